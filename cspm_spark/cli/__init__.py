@@ -1,0 +1,65 @@
+"""The `cspm` command: results on standard output, progress on standard error.
+
+Exit status: 0 done, 2 bad usage or input, 128 + N after signal N, 1 anything else.
+"""
+
+import gc
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from types import FrameType
+from typing import NoReturn
+
+from cspm_spark.cli.arguments import parse
+from cspm_spark.errors import CspmError, InputError
+
+log = logging.getLogger("cspm_spark")
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM unwinds as Ctrl-C does, so that scratch files are cleared and checkpoints kept."""
+
+
+def _terminate(number: int, frame: FrameType | None) -> NoReturn:
+    raise _Terminated
+
+
+def main(arguments: Sequence[str]) -> int:
+    """Run a command and return its exit status."""
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("cspm: %(message)s"))
+    level = log.level
+    log.addHandler(handler)
+    try:
+        flags = parse(arguments)
+        log.setLevel(logging.WARNING if flags.pop("quiet", False) else logging.INFO)
+        from cspm_spark.cli import commands  # not before: `--help` needs none of it
+
+        getattr(commands, flags.pop("command"))(**flags)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (CspmError, OSError) as error:
+        log.error("error: %s", " ".join(str(error).splitlines()))
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt as stop:
+        log.error("interrupted; `cspm mine --resume` goes on from its last checkpoint")
+        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+    return 0
+
+
+def run(*command: str) -> NoReturn:
+    """Be the program: `cspm`, or the job for one of its commands."""
+    signal.signal(signal.SIGTERM, _terminate)
+    warnings.filterwarnings("ignore", category=FutureWarning, module="pyspark")
+    # Imports make a million objects that live to the end. Searching them for cycles is waste.
+    gc.set_threshold(200_000)
+    status = main([*command, *sys.argv[1:]])
+    gc.freeze()
+    sys.exit(status)

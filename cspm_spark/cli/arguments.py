@@ -1,0 +1,117 @@
+"""The commands' flags."""
+
+import argparse
+import difflib
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, NoReturn
+
+from cspm_spark.cli.job_file import read_job_file
+from cspm_spark.errors import InputError
+from cspm_spark.inputs.options import InputOptions
+from cspm_spark.settings import CORESETS, ENGINES, SEARCHES
+from cspm_spark.version import __version__
+
+_GRAPH = "--edges edges.parquet --attributes attributes.parquet"
+
+
+class _Parser(argparse.ArgumentParser):
+    """Leaves out the flags that were not given, so that defaults stand in one place."""
+
+    def __init__(self, **details: Any) -> None:
+        super().__init__(
+            argument_default=argparse.SUPPRESS,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # an abbreviation would break when a flag is added
+            **details,
+        )
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+    def flags(self) -> dict[str, argparse.Action]:
+        named = (a for a in self._actions if a.option_strings and a.dest not in ("help", "config"))
+        return {action.dest: action for action in named}
+
+
+def _add_graph(parser: _Parser) -> None:
+    table = "a file, folder, glob, URI or table:NAME"
+    parser.add_argument("--edges", metavar="PATH", help=f"the edge table: {table}")
+    parser.add_argument("--attributes", metavar="PATH", help="the attribute table, likewise")
+    parser.add_argument("--engine", choices=ENGINES, help="where to run (auto)")
+    parser.add_argument("--partitions", type=int, metavar="N", help="shards (from the data)")
+    parser.add_argument("--config", metavar="FILE", help="a TOML job file; flags override it")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    reading = parser.add_argument_group("reading the input")
+    for option in fields(InputOptions):
+        reading.add_argument("--" + option.name.replace("_", "-"), **option.metadata)
+
+
+def _add_mine(parser: _Parser) -> None:
+    _add_graph(parser)
+    add = parser.add_argument
+    add("--output", metavar="MODEL", help="the folder to store the model in")
+    add("--overwrite", action="store_true", help="replace the model that is there")
+    add("--resume", action="store_true", help="go on from a checkpoint, if there is one")
+    add("--search", choices=SEARCHES, help="batched, or one of the paper's two methods (batched)")
+    add("--coresets", choices=CORESETS, help="what a core may hold (single)")
+    add("--directed", action="store_true", help="a vertex's leaves are its out-neighbours")
+    add("--max-merges", type=int, metavar="N", help="stop after N merges")
+    add("--time-limit", type=float, metavar="SECONDS", help="start no round after so long a search")
+    add("--min-frequency", type=int, metavar="N", help="drop values that fewer vertices hold")
+    add("--positions", action="store_true", help="also store each a-star's vertices")
+    add("--dry-run", action="store_true", help="print how the input is understood, and stop")
+
+
+def _add_show(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL")
+    add("--top", type=int, metavar="N", dest="n", help="how many (20)")
+    add("--by", choices=("evidence", "code"), help="'code' is the paper's order (evidence)")
+    add("--core", metavar="VALUE", help="only a-stars with this value in the core")
+    add("--leaf", metavar="VALUE", help="only a-stars with this value among the leaves")
+    add("--format", choices=("table", "csv", "json"), dest="form", help="(table)")
+
+
+def _add_verify(parser: _Parser) -> None:
+    parser.add_argument("model", metavar="MODEL")
+    _add_graph(parser)
+
+
+_COMMANDS = {
+    "mine": (_add_mine, "Mine a-stars and store the model.", f"{_GRAPH} --output model"),
+    "show": (_add_show, "Print a model's strongest a-stars.", "model --top 10 --core jazz"),
+    "verify": (_add_verify, "Replay a model on its graph and check it.", f"model {_GRAPH}"),
+}
+
+
+def parse(arguments: Sequence[str]) -> dict[str, Any]:
+    parser = _Parser(
+        prog="cspm",
+        description="Mine attribute-stars: vertices with these values have neighbours with those.",
+        epilog=f"example:\n  cspm mine {_COMMANDS['mine'][2]}\n  cspm show model",
+    )
+    parser.add_argument("--version", action="version", version=f"cspm-spark {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parsers = {}
+    for name, (add, about, example) in _COMMANDS.items():
+        epilog = f"example:\n  cspm {name} {example}"
+        parsers[name] = commands.add_parser(name, help=about, description=about, epilog=epilog)
+        add(parsers[name])
+
+    known, unknown = parser.parse_known_args(arguments)
+    flags, command = vars(known), parsers[known.command]
+    if unknown:
+        spelled = [action.option_strings[0] for action in command.flags().values()]
+        near = difflib.get_close_matches(unknown[0].partition("=")[0], spelled, 1)
+        command.error(
+            f"unknown argument {unknown[0]}" + (f" (did you mean {near[0]}?)" if near else "")
+        )
+    if "config" in flags:
+        # One file serves all commands, and each takes the keys that it has flags for.
+        stored = read_job_file(flags.pop("config"), parsers["mine"].flags())
+        flags = {key: value for key, value in stored.items() if key in command.flags()} | flags
+    needed = ["edges", "attributes", *([] if flags.get("dry_run") else ["output"])]
+    if missing := [f"--{name}" for name in needed if name in command.flags() and name not in flags]:
+        command.error(f"give {' and '.join(missing)}")
+    return flags

@@ -1,0 +1,105 @@
+"""What each command does and prints. The arguments are its flags."""
+
+import csv
+import json
+import logging
+import sys
+from contextlib import closing
+from dataclasses import asdict, fields
+from typing import Any
+
+from cspm_spark import mining, session, verification
+from cspm_spark.inputs.options import InputOptions
+from cspm_spark.loading import open_input
+from cspm_spark.model import display
+from cspm_spark.model.model import Model
+from cspm_spark.settings import check_count
+from cspm_spark.storage import is_remote
+
+log = logging.getLogger("cspm_spark")
+
+
+def _input_flags(flags: dict[str, Any]) -> dict[str, Any]:
+    return {part.name: flags.pop(part.name) for part in fields(InputOptions) if part.name in flags}
+
+
+def _load(path: str, engine: str = "auto") -> Model:
+    """Under spark-submit a path means what it means to Spark."""
+    through_spark = engine == "spark" or (
+        engine == "auto" and (session.UNDER_SPARK_SUBMIT or is_remote(path))
+    )
+    return Model.load(path, spark=session.get_session() if through_spark else None)
+
+
+def mine(dry_run: bool = False, **flags: Any) -> None:
+    options = InputOptions(**_input_flags(flags))
+    if dry_run:
+        _describe_input(options, flags)
+        return
+    model = mining.mine(**flags, input_options=options)
+    print(display.headline(model.manifest))
+    log.info("the model is in %s", flags["output"])
+
+
+def _describe_input(options: InputOptions, flags: dict[str, Any]) -> None:
+    min_frequency = check_count("--min-frequency", flags.get("min_frequency"), 1) or 1
+    partitions = check_count("--partitions", flags.get("partitions"), 1)
+    given = open_input(
+        flags["edges"],
+        flags["attributes"],
+        engine=flags.get("engine", "auto"),
+        directed=flags.get("directed"),
+        options=options,
+        spark=None,
+        output=flags.get("output"),
+    )
+    graph = given.read()
+    with closing(given.start_engine(graph, min_frequency, partitions)) as engine:
+        commonest = (-engine.vocabulary.frequency).argsort(kind="stable")[:8]
+        examples = engine.vocabulary.values.take(commonest).to_pylist()
+    edges, attributes = graph.reading["edges"], graph.reading["attributes"]
+    arrow = "->" if given.directed else "--"
+    print(f"engine: {given.engine} ({given.reason}), {engine.partitions} partitions")
+    print(f"{edges['source']}: {edges['format']}, {edges['src']!r} {arrow} {edges['dst']!r}")
+    print(
+        f"{attributes['source']}: {attributes['format']}, {attributes['shape']}, "
+        f"id {attributes['id']!r}, values from {', '.join(map(repr, attributes['columns']))}"
+    )
+    print(f"ids: {graph.reading['id_type']}")
+    for name, cuts in graph.reading["cuts"].items():
+        print(f"bins of {name!r}: cut at {cuts}")
+    print(f"commonest values: {', '.join(map(repr, examples))}")
+    for name, count in asdict(engine.counts).items():
+        print(f"{name.replace('_', ' ')}: {count:,}")
+
+
+def show(model: str, form: str = "table", **choice: Any) -> None:
+    stored = _load(model)
+    astars = stored.top(**choice)
+    if form == "table":
+        print(f"{display.headline(stored.manifest)}\n{display.as_text(astars)}")
+        return
+    log.info("%s", display.headline(stored.manifest).replace("\n", ". "))
+    if form == "json":
+        print(json.dumps(astars.to_pylist(), indent=2, ensure_ascii=False))
+        return
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(astars.column_names)
+    for row in astars.to_pylist():
+        # A JSON list keeps values apart, and its bracket keeps a spreadsheet from running one.
+        writer.writerow(
+            json.dumps(cell, ensure_ascii=False) if isinstance(cell, list) else cell
+            for cell in row.values()
+        )
+
+
+def verify(model: str, **flags: Any) -> None:
+    stored = _load(model, flags.get("engine", "auto"))
+    options = InputOptions(**stored.manifest["options"]["input"] | _input_flags(flags))
+    found = verification.verify(stored, **flags, input_options=options)
+    print(f"lossless: {found.vertices:,} vertices decode to their neighbours' values")
+    print(f"replayed {found.merges:,} merges and recounted {found.astars:,} a-stars; all agree")
+    print(
+        f"{found.data_bits:,.3f} data bits + {found.model_bits:,.3f} model bits "
+        f"= {found.total_bits:,.3f} bits"
+    )

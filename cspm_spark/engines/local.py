@@ -1,0 +1,75 @@
+"""The in-process engine: shards in memory, counted by a pool of threads."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import chain, pairwise
+from typing import TypeVar
+
+from cspm_spark.engines import local_graph
+from cspm_spark.engines.protocol import Loading, Question
+from cspm_spark.inputs.graph import Graph
+from cspm_spark.kernels.shard import Pairs, Vertices, merge, open_shard
+from cspm_spark.kernels.sparse import add, even_cuts
+from cspm_spark.set_tables import Positions, SetTable, write_parts
+from cspm_spark.storage import Location
+
+A = TypeVar("A")
+T = TypeVar("T")
+
+# In cover entries. A smaller shard is not worth a thread; a larger one falls out of the cache.
+SMALLEST_SHARD, LARGEST_SHARD = 20_000, 2_500_000
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class LocalEngine:
+    def __init__(self, graph: Graph, loading: Loading) -> None:
+        cores = available_cores()
+        self._pool = ThreadPoolExecutor(cores, "cspm")
+        self._ids, held, covers, self.vocabulary, self.counts = local_graph.build(
+            graph, loading, self._spread, cores
+        )
+        self._id_type, entries = graph.id_type, len(covers.item)
+        self.parallelism = max(1, min(cores, entries // SMALLEST_SHARD))
+        waves = entries // (self.parallelism * LARGEST_SHARD) + 1
+        cuts = even_cuts(covers.start, loading.partitions or self.parallelism * waves)
+        self._runs = list(pairwise(cuts.tolist()))
+        self.partitions = len(self._runs)
+        self._shards = self._spread(
+            lambda run: open_shard(
+                Vertices(held.section(*run), covers.section(*run), self.counts.values)
+            ),
+            self._runs,
+        )
+
+    def _spread(self, work: Callable[[A], T], items: Iterable[A]) -> list[T]:
+        items = list(items)
+        return list(self._pool.map(work, items) if len(items) > 1 else map(work, items))
+
+    def ask(self, question: Question[T]) -> list[T]:
+        parts = self._spread(question.count, self._shards)
+
+        def answer(run: tuple[int, int]) -> T:
+            sums = add([part.section(*run) for part in parts], question.width)
+            return question.answer(slice(*run), sums)
+
+        return self._spread(answer, pairwise(question.cuts.tolist()))
+
+    def merge(self, merges: Pairs) -> None:
+        self._shards = self._spread(lambda shard: merge(shard, merges), self._shards)
+
+    def write(self, table: SetTable, folder: Location) -> None:
+        write_parts(table.spelled(), folder)
+
+    def write_positions(self, positions: Positions, folder: Location) -> None:
+        tables = (
+            positions.of(self._ids[first:stop], shard.cores, shard.covers.compact())
+            for (first, stop), shard in zip(self._runs, self._shards, strict=True)
+        )
+        write_parts(chain.from_iterable(tables), folder)
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,66 @@
+"""All that the rest of the package knows of an engine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+from cspm_spark.engines.census import Counts, Vocabulary
+from cspm_spark.jit import Ints
+from cspm_spark.kernels.shard import Pairs, Shard
+from cspm_spark.kernels.sparse import Rows
+from cspm_spark.set_tables import Positions, SetTable
+from cspm_spark.storage import Location
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Question(Generic[T]):
+    """Count rows on every shard, add them up, and draw an answer from each run of rows.
+
+    Both callables may be sent to another process. They must reach kernels through module
+    globals: a kernel that is pickled itself is compiled again in every task.
+    """
+
+    label: str
+    count: Callable[[Shard], Rows]
+    width: int  # the keys of the rows are below it
+    cuts: Ints  # the bounds of the runs, which are answered in parallel
+    answer: Callable[[slice, Rows], T]
+
+
+class Engine(Protocol):
+    """What a search needs."""
+
+    @property
+    def parallelism(self) -> int:
+        """How many runs a question is best cut into."""
+
+    def ask(self, question: Question[T]) -> list[T]:
+        """The answers, in the order of the runs."""
+
+    def merge(self, merges: Pairs) -> None:
+        """Rewrite the covers. The unions take the next leafset numbers, in order."""
+
+
+@dataclass(frozen=True)
+class Loading:
+    """How an engine is to take a graph."""
+
+    directed: bool = False
+    min_frequency: int = 1
+    partitions: int | None = None
+
+
+class GraphEngine(Engine, Protocol):
+    """What a whole run needs besides."""
+
+    vocabulary: Vocabulary
+    counts: Counts
+    partitions: int
+
+    def write(self, table: SetTable, folder: Location) -> None: ...
+
+    def write_positions(self, positions: Positions, folder: Location) -> None: ...
+
+    def close(self) -> None: ...

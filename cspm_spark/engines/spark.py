@@ -1,0 +1,123 @@
+"""The Spark engine: shards stay cached on the executors, and a question is one job.
+
+A shard is never changed in place. Each job replays the latest merges on its copy, and now and
+then all merges are replayed on the first shards to give new ones. So no plan is deeper than
+`first shards -> replay -> count -> answer`, and Spark can rebuild whatever an executor loses.
+"""
+
+import pickle
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+from pyspark import StorageLevel
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as sql
+from pyspark.sql.pandas.types import from_arrow_schema
+
+from cspm_spark.engines import spark_graph, spark_tasks
+from cspm_spark.engines.protocol import Loading, Question
+from cspm_spark.inputs.graph import Graph
+from cspm_spark.kernels.shard import Pairs
+from cspm_spark.session import job
+from cspm_spark.set_tables import Positions, SetTable
+from cspm_spark.storage import Location
+
+T = TypeVar("T")
+
+SHARD_ENTRIES = 5_000_000  # of covers; this sets a Python worker's memory
+_SMALLEST_SHARD = 50_000
+_PIECES_PER_WRITE = 4
+
+
+class SparkEngine:
+    def __init__(self, spark: SparkSession, graph: Graph, loading: Loading) -> None:
+        self._spark, self._id_type = spark, graph.id_type
+        self._cached: list[DataFrame] = []
+        self._rounds: list[Pairs] = []
+        self._replayed = 0  # the rounds that `_shards` already holds
+        try:
+            self._load(graph, loading)
+        except BaseException:
+            self.close()
+            raise
+
+    def _load(self, graph: Graph, loading: Loading) -> None:
+        with job(self._spark, "size the cluster"):
+            # A range is cut into as many partitions as Spark has cores.
+            ids = self._spark.range(100_000).select(sql.spark_partition_id().alias("id"))
+            slots = ids.agg(sql.max("id")).collect()[0][0] + 1
+        self._vertices, entries, self.vocabulary, self.counts = spark_graph.build(
+            graph, loading, slots, partial(self._cache, level=StorageLevel.DISK_ONLY)
+        )
+        slots = max(1, min(slots, entries // _SMALLEST_SHARD))
+        self.partitions = loading.partitions or slots * (entries // (slots * SHARD_ENTRIES) + 1)
+        self.parallelism = slots * (self.partitions // (4 * slots) + 1)
+        with job(self._spark, "shard the vertices"):
+            self._keys = self._one_key_per_partition(self.parallelism)
+            sharded = self._vertices.repartition(self.partitions, "id").select("held", "cover")
+            make = partial(spark_tasks.make_shard, self.counts.values)
+            self._first = self._shards = self._cache(sharded.mapInArrow(make, "shard binary"))
+            self._first.count()
+
+    def _cache(
+        self, table: DataFrame, level: StorageLevel = StorageLevel.MEMORY_AND_DISK
+    ) -> DataFrame:
+        self._cached.append(table.persist(level))
+        return table
+
+    def _one_key_per_partition(self, partitions: int) -> list[int]:
+        """Keys that `repartition` spreads evenly. Consecutive numbers would collide."""
+        keys = self._spark.range(50 * partitions).groupBy(sql.expr(f"pmod(hash(id), {partitions})"))
+        return sorted(row[1] for row in keys.agg(sql.min("id")).collect())
+
+    def ask(self, question: Question[T]) -> list[T]:
+        cuts = question.cuts.tolist()
+        keys, pending = self._keys[: len(cuts) - 1], Pairs.join(self._rounds[self._replayed :])
+        count = partial(spark_tasks.count, pending, question.count, cuts, keys)
+        answer = partial(spark_tasks.answer, question.answer, question.width, cuts, keys)
+        with job(self._spark, f"count {question.label} after {len(self._rounds)} rounds"):
+            answers = (
+                self._shards.mapInArrow(count, "key bigint, rows binary")
+                .repartition(self.parallelism, "key")
+                .mapInArrow(answer, "run bigint, answer binary")
+                .collect()
+            )
+        return [pickle.loads(blob) for _, blob in sorted(answers, key=lambda row: row[0])]
+
+    def merge(self, merges: Pairs) -> None:
+        self._rounds.append(merges)
+        # Early rounds rewrite the most, so new shards pay off ever more slowly.
+        if len(self._rounds) - self._replayed >= max(4, self._replayed // 3):
+            if self._shards is not self._first:
+                self._cached.pop().unpersist()
+            replay = partial(spark_tasks.replay, Pairs.join(self._rounds))
+            self._shards = self._cache(self._first.mapInArrow(replay, "shard binary"))
+            self._replayed = len(self._rounds)
+
+    def write(self, table: SetTable, folder: Location) -> None:
+        pieces = table.pieces()
+        for first in range(0, len(pieces), _PIECES_PER_WRITE):
+            # `take` copies; a slice would be pickled with the whole table behind it.
+            some = [
+                SetTable(piece.rows.take(np.arange(len(piece.rows))), piece.sets, piece.values)
+                for piece in pieces[first : first + _PIECES_PER_WRITE]
+            ]
+            numbers = self._spark.range(len(some), numPartitions=len(some))
+            spell = partial(spark_tasks.spell_out, some)
+            self._write(numbers.mapInArrow(spell, from_arrow_schema(table.schema)), folder)
+
+    def write_positions(self, positions: Positions, folder: Location) -> None:
+        task = partial(spark_tasks.list_positions, positions, Pairs.join(self._rounds))
+        schema = from_arrow_schema(positions.schema(self._id_type))
+        self._write(self._vertices.mapInArrow(task, schema), folder)
+
+    def _write(self, table: DataFrame, folder: Location) -> None:
+        with job(self._spark, f"write {folder.name}"):
+            table.write.mode("append").parquet(folder.uri)
+
+    def close(self) -> None:
+        while self._cached:
+            with suppress(Exception):  # the session may be what has failed
+                self._cached.pop().unpersist()

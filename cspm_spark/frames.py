@@ -1,0 +1,150 @@
+"""Tables in pieces, here or on Spark.
+
+A rule about data is written once, as a function of an Arrow table. A frame runs it on each
+piece, so both engines read alike, whatever Spark's casts or ANSI mode would have done.
+"""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+
+import pyarrow as pa
+
+from cspm_spark.arrays import from_bytes, to_bytes
+from cspm_spark.errors import InputError
+from cspm_spark.session import job
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+S = TypeVar("S")
+Step = Callable[[pa.Table], pa.Table]
+
+PIECE_ROWS = 250_000
+PIECE_BYTES = 16 << 20
+
+
+class Frame(Protocol):
+    def map(self, step: Step) -> "Frame": ...
+
+    def fold(
+        self, name: str, summarise: Callable[[pa.Table], S], combine: Callable[[S, S], S]
+    ) -> S | None:
+        """Combine the summaries of all pieces, in any order. None if there is no piece."""
+
+    def tables(self) -> list[pa.Table]:
+        """All pieces, in this process."""
+
+
+@dataclass(frozen=True)
+class LocalFrame:
+    pieces: list[pa.Table]
+
+    def map(self, step: Step) -> "LocalFrame":
+        return LocalFrame([step(piece) for piece in self.pieces])
+
+    def fold(
+        self, name: str, summarise: Callable[[pa.Table], S], combine: Callable[[S, S], S]
+    ) -> S | None:
+        return reduce(combine, map(summarise, self.pieces)) if self.pieces else None
+
+    def tables(self) -> list[pa.Table]:
+        return self.pieces
+
+
+@dataclass(frozen=True)
+class SparkFrame:
+    """A DataFrame, and the steps that are still to run on it, all in one Python stage."""
+
+    rows: "DataFrame"
+    steps: tuple[Step, ...] = ()
+
+    @staticmethod
+    def of(spark: "SparkSession", table: pa.Table) -> "SparkFrame":
+        """Send a table as it is: Spark's own conversions differ from version to version."""
+        pieces = [(to_bytes(piece),) for piece in cut(table)]
+        return SparkFrame(spark.createDataFrame(pieces, "piece binary"), (_unpack,))
+
+    def map(self, step: Step) -> "SparkFrame":
+        return SparkFrame(self.rows, (*self.steps, step))
+
+    def fold(
+        self, name: str, summarise: Callable[[pa.Table], S], combine: Callable[[S, S], S]
+    ) -> S | None:
+        task = partial(_fold_partition, self.steps, summarise, combine)
+        with job(self.rows.sparkSession, name):
+            rows = self.rows.mapInArrow(task, "summary binary").collect()
+        summaries = [pickle.loads(row[0]) for row in rows]
+        for summary in summaries:
+            if isinstance(summary, InputError):
+                raise summary
+        return reduce(combine, summaries) if summaries else None
+
+    def tables(self) -> list[pa.Table]:
+        pieces = self.fold("collect", lambda table: [to_bytes(table)], list.__add__)
+        return [from_bytes(piece) for piece in pieces or []]
+
+    def to_spark(self, schema: str) -> "DataFrame":
+        """`schema` declares what the last step returns."""
+        if not self.steps:
+            return self.rows
+        return self.rows.mapInArrow(partial(_map_partition, self.steps), schema)
+
+
+def cut(table: pa.Table, rows: int = PIECE_ROWS) -> list[pa.Table]:
+    return [table.slice(first, rows) for first in range(0, len(table), rows)]
+
+
+def gather(batches: Iterable[pa.RecordBatch], rows: int = PIECE_ROWS) -> Iterator[pa.Table]:
+    """Join Spark's small batches into pieces that are worth a call."""
+    waiting: list[pa.RecordBatch] = []
+    count = size = 0
+    for batch in batches:
+        waiting.append(batch)
+        count, size = count + len(batch), size + batch.nbytes
+        if count >= rows or size >= PIECE_BYTES:
+            yield pa.Table.from_batches(waiting)
+            waiting, count, size = [], 0, 0
+    if count:
+        yield pa.Table.from_batches(waiting)
+
+
+def pickled(**columns: list[Any]) -> pa.RecordBatch:
+    """Rows whose last column holds objects. They never leave the job that made them."""
+    *plain, last = columns
+    blobs = [pickle.dumps(value, protocol=5) for value in columns[last]]
+    arrays = [pa.array(columns[name], pa.int64()) for name in plain]
+    return pa.record_batch([*arrays, pa.array(blobs, pa.binary())], names=list(columns))
+
+
+def _unpack(table: pa.Table) -> pa.Table:
+    return pa.concat_tables(map(from_bytes, table[0].to_pylist()))
+
+
+def _run(steps: tuple[Step, ...], batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    for table in gather(batches):
+        yield reduce(lambda piece, step: step(piece), steps, table)
+
+
+def _map_partition(
+    steps: tuple[Step, ...], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    for table in _run(steps, batches):
+        yield from table.to_batches()
+
+
+def _fold_partition(
+    steps: tuple[Step, ...],
+    summarise: Callable[[pa.Table], S],
+    combine: Callable[[S, S], S],
+    batches: Iterable[pa.RecordBatch],
+) -> Iterator[pa.RecordBatch]:
+    try:
+        summaries = map(summarise, _run(steps, batches))
+        for first in summaries:
+            yield pickled(summary=[reduce(combine, summaries, first)])
+    except InputError as error:
+        # Returned, not raised: Spark would retry the task and log a stack trace each time.
+        yield pickled(summary=[error])

@@ -1,0 +1,85 @@
+"""Two sources, read as one attributed graph."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from cspm_spark.frames import Frame, SparkFrame
+from cspm_spark.inputs.cells import Melt
+from cspm_spark.inputs.ids import IdColumn, examine_ids
+from cspm_spark.inputs.names import attribute_shape, edge_columns
+from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.source import Source, quoted
+from cspm_spark.inputs.values import Cuts, Spell, choose, decide_spelling
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Tidy rows, dirt included: the engines drop and count that."""
+
+    edges: Frame  # src, dst
+    attributes: Frame  # id, value
+    id_type: pa.DataType
+    reading: dict[str, Any]  # how the input was understood, for the manifest
+
+
+def read_graph(
+    edges: Source,
+    attributes: Source,
+    options: InputOptions,
+    spark: "SparkSession | None",
+    known_cuts: Cuts | None = None,
+) -> Graph:
+    ends = list(edge_columns(edges.columns, options))
+    shape = attribute_shape(attributes.columns, options)
+    edge_rows, attribute_rows = edges.read(ends, spark), attributes.read(shape.columns, spark)
+
+    src, dst = examine_ids(edges, edge_rows, ends)
+    (holder,) = examine_ids(attributes, attribute_rows, [shape.id])
+    id_type = pa.int64() if src.integral and dst.integral and holder.integral else pa.string()
+
+    lists = frozenset(options.list_columns)
+    cells = attribute_rows.map(
+        Melt(shape, holder, id_type, attributes.untyped, options.list_separator, lists)
+    )
+    only_text = all(
+        attributes.schema.field(name).type == pa.string() and name not in attributes.untyped
+        for name in shape.values
+    )
+    names_to_check = (
+        lists or options.continuous or options.categorical or shape.only or shape.without
+    )
+    spell = Spell()
+    if names_to_check or not only_text:
+        spell = decide_spelling(cells, shape, options, known_cuts)
+    if shape.only or shape.without:
+        cells = cells.map(partial(choose, shape))
+
+    reading = {
+        "edges": {"source": edges.label, "format": edges.format, "src": ends[0], "dst": ends[1]},
+        "attributes": {
+            "source": attributes.label,
+            "format": attributes.format,
+            "shape": shape.kind,
+            "id": shape.id,
+            "columns": shape.columns[1:],
+        },
+        "id_type": str(id_type),
+        "cuts": dict(spell.cuts),
+    }
+    return Graph(_tidy_edges(edge_rows, src, dst, id_type), cells.map(spell), id_type, reading)
+
+
+def _tidy_edges(rows: Frame, src: IdColumn, dst: IdColumn, id_type: pa.DataType) -> Frame:
+    if isinstance(rows, SparkFrame) and not rows.steps and id_type == pa.int64():
+        # Signed integers only widen, so the largest table can stay out of Python.
+        columns = (f"cast({quoted(end.name)} as bigint)" for end in (src, dst))
+        return SparkFrame(rows.rows.selectExpr(*columns).toDF("src", "dst"))
+    return rows.map(
+        lambda table: pa.table({"src": src.read(table, id_type), "dst": dst.read(table, id_type)})
+    )

@@ -1,0 +1,156 @@
+"""Which column is which."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cspm_spark.errors import InputError, listed
+from cspm_spark.inputs.options import InputOptions
+
+# Names are compared without case, spaces or punctuation. Earlier entries win.
+ENDPOINTS = (
+    ("src", "dst"),
+    ("source", "target"),
+    ("from", "to"),
+    ("node1", "node2"),
+    ("id1", "id2"),
+    ("src", "dest"),
+    ("source", "destination"),
+    ("srcid", "dstid"),
+    ("sourceid", "targetid"),
+    ("fromid", "toid"),
+    ("fromnodeid", "tonodeid"),
+    ("u", "v"),
+)
+IDS = ("id", "nodeid", "vertexid", "node", "vertex", "userid", "user")
+VALUES = ("value", "values")
+ATTRIBUTES = ("attribute", "key", "attr", "property", "feature")
+
+# What pandas leaves behind of an index.
+_INDEX = re.compile(r"__index_level_\d+__|Unnamed: \d+")
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).casefold()
+
+
+def usual(names: Sequence[str], wanted: Sequence[str]) -> str | None:
+    """The column with the first of the wanted names that is there."""
+    for candidate in wanted:
+        found = [name for name in names if _plain(name) == candidate]
+        if len(found) > 1:
+            raise InputError(f"the columns {listed(found)} are too alike; name one with a flag")
+        if found:
+            return found[0]
+    return None
+
+
+def named(names: Sequence[str], wanted: str) -> str | None:
+    """The column that the user means: the exact name, or else the only one in another case."""
+    found = [name for name in names if name.casefold() == wanted.casefold()]
+    return wanted if wanted in names else found[0] if len(found) == 1 else None
+
+
+def endpoints(names: Sequence[str], options: InputOptions) -> tuple[str, str] | None:
+    for src_name, dst_name in ENDPOINTS:
+        src, dst = (
+            named(names, given) if given else usual(names, [name])
+            for given, name in ((options.src_column, src_name), (options.dst_column, dst_name))
+        )
+        if src is not None and dst is not None and src != dst:
+            return src, dst
+    return None
+
+
+def id_column(names: Sequence[str], options: InputOptions) -> str | None:
+    return named(names, options.id_column) if options.id_column else usual(names, IDS)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of one table, to choose from."""
+
+    label: str
+    names: Sequence[str]
+    incidental: Sequence[str] = ()  # from folder names, not from the files
+    hint: str = ""
+
+    def missing(self, what: str, mend: str) -> InputError:
+        return InputError(
+            f"{self.label} has no {what}; its columns are {listed(self.names)}. {mend}{self.hint}"
+        )
+
+    def require(self, wanted: str, flag: str) -> str:
+        name = named(self.names, wanted)
+        if name is None:
+            raise self.missing(f"column {wanted!r}", f"Correct {flag}")
+        return name
+
+
+@dataclass(frozen=True)
+class Shape:
+    """How an attribute table holds its values."""
+
+    kind: str  # long, triples or wide
+    id: str
+    values: tuple[str, ...]
+    attribute: str | None = None
+    # Of triples: the attributes to use, if not all, and those to leave out.
+    only: tuple[str, ...] = ()
+    without: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.id, *([self.attribute] if self.attribute else []), *self.values]
+
+
+def edge_columns(table: Columns, options: InputOptions) -> tuple[str, str]:
+    for given, flag in ((options.src_column, "--src-column"), (options.dst_column, "--dst-column")):
+        if given:
+            table.require(given, flag)
+    found = endpoints(table.names, options)
+    if found is None:
+        raise table.missing("src and dst columns", "Name them with --src-column and --dst-column")
+    return found
+
+
+def attribute_shape(table: Columns, options: InputOptions) -> Shape:
+    if options.id_column:
+        table.require(options.id_column, "--id-column")
+    vertex = id_column(table.names, options)
+    if vertex is None:
+        raise table.missing("id column", "Name it with --id-column")
+    excluded = {named(table.names, name) for name in options.exclude_columns}
+    rest = [n for n in table.names if n != vertex and n not in excluded and not _INDEX.fullmatch(n)]
+    value, attribute = (
+        table.require(given, flag) if given else usual(rest, names)
+        for given, flag, names in (
+            (options.value_column, "--value-column", VALUES),
+            (options.attribute_column, "--attribute-column", ATTRIBUTES),
+        )
+    )
+    if options.value_column and not options.attribute_column and len(rest) > 2:
+        attribute = None
+    chosen = [name for name in options.columns if named(table.names, name)]
+    if options.attribute_column and not value:
+        raise table.missing("value column", "Name it with --value-column")
+    others = [n for n in rest if n not in (value, attribute, *table.incidental)]
+    if others and value and not (chosen or options.value_column or options.attribute_column):
+        triples = f"--attribute-column {attribute or 'COLUMN'} for attribute=value, "
+        raise InputError(
+            f"{table.label} has {listed(others)} beside {value!r}. Pass --value-column {value} to "
+            f"use that alone, {triples}or --columns to take each column as an attribute"
+        )
+    if value and attribute and attribute != value and not chosen:
+        without = tuple(n for n in options.exclude_columns if not named(table.names, n))
+        return Shape("triples", vertex, (value,), attribute, tuple(options.columns), without)
+    for name in options.exclude_columns:
+        table.require(name, "--exclude-columns")
+    if options.columns:
+        wanted = {table.require(name, "--columns") for name in options.columns}
+        rest = [name for name in table.names if name in wanted - excluded - {vertex}]
+    if value and (not chosen or rest == [value]):
+        return Shape("long", vertex, (value,))
+    if not rest:
+        raise table.missing("column of values", "Add a value column, or one for each attribute")
+    return Shape("wide", vertex, tuple(rest))

@@ -1,0 +1,71 @@
+"""What users can say about their input where it does not speak for itself."""
+
+import codecs
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from cspm_spark.errors import InputError
+from cspm_spark.settings import check_choice, check_count
+
+FORMATS = ("parquet", "csv", "edgelist", "adjacency", "jsonl", "json")
+
+
+def _option(about: str, metavar: str | None = "COLUMN", default: Any = None, **flag: Any) -> Any:
+    """A field that is also a flag: its metadata are the arguments for `argparse`."""
+    return field(default=default, metadata={"help": about, "metavar": metavar, **flag})
+
+
+def _names(about: str) -> Any:
+    return _option(about, default=(), nargs="+")
+
+
+@dataclass(frozen=True, kw_only=True)
+class InputOptions:
+    """How to read the two tables. Every field is optional; `docs/input.md` has the rules."""
+
+    src_column: str | None = _option("the edge table's source column")
+    dst_column: str | None = _option("the edge table's target column")
+    id_column: str | None = _option("the attribute table's vertex column")
+    value_column: str | None = _option("the one column of values; others are ignored")
+    attribute_column: str | None = _option("the column that names each value's attribute")
+    columns: Sequence[str] = _names("use only these attributes")
+    exclude_columns: Sequence[str] = _names("leave these attributes out")
+    list_separator: str | None = _option("split cells into several values at this text", "TEXT")
+    list_columns: Sequence[str] = _names("split only these columns")
+    bins: int | None = _option("cut continuous columns into N quantiles", "N", type=int)
+    continuous: Sequence[str] = _names("treat these numeric columns as continuous")
+    categorical: Sequence[str] = _names("take these columns' cells exactly as they are written")
+    edges_format: str | None = _option("the edge files' format", None, choices=FORMATS)
+    attributes_format: str | None = _option("the attribute files' format", None, choices=FORMATS)
+    encoding: str | None = _option("of text files without a byte-order mark (utf-8)", "NAME")
+    delimiter: str | None = _option("of delimited text: one character, or 'tab'", "CHAR")
+    no_header: bool = field(
+        default=False,
+        metadata={
+            "help": "a text file with no known header starts with data",
+            "action": "store_true",
+        },
+    )
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value, flag = getattr(self, option.name), "--" + option.name.replace("_", "-")
+            if "nargs" in option.metadata:
+                names = (value,) if isinstance(value, str) else tuple(value)
+                object.__setattr__(self, option.name, names)
+            elif value is not None and "choices" in option.metadata:
+                check_choice(flag, value, option.metadata["choices"])
+        if self.delimiter in ("tab", "\\t"):
+            object.__setattr__(self, "delimiter", "\t")
+        if self.delimiter is not None and len(self.delimiter.encode()) != 1:
+            raise InputError(f"--delimiter is {self.delimiter!r}; give one character, or 'tab'")
+        object.__setattr__(self, "bins", check_count("--bins", self.bins, 2))
+        if self.continuous and self.bins is None:
+            raise InputError("--continuous needs --bins, the number of quantiles")
+        if self.list_separator == "" or (self.list_columns and self.list_separator is None):
+            raise InputError("give the text between a list's values with --list-separator")
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise InputError(f"--encoding {self.encoding!r} is unknown; try cp1252") from None

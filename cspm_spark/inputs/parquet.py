@@ -1,0 +1,129 @@
+"""Parquet tables. Both engines go by the files' footers as pyarrow reads them."""
+
+from functools import partial, reduce
+from typing import TYPE_CHECKING, NamedTuple
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from cspm_spark.errors import InputError, first_line
+from cspm_spark.frames import Frame, LocalFrame, SparkFrame, cut
+from cspm_spark.inputs.files import FILE_COLUMN, Files, by_file, spark_paths, with_partitions
+from cspm_spark.inputs.source import Source, common_schema, plain_schema
+from cspm_spark.inputs.spelling import conform
+from cspm_spark.storage import ArrowLocation, Entry
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+MAGIC = b"PAR1"
+_BYTES_PER_ROW = 80  # in process, measured on edges with integer ids
+
+
+class _Part(NamedTuple):
+    entry: Entry
+    schema: pa.Schema
+    memory: int
+
+
+def _unreadable(entry: Entry, why: object) -> InputError:
+    return InputError(
+        f"{entry.location} is truncated or not Parquet ({first_line(why)}); write or copy it "
+        "again, or name its format with --edges-format or --attributes-format"
+    )
+
+
+def _examine(entry: Entry) -> _Part:
+    tail = entry.location.read(max(entry.size - 8, 0))
+    if entry.size < 12 or not tail.endswith(MAGIC):
+        raise _unreadable(entry, "it has no footer")
+    footer = entry.location.read(max(entry.size - 8 - int.from_bytes(tail[:4], "little"), 0))
+    try:
+        file = pq.ParquetFile(pa.BufferReader(footer))
+    except (OSError, pa.ArrowException) as error:
+        raise _unreadable(entry, error) from None
+    groups = map(file.metadata.row_group, range(file.num_row_groups))
+    memory = sum(_BYTES_PER_ROW * group.num_rows + 2 * group.total_byte_size for group in groups)
+    return _Part(entry, plain_schema(file.schema_arrow), memory)
+
+
+def read_file(entry: Entry, names: list[str] | None = None) -> pa.Table:
+    location = entry.location
+    try:
+        if isinstance(location, ArrowLocation):
+            with location.open() as file:
+                return pq.ParquetFile(file).read(names)
+        return pq.ParquetFile(pa.BufferReader(location.read())).read(names)
+    except (OSError, pa.ArrowException) as error:
+        raise _unreadable(entry, error) from None
+
+
+class ParquetSource(Source):
+    format = "parquet"
+
+    def __init__(self, files: Files) -> None:
+        self.label, self._depth = files.label, files.depth
+        self._parts = files.each(_examine)
+        stored = common_schema([part.schema for part in self._parts], self.label)
+        self.incidental = tuple(key for key in files.partition_keys() if key not in stored.names)
+        self.untyped = frozenset(self.incidental)
+        self.schema = pa.schema([*stored, *((key, pa.string()) for key in self.incidental)])
+        self.memory = sum(part.memory for part in self._parts)
+
+    def read(self, names: list[str], spark: "SparkSession | None") -> Frame:
+        schema = self.schema_of(names)
+        keys = [name for name in names if name in self.incidental]
+        if spark is None:
+            pieces = []
+            for entry, stored, _ in self._parts:
+                table = read_file(entry, [name for name in names if name in stored.names])
+                table = with_partitions(table, entry.location.path, self._depth, keys)
+                pieces += [conform(schema, piece) for piece in cut(table)]
+            return LocalFrame(pieces)
+        frame = SparkFrame(self._scan(spark, schema, bool(keys)))
+        if keys:
+            frame = frame.map(partial(_add_partitions, self._depth, keys))
+        if keys or not all(map(pa.types.is_signed_integer, schema.types)):
+            frame = frame.map(partial(conform, schema))
+        return frame
+
+    def _scan(self, spark: "SparkSession", schema: pa.Schema, with_file: bool) -> "DataFrame":
+        """Ask for the wanted columns only: Spark cannot open every type that Arrow writes."""
+        from pyspark.sql import functions as sql
+        from pyspark.sql.pandas.types import from_arrow_schema
+
+        groups: dict[pa.Schema, list[Entry]] = {}
+        for entry, stored, _ in self._parts:
+            present = [c for c in stored if c.name in schema.names and c.type != pa.null()]
+            readable = pa.schema([(column.name, _readable(column.type)) for column in present])
+            groups.setdefault(readable, []).append(entry)
+        scans = []
+        for readable, entries in groups.items():
+            wanted = from_arrow_schema(readable, prefer_timestamp_ntz=True)
+            reader = spark.read.schema(wanted).option("recursiveFileLookup", "true")
+            scan = reader.parquet(*spark_paths(entries))
+            scans.append(scan.withColumn(FILE_COLUMN, sql.input_file_name()) if with_file else scan)
+        return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), scans)
+
+
+def _readable(kind: pa.DataType) -> pa.DataType:
+    """The type that Spark reads a stored type as."""
+    if pa.types.is_unsigned_integer(kind):
+        return {8: pa.int16(), 16: pa.int32(), 32: pa.int64(), 64: pa.decimal128(20)}[
+            kind.bit_width
+        ]
+    if pa.types.is_fixed_size_binary(kind):
+        return pa.binary()
+    if pa.types.is_list(kind):
+        return pa.list_(_readable(kind.value_type))
+    if pa.types.is_map(kind):
+        return pa.map_(_readable(kind.key_type), _readable(kind.item_type))
+    if pa.types.is_struct(kind):
+        return pa.struct([(part.name, _readable(part.type)) for part in kind])
+    return kind
+
+
+def _add_partitions(depth: int, keys: list[str], table: pa.Table) -> pa.Table:
+    return pa.concat_tables(
+        with_partitions(rows, path, depth, keys) for path, rows in by_file(table)
+    )

@@ -1,0 +1,78 @@
+"""How cells of every type are spelled as text."""
+
+import uuid
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cspm_spark.arrays import whole
+from cspm_spark.errors import InputError
+
+NO_TEXT = pa.scalar(None, pa.string())
+
+
+def plain_type(kind: pa.DataType) -> pa.DataType:
+    """The type without the encodings that say nothing of its values."""
+    if pa.types.is_dictionary(kind):
+        return plain_type(kind.value_type)
+    if isinstance(kind, pa.BaseExtensionType):
+        return plain_type(kind.storage_type)
+    if pa.types.is_large_string(kind) or pa.types.is_string_view(kind):
+        return pa.string()
+    if pa.types.is_large_binary(kind):
+        return pa.binary()
+    if pa.types.is_map(kind):
+        return pa.map_(plain_type(kind.key_type), plain_type(kind.item_type))
+    if pa.types.is_struct(kind):
+        return pa.struct([(part.name, plain_type(part.type)) for part in kind])
+    if pa.types.is_nested(kind) and hasattr(kind, "value_type"):
+        return pa.list_(plain_type(kind.value_type))
+    return kind
+
+
+def conform(schema: pa.Schema, table: pa.Table) -> pa.Table:
+    """The columns of `schema`, in its plain types. A column that is not there is null."""
+    columns = []
+    for name, kind in zip(schema.names, schema.types, strict=True):
+        if name not in table.column_names or pa.types.is_null(kind):
+            columns.append(pa.nulls(len(table), kind))
+            continue
+        column = table[name]
+        if isinstance(column.type, pa.BaseExtensionType):
+            column = whole(column).storage
+        try:
+            columns.append(column.cast(kind))
+        except pa.ArrowException as error:
+            raise InputError(f"column {name!r} cannot be read as {kind}: {error}") from None
+    return pa.table(columns, schema=schema)
+
+
+def without_empty(text: pa.Array) -> pa.Array:
+    empty = pc.equal(text, "")
+    return pc.if_else(empty, NO_TEXT, text) if pc.any(empty).as_py() else text
+
+
+def without_zero_fraction(text: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(text, r"^(-?\d+)\.0*$", r"\1")
+
+
+def spell(column: pa.Array, name: str) -> pa.Array:
+    """Text for each cell, and null for null, NaN and the empty string."""
+    kind = column.type
+    if pa.types.is_floating(kind):
+        is_whole = pc.and_(pc.equal(column, pc.floor(column)), pc.less(pc.abs(column), 2.0**53))
+        digits = pc.if_else(is_whole, column, None).cast(pa.int64()).cast(pa.string())
+        return pc.if_else(pc.is_nan(column), NO_TEXT, pc.coalesce(digits, column.cast(pa.string())))
+    if pa.types.is_timestamp(kind):
+        utc = column.cast(pa.timestamp("us"), safe=False).cast(pa.string())
+        return pc.replace_substring_regex(utc, r"( 00:00:00)?\.0+$", "")
+    if kind == pa.binary(16):
+        ids = [cell and str(uuid.UUID(bytes=cell)) for cell in column.to_pylist()]
+        return pa.array(ids, pa.string())
+    try:
+        return without_empty(column.cast(pa.string()))
+    except pa.ArrowException:
+        raise InputError(
+            f"column {name!r} holds {kind}, which is not text, a number or a date; "
+            "convert it, or leave it out with --exclude-columns"
+        ) from None

@@ -1,0 +1,146 @@
+"""Tables that are not files: Arrow, pandas, Spark and NetworkX objects."""
+
+import datetime
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from cspm_spark.errors import InputError, first_line
+from cspm_spark.frames import Frame, LocalFrame, SparkFrame, cut
+from cspm_spark.inputs.cells import BARE
+from cspm_spark.inputs.names import VALUES
+from cspm_spark.inputs.source import Source, plain_schema, quoted
+from cspm_spark.inputs.spelling import conform
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+RECORDS = pa.schema({"id": pa.string(), "attribute": pa.string(), "value": pa.string()})
+
+
+def is_from(thing: object, package: str) -> bool:
+    """Whether `thing` is of a class from `package`, which need not be imported or installed."""
+    return any(kind.__module__.partition(".")[0] == package for kind in type(thing).__mro__)
+
+
+class ArrowSource(Source):
+    format = "table in memory"
+
+    def __init__(self, table: pa.Table, label: str, untyped: Iterable[str] = ()) -> None:
+        self._table, self.label, self.untyped = table, label, frozenset(untyped)
+        self.schema = plain_schema(table.schema)
+
+    def read(self, names: list[str], spark: "SparkSession | None") -> Frame:
+        table = conform(self.schema_of(names), self._table)
+        return LocalFrame(cut(table)) if spark is None else SparkFrame.of(spark, table)
+
+
+class SparkSource(Source):
+    format = "Spark table"
+
+    def __init__(self, rows: "DataFrame", label: str) -> None:
+        from pyspark.sql.pandas.types import to_arrow_type
+
+        def arrow_type(kind: Any) -> pa.DataType:
+            try:
+                return to_arrow_type(kind)
+            except TypeError:  # matters only if the column is used, and is reported then
+                return pa.binary()
+
+        self._rows, self.label = rows, label
+        self.schema = plain_schema(
+            pa.schema([(c.name, arrow_type(c.dataType)) for c in rows.schema])
+        )
+
+    def read(self, names: list[str], spark: "SparkSession | None") -> Frame:
+        schema = self.schema_of(names)
+        frame = SparkFrame(self._rows.select(*map(quoted, names)))
+        if not all(map(pa.types.is_signed_integer, schema.types)):
+            frame = frame.map(partial(conform, schema))
+        return LocalFrame(frame.tables()) if spark is None else frame
+
+
+def table_source(table: Any, label: str) -> Source:
+    if is_from(table, "pyspark"):
+        return SparkSource(table.to_spark() if hasattr(table, "to_spark") else table, label)
+    if is_from(table, "pandas") and hasattr(table, "columns"):
+        return _from_pandas(table, label)
+    if hasattr(table, "__arrow_c_stream__") or hasattr(table, "__arrow_c_array__"):
+        return ArrowSource(pa.table(table), label)
+    raise InputError(
+        f"{label} is a {type(table).__name__}; give a path, or a Spark, Arrow or pandas table"
+    )
+
+
+def _from_pandas(frame: Any, label: str) -> Source:
+    named_index = [name for name in frame.index.names if name is not None and name not in frame]
+    frame = frame.reset_index(named_index) if named_index else frame
+    columns, untyped = [], []
+    for name, column in frame.items():
+        try:
+            columns.append(pa.array(column, from_pandas=True))
+        except (pa.ArrowException, OverflowError):  # objects of mixed types
+            columns.append(pa.array(column.map(_text, na_action="ignore"), from_pandas=True))
+            untyped.append(str(name))
+    return ArrowSource(pa.table(columns, names=[str(name) for name in frame]), label, untyped)
+
+
+def _text(cell: object) -> str | None:
+    if cell is None or (isinstance(cell, float | np.floating) and np.isnan(cell)):
+        return None
+    if isinstance(cell, datetime.datetime):
+        cell = cell.astimezone(datetime.UTC).replace(tzinfo=None) if cell.tzinfo else cell
+        return str(cell).removesuffix(" 00:00:00")
+    return str(cell).lower() if isinstance(cell, bool | np.bool_) else str(cell)
+
+
+def _cells(attribute: str, cell: object) -> Iterator[tuple[str, str | None]]:
+    if isinstance(cell, Mapping):
+        for key, inner in cell.items():
+            yield from _cells(f"{attribute}.{key}" if attribute else str(key), inner)
+    elif isinstance(cell, list | tuple | set | frozenset | np.ndarray):
+        for inner in cell if len(cell) else [None]:
+            yield from _cells(attribute, inner)
+    else:
+        yield attribute, _text(cell)
+
+
+def flatten_records(records: Iterable[tuple[object, object]]) -> pa.Table:
+    """`RECORDS` rows from pairs of an id and its value, list of values or mapping."""
+    rows = [(_text(id_), *cell) for id_, held in records for cell in _cells(BARE, held)]
+    columns = zip(*rows, strict=True) if rows else ([], [], [])
+    return pa.table([pa.array(column, pa.string()) for column in columns], schema=RECORDS)
+
+
+def has_named_attributes(attributes: Iterable[str], label: str) -> bool:
+    """Whether records are triples, rather than bare values."""
+    names = set(attributes)
+    if BARE in names and len(names) > 1:
+        raise InputError(f"{label} gives some ids a list and others an object; use one form")
+    return len(names) > 1 or not names <= {BARE, *VALUES}
+
+
+def networkx_sources(graph: Any, directed: bool) -> tuple[Source, Source]:
+    label, nodes = "the NetworkX graph", list(graph)
+    integral = all(isinstance(n, int | np.integer) and abs(n) < 2**63 for n in nodes)
+    ids = {node: int(node) if integral else _text(node) for node in nodes}
+    if len(set(ids.values())) < len(nodes):
+        raise InputError(f"{label} has nodes that are spelled alike, as 7 and '7'; relabel them")
+    if directed and not graph.is_directed():
+        graph = graph.to_directed(as_view=True)
+    kind = pa.int64() if integral else pa.string()
+    ends = [pa.array([ids[edge[end]] for edge in graph.edges()], kind) for end in (0, 1)]
+    try:
+        records = flatten_records((ids[node], held) for node, held in graph.nodes(data=True))
+    except pa.ArrowException as error:
+        raise InputError(
+            f"{label} has an attribute that is not text: {first_line(error)}"
+        ) from None
+    records = records.set_column(0, "id", records["id"].cast(kind))
+    if not has_named_attributes(records["attribute"].unique().to_pylist(), label):
+        records = records.drop_columns("attribute")
+    edges = pa.table(ends, names=["src", "dst"])
+    return ArrowSource(edges, label), ArrowSource(records, label, ["value"])

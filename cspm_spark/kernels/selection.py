@@ -1,0 +1,57 @@
+"""Which pairs are worth counting, and which are merged together."""
+
+import numpy as np
+
+from cspm_spark import mdl
+from cspm_spark.jit import Flags, Ids, Ints, kernel
+from cspm_spark.kernels.shard import Pairs
+from cspm_spark.kernels.sparse import Rows
+
+
+@kernel
+def likely_partners(leafsets: Ids, shared: Rows, positions: Ints, total: int, keep: int) -> Pairs:
+    """Pair each leafset with the `keep` partners of highest estimated gain.
+
+    The estimate is the gain that the pair would have if all coresets were one.
+    """
+    left = np.empty(len(leafsets) * keep, np.uint32)
+    right = np.empty(len(left), np.uint32)
+    scores = np.empty(keep)
+    end = 0
+    for row, leafset in enumerate(leafsets):
+        found = 0
+        for i in range(shared.start[row], shared.start[row + 1]):
+            partner = shared.key[i]
+            if partner == leafset:
+                continue
+            score = mdl.coreset_gain(
+                shared.tally[i], positions[leafset], positions[partner], total, 0, 0.0
+            )
+            # Equal scores go to the lower number, since the row is in no set order.
+            place = found
+            while place and (
+                scores[place - 1] < score
+                or (scores[place - 1] == score and right[end + place - 1] > partner)
+            ):
+                place -= 1
+                if place + 1 < keep:
+                    scores[place + 1], right[end + place + 1] = scores[place], right[end + place]
+            if place < keep:
+                scores[place], right[end + place] = score, partner
+                found = min(found + 1, keep)
+        left[end : end + found] = leafset
+        end += found
+    return Pairs(left[:end], right[:end])
+
+
+@kernel
+def uncontested(pairs: Pairs, shared: Ints, positions: Ints, share: float) -> Flags:
+    """Whether the earlier pairs claim at most `share` of the positions of both leafsets."""
+    claimed = np.zeros(len(positions), np.int64)
+    free = np.empty(len(shared), np.bool_)
+    for row in range(len(shared)):
+        free[row] = True
+        for side in (pairs.left[row], pairs.right[row]):
+            free[row] &= claimed[side] <= share * positions[side]
+            claimed[side] += shared[row]
+    return free

@@ -1,0 +1,146 @@
+"""Ragged arrays: lists of ids, and sparse rows of counts."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cspm_spark.jit import Ids, Ints, helper, kernel
+
+
+class Lists(NamedTuple):
+    """List `i` is `item[start[i]:start[i + 1]]`."""
+
+    start: Ints
+    item: Ids
+
+    def section(self, first: int, stop: int) -> "Lists":
+        start = self.start[first : stop + 1]
+        return Lists(start - start[0], self.item[start[0] : start[-1]])
+
+    def take(self, rows: NDArray[Any]) -> "Lists":
+        return pack(self.start[rows], self.start[rows + 1], self.item)
+
+    def lengths(self) -> Ints:
+        return self.start[1:] - self.start[:-1]
+
+    def owners(self) -> Ids:
+        """For each item, the number of its list."""
+        return np.repeat(np.arange(len(self.start) - 1, dtype=np.uint32), self.lengths())
+
+
+class Rows(NamedTuple):
+    """Sparse rows of counts. Shards count in 32 bits; sums over shards have 64."""
+
+    start: Ints
+    key: Ids
+    tally: NDArray[Any]
+
+    def section(self, first: int, stop: int) -> "Rows":
+        start = self.start[first : stop + 1]
+        span = slice(start[0], start[-1])
+        return Rows(start - start[0], self.key[span], self.tally[span])
+
+    def sums(self) -> Ints:
+        return np.diff(offsets(self.tally)[self.start])
+
+
+def offsets(lengths: NDArray[Any]) -> Ints:
+    start = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=start[1:])
+    return start
+
+
+@kernel
+def pack(first: Ints, stop: Ints, item: Ids) -> Lists:
+    """Copy the runs `item[first[i]:stop[i]]` next to each other."""
+    start = np.zeros(len(first) + 1, np.int64)
+    for row in range(len(first)):
+        start[row + 1] = start[row] + stop[row] - first[row]
+    packed = np.empty(start[-1], np.uint32)
+    for row in range(len(first)):
+        for i in range(stop[row] - first[row]):
+            packed[np.uint64(start[row] + i)] = item[np.uint64(first[row] + i)]
+    return Lists(start, packed)
+
+
+def even_cuts(start: Ints, parts: int) -> Ints:
+    """Cut a ragged array into at most `parts` non-empty runs of about equal weight."""
+    inner = np.searchsorted(start, np.arange(1, parts) * (start[-1] / parts))
+    return np.array(sorted({0, *inner.tolist(), len(start) - 1}), np.int64)
+
+
+def stack(parts: Sequence[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    return Rows(
+        offsets(np.concatenate([part.start[1:] - part.start[:-1] for part in parts])),
+        np.concatenate([part.key for part in parts]),
+        np.concatenate([part.tally for part in parts]),
+    )
+
+
+def add(parts: Sequence[Rows], width: int) -> Rows:
+    """Add equally many rows from each shard. Keys are below `width`, in no set order."""
+    return _add(stack(parts), len(parts[0].start) - 1, width)
+
+
+@kernel
+def _add(stacked: Rows, rows: int, width: int) -> Rows:
+    start = np.zeros(rows + 1, np.int64)
+    key = np.empty(len(stacked.key) + 1, np.uint32)
+    tally = np.empty(len(stacked.key), np.int64)
+    sums = np.zeros(width, np.int64)
+    for row in range(rows):
+        end = start[row]
+        for part in range(row, len(stacked.start) - 1, rows):
+            for i in range(np.uint64(stacked.start[part]), np.uint64(stacked.start[part + 1])):
+                end = note(sums, key, end, stacked.key[i], stacked.tally[i])
+        drain(sums, key, tally, start[row], end)
+        start[row + 1] = end
+    return Rows(start, key[: start[rows]], tally[: start[rows]])
+
+
+@helper
+def note(sums: NDArray[Any], key: Ids, end: int, name: int, amount: int) -> int:
+    """Add to a dense sum and list its key if it is new. `key` needs one spare slot."""
+    key[np.uint64(end)] = name
+    before = sums[name]
+    sums[name] = before + amount
+    return end + (before == 0)
+
+
+@helper
+def drain(sums: NDArray[Any], key: Ids, tally: NDArray[Any], first: int, end: int) -> None:
+    """Move the listed sums into a sparse row, which leaves `sums` all zero."""
+    for i in range(np.uint64(first), np.uint64(end)):
+        tally[i] = sums[key[i]]
+        sums[key[i]] = 0
+
+
+@helper
+def bucket_cursors(keys: Ids, width: int) -> Ints:
+    """Begin a counting sort: `cursor[key + 1]` is where the next `key` goes.
+
+    Once every key is placed, `cursor[:-1]` holds the offsets of the buckets.
+    """
+    cursor = np.zeros(width + 2, np.int64)
+    for key in keys:
+        cursor[key + 2] += 1
+    for i in range(2, width + 2):
+        cursor[i] += cursor[i - 1]
+    return cursor
+
+
+@kernel
+def transpose(lists: Lists, width: int) -> Lists:
+    """For each item below `width`, the ascending numbers of the lists that hold it."""
+    start = bucket_cursors(lists.item, width)
+    holder = np.empty(len(lists.item), np.uint32)
+    for row in range(len(lists.start) - 1):
+        for i in range(np.uint64(lists.start[row]), np.uint64(lists.start[row + 1])):
+            slot = lists.item[i] + 1
+            holder[np.uint64(start[slot])] = row
+            start[slot] += 1
+    return Lists(start[:-1], holder)

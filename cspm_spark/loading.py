@@ -1,0 +1,138 @@
+"""From what the user gave to a graph in an engine."""
+
+import logging
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cspm_spark import session
+from cspm_spark.engines.local import LocalEngine
+from cspm_spark.engines.protocol import GraphEngine, Loading
+from cspm_spark.errors import InputError
+from cspm_spark.inputs.graph import Graph, read_graph
+from cspm_spark.inputs.opening import CATALOG, open_source
+from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.source import Source
+from cspm_spark.inputs.tables import is_from, networkx_sources
+from cspm_spark.inputs.values import Cuts
+from cspm_spark.settings import ENGINES, check_choice
+from cspm_spark.storage import Location, is_remote
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+log = logging.getLogger("cspm_spark")
+
+_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@dataclass(frozen=True)
+class Input:
+    """The two sources, and the engine that will read them."""
+
+    edges: Source
+    attributes: Source
+    options: InputOptions
+    directed: bool
+    spark: "SparkSession | None"  # none for the local engine
+    reason: str
+
+    @property
+    def engine(self) -> str:
+        return "spark" if self.spark else "local"
+
+    def read(self, known_cuts: Cuts | None = None) -> Graph:
+        return read_graph(self.edges, self.attributes, self.options, self.spark, known_cuts)
+
+    def start_engine(self, graph: Graph, min_frequency: int, partitions: int | None) -> GraphEngine:
+        loading = Loading(self.directed, min_frequency, partitions)
+        engine: GraphEngine
+        if self.spark is None:
+            engine = LocalEngine(graph, loading)
+        else:
+            from cspm_spark.engines.spark import SparkEngine  # pyspark is slow to import
+
+            engine = SparkEngine(self.spark, graph, loading)
+        log.info("read %s", engine.counts.summary())
+        return engine
+
+    def check_apart_from(self, output: Location) -> None:
+        for source in (self.edges, self.attributes):
+            if any(map(output.holds, source.files)):
+                raise InputError(f"the output {output} holds the {source.label}; choose another")
+            if source.location and source.location.holds(output):
+                raise InputError(f"the output {output} lies in the {source.label}; choose another")
+
+
+def open_input(
+    edges: Any,
+    attributes: Any,
+    *,
+    engine: str,
+    directed: bool | None,
+    options: InputOptions,
+    spark: "SparkSession | None",
+    output: Any = None,
+) -> Input:
+    check_choice("--engine", engine, ENGINES)
+    if attributes is None and is_from(edges, "graphframes"):
+        edges, attributes = edges.edges, edges.vertices
+    reason = "as asked"
+    if engine == "auto":
+        reason = _why_spark([edges, attributes, output], spark) or ""
+    spark = _session([edges, attributes], spark) if engine != "local" and reason else None
+
+    if is_from(edges, "networkx"):
+        if attributes is not None:
+            raise InputError("a NetworkX graph carries its attributes; give no attribute table")
+        directed = edges.is_directed() if directed is None else directed
+        sources = networkx_sources(edges, directed)
+    elif attributes is None:
+        raise InputError("give an attribute table beside the edges, or a NetworkX graph alone")
+    else:
+        sources = (
+            open_source(edges, "edges", options, spark),
+            open_source(attributes, "attributes", options, spark),
+        )
+
+    if not reason:
+        needed, memory = sum(source.memory for source in sources), machine_memory()
+        reason = "the input fits in memory"
+        if needed > memory / 2:
+            reason = f"the input needs about {needed / 2**30:.1f} of {memory / 2**30:.1f} GiB"
+            spark = session.get_session()
+    opened = Input(*sources, options, bool(directed), spark, reason)
+    log.info("engine: %s (%s)", opened.engine, reason)
+    return opened
+
+
+def _why_spark(places: list[Any], spark: "SparkSession | None") -> str | None:
+    paths = [os.fspath(place) for place in places if isinstance(place, str | os.PathLike)]
+    reasons = {
+        "running under spark-submit": session.UNDER_SPARK_SUBMIT,
+        "a Spark session was given": spark is not None,
+        "the input is a Spark DataFrame": any(is_from(place, "pyspark") for place in places),
+        "the input is a catalog table": any(path.startswith(CATALOG) for path in paths),
+        "a path is remote": any(map(is_remote, paths)),
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def _session(tables: list[Any], given: "SparkSession | None") -> "SparkSession":
+    owners = (
+        t.sparkSession for t in tables if is_from(t, "pyspark") and hasattr(t, "sparkSession")
+    )
+    return next(owners, None) or given or session.get_session()
+
+
+def machine_memory() -> int:
+    """In bytes; within a container, its limit."""
+    limits = [2**63]
+    with suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for file in _MEMORY_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(file).read_text()))
+    return min(limits)

@@ -1,0 +1,1 @@
+"""A mined model: its tables, its manifest, and its place on disk."""

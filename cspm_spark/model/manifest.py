@@ -1,0 +1,62 @@
+"""`manifest.json`: written last, and the only proof that a folder is a whole model."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+from cspm_spark.errors import InputError
+from cspm_spark.storage import Entry, Location
+
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+
+Manifest = dict[str, Any]
+
+
+def write_manifest(manifest: Manifest, folder: Location, tables: Iterable[str]) -> Manifest:
+    """Note the tables' part files, so that a reader can tell when one has gone."""
+    files = {
+        table: {part.location.name: part.size for part in (folder / table).data_files()}
+        for table in tables
+    }
+    manifest = manifest | {"files": files}
+    (folder / MANIFEST).write((json.dumps(manifest, indent=2, ensure_ascii=False) + "\n").encode())
+    return manifest
+
+
+def read_manifest(folder: Location) -> Manifest:
+    """The manifest of a model of any format version."""
+    entry = folder.entry()
+    if entry is None:
+        raise InputError(f"the model {folder} does not exist; check the path")
+    if not entry.is_folder or not (folder / MANIFEST).exists():
+        raise InputError(f"{folder} has no {MANIFEST}, so it is not a finished model")
+    try:
+        manifest: Manifest = json.loads((folder / MANIFEST).read())
+        if isinstance(manifest["format_version"], int) and (
+            manifest["format_version"] > FORMAT_VERSION or "description_length" in manifest
+        ):
+            return manifest
+    except (ValueError, KeyError, TypeError):
+        pass
+    raise InputError(f"{folder / MANIFEST} is damaged or not a model's; restore it or mine again")
+
+
+def checked_parts(manifest: Manifest, folder: Location) -> dict[str, list[Entry]]:
+    """Each table's files, if this release can read them and they are as they were written."""
+    if manifest["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {manifest['format_version']}, and this release reads "
+            f"up to {FORMAT_VERSION}; upgrade cspm-spark"
+        )
+    if "files" not in manifest:
+        raise InputError(f"{folder / MANIFEST} lists no files; restore it or mine again")
+    parts = {}
+    for table, written in manifest["files"].items():
+        parts[table] = (folder / table).data_files()
+        found = {part.location.name: part.size for part in parts[table]}
+        for name in sorted(written.keys() | found.keys()):
+            if found.get(name) != written.get(name):
+                fault = "missing" if name not in found else "not as it was written"
+                raise InputError(f"{folder / table / name} is {fault}; restore it or mine again")
+    return parts

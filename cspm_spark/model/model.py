@@ -1,0 +1,147 @@
+"""The model that users hold."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cspm_spark.arrays import whole
+from cspm_spark.errors import InputError, listed
+from cspm_spark.inputs.parquet import read_file
+from cspm_spark.model import display
+from cspm_spark.model.manifest import (
+    MANIFEST,
+    Manifest,
+    checked_parts,
+    read_manifest,
+    write_manifest,
+)
+from cspm_spark.model.publishing import Publication, set_aside
+from cspm_spark.model.tables import POSITIONS, SCHEMAS
+from cspm_spark.set_tables import SetTable, write_parts
+from cspm_spark.storage import Entry, Location, locate
+
+if TYPE_CHECKING:
+    import pandas
+    from pyspark.sql import SparkSession
+
+
+def model_publication(output: Location, overwrite: bool) -> Publication:
+    return Publication(output, overwrite, read_manifest, {MANIFEST, POSITIONS, *SCHEMAS})
+
+
+class Model:
+    """A-stars and the code tables that go with them. Get one from `mine` or `Model.load`."""
+
+    def __init__(
+        self, manifest: Manifest, tables: Mapping[str, SetTable], folder: Location | None
+    ) -> None:
+        self._manifest, self._tables, self._folder = manifest, dict(tables), folder
+
+    @property
+    def manifest(self) -> dict[str, Any]:
+        """Description lengths, options, input counts and timings, as in `manifest.json`."""
+        return self._manifest
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, spark: "SparkSession | None" = None) -> "Model":
+        """Open a stored model. With a session, `path` may be any URI that Spark can read."""
+        folder = locate(path, spark)
+        if not folder.exists() and (previous := set_aside(folder)):
+            raise InputError(
+                f"a run that was replacing {folder} was interrupted; the earlier model is whole "
+                f"in {previous}. Move it back, or run again"
+            )
+        return open_model(folder)
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        spark: "SparkSession | None" = None,
+    ) -> None:
+        """Store the model as a folder of Parquet datasets, which appears whole or not at all."""
+        with model_publication(locate(path, spark), overwrite) as publication:
+            publication.check_free()
+            for name, table in self._tables.items():
+                write_parts(table.spelled(), publication.staging / name)
+            for part in self._positions():
+                (publication.staging / POSITIONS / part.location.name).write(part.location.read())
+            manifest = write_manifest(self._manifest, publication.staging, self._names())
+            publication.publish()
+        self._manifest, self._folder = manifest, publication.output
+
+    def table(self, name: str = "astars") -> pa.Table:
+        """A table of the model: astars, coresets, standard_table, merges or rounds.
+
+        A model that was mined with `positions` also has inverted_database.
+        """
+        if name not in self._names():
+            raise InputError(f"the model has no table {name!r}; it has {listed(self._names())}")
+        if name == POSITIONS:
+            return pa.concat_tables(map(read_file, self._positions()))
+        if self._tables[name].sets:
+            self._tables[name] = SetTable(pa.concat_tables(self._tables[name].spelled()))
+        return self._tables[name].rows
+
+    def to_pandas(self, name: str = "astars") -> "pandas.DataFrame":
+        return self.table(name).to_pandas()
+
+    def top(
+        self,
+        n: int = 20,
+        *,
+        by: Literal["evidence", "code"] = "evidence",
+        core: str | None = None,
+        leaf: str | None = None,
+    ) -> pa.Table:
+        """The first `n` a-stars by evidence, or in the paper's order by code length.
+
+        `core` and `leaf` keep those whose coreset or leafset holds that value.
+        """
+        if by not in ("evidence", "code"):
+            raise InputError(f"cannot order by {by!r}; choose 'evidence' or 'code'")
+        if n < 0:
+            raise InputError(f"cannot show {n} a-stars; give 0 or more")
+        astars = self.table()
+        rows = np.arange(len(astars))
+        for column, value in (("core", core), ("leaves", leaf)):
+            if value is not None:
+                holds = pc.equal(pc.list_flatten(astars[column]), value)
+                holders = pc.list_parent_indices(astars[column]).filter(holds)
+                rows = np.intersect1d(rows, np.asarray(whole(holders)))
+        if by == "evidence":
+            rows = rows[np.argsort(-np.asarray(astars["evidence_bits"])[rows], kind="stable")]
+        return astars.take(rows[:n])
+
+    def __str__(self) -> str:
+        return f"{display.headline(self._manifest)}\n{display.as_text(self.top(10))}"
+
+    def __repr__(self) -> str:
+        return f"<Model: {display.headline(self._manifest).splitlines()[0]}>"
+
+    def _names(self) -> list[str]:
+        return [*self._tables, *([POSITIONS] if self._manifest["options"]["positions"] else [])]
+
+    def _positions(self) -> list[Entry]:
+        """They grow with the graph, so they stay on disk."""
+        if self._folder is None or POSITIONS not in self._names():
+            return []
+        return checked_parts(self._manifest, self._folder)[POSITIONS]
+
+
+def open_model(folder: Location) -> Model:
+    manifest = read_manifest(folder)
+    parts = checked_parts(manifest, folder)
+    tables = {}
+    for name, schema in SCHEMAS.items():
+        rows = pa.concat_tables(read_file(part, schema.names).cast(schema) for part in parts[name])
+        in_order = (
+            pc.all(pc.less(rows[0][:-1], rows[0][1:]), min_count=0).as_py() if len(rows) else True
+        )
+        tables[name] = SetTable(rows if in_order else rows.sort_by(schema.names[0]))
+    return Model(manifest, tables, folder)

@@ -1,0 +1,1 @@
+"""The driver loops. They know the graph only through the engine protocol."""

@@ -1,0 +1,86 @@
+"""Many merges a round, each with its exact gain. `docs/method.md` explains the steps.
+
+The constants trade work against bits. None depends on the graph or the engine.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cspm_spark.jit import Ids, Ints
+from cspm_spark.kernels.selection import uncontested
+from cspm_spark.kernels.shard import Pairs
+from cspm_spark.search.candidates import Candidates, distinct
+from cspm_spark.search.database import InvertedDatabase
+
+PARTNERS = 10  # proposed for each surveyed leafset
+DRIFT = 0.9  # a leafset is surveyed again when it has shrunk to this share
+# How much of a leafset the better pairs may claim for a pair still to be ...
+CLAIMED_TO_EVALUATE = 2.0
+CLAIMED_TO_MERGE = 0.25
+
+
+def batched(database: InvertedDatabase, candidates: Candidates) -> Iterator[None]:
+    while True:
+        positions = database.table.positions.copy()
+        stale = _due_for_survey(candidates, positions)
+        if not len(stale) and not candidates:
+            return
+        proposed = database.likely_partners(stale, PARTNERS).keys()
+        leading = candidates.keys[_leaders(candidates, positions, CLAIMED_TO_EVALUATE)]
+        evaluated = distinct(np.concatenate([proposed, leading]))
+        _evaluate(database, candidates, evaluated)
+        candidates.surveyed_at[stale] = positions[stale]
+        candidates.promising[stale] = _in_a_pair(candidates, len(positions))[stale]
+
+        chosen = _leaders(candidates, positions, CLAIMED_TO_MERGE)
+        place = np.searchsorted(evaluated, candidates.keys[chosen])
+        chosen = chosen[np.append(evaluated, -1)[place] == candidates.keys[chosen]]
+        merged = database.merge(Pairs.of(candidates.keys[chosen]))
+        candidates.scores[chosen[merged]] = 0
+        _discount(candidates, positions, database.table.positions)
+        yield
+
+
+def _in_a_pair(candidates: Candidates, leafsets: int) -> np.ndarray:
+    found = np.zeros(leafsets, np.bool_)
+    left, right = candidates.pairs()
+    found[left] = found[right] = True
+    return found
+
+
+def _due_for_survey(candidates: Candidates, positions: Ints) -> Ids:
+    """Leafsets that are new, have shrunk, or have lost all the partners that they had."""
+    new = len(positions) - len(candidates.surveyed_at)
+    candidates.surveyed_at = np.append(candidates.surveyed_at, np.full(new, 2**62))
+    candidates.promising = np.append(candidates.promising, np.zeros(new, np.bool_))
+    shrunk = positions < DRIFT * candidates.surveyed_at
+    bereft = candidates.promising & ~_in_a_pair(candidates, len(positions))
+    return np.flatnonzero((positions > 0) & (shrunk | bereft)).astype(np.uint32)
+
+
+def _evaluate(database: InvertedDatabase, candidates: Candidates, keys: Ints) -> None:
+    """Score pairs by their gain, times the share of the smaller leafset that they take.
+
+    A merge that uses a leafset up leaves no scraps behind, which pays in later rounds.
+    """
+    pairs, positions = Pairs.of(keys), database.table.positions
+    bits, shared = database.gains(pairs)
+    smaller = np.minimum(positions[pairs.left], positions[pairs.right])
+    candidates.update(keys, bits * (shared / smaller), shared)
+
+
+def _leaders(candidates: Candidates, positions: Ints, share: float) -> Ints:
+    """By descending score, the candidates that better ones leave enough positions to."""
+    order = np.argsort(-candidates.scores, kind="stable")
+    pairs = Pairs.of(candidates.keys[order])
+    return order[uncontested(pairs, candidates.shared[order], positions, share)]
+
+
+def _discount(candidates: Candidates, before: Ints, after: Ints) -> None:
+    """Until a pair is evaluated again, suppose that it shrinks as its leafsets do."""
+    left, right = candidates.pairs()
+    kept = after[left] / before[left] * (after[right] / before[right])
+    candidates.scores = candidates.scores * kept
+    candidates.shared = np.ceil(candidates.shared * kept).astype(np.int64)
+    candidates.keep(candidates.scores > 0)

@@ -1,0 +1,172 @@
+"""The inverted database as a search sees it: lines on the driver, positions in an engine."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from cspm_spark.engines.protocol import Engine, Question
+from cspm_spark.jit import Flags, Floats, Ids, Ints
+from cspm_spark.kernels.decoding import spellings
+from cspm_spark.kernels.shard import Pairs, Shard
+from cspm_spark.kernels.sparse import Rows, even_cuts, offsets, stack
+from cspm_spark.search import questions
+from cspm_spark.search.code_table import Codes, CodeTable
+from cspm_spark.search.questions import Gains
+
+T = TypeVar("T")
+
+# Work that might have a shard return more counts than this is split into several questions.
+COUNTS_PER_QUESTION = 24_000_000
+
+
+class Usage(NamedTuple):
+    """How many active vertices there are, and how many use each coreset and leafset."""
+
+    vertices: int
+    coresets: Ints
+    leafsets: Ints
+
+
+def _portions(sizes: Ints) -> Iterator[slice]:
+    start = offsets(sizes)
+    cuts = even_cuts(start, int(start[-1]) // COUNTS_PER_QUESTION + 1)
+    return (slice(*bounds) for bounds in pairwise(cuts.tolist()))
+
+
+class InvertedDatabase:
+    def __init__(self, engine: Engine, codes: Codes) -> None:
+        self._engine = engine
+        self._codes = codes
+        self._merges: list[Pairs] = []
+        self._gains: list[Floats] = [np.empty(0)]
+        self.gain_evaluations = 0
+        self.saved_bits = 0.0
+        self.merge_limit: int | None = None
+        self.table = self._count_table()
+
+    @property
+    def merge_count(self) -> int:
+        return self.table.leafsets - len(self._codes.standard)
+
+    def history(self) -> tuple[Pairs, Floats]:
+        """The merges so far, the lower leafset on the left, and their gains."""
+        return Pairs.join(self._merges), np.concatenate(self._gains)
+
+    def replay(self, merges: Pairs, gains: Floats) -> None:
+        """Take on merges that were decided before."""
+        self._record(merges, gains)
+        self.table = self._count_table()
+
+    def pairs_that_meet(self) -> Pairs:
+        """Every pair of leafsets that some vertex uses together. No other pair can gain."""
+        return self._survey(self.table.in_use(), lambda some: partial(questions.all_partners, some))
+
+    def likely_partners(self, leafsets: Ids, keep: int) -> Pairs:
+        positions = self.table.positions
+        return self._survey(
+            leafsets, lambda some: partial(questions.likely_partners, some, positions, keep)
+        )
+
+    def gains(self, pairs: Pairs) -> Gains:
+        """The exact gain of each pair if it were merged next."""
+        self.gain_evaluations += len(pairs.left)
+        pairs = self._larger_left(pairs)
+        order = np.argsort(pairs.left)
+        pairs, lines = pairs.take(order), self.table.lines
+        sizes = lines.stop[pairs.right] - lines.first[pairs.right]
+        answers: list[Gains] = []
+        for portion in _portions(sizes):
+            some = pairs.take(portion)
+            answers += self._ask(
+                "gains",
+                partial(questions.count_lines, some, len(self._codes.core)),
+                len(self._codes.core),
+                sizes[portion],
+                questions.PairGains(some, lines, self.table.coresets),
+            )
+        gains = Gains(np.empty(len(order)), np.empty(len(order), np.int64))
+        if answers:
+            gains.bits[order], gains.shared[order] = map(np.concatenate, zip(*answers, strict=True))
+        return gains
+
+    def merge(self, pairs: Pairs) -> Flags:
+        """Merge the pairs in order, each only if it gains at its moment. Tell which did."""
+        merged = np.zeros(len(pairs.left), np.bool_)
+        if self.merge_limit is not None:
+            pairs = pairs.take(slice(self.merge_limit - self.merge_count))
+        if len(pairs.left):
+            pairs, width = self._larger_left(pairs), len(self._codes.core)
+            count = partial(questions.count_merges, pairs, width)
+            sizes = np.ones(len(pairs.left), np.int64)
+            counts = stack(self._ask("merges", count, width, sizes, questions.the_sums))
+            gains = self.table.merge(pairs, counts)
+            merged[: len(gains)] = paid = gains > 0
+            self._record(Pairs.of(pairs.take(paid).keys()), gains[paid])
+        return merged
+
+    def usage(self) -> Usage:
+        coresets = len(self._codes.core)
+        counts = self._vector(
+            "usage", partial(questions.count_usage, coresets), 1 + coresets + self.table.leafsets
+        )
+        return Usage(int(counts[0]), counts[1 : 1 + coresets], counts[1 + coresets :])
+
+    def digest(self) -> list[int]:
+        """A hash of all vertices' coresets and covers, the same for any sharding."""
+        return [int(n) % 2**32 for n in self._vector("digest", questions.count_digest, 2)]
+
+    def misdecoded(self, merges: Pairs) -> int:
+        """How many vertices the merges would not encode losslessly. Ask before any merge."""
+        return int(self._vector("decoding", partial(questions.count_misdecoded, merges), 1)[0])
+
+    def _record(self, merges: Pairs, gains: Floats) -> None:
+        if len(gains):
+            self._engine.merge(merges)
+            self._merges.append(merges)
+            self._gains.append(gains)
+            # Added one by one, so that the sum does not depend on how merges were grouped.
+            self.saved_bits = float(np.cumsum(np.append(self.saved_bits, gains))[-1])
+
+    def _larger_left(self, pairs: Pairs) -> Pairs:
+        swap = self.table.positions[pairs.left] < self.table.positions[pairs.right]
+        return Pairs(np.where(swap, pairs.right, pairs.left), np.where(swap, *pairs))
+
+    def _count_table(self) -> CodeTable:
+        spelling = spellings(self._codes.standard, self.history()[0])
+        leafsets, width = np.arange(len(spelling), dtype=np.uint32), len(self._codes.core)
+        count = partial(questions.count_lines, Pairs(leafsets, leafsets), width)
+        rows = self._ask("lines", count, width, np.ones_like(leafsets), questions.the_sums)
+        return CodeTable(stack(rows), spelling, self._codes)
+
+    def _survey(
+        self, leafsets: Ids, answer: Callable[[Ids], Callable[[slice, Rows], Pairs]]
+    ) -> Pairs:
+        positions = self.table.positions
+        # A guess at each leafset's partners; covers of over 64 leafsets a coreset are rare.
+        sizes = np.minimum(64 * positions[leafsets], np.count_nonzero(positions))
+        found: list[Pairs] = []
+        for portion in _portions(sizes):
+            some = leafsets[portion]
+            count = partial(questions.count_partners, some)
+            found += self._ask("partners", count, len(positions), sizes[portion], answer(some))
+        return Pairs.join(found)
+
+    def _vector(self, label: str, count: Callable[[Shard], Rows], width: int) -> Ints:
+        (row,) = self._ask(label, count, width, np.ones(1, np.int64), questions.the_sums)
+        counts = np.zeros(width, np.int64)
+        counts[row.key] = row.tally
+        return counts
+
+    def _ask(
+        self,
+        label: str,
+        count: Callable[[Shard], Rows],
+        width: int,
+        sizes: Ints | Ids,
+        answer: Callable[[slice, Rows], T],
+    ) -> list[T]:
+        cuts = even_cuts(offsets(sizes), self._engine.parallelism)
+        return self._engine.ask(Question(label, count, width, cuts, answer))

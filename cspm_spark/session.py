@@ -1,0 +1,78 @@
+"""The Spark session: finding or starting one, naming jobs and reading their failures."""
+
+import logging
+import os
+import re
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from cspm_spark.errors import CspmError
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+log = logging.getLogger("cspm_spark")
+
+_DESCRIPTION = "spark.job.description"
+_MISSING_MODULE = re.compile(r"ModuleNotFoundError: No module named '(\w+)")
+_NO_PYTHON = re.compile(r'Cannot run program "([^"]+)"')
+
+# Read at import, because the gateway's variables are what spark-submit hands to a Python job.
+UNDER_SPARK_SUBMIT = "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def get_session() -> "SparkSession":
+    """The active session, or a new one. Master and memory are left to spark-submit."""
+    from pyspark.sql import SparkSession
+
+    if active := SparkSession.getActiveSession():
+        return active
+    builder = SparkSession.builder
+    if not UNDER_SPARK_SUBMIT and "SPARK_REMOTE" not in os.environ:
+        _require_java()
+        # Embedded Spark would otherwise start its workers with the first Python on PATH.
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        builder = builder.appName("cspm").config("spark.ui.showConsoleProgress", "false")
+    return builder.getOrCreate()
+
+
+def _require_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    if not shutil.which("java", path=os.path.join(home, "bin") if home else None):
+        where = f"in JAVA_HOME ({home})" if home else "on PATH"
+        raise CspmError(
+            f"Spark needs Java, and there is none {where}: install Java 17 "
+            "(on Debian, openjdk-17-jre-headless) and set JAVA_HOME, or use --engine local"
+        )
+
+
+@contextmanager
+def job(spark: "SparkSession", name: str) -> Iterator[None]:
+    """Name the jobs run inside in the Spark UI, and explain a missing installation.
+
+    Spark hands SQL settings on to jobs as properties, which also works over Spark Connect.
+    """
+    earlier = spark.conf.get(_DESCRIPTION, None)
+    spark.conf.set(_DESCRIPTION, f"cspm: {name}")
+    try:
+        yield
+    except Exception as error:
+        text = "" if isinstance(error, CspmError | ImportError) else str(error)
+        if missing := _MISSING_MODULE.search(text) or _NO_PYTHON.search(text):
+            raise CspmError(
+                f"the executors lack {missing[1]}: install the cspm-spark wheel in their Python "
+                "and name it in spark.pyspark.python, or ship the packed environment with "
+                "--archives (see docs/operations.md)"
+            ) from None
+        raise
+    finally:
+        try:
+            if earlier is None:
+                spark.conf.unset(_DESCRIPTION)
+            else:
+                spark.conf.set(_DESCRIPTION, earlier)
+        except Exception:  # the session is gone; the error that says why is on its way
+            log.debug("could not reset the job description", exc_info=True)
