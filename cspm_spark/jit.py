@@ -16,6 +16,8 @@ Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
+_TRIED_VERSIONS = {(0, 68)}
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -26,11 +28,32 @@ def kernel(function: F) -> F:
     """
     compile_ = numba.njit(cache=True, nogil=True, error_model="numpy")
     try:
-        return cast(F, compile_(function))
+        compiled = compile_(function)
     except RuntimeError:
         # A read-only installation and no home folder, as is common in containers.
         numba.config.CACHE_DIR = tempfile.mkdtemp(prefix=f"cspm-kernels-{os.getpid()}-")
-        return cast(F, compile_(function))
+        compiled = compile_(function)
+    _load_without_compiler(compiled)
+    return cast(F, compiled)
+
+
+def _load_without_compiler(compiled: Any) -> None:
+    """Numba imports its whole compiler before it reads its cache, which needs only the runtime.
+
+    That takes as long as mining a small graph. The shortcut leans on Numba's internals, so it
+    is taken only with the versions that it was tried on.
+    """
+    if numba.version_info.short not in _TRIED_VERSIONS or numba.config.DISABLE_JIT:
+        return
+    from numba.core.runtime import rtsys
+
+    cache = compiled._cache
+
+    def load(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        return cache._load_overload(signature, context)
+
+    cache.load_overload = load
 
 
 def helper(function: F) -> F:

@@ -14,6 +14,7 @@ from types import FrameType
 from typing import NoReturn
 
 from cspm_spark.cli.arguments import parse
+from cspm_spark.cli.startup import spare_pandas
 from cspm_spark.errors import CspmError, InputError
 
 log = logging.getLogger("cspm_spark")
@@ -36,6 +37,7 @@ def main(arguments: Sequence[str]) -> int:
     try:
         flags = parse(arguments)
         log.setLevel(logging.WARNING if flags.pop("quiet", False) else logging.INFO)
+        spare_pandas()
         from cspm_spark.cli import commands  # not before: `--help` needs none of it
 
         getattr(commands, flags.pop("command"))(**flags)

@@ -9,8 +9,8 @@ from typing import TypeVar
 from cspm_spark.engines import local_graph
 from cspm_spark.engines.protocol import Loading, Question
 from cspm_spark.inputs.graph import Graph
-from cspm_spark.kernels.shard import Pairs, Vertices, merge, open_shard
-from cspm_spark.kernels.sparse import add, even_cuts
+from cspm_spark.kernels.shard import Pairs, Vertices, loop_order, merge, open_shard
+from cspm_spark.kernels.sparse import add
 from cspm_spark.set_tables import Positions, SetTable, write_parts
 from cspm_spark.storage import Location
 
@@ -35,14 +35,12 @@ class LocalEngine:
         self._id_type, entries = graph.id_type, len(covers.item)
         self.parallelism = max(1, min(cores, entries // SMALLEST_SHARD))
         waves = entries // (self.parallelism * LARGEST_SHARD) + 1
-        cuts = even_cuts(covers.start, loading.partitions or self.parallelism * waves)
-        self._runs = list(pairwise(cuts.tolist()))
-        self.partitions = len(self._runs)
+        order = loop_order(held, covers)
+        self.partitions = min(loading.partitions or self.parallelism * waves, len(order))
+        self._members = [order[i :: self.partitions].copy() for i in range(self.partitions)]
         self._shards = self._spread(
-            lambda run: open_shard(
-                Vertices(held.section(*run), covers.section(*run), self.counts.values)
-            ),
-            self._runs,
+            lambda rows: open_shard(Vertices(held.take(rows), covers.take(rows), self.counts.values)),
+            self._members,
         )
 
     def _spread(self, work: Callable[[A], T], items: Iterable[A]) -> list[T]:
@@ -66,8 +64,8 @@ class LocalEngine:
 
     def write_positions(self, positions: Positions, folder: Location) -> None:
         tables = (
-            positions.of(self._ids[first:stop], shard.cores, shard.covers.compact())
-            for (first, stop), shard in zip(self._runs, self._shards, strict=True)
+            positions.of(self._ids.take(rows), shard.cores, shard.covers.compact())
+            for rows, shard in zip(self._members, self._shards, strict=True)
         )
         write_parts(chain.from_iterable(tables), folder)
 

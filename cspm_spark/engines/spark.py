@@ -49,7 +49,7 @@ class SparkEngine:
             ids = self._spark.range(100_000).select(sql.spark_partition_id().alias("id"))
             slots = ids.agg(sql.max("id")).collect()[0][0] + 1
         self._vertices, entries, self.vocabulary, self.counts = spark_graph.build(
-            graph, loading, slots, partial(self._cache, level=StorageLevel.DISK_ONLY)
+            self._spark, graph, loading, slots, partial(self._cache, level=StorageLevel.DISK_ONLY)
         )
         slots = max(1, min(slots, entries // _SMALLEST_SHARD))
         self.partitions = loading.partitions or slots * (entries // (slots * SHARD_ENTRIES) + 1)

@@ -5,17 +5,17 @@ from functools import partial
 from typing import NamedTuple
 
 import pyarrow as pa
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as sql
 
 from cspm_spark.engines import census, spark_tasks
 from cspm_spark.engines.census import Counts, Tally, Vocabulary
 from cspm_spark.engines.protocol import Loading
-from cspm_spark.frames import SparkFrame
+from cspm_spark.frames import Frame, SparkFrame
 from cspm_spark.inputs.graph import Graph
 from cspm_spark.session import job
 
-EDGES_PER_TASK = 2_000_000
+ROWS_PER_TASK = 2_000_000
 
 Cache = Callable[[DataFrame], DataFrame]
 
@@ -27,57 +27,106 @@ class SparkGraph(NamedTuple):
     counts: Counts
 
 
-def build(graph: Graph, loading: Loading, slots: int, cache: Cache) -> SparkGraph:
-    assert isinstance(graph.edges, SparkFrame)
-    assert isinstance(graph.attributes, SparkFrame)
-    id_type = "bigint" if graph.id_type == pa.int64() else "string"
-    rows = graph.attributes.to_spark(f"id {id_type}, value string")
-    edges = graph.edges.to_spark(f"src {id_type}, dst {id_type}")
-    spark = edges.sparkSession
+class _Builder:
+    """Every cached table is partitioned by hand: Spark would leave it in 200 parts however
+    small it is, and each part costs a Python task."""
 
-    with job(spark, "count attribute values"):
-        sets = cache(
-            rows.groupBy("id").agg(
+    def __init__(self, graph: Graph, loading: Loading, slots: int, cache: Cache) -> None:
+        self._graph, self._loading, self._slots, self._cache = graph, loading, slots, cache
+        self._id_type = "bigint" if graph.id_type == pa.int64() else "string"
+
+    def _tasks(self, rows: int) -> int:
+        return self._slots * (rows // (self._slots * ROWS_PER_TASK) + 1)
+
+    def _read(self, frame: Frame, schema: str) -> tuple[DataFrame, int]:
+        """The table and its rows. What Python has to prepare is prepared once."""
+        assert isinstance(frame, SparkFrame)
+        table = self._cache(frame.to_spark(schema)) if frame.steps else frame.rows
+        return table, table.count()
+
+    def attributes(self) -> tuple[DataFrame, Vocabulary, int, Tally]:
+        """`(id, codes)`, the values that the codes stand for, and how many there were in all."""
+        table, rows = self._read(self._graph.attributes, f"id {self._id_type}, value string")
+        groups = table.where("id is not null").repartition(self._tasks(rows), "id").groupBy("id")
+        sets = self._cache(
+            groups.agg(
                 sql.collect_set("value").alias("values"),
                 sql.count("*").alias("rows"),
                 sql.count("value").alias("usable"),
             )
         )
-        vocabulary, all_values = _vocabulary(sets, loading.min_frequency, cache)
-        number = partial(spark_tasks.number_values, vocabulary.values)
-        held = sets.where("id is not null").select("id", "values")
-        held = cache(
-            held.mapInArrow(number, f"id {id_type}, codes array<int>").where("size(codes) > 0")
+        vocabulary, all_values = self._vocabulary(sets)
+        held = sets.select("id", "values").mapInArrow(
+            partial(spark_tasks.number_values, vocabulary.values),
+            f"id {self._id_type}, codes array<int>",
         )
-        attribute_tally = Tally(
-            *_sums(
-                sets,
-                "rows",
-                *(f"if(id is null, 0, {n})" for n in ("rows", "usable", "size(values)")),
-            ),
-            held.count(),
-        )
+        held = self._cache(held.where("size(codes) > 0"))
+        with_id, usable, distinct = _sums(sets, "rows", "usable", "size(values)")
+        return held, vocabulary, all_values, Tally(rows, with_id, usable, distinct, held.count())
 
-    with job(spark, "count edges"):
-        edges = cache(edges) if graph.edges.steps else edges  # Python reads them only once
-        read, with_id, usable, distinct, mutual = _edge_sums(edges)
+    def _vocabulary(self, sets: DataFrame) -> tuple[Vocabulary, int]:
+        values = sets.select(sql.explode("values").alias("value"))
+        frequencies = values.groupBy("value").agg(sql.count("*").alias("frequency"))
+        least = self._loading.min_frequency
+        all_values, count = _sums(frequencies, "1", f"if(frequency >= {least}, 1, 0)")
+        rows = frequencies.where(f"frequency >= {least}").limit(census.MAX_VALUES + 1).collect()
+        frequent = pa.table({"value": [r[0] for r in rows], "frequency": [r[1] for r in rows]})
+        return census.make_vocabulary(frequent, count, all_values, least), all_values
+
+    def edges(self, held: DataFrame) -> tuple[DataFrame, Tally, int, int]:
+        """The proper edges, how many are listed both ways, and the vertices in both tables."""
+        table, rows = self._read(self._graph.edges, f"src {self._id_type}, dst {self._id_type}")
+        links = table.where("src is not null and dst is not null").selectExpr(
+            "least(src, dst) as low", "greatest(src, dst) as high", "src < dst as up"
+        )
+        links = links.repartition(4 * self._tasks(rows), "low", "high").groupBy("low", "high")
+        with_id, usable, distinct, mutual = _sums(
+            links.agg(sql.count("*").alias("n"), sql.count_if("up").alias("up")),
+            "n",
+            "if(low = high, 0, n)",
+            "if(low = high, 0, least(up, 1) + least(n - up, 1))",
+            "least(up, n - up, 1)",
+        )
         if not usable:
             raise census.no_edges()
-        edges = edges.where("src != dst")
-        ends = edges.selectExpr("explode(array(src, dst)) as id").distinct()
+        table = table.where("src != dst")
+        ends = table.selectExpr("explode(array(src, dst)) as id").distinct()
         linked, in_both = _sums(ends.join(held, "id", "left"), "1", "if(codes is null, 0, 1)")
         if not in_both:
             raise census.no_shared_id(*(t.agg(sql.min("id")).collect()[0][0] for t in (ends, held)))
-    edge_tally = Tally(read, with_id, usable, distinct, linked)
+        return table, Tally(rows, with_id, usable, distinct, linked), mutual, in_both
+
+    def neighbourhoods(self, edges: DataFrame, held: DataFrame, counts: Counts) -> DataFrame:
+        """Send each vertex its neighbours' values and its own, and fold them."""
+        arcs = edges if self._loading.directed else edges.union(edges.select("dst", "src"))
+        tasks = self._tasks(max(counts.edge_rows, counts.attribute_rows))
+        # A hash join spares sorting the edges, and these partitions are small enough for it.
+        side = held.withColumnRenamed("id", "dst").repartition(tasks, "dst").hint("shuffle_hash")
+        around = arcs.repartition(tasks, "dst").join(side, "dst").selectExpr("src as id", "codes")
+        own = held.select("id", sql.transform("codes", lambda code: code + counts.values))
+        return self._cache(
+            around.union(own)
+            .repartition(tasks, "id")
+            .mapInArrow(
+                partial(spark_tasks.fold_neighbours, counts.values),
+                f"id {self._id_type}, held array<int>, cover array<int>",
+            )
+        )
+
+
+def build(
+    spark: SparkSession, graph: Graph, loading: Loading, slots: int, cache: Cache
+) -> SparkGraph:
+    builder = _Builder(graph, loading, slots, cache)
+    with job(spark, "count attribute values"):
+        held, vocabulary, all_values, attribute_tally = builder.attributes()
+    with job(spark, "count edges"):
+        edges, edge_tally, mutual, in_both = builder.edges(held)
     counts = census.make_counts(
         edge_tally, mutual, attribute_tally, in_both, all_values, vocabulary, loading.directed
     )
-
     with job(spark, "gather the values around each vertex"):
-        arcs = edges if loading.directed else edges.union(edges.select("dst", "src"))
-        tasks = slots * (usable // (slots * EDGES_PER_TASK) + 1)
-        vertices = cache(_neighbourhoods(arcs, held, counts.values, id_type, tasks))
-        sizes = sql.size("cover")
+        vertices, sizes = builder.neighbourhoods(edges, held, counts), sql.size("cover")
         entries, largest = vertices.agg(sql.sum(sizes), sql.max(sizes)).collect()[0]
         if largest > census.MAX_COVER:
             vertex, _, cover = vertices.where(sizes == largest).limit(1).collect()[0]
@@ -87,60 +136,3 @@ def build(graph: Graph, loading: Loading, slots: int, cache: Cache) -> SparkGrap
 
 def _sums(table: DataFrame, *terms: str) -> list[int]:
     return [n or 0 for n in table.selectExpr(*(f"sum({term})" for term in terms)).collect()[0]]
-
-
-def _vocabulary(sets: DataFrame, min_frequency: int, cache: Cache) -> tuple[Vocabulary, int]:
-    values = sets.where("id is not null").select(sql.explode("values").alias("value"))
-    frequencies = cache(values.groupBy("value").agg(sql.count("*").alias("frequency")))
-    is_frequent = f"frequency >= {int(min_frequency)}"
-    all_values, count = _sums(frequencies, "1", f"if({is_frequent}, 1, 0)")
-    rows = frequencies.where(is_frequent).limit(census.MAX_VALUES + 1).collect()
-    frequent = pa.table({"value": [row[0] for row in rows], "frequency": [row[1] for row in rows]})
-    return census.make_vocabulary(frequent, count, all_values, min_frequency), all_values
-
-
-def _edge_sums(edges: DataFrame) -> list[int]:
-    """Rows; those with both ids; less loops; distinct arcs; edges listed both ways."""
-    links = edges.selectExpr(
-        "least(src, dst) as low",
-        "greatest(src, dst) as high",
-        "src < dst as up",
-        "src > dst as down",
-    ).groupBy("low", "high")
-    sums = (
-        sql.expr(term).alias(name)
-        for name, term in (
-            ("n", "count(*)"),
-            ("known", "count(up)"),
-            ("up", "count_if(up)"),
-            ("down", "count_if(down)"),
-        )
-    )
-    return _sums(
-        links.agg(*sums),
-        "n",
-        "known",
-        "up + down",
-        "least(up, 1) + least(down, 1)",
-        "least(up, down, 1)",
-    )
-
-
-def _neighbourhoods(
-    arcs: DataFrame, held: DataFrame, values: int, id_type: str, tasks: int
-) -> DataFrame:
-    """Send each vertex its neighbours' values and its own, and fold them."""
-    # A hash join spares sorting the edges. Its partitions are sized by them, so a side fits.
-    around = arcs.repartition(tasks, "dst").join(
-        held.withColumnRenamed("id", "dst").repartition(tasks, "dst").hint("shuffle_hash"), "dst"
-    )
-    own = held.select("id", sql.transform("codes", lambda code: code + values))
-    return (
-        around.selectExpr("src as id", "codes")
-        .union(own)
-        .repartition(tasks, "id")
-        .mapInArrow(
-            partial(spark_tasks.fold_neighbours, values),
-            f"id {id_type}, held array<int>, cover array<int>",
-        )
-    )

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from cspm_spark.arrays import as_ids, from_lists, to_lists, whole
 from cspm_spark.frames import gather, pickled
 from cspm_spark.kernels.graph import distinct_by_owner
-from cspm_spark.kernels.shard import Pairs, Shard, Vertices, close_shard, merge, open_shard
+from cspm_spark.kernels.shard import Pairs, Shard, Vertices, close_shard, loop_order, merge, open_shard
 from cspm_spark.kernels.sparse import Lists, Rows, add, offsets
 from cspm_spark.set_tables import Positions, SetTable
 
@@ -89,7 +89,9 @@ def _vertices(table: pa.Table, leafsets: int) -> Vertices:
 
 def make_shard(leafsets: int, batches: Batches) -> Batches:
     if found := list(batches):
-        yield _store(_vertices(pa.Table.from_batches(found), leafsets))
+        cores, covers, _ = _vertices(pa.Table.from_batches(found), leafsets)
+        order = loop_order(cores, covers)
+        yield _store(Vertices(cores.take(order), covers.take(order), leafsets))
 
 
 def replay(merges: Pairs, batches: Batches) -> Batches:

@@ -26,6 +26,20 @@ def _trimmed(out: Rows) -> Rows:
     return Rows(out.start, out.key[: out.start[-1]], out.tally[: out.start[-1]])
 
 
+@helper
+def _is_dense(vertices: int, sums: Ids) -> bool:
+    """Whether scanning all sums afterwards costs less than listing keys on the way."""
+    return 4 * vertices > len(sums)
+
+
+@helper
+def _list_keys(sums: Ids, key: Ids, end: int) -> int:
+    for name in range(len(sums)):
+        key[np.uint64(end)] = name
+        end += sums[name] != 0
+    return end
+
+
 @kernel
 def count_partners(shard: Shard, leafsets: Ids) -> Rows:
     """For each leafset, the positions that it shares with every leafset, itself included."""
@@ -37,11 +51,18 @@ def count_partners(shard: Shard, leafsets: Ids) -> Rows:
         if end + len(sums) >= len(out.key):
             out = _doubled(out)
         key = out.key
+        dense = _is_dense(users.stop[leafset] - users.first[leafset], sums)
         for u in range(np.uint64(users.first[leafset]), np.uint64(users.stop[leafset])):
             vertex = users.item[u]
             positions = cores.start[vertex + 1] - cores.start[vertex]
-            for i in range(np.uint64(covers.first[vertex]), np.uint64(covers.stop[vertex])):
-                end = note(sums, key, end, covers.item[i], positions)
+            first, stop = np.uint64(covers.first[vertex]), np.uint64(covers.stop[vertex])
+            if dense:
+                for i in range(first, stop):
+                    sums[covers.item[i]] += positions
+            else:
+                for i in range(first, stop):
+                    end = note(sums, key, end, covers.item[i], positions)
+        end = _list_keys(sums, key, end) if dense else end
         drain(sums, key, out.tally, out.start[row], end)
         out.start[row + 1] = end
     return _trimmed(out)
@@ -105,9 +126,15 @@ def _count_cores(cores: Lists, vertices: Ids, sums: Ids, out: Rows, row: int) ->
     if end + len(sums) >= len(out.key):
         out = _doubled(out)
     start, key, tally = out
-    for vertex in vertices:
-        for i in range(np.uint64(cores.start[vertex]), np.uint64(cores.start[vertex + 1])):
-            end = note(sums, key, end, cores.item[i], 1)
+    if _is_dense(len(vertices), sums):
+        for vertex in vertices:
+            for i in range(np.uint64(cores.start[vertex]), np.uint64(cores.start[vertex + 1])):
+                sums[cores.item[i]] += 1
+        end = _list_keys(sums, key, end)
+    else:
+        for vertex in vertices:
+            for i in range(np.uint64(cores.start[vertex]), np.uint64(cores.start[vertex + 1])):
+                end = note(sums, key, end, cores.item[i], 1)
     drain(sums, key, tally, start[row], end)
     start[row + 1] = end
     return out

@@ -3,9 +3,12 @@
 import numpy as np
 
 from cspm_spark import mdl
-from cspm_spark.jit import Flags, Ids, Ints, kernel
+from cspm_spark.jit import Flags, Floats, Ids, Ints, kernel
 from cspm_spark.kernels.shard import Pairs
 from cspm_spark.kernels.sparse import Rows
+
+
+_TIE = 0.999  # scores closer than this count as equal
 
 
 @kernel
@@ -45,13 +48,26 @@ def likely_partners(leafsets: Ids, shared: Rows, positions: Ints, total: int, ke
 
 
 @kernel
-def uncontested(pairs: Pairs, shared: Ints, positions: Ints, share: float) -> Flags:
-    """Whether the earlier pairs claim at most `share` of the positions of both leafsets."""
+def uncontested(pairs: Pairs, scores: Floats, shared: Ints, positions: Ints, share: float) -> Flags:
+    """Whether better pairs claim at most `share` of the positions of both leafsets.
+
+    Pairs come by descending score. One that has to wait keeps its claim, except against its
+    equals: those would queue behind each other, one to a round.
+    """
     claimed = np.zeros(len(positions), np.int64)
     free = np.empty(len(shared), np.bool_)
+    better = 0
     for row in range(len(shared)):
-        free[row] = True
-        for side in (pairs.left[row], pairs.right[row]):
-            free[row] &= claimed[side] <= share * positions[side]
-            claimed[side] += shared[row]
+        while scores[better] * _TIE > scores[row]:
+            if not free[better]:
+                claimed[pairs.left[better]] += shared[better]
+                claimed[pairs.right[better]] += shared[better]
+            better += 1
+        left, right = pairs.left[row], pairs.right[row]
+        free[row] = (
+            claimed[left] <= share * positions[left] and claimed[right] <= share * positions[right]
+        )
+        if free[row]:
+            claimed[left] += shared[row]
+            claimed[right] += shared[row]
     return free

@@ -65,6 +65,11 @@ class Shard(NamedTuple):
     free: int  # where the users of the next union go
 
 
+def loop_order(cores: Lists, covers: Lists) -> Ints:
+    """An order of the vertices in which the kernels' short loops have predictable lengths."""
+    return np.argsort(cores.lengths() << 32 | covers.lengths())
+
+
 def open_shard(vertices: Vertices) -> Shard:
     """Index the vertices. Later merges rewrite `vertices.covers.item` in place."""
     start, item = vertices.covers

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cspm_spark.jit import Ids, Ints
+from cspm_spark.jit import Flags, Ids, Ints
 from cspm_spark.kernels.selection import uncontested
 from cspm_spark.kernels.shard import Pairs
 from cspm_spark.search.candidates import Candidates, distinct
@@ -16,7 +16,7 @@ from cspm_spark.search.database import InvertedDatabase
 PARTNERS = 10  # proposed for each surveyed leafset
 DRIFT = 0.9  # a leafset is surveyed again when it has shrunk to this share
 # How much of a leafset the better pairs may claim for a pair still to be ...
-CLAIMED_TO_EVALUATE = 2.0
+CLAIMED_TO_EVALUATE = 1.5
 CLAIMED_TO_MERGE = 0.25
 
 
@@ -42,7 +42,7 @@ def batched(database: InvertedDatabase, candidates: Candidates) -> Iterator[None
         yield
 
 
-def _in_a_pair(candidates: Candidates, leafsets: int) -> np.ndarray:
+def _in_a_pair(candidates: Candidates, leafsets: int) -> Flags:
     found = np.zeros(leafsets, np.bool_)
     left, right = candidates.pairs()
     found[left] = found[right] = True
@@ -74,7 +74,9 @@ def _leaders(candidates: Candidates, positions: Ints, share: float) -> Ints:
     """By descending score, the candidates that better ones leave enough positions to."""
     order = np.argsort(-candidates.scores, kind="stable")
     pairs = Pairs.of(candidates.keys[order])
-    return order[uncontested(pairs, candidates.shared[order], positions, share)]
+    return order[
+        uncontested(pairs, candidates.scores[order], candidates.shared[order], positions, share)
+    ]
 
 
 def _discount(candidates: Candidates, before: Ints, after: Ints) -> None:

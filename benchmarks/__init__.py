@@ -1,0 +1,1 @@
+"""Speed, memory and bits, beside baselines from the same run."""

@@ -1,0 +1,177 @@
+"""Mine each graph in a folder, beside the baselines, and print one Markdown table.
+
+A graph is a folder with edges.parquet and attributes.parquet. Linux only.
+
+    python -m benchmarks graphs/ --only dblp deezer-ro --runs literal local
+"""
+
+import argparse
+import json
+import os
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import pyarrow.parquet as pq
+
+from benchmarks.cluster import spark_environment, standalone_cluster
+from benchmarks.measure import Cost, measure, shuffled_bytes
+
+ROOT = Path(__file__).parent.parent
+RUNS = ("literal", "floor", "local", "spark", "cluster", "basic", "partial")
+PHASES = ("read", "build", "search", "tables", "write")
+COLUMNS = (
+    "graph",
+    "run",
+    "cores",
+    "seconds",
+    *PHASES,
+    "peak MiB",
+    "rounds",
+    "merges",
+    "total bits",
+    "notes",
+)
+SUBMIT = ("spark-submit", "--properties-file", ROOT / "conf" / "laptop.properties")
+CLUSTER_LIMITS = ("--driver-memory", "1g", "--executor-memory", "1536m")
+
+Row = dict[str, Any]
+
+
+def run_once(graph: Path, run: str, cores: int, limit: float, scratch: Path) -> Row | None:
+    log, model, events = scratch / "log", scratch / "model", scratch / "events"
+    flags = ["--edges", graph / "edges.parquet", "--attributes", graph / "attributes.parquet"]
+    flags += ["--output", model, "--quiet"]
+    embedded = [*SUBMIT, "--master", f"local[{cores}]", "--driver-memory", "4g"]
+    command: list[Any]
+    with ExitStack() as stack:
+        helpers = []
+        if run == "literal":
+            command = [sys.executable, ROOT / "benchmarks" / "literal.py", graph]
+        elif run == "floor":
+            command = [*embedded, ROOT / "benchmarks" / "floor.py", graph]
+        elif run == "spark":
+            command = [*embedded, ROOT / "jobs" / "mine.py", *flags]
+        elif run == "cluster":
+            url, helpers = stack.enter_context(standalone_cluster(scratch, spark_environment()))
+            events.mkdir()
+            command = [*SUBMIT, "--master", url, *CLUSTER_LIMITS]
+            for setting in ("enabled=true", "compress=false", f"dir={events}"):
+                command += ["--conf", f"spark.eventLog.{setting}"]
+            command += [ROOT / "jobs" / "mine.py", *flags]
+        else:
+            search = "batched" if run == "local" else run
+            command = ["cspm", "mine", *flags, "--engine", "local", "--search", search]
+        cost = measure(command, log, cores, limit if run in ("literal", "basic") else None, helpers)
+    if cost is None:
+        return None
+    row = _costs(cost)
+    if run == "literal":
+        printed = json.loads(log.read_text())
+        row |= printed["seconds"] | {
+            "merges": printed["merges"],
+            "total bits": round(printed["total_bits"]),
+        }
+    elif run != "floor":
+        row |= _figures(model, run, events)
+    return row
+
+
+def _costs(cost: Cost) -> Row:
+    peaks = (f"{kind} {size >> 20:,}" for kind, size in sorted(cost.peak_bytes.items()))
+    return {"seconds": cost.seconds, "peak MiB": ", ".join(peaks).removeprefix("python ")}
+
+
+def _figures(model: Path, run: str, events: Path) -> Row:
+    manifest = json.loads((model / "manifest.json").read_text())
+    rounds, notes = manifest["search"]["rounds"], [f"{manifest['engine']['partitions']} shards"]
+    if run in ("basic", "partial") and rounds:
+        record = pq.read_table(model / "rounds").to_pylist()
+        ratios = [row["gain_evaluations"] / row["possible_pairs"] for row in record]
+        notes = [f"update ratio {sum(ratios) / rounds:.3f}"]
+    if run == "cluster":
+        total, search = shuffled_bytes(events)
+        notes.append(
+            f"shuffle {(total - search) >> 20:,} MiB + {search / max(rounds, 1) / 2**20:.1f} a round"
+        )
+    return dict(manifest["seconds"]) | {
+        "rounds": rounds,
+        "merges": manifest["search"]["merges"],
+        "total bits": round(manifest["description_length"]["final"]["total_bits"]),
+        "notes": notes,
+    }
+
+
+def _ratios(row: Row, earlier: dict[tuple[str, int], Row], run: str, cores: int) -> list[str]:
+    ratios = []
+    if "rounds" in row and (literal := earlier.get(("literal", cores))):
+        search, whole = (literal[key] / row[key] for key in ("search", "seconds"))
+        ratios.append(f"{search:.1f}x literal's speed in search, {whole:.1f}x in all")
+    if "rounds" in row and (floor := earlier.get(("floor", cores))):
+        ratios.append(f"{row['seconds'] / floor['seconds']:.2f} floors")
+    if "rounds" in row and (single := earlier.get((run, 1))):
+        ratios.append(f"search {single['search'] / row['search']:.2f}x one core's speed")
+    return ratios
+
+
+def _print(row: Row) -> None:
+    def cell(value: Any) -> str:
+        if isinstance(value, list):
+            return "; ".join(value)
+        return (
+            f"{value:,.2f}"
+            if isinstance(value, float)
+            else f"{value:,}"
+            if isinstance(value, int)
+            else value
+        )
+
+    print("| " + " | ".join(cell(row.get(column, "")) for column in COLUMNS) + " |", flush=True)
+
+
+def _best(graph: Path, run: str, cores: int, limit: float, repeat: int) -> Row | None:
+    rows = []
+    for _ in range(repeat):
+        with tempfile.TemporaryDirectory() as scratch:
+            rows.append(run_once(graph, run, cores, limit, Path(scratch)))
+    return min(filter(None, rows), key=lambda row: row["seconds"], default=None)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    add = parser.add_argument
+    add("folder", type=Path, nargs="?", default=os.environ.get("CSPM_DATA"), help="($CSPM_DATA)")
+    add("--only", nargs="+", metavar="GRAPH", help="these graphs of the folder")
+    add("--runs", nargs="+", choices=RUNS, default=RUNS[:4], help="basic and partial run locally")
+    add("--cores", nargs="+", type=int, default=[2], help="run with each of these numbers")
+    add("--repeat", type=int, default=1, help="keep the fastest of so many runs")
+    add("--limit", type=float, default=300, help="seconds after which literal and basic give up")
+    flags = parser.parse_args()
+    if flags.folder is None:
+        print("skipped: give a folder of graphs, or set CSPM_DATA")
+        return
+    found = sorted(path.parent.name for path in flags.folder.glob("*/edges.parquet"))
+    if not found or not set(flags.only or []) <= set(found):
+        parser.error(f"the graphs in {flags.folder} are: {', '.join(found) or 'none'}")
+
+    _best(ROOT / "data" / "sample", "local", 1, 0, 1)  # compiles the kernels
+    _print({column: column for column in COLUMNS})
+    _print(dict.fromkeys(COLUMNS, "---"))
+    for name in flags.only or found:
+        earlier: dict[tuple[str, int], Row] = {}
+        for run in sorted(flags.runs, key=RUNS.index):
+            for cores in sorted(flags.cores):
+                row = _best((flags.folder / name).resolve(), run, cores, flags.limit, flags.repeat)
+                if row:
+                    row["notes"] = row.get("notes", []) + _ratios(row, earlier, run, cores)
+                    earlier[run, cores] = row
+                row = row or {"notes": f"not done after {flags.limit:.0f} s"}
+                _print({"graph": name, "run": run, "cores": cores} | row)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,93 @@
+"""Runs a command, and takes its time and the peak memory of each kind of process."""
+
+import json
+import os
+import time
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from benchmarks.cluster import family, spark_environment, started
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_bytes: dict[str, int]
+
+
+def _kind(process: psutil.Process) -> str:
+    command = " ".join(process.cmdline())
+    if "pyspark.daemon" in command:
+        return "worker"
+    if "java" in process.name():
+        return "executor JVM" if "ExecutorBackend" in command else "JVM"
+    return "python"
+
+
+def _high_water_mark(process: psutil.Process) -> int:
+    """Linux keeps the peak, so none is missed between two looks."""
+    with suppress(OSError, IndexError):
+        return 1024 * int(
+            Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]
+        )
+    return int(process.memory_info().rss)
+
+
+def measure(
+    command: Sequence[object],
+    log: Path,
+    cores: int,
+    limit: float | None = None,
+    helpers: Sequence[psutil.Process] = (),
+) -> Cost | None:
+    """None if the command is not done in `limit` seconds. `helpers`' children count too."""
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    peak: Counter[str] = Counter()
+    began = time.perf_counter()
+    with started(
+        list(map(str, command)),
+        log,
+        env=spark_environment(),
+        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+    ) as process:
+        while True:
+            elapsed = time.perf_counter() - began
+            if limit is not None and elapsed > limit:
+                return None
+            with suppress(psutil.TimeoutExpired):
+                status = process.wait(min(1, 0.05 + elapsed / 10))
+                break
+            for member in (m for root in (process, *helpers) for m in family(root)):
+                if member not in helpers:
+                    with suppress(psutil.Error):
+                        kind = _kind(member)
+                        peak[kind] = max(peak[kind], _high_water_mark(member))
+        seconds = time.perf_counter() - began
+    if status:
+        raise RuntimeError(f"{command} failed:\n{log.read_text()[-3000:]}")
+    return Cost(seconds, dict(peak))
+
+
+def shuffled_bytes(events: Path) -> tuple[int, int]:
+    """From a Spark event log: the shuffle bytes written in all, and by the search's jobs."""
+    searching: set[int] = set()
+    total = search = 0
+    for file in sorted(
+        path for path in events.rglob("*") if path.is_file() and path.name[0] != "."
+    ):
+        with file.open() as lines:
+            for event in map(json.loads, lines):
+                if event["Event"] == "SparkListenerJobStart":
+                    if event["Properties"].get("spark.job.description", "").endswith(" rounds"):
+                        searching.update(event["Stage IDs"])
+                elif event["Event"] == "SparkListenerTaskEnd" and "Task Metrics" in event:
+                    written = event["Task Metrics"]["Shuffle Write Metrics"][
+                        "Shuffle Bytes Written"
+                    ]
+                    total += written
+                    search += written * (event["Stage ID"] in searching)
+    return total, search
