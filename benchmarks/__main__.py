@@ -93,9 +93,8 @@ def _figures(model: Path, run: str, events: Path) -> Row:
         notes = [f"update ratio {sum(ratios) / rounds:.3f}"]
     if run == "cluster":
         total, search = shuffled_bytes(events)
-        notes.append(
-            f"shuffle {(total - search) >> 20:,} MiB + {search / max(rounds, 1) / 2**20:.1f} a round"
-        )
+        a_round = search / max(rounds, 1) / 2**20
+        notes.append(f"shuffle {(total - search) >> 20:,} MiB + {a_round:.1f} a round")
     return dict(manifest["seconds"]) | {
         "rounds": rounds,
         "merges": manifest["search"]["merges"],

@@ -113,6 +113,7 @@ def _why_spark(places: list[Any], spark: "SparkSession | None") -> str | None:
     reasons = {
         "running under spark-submit": session.UNDER_SPARK_SUBMIT,
         "a Spark session was given": spark is not None,
+        "SPARK_REMOTE is set": "SPARK_REMOTE" in os.environ,
         "the input is a Spark DataFrame": any(is_from(place, "pyspark") for place in places),
         "the input is a catalog table": any(path.startswith(CATALOG) for path in paths),
         "a path is remote": any(map(is_remote, paths)),

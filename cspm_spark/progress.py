@@ -29,8 +29,8 @@ def round_reporter(
     """A bar on a terminal, and a log line a round elsewhere. Call it with the merges so far."""
 
     def state(last: Round) -> str:
-        bits = initial_bits - last.saved_bits
-        return f"{bits:,.0f} bits ({bits / initial_bits:.1%})"
+        saved = last.saved_bits / (initial_bits or 1)  # one value alone costs no bits
+        return f"{initial_bits - last.saved_bits:,.0f} bits ({saved:.1%} saved)"
 
     if not (sys.stderr.isatty() and log.isEnabledFor(logging.INFO)):
         yield lambda last, merges: log.info(

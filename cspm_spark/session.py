@@ -8,8 +8,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
+from urllib.parse import unquote
 
-from cspm_spark.errors import CspmError
+from cspm_spark.errors import CspmError, InputError
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -18,6 +19,7 @@ log = logging.getLogger("cspm_spark")
 
 _DESCRIPTION = "spark.job.description"
 _MISSING_MODULE = re.compile(r"ModuleNotFoundError: No module named '(\w+)")
+_UNREADABLE = re.compile(r"(?:while reading|not read or convert schema for) file:? (\S+?)\.?\s")
 _NO_PYTHON = re.compile(r'Cannot run program "([^"]+)"')
 
 # Read at import, because the gateway's variables are what spark-submit hands to a Python job.
@@ -66,6 +68,11 @@ def job(spark: "SparkSession", name: str) -> Iterator[None]:
                 f"the executors lack {missing[1]}: install the cspm-spark wheel in their Python "
                 "and name it in spark.pyspark.python, or ship the packed environment with "
                 "--archives (see docs/operations.md)"
+            ) from None
+        if unreadable := _UNREADABLE.search(text):
+            raise InputError(
+                f"Spark cannot read {unquote(unreadable[1])}; it is damaged, has changed during "
+                "the run, or has a type that this Spark lacks. Write or copy it again"
             ) from None
         raise
     finally:

@@ -39,7 +39,9 @@ class LocalEngine:
         self.partitions = min(loading.partitions or self.parallelism * waves, len(order))
         self._members = [order[i :: self.partitions].copy() for i in range(self.partitions)]
         self._shards = self._spread(
-            lambda rows: open_shard(Vertices(held.take(rows), covers.take(rows), self.counts.values)),
+            lambda rows: open_shard(
+                Vertices(held.take(rows), covers.take(rows), self.counts.values)
+            ),
             self._members,
         )
 

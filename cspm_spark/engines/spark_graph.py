@@ -100,9 +100,8 @@ class _Builder:
         """Send each vertex its neighbours' values and its own, and fold them."""
         arcs = edges if self._loading.directed else edges.union(edges.select("dst", "src"))
         tasks = self._tasks(max(counts.edge_rows, counts.attribute_rows))
-        # A hash join spares sorting the edges, and these partitions are small enough for it.
-        side = held.withColumnRenamed("id", "dst").repartition(tasks, "dst").hint("shuffle_hash")
-        around = arcs.repartition(tasks, "dst").join(side, "dst").selectExpr("src as id", "codes")
+        side = held.withColumnRenamed("id", "dst").hint("shuffle_hash")  # spares sorting the edges
+        around = arcs.join(side, "dst").selectExpr("src as id", "codes")
         own = held.select("id", sql.transform("codes", lambda code: code + counts.values))
         return self._cache(
             around.union(own)

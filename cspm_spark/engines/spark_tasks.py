@@ -13,7 +13,15 @@ import pyarrow.compute as pc
 from cspm_spark.arrays import as_ids, from_lists, to_lists, whole
 from cspm_spark.frames import gather, pickled
 from cspm_spark.kernels.graph import distinct_by_owner
-from cspm_spark.kernels.shard import Pairs, Shard, Vertices, close_shard, loop_order, merge, open_shard
+from cspm_spark.kernels.shard import (
+    Pairs,
+    Shard,
+    Vertices,
+    close_shard,
+    loop_order,
+    merge,
+    open_shard,
+)
 from cspm_spark.kernels.sparse import Lists, Rows, add, offsets
 from cspm_spark.set_tables import Positions, SetTable
 

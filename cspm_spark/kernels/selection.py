@@ -7,7 +7,6 @@ from cspm_spark.jit import Flags, Floats, Ids, Ints, kernel
 from cspm_spark.kernels.shard import Pairs
 from cspm_spark.kernels.sparse import Rows
 
-
 _TIE = 0.999  # scores closer than this count as equal
 
 

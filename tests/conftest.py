@@ -1,0 +1,82 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from cspm_spark import mine
+from cspm_spark.cli import main
+from tests.graphs import SAMPLE
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "spark" in item.fixturenames:
+            item.add_marker(pytest.mark.spark)
+
+
+@pytest.fixture(scope="session")
+def lake(tmp_path_factory):
+    """The folder behind viewfs://lake/data, a scheme that only Hadoop can read."""
+    return tmp_path_factory.mktemp("lake")
+
+
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory, lake):
+    from pyspark.sql import SparkSession
+
+    os.environ["PYSPARK_PYTHON"] = sys.executable
+    session = (
+        SparkSession.builder.master("local[2]")
+        .config("spark.driver.host", "127.0.0.1")
+        .config("spark.ui.showConsoleProgress", "false")
+        .config("spark.sql.shuffle.partitions", "4")
+        .config("spark.sql.session.timeZone", "Asia/Tokyo")
+        .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
+        .config("spark.hadoop.fs.viewfs.mounttable.lake.link./data", lake.as_uri())
+        .getOrCreate()
+    )
+    yield session
+    session.stop()
+
+
+@pytest.fixture(params=["local", pytest.param("spark", marks=pytest.mark.spark)])
+def on(request):
+    """The arguments that choose each engine."""
+    session = request.getfixturevalue("spark") if request.param == "spark" else None
+    return {"engine": request.param, "spark": session}
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if "CSPM_DATA" not in os.environ:
+        pytest.skip("set CSPM_DATA to a folder of real graphs")
+    return Path(os.environ["CSPM_DATA"])
+
+
+@pytest.fixture(scope="session")
+def sample_model():
+    return mine(*SAMPLE)
+
+
+@pytest.fixture
+def cspm(capsys):
+    """Runs a command in process, and gives its status, output and error output."""
+
+    def run(*arguments):
+        status = main([str(argument) for argument in arguments])
+        return status, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,35 @@
+import subprocess
+import time
+
+import pytest
+
+from benchmarks.cluster import spark_environment
+from tests.graphs import ROOT
+
+LAPTOP = ROOT / "conf" / "laptop.properties"
+
+
+@pytest.fixture(scope="session")
+def environment():
+    return spark_environment()
+
+
+def run(command, environment, **details):
+    """The exit status, and both outputs in one."""
+    done = subprocess.run(
+        list(map(str, command)),
+        env=environment,
+        text=True,
+        timeout=900,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        **details,
+    )
+    return done.returncode, done.stdout
+
+
+def wait_until(holds, seconds=300):
+    deadline = time.monotonic() + seconds
+    while not holds():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.2)

@@ -1,0 +1,76 @@
+"""The shipped DAG under `airflow dags test`, from an environment of Airflow's own."""
+
+import json
+import os
+import shutil
+
+import pytest
+
+from benchmarks.cluster import family, started
+from cspm_spark import Model
+from tests.deployment.conftest import LAPTOP, run, wait_until
+from tests.graphs import ROOT, SAMPLE, assert_same_model
+
+pytestmark = pytest.mark.deployment
+DAY = "2026-03-01"
+
+
+@pytest.fixture
+def airflow(environment, tmp_path):
+    if "CSPM_AIRFLOW" not in os.environ:
+        pytest.skip("set CSPM_AIRFLOW to the airflow command of another environment")
+    (tmp_path / "dags").mkdir()
+    shutil.copy(ROOT / "jobs" / "airflow_dag.py", tmp_path / "dags")
+    variables = environment | {
+        "AIRFLOW_HOME": str(tmp_path),
+        "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
+        "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": "local[2]"}),
+        "AIRFLOW_VAR_CSPM_HOME": str(ROOT),
+        "AIRFLOW_VAR_CSPM_PROPERTIES": str(LAPTOP),
+        "AIRFLOW_VAR_CSPM_INPUT": str(tmp_path / "in put"),
+        "AIRFLOW_VAR_CSPM_OUTPUT": str(tmp_path / "models"),
+        "CSPM_RETRY_SECONDS": "1",
+        "PYTHONUNBUFFERED": "1",
+    }
+    status, output = run([os.environ["CSPM_AIRFLOW"], "db", "migrate"], variables)
+    assert status == 0, output
+    return [os.environ["CSPM_AIRFLOW"], "dags", "test", "cspm", DAY], variables
+
+
+def deliver(tmp_path, edges, attributes):
+    for name, file in (("edges", edges), ("attributes", attributes)):
+        folder = tmp_path / "in put" / name / f"date={DAY}"
+        folder.mkdir(parents=True)
+        shutil.copy(file, folder)
+        (folder / "_SUCCESS").touch()
+
+
+def test_it_waits_mines_resumes_verifies_and_can_run_again(airflow, tmp_path, sample_model):
+    command, variables = airflow
+    log, model = tmp_path / "log", tmp_path / "models" / f"date={DAY}"
+    with started(command, log, env=variables) as dag:
+        wait_until(lambda: "Poking" in log.read_text())
+        assert "spark-submit" not in log.read_text()
+        deliver(tmp_path, *SAMPLE)
+        wait_until(lambda: "round 4:" in log.read_text())
+        for member in family(dag)[1:]:
+            if "java" in member.name():
+                for victim in family(member):
+                    victim.kill()
+        assert dag.wait(600) == 0
+    assert "resuming after round" in log.read_text()
+    assert "lossless" in log.read_text()
+    assert_same_model(Model.load(model), sample_model)
+
+    manifest = (model / "manifest.json").read_bytes()
+    status, output = run(command, variables)
+    assert (status, "nothing to do" in output) == (0, True)
+    assert (model / "manifest.json").read_bytes() == manifest
+
+
+def test_a_failing_job_fails_its_task(airflow, tmp_path):
+    deliver(tmp_path, SAMPLE[1], SAMPLE[1])
+    status, output = run(*airflow)
+    assert status != 0
+    assert output.count("has no src and dst columns") >= 3  # the first try and two retries
+    assert "jobs/verify.py" not in output

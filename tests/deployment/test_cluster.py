@@ -1,0 +1,120 @@
+"""A standalone master and two workers, whose own Python has neither the package nor its needs."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pyspark
+import pytest
+
+from benchmarks.cluster import LOOPBACK, family, standalone_cluster, started
+from cspm_spark import Model
+from tests.deployment.conftest import run, wait_until
+from tests.graphs import ROOT, SAMPLE, assert_same_model, flags
+
+pytestmark = pytest.mark.deployment
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """What a user copies to a cluster's edge node, and a bare Python."""
+    folder = tmp_path_factory.mktemp("site")
+    subprocess.run(
+        [ROOT / "scripts" / "pack", folder / "dist"],
+        env=os.environ | {"PYTHON": sys.executable},
+        check=True,
+    )
+    for name in ("jobs", "conf"):
+        shutil.copytree(ROOT / name, folder / name)
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder / "bare"], check=True)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def cluster(site, environment):
+    home = Path(pyspark.__file__).parent
+    path = os.pathsep.join([str(site / "bare" / "bin"), str(home / "bin"), environment["PATH"]])
+    with standalone_cluster(site, environment | {"PATH": path, "SPARK_HOME": str(home)}) as running:
+        yield running
+
+
+@pytest.fixture
+def submit(site, cluster, tmp_path):
+    def command(*more, packed=True):
+        shipped = ["--properties-file", site / "conf" / "cluster.properties"] if packed else []
+        return [
+            "spark-submit", "--master", cluster.url, *shipped, "--executor-cores", "1",
+            "--executor-memory", "1g", "--conf", f"spark.driver.host={LOOPBACK}",
+            site / "jobs" / "mine.py", *flags(*SAMPLE), "--output", tmp_path / "model",
+            "--partitions", "4", *more,
+        ]  # fmt: skip
+
+    return command
+
+
+def of_the_workers(cluster, marker):
+    members = (member for worker in cluster.workers for member in family(worker))
+    return [
+        m for m in members if m.status() != psutil.STATUS_ZOMBIE and marker in " ".join(m.cmdline())
+    ]
+
+
+def test_executors_without_the_package_say_what_to_install(submit, environment, site):
+    status, output = run(submit(packed=False), environment, cwd=site)
+    assert status == 1
+    assert "cspm: error: the executors lack " in output
+
+
+def test_lost_executors_and_retried_tasks_change_nothing(
+    submit, environment, site, cluster, tmp_path, sample_model
+):
+    log = tmp_path / "log"
+    with started(submit(), log, env=environment, cwd=site) as job:
+        wait_until(lambda: "round 2:" in log.read_text())
+        python = of_the_workers(cluster, "pyspark.daemon")
+        assert python
+        assert all(str(ROOT / "cspm_spark") not in m.path for p in python for m in p.memory_maps())
+        for process in python:
+            process.kill()
+        wait_until(lambda: "round 5:" in log.read_text())
+        of_the_workers(cluster, "ExecutorBackend")[0].kill()
+        assert job.wait(600) == 0
+    assert "Lost executor" in log.read_text()
+    assert "Lost task" in log.read_text()
+    assert_same_model(Model.load(tmp_path / "model"), sample_model)
+
+
+@pytest.mark.parametrize(
+    ("victim", "number"),
+    [
+        ("all", signal.SIGKILL),
+        ("all", signal.SIGINT),
+        ("python", signal.SIGTERM),
+        ("java", signal.SIGTERM),
+    ],
+)
+def test_a_stopped_driver_resumes(
+    submit, environment, site, tmp_path, sample_model, victim, number
+):
+    log = tmp_path / "log"
+    with started(submit(), log, env=environment, cwd=site) as job:
+        wait_until(lambda: "round 3:" in log.read_text())
+        members = [member for member in family(job) if member.status() != psutil.STATUS_ZOMBIE]
+        for member in members:
+            if victim == "all" or victim in member.name():
+                member.send_signal(number)
+        assert job.wait(60) != 0
+        wait_until(
+            lambda: not any(m.is_running() and m.status() != psutil.STATUS_ZOMBIE for m in members),
+            60,
+        )
+    assert not (tmp_path / "model").exists()
+    status, output = run(submit("--resume"), environment, cwd=site)
+    assert status == 0
+    assert "resuming after round" in output
+    assert_same_model(Model.load(tmp_path / "model"), sample_model)
+    assert not (tmp_path / ".model.work").exists()

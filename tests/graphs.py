@@ -1,0 +1,67 @@
+"""Graphs and comparisons that several tests use."""
+
+import sys
+from pathlib import Path
+
+import pyarrow as pa
+from hypothesis import strategies as st
+
+from cspm_spark import InputOptions
+from cspm_spark.loading import open_input
+
+ROOT = Path(__file__).parent.parent
+TABLES = ("astars", "coresets", "standard_table", "merges", "rounds")
+CSPM = (sys.executable, "-m", "cspm_spark")
+
+
+def paths(folder):
+    return folder / "edges.parquet", folder / "attributes.parquet"
+
+
+def flags(edges, attributes):
+    return "--edges", str(edges), "--attributes", str(attributes)
+
+
+def tables(edges, rows):
+    return tuple(
+        pa.table([[row[0] for row in data], [row[1] for row in data]], names=names)
+        for data, names in ((edges, ["src", "dst"]), (rows, ["id", "value"]))
+    )
+
+
+def assert_same_model(found, expected):
+    for name in TABLES:
+        assert found.table(name).to_pylist() == expected.table(name).to_pylist(), name
+    assert found.manifest["description_length"] == expected.manifest["description_length"]
+
+
+SAMPLE = paths(ROOT / "data" / "sample")
+
+# The paper's running example (its Fig. 1).
+PAPER = tables(
+    [(1, 2), (1, 3), (1, 4), (3, 5), (4, 5)],
+    [(1, "a"), (2, "a"), (2, "c"), (3, "c"), (4, "b"), (5, "a"), (5, "b")],
+)
+
+
+@st.composite
+def small_graphs(draw):
+    """With loops, repeats, isolated vertices and vertices without values."""
+    vertex = st.integers(0, draw(st.integers(2, 14)))
+    edges = draw(st.lists(st.tuples(vertex, vertex), min_size=4, max_size=40))
+    rows = draw(st.lists(st.tuples(vertex, st.sampled_from("abcdef")), min_size=4, max_size=40))
+    return [(0, 1), *edges], [(0, "a"), *rows]
+
+
+def read(edges, attributes, on, **options):
+    """The sorted tidy rows that an engine would get, less those with a null."""
+    where = {"engine": "local", "spark": None} | on
+    graph = open_input(
+        edges, attributes, directed=False, options=InputOptions(**options), **where
+    ).read()
+    return tuple(
+        sorted(
+            tuple(row.values()) for piece in frame.tables() for row in piece.drop_null().to_pylist()
+        )
+        for frame in (graph.edges, graph.attributes)
+    )

@@ -1,0 +1,104 @@
+import shutil
+
+import pytest
+from chispa import assert_df_equality
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks.cluster import get_json
+from cspm_spark import InputError, Model, mine, verify
+from cspm_spark.engines import spark as spark_engine
+from tests.graphs import PAPER, SAMPLE, TABLES, assert_same_model, small_graphs, tables
+from tests.reference import Reference, assert_exact
+
+
+def status(spark, page):
+    context = spark.sparkContext
+    return get_json(f"{context.uiWebUrl}/api/v1/applications/{context.applicationId}/{page}")
+
+
+@pytest.mark.parametrize("search", ["batched", "partial", "basic"])
+@settings(max_examples=3)
+@given(graph=small_graphs(), directed=st.booleans(), partitions=st.integers(1, 4))
+def test_spark_agrees_with_the_literal_search(spark, search, graph, directed, partitions):
+    options = {"search": search, "directed": directed}
+    model = mine(*tables(*graph), spark=spark, partitions=partitions, **options)
+    assert_exact(model, Reference(*graph, directed))
+    local = mine(*tables(*graph), **options)
+    assert_same_model(model, local)
+    assert model.manifest["input"] == local.manifest["input"]
+
+
+def test_both_engines_write_the_same_tables(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(spark_engine, "_SMALLEST_SHARD", 1)  # so that several tasks answer
+    monkeypatch.setattr("cspm_spark.set_tables._CELLS_PER_PIECE", 2500)
+    frames = [spark.read.parquet(str(path)) for path in SAMPLE]
+    model = mine(*frames, output=tmp_path / "spark", positions=True, partitions=3)
+    local = mine(*SAMPLE, output=tmp_path / "local", positions=True)
+    assert model.manifest["engine"] == {"name": "spark", "partitions": 3}
+    assert model.manifest["fingerprint"] == local.manifest["fingerprint"]
+    for name in (*TABLES, "inverted_database"):
+        found, expected = (spark.read.parquet(str(tmp_path / e / name)) for e in ("spark", "local"))
+        assert_df_equality(found, expected, ignore_row_order=True, ignore_nullable=True)
+    assert_same_model(Model.load(tmp_path / "spark"), local)
+    assert verify(local, *frames).astars == len(local.table())
+
+
+def test_the_callers_session_is_left_as_it_was(spark, tmp_path):
+    spark.conf.set("spark.job.description", "the caller's")
+    mine_too = spark.range(3).persist()
+    mine_too.count()
+    before = spark.sql("set").collect(), len(status(spark, "storage/rdd"))
+    mine(*PAPER, spark=spark, output=tmp_path / "model")
+    assert spark.sql("set").collect() == before[0]
+    assert len(spark.sparkContext._jsc.getPersistentRDDs()) == before[1]
+    names = {job.get("description") for job in status(spark, "jobs")}
+    assert {"cspm: count gains after 0 rounds", "cspm: write astars"} <= names
+    spark.conf.unset("spark.job.description")
+    mine_too.unpersist()
+
+
+def test_plans_do_not_grow(spark, monkeypatch):
+    depths, ask = [], spark_engine.SparkEngine.ask
+
+    def spy(engine, question):
+        depths.append(str(engine._shards._jdf.queryExecution().analyzed()).count("\n"))
+        return ask(engine, question)
+
+    monkeypatch.setattr(spark_engine.SparkEngine, "ask", spy)
+    mine(*SAMPLE, spark=spark, search="partial", max_merges=13)
+    assert max(depths) == depths[0] + 1 == depths[len(depths) // 2]
+
+
+def test_every_path_may_be_a_hadoop_uri(spark, lake):
+    shutil.copytree(SAMPLE[0].parent, lake / "in put")
+    graph = [f"viewfs://lake/data/in put/{name}.parq*" for name in ("edges", "attributes")]
+    output = "viewfs://lake/data/models/m"
+    mine(*PAPER, spark=spark).save(output, spark=spark)
+    with pytest.raises(InputError, match="--overwrite"):
+        mine(*graph, output=output)
+    model = mine(*graph, output=output, overwrite=True, max_merges=9)
+    assert model.manifest["engine"]["name"] == "spark"
+    assert_same_model(Model.load(output, spark=spark), mine(*SAMPLE, max_merges=9))
+    assert [path.name for path in (lake / "models").iterdir()] == ["m"]
+
+
+def test_a_scheme_without_a_connector_is_named(spark):
+    with pytest.raises(InputError, match=r"cannot reach nowhere://x/e.*--jars"):
+        mine("nowhere://x/e", "nowhere://x/a", spark=spark)
+
+
+def test_catalog_tables(spark):
+    spark.createDataFrame(PAPER[0].to_pylist()).write.saveAsTable("links")
+    spark.createDataFrame(PAPER[1].to_pylist()).createOrReplaceTempView("tastes")
+    for engine in ("auto", "local"):
+        assert_same_model(mine("table:default.links", "table:tastes", engine=engine), mine(*PAPER))
+    with pytest.raises(InputError, match="not in Spark's catalog"):
+        mine("links", "table:nothing", spark=spark)
+
+
+def test_input_too_large_for_memory_goes_to_spark(spark, monkeypatch, caplog):
+    monkeypatch.setattr("cspm_spark.loading.machine_memory", lambda: 100_000)
+    with caplog.at_level("INFO", "cspm_spark"):
+        assert mine(*SAMPLE, max_merges=0).manifest["engine"]["name"] == "spark"
+    assert "engine: spark (the input needs about" in caplog.text
