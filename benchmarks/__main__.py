@@ -47,7 +47,7 @@ def run_once(graph: Path, run: str, cores: int, limit: float, scratch: Path) -> 
     embedded = [*SUBMIT, "--master", f"local[{cores}]", "--driver-memory", "4g"]
     command: list[Any]
     with ExitStack() as stack:
-        helpers = []
+        helpers: list[Any] = []
         if run == "literal":
             command = [sys.executable, ROOT / "benchmarks" / "literal.py", graph]
         elif run == "floor":

@@ -4,6 +4,7 @@ A rule about data is written once, as a function of an Arrow table. A frame runs
 piece, so both engines read alike, whatever Spark's casts or ANSI mode would have done.
 """
 
+import operator
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -73,9 +74,9 @@ class SparkFrame:
     def fold(
         self, name: str, summarise: Callable[[pa.Table], S], combine: Callable[[S, S], S]
     ) -> S | None:
-        task = partial(_fold_partition, self.steps, summarise, combine)
         with job(self.rows.sparkSession, name):
-            rows = self.rows.mapInArrow(task, "summary binary").collect()
+            task = partial(_fold_partition, summarise, combine)
+            rows = self._in_python(task, "summary binary").collect()
         summaries = [pickle.loads(row[0]) for row in rows]
         for summary in summaries:
             if isinstance(summary, InputError):
@@ -83,14 +84,27 @@ class SparkFrame:
         return reduce(combine, summaries) if summaries else None
 
     def tables(self) -> list[pa.Table]:
-        pieces = self.fold("collect", lambda table: [to_bytes(table)], list.__add__)
+        pieces = self.fold("collect", lambda table: [to_bytes(table)], operator.add)
         return [from_bytes(piece) for piece in pieces or []]
 
     def to_spark(self, schema: str) -> "DataFrame":
         """`schema` declares what the last step returns."""
         if not self.steps:
             return self.rows
-        return self.rows.mapInArrow(partial(_map_partition, self.steps), schema)
+        return self._in_python(_map_partition, schema)
+
+    def _in_python(self, task: Callable[..., Iterator[pa.RecordBatch]], schema: str) -> "DataFrame":
+        # `mapInArrow` would take a dot or a backtick in a column's name for syntax.
+        names = self.rows.columns
+        steps = (lambda table: table.rename_columns(names), *self.steps)
+        numbered = self.rows.toDF(*(f"c{i}" for i in range(len(names))))
+        return numbered.mapInArrow(partial(task, steps), schema)
+
+
+def union_over(frame: Frame, name: str, find: Callable[[pa.Table], Iterable[S]]) -> set[S]:
+    """All that is found in any piece."""
+    found: set[S] | None = frame.fold(name, lambda table: set(find(table)), operator.or_)
+    return found or set()
 
 
 def cut(table: pa.Table, rows: int = PIECE_ROWS) -> list[pa.Table]:
@@ -136,9 +150,9 @@ def _map_partition(
 
 
 def _fold_partition(
-    steps: tuple[Step, ...],
     summarise: Callable[[pa.Table], S],
     combine: Callable[[S, S], S],
+    steps: tuple[Step, ...],
     batches: Iterable[pa.RecordBatch],
 ) -> Iterator[pa.RecordBatch]:
     try:

@@ -100,6 +100,11 @@ def test_text_ids_keep_their_spelling(on, file):
     assert read(file("ann,bo\n"), rows, on, no_header=True)[0] == [("ann", "bo")]
 
 
+def test_a_stray_row_among_integer_ids_is_pointed_out(file, caplog):
+    read(EDGE_TABLE, file("id,value\n1,a\nTotal,1\n"), {})
+    assert "has ids like '1' but also 'Total'" in caplog.text
+
+
 def test_a_folder_of_parts(on, file, tmp_path):
     file("src,dst\n1,2\n", "e/a.csv")
     file(gzip.compress(b"dst,src\n3,1\n3,2\n"), "e/b c%.csv.gz")
@@ -136,6 +141,7 @@ BAD_EDGES = {
     "binary": (bytes(range(256)), "neither Parquet nor text"),
     "empty": ("", "is empty"),
     "blank": ("\n \n", "is empty"),
+    "floats and text": ("src,dst\n1.0,2\nNA,3\n", "the ids '1.0' and 'NA': numbers or text"),
     "rounded id": ("src,dst\n1.2E+17,2\n", "too large to be exact"),
 }
 

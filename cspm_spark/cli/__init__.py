@@ -3,7 +3,9 @@
 Exit status: 0 done, 2 bad usage or input, 128 + N after signal N, 1 anything else.
 """
 
+import codecs
 import gc
+import io
 import logging
 import os
 import signal
@@ -59,6 +61,10 @@ def main(arguments: Sequence[str]) -> int:
 def run(*command: str) -> NoReturn:
     """Be the program: `cspm`, or the job for one of its commands."""
     signal.signal(signal.SIGTERM, _terminate)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Schedulers often run jobs in an ASCII locale, where an accent would be a crash.
+        is_ascii = codecs.lookup(sys.stdout.encoding).name == "ascii"
+        sys.stdout.reconfigure(encoding="utf-8" if is_ascii else None, errors="backslashreplace")
     warnings.filterwarnings("ignore", category=FutureWarning, module="pyspark")
     # Imports make a million objects that live to the end. Searching them for cycles is waste.
     gc.set_threshold(200_000)

@@ -79,9 +79,9 @@ class _Builder:
         links = table.where("src is not null and dst is not null").selectExpr(
             "least(src, dst) as low", "greatest(src, dst) as high", "src < dst as up"
         )
-        links = links.repartition(4 * self._tasks(rows), "low", "high").groupBy("low", "high")
+        groups = links.repartition(4 * self._tasks(rows), "low", "high").groupBy("low", "high")
         with_id, usable, distinct, mutual = _sums(
-            links.agg(sql.count("*").alias("n"), sql.count_if("up").alias("up")),
+            groups.agg(sql.count("*").alias("n"), sql.count_if("up").alias("up")),
             "n",
             "if(low = high, 0, n)",
             "if(low = high, 0, least(up, 1) + least(n - up, 1))",

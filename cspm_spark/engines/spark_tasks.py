@@ -2,7 +2,7 @@
 
 import pickle
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -25,7 +25,7 @@ from cspm_spark.kernels.shard import (
 from cspm_spark.kernels.sparse import Lists, Rows, add, offsets
 from cspm_spark.set_tables import Positions, SetTable
 
-Batches = Iterable[pa.RecordBatch]
+Batches = Iterator[pa.RecordBatch]
 
 _FOLD_BYTES = 48 << 20
 

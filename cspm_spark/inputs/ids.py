@@ -3,6 +3,7 @@
 Ids are never hashed, and text keeps its spelling: `007` is not `7`.
 """
 
+import logging
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -13,6 +14,8 @@ from cspm_spark.errors import InputError
 from cspm_spark.frames import Frame
 from cspm_spark.inputs.source import Source
 from cspm_spark.inputs.spelling import spell, without_zero_fraction
+
+log = logging.getLogger("cspm_spark")
 
 _INTEGER = r"^(0|-?[1-9]\d*)(\.0+)?$"
 
@@ -29,24 +32,42 @@ class IdColumn:
         return column.cast(kind) if self.integral else spell(column, self.name)
 
 
+# An example of each kind of id that a column holds: "integer", "float" (as 7.0) or "other".
+Examples = dict[tuple[str, str], str]
+
+
 def examine_ids(source: Source, frame: Frame, names: list[str]) -> list[IdColumn]:
     """Tell which of the columns hold only integers, reading them if their types do not say."""
-    integral, unsure, label = set(), [], source.label
+    textual, unsure, label = set(), [], source.label
     for name in names:
         kind = source.schema.field(name).type
         if pa.types.is_nested(kind) or pa.types.is_boolean(kind):
             raise InputError(f"column {name!r} of {label} holds {kind}; ids are integers or text")
-        if pa.types.is_null(kind) or (pa.types.is_integer(kind) and kind != pa.uint64()):
-            integral.add(name)
-        elif kind != pa.string() or name in source.untyped:
+        if kind == pa.string() and name not in source.untyped:
+            textual.add(name)
+        elif kind == pa.uint64() or not (pa.types.is_integer(kind) or pa.types.is_null(kind)):
             unsure.append(name)
 
-    def summarise(table: pa.Table) -> set[str]:
-        return {name for name in unsure if not _is_integral(whole(table[name]), name, label)}
+    def examples(table: pa.Table) -> Examples:
+        return {
+            (name, kind): example
+            for name in unsure
+            for kind, example in _kinds(whole(table[name]), f"column {name!r} of {label}").items()
+        }
 
-    if unsure:
-        integral |= set(unsure) - (frame.fold("examine ids", summarise, set.union) or set())
-    return [IdColumn(name, name in integral) for name in names]
+    found = (frame.fold("examine ids", examples, lambda a, b: b | a) if unsure else None) or {}
+    for name in unsure:
+        if other := found.get((name, "other")):
+            textual.add(name)
+            if fraction := found.get((name, "float")):
+                raise InputError(
+                    f"column {name!r} of {label} has the ids {fraction!r} and {other!r}: numbers "
+                    "or text? Remove the text, or export the numbers without a decimal point"
+                )
+            if number := found.get((name, "integer")):
+                message = "column %r of %s has ids like %r but also %r, so all ids are read as text"
+                log.warning(message, name, label, number, other)
+    return [IdColumn(name, name not in textual) for name in names]
 
 
 def _integers(text: pa.Array) -> pa.Array:
@@ -55,8 +76,8 @@ def _integers(text: pa.Array) -> pa.Array:
     return text.cast(pa.int64())
 
 
-def _is_integral(column: pa.Array, name: str, label: str) -> bool:
-    text = spell(column, name)
+def _kinds(column: pa.Array, about: str) -> dict[str, str]:
+    text = spell(column, "id")
     integer = pc.match_substring_regex(text, _INTEGER)
     if pa.types.is_floating(column.type):
         exact = pc.less(pc.abs(column), 2.0**53 if column.type == pa.float64() else 2.0**24)
@@ -65,13 +86,17 @@ def _is_integral(column: pa.Array, name: str, label: str) -> bool:
         spoiled = pc.match_substring_regex(text, r"^-?(\d\.\d+[eE]\+\d\d|\d{16,}\.0+)$")
     if pc.any(spoiled).as_py():
         raise InputError(
-            f"column {name!r} of {label} holds the id {text.filter(spoiled)[0]}, a float that is "
+            f"{about} holds the id {text.filter(spoiled)[0]}, a float that is "
             "not whole or is too large to be exact; export the ids as integers or text"
         )
-    if not pc.all(integer, min_count=0).as_py():
-        return False
+    integers = text.filter(integer)
+    kinds = {
+        "integer": integers,
+        "float": integers.filter(pc.match_substring(integers, ".")),
+        "other": text.filter(pc.invert(integer)),
+    }
     try:
-        _integers(text)
-    except pa.ArrowInvalid:
-        return False
-    return True
+        _integers(integers)
+    except pa.ArrowInvalid:  # beyond 64 bits
+        kinds["other"] = integers.take(pc.sort_indices(pc.binary_length(integers))[-1:])
+    return {kind: ids[0].as_py() for kind, ids in kinds.items() if len(ids)}

@@ -125,7 +125,7 @@ def has_named_attributes(attributes: Iterable[str], label: str) -> bool:
 
 def networkx_sources(graph: Any, directed: bool) -> tuple[Source, Source]:
     label, nodes = "the NetworkX graph", list(graph)
-    integral = all(isinstance(n, int | np.integer) and abs(n) < 2**63 for n in nodes)
+    integral = all(isinstance(n, int | np.integer) and abs(int(n)) < 2**63 for n in nodes)
     ids = {node: int(node) if integral else _text(node) for node in nodes}
     if len(set(ids.values())) < len(nodes):
         raise InputError(f"{label} has nodes that are spelled alike, as 7 and '7'; relabel them")

@@ -1,5 +1,6 @@
 """Text tables. The same parsers run here and on the executors."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.arrays import whole
 from cspm_spark.errors import InputError, listed
-from cspm_spark.frames import Frame, LocalFrame, SparkFrame, cut
+from cspm_spark.frames import Frame, LocalFrame, SparkFrame, cut, union_over
 from cspm_spark.inputs import delimited, json_text
 from cspm_spark.inputs.decoding import GZIP, Place, decoded, find_encoding, unpacked
 from cspm_spark.inputs.dialects import Dialect, Sniffer
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 _HEAD_BYTES = 1 << 17
 _HEAD_LINES = 1000
+_JSON_NAME = re.compile(r"\.(nd)?jsonl?(\.gz)?$")
+_JSON_START = re.compile(r'\s*[{\[]\s*["{}\[\]]')  # not a title in brackets, nor an id in braces
 _GZIP_RATIO = 4
 _MEMORY_PER_BYTE = 12
 # Spark reads a larger file by lines and in splits, if the format allows.
@@ -67,7 +70,7 @@ def _examine(role: str, format_: str | None, options: InputOptions, entry: Entry
     lines = head.split("\n")
     complete = len(raw) == entry.size and len(data) < 1 << 20
     lines = (lines if complete else lines[:-1] or lines)[:_HEAD_LINES]
-    if format_ is None and head.lstrip().startswith(("{", "[")) and _is_json(head):
+    if format_ is None and (_JSON_NAME.search(file) or _JSON_START.match(head)):
         format_ = "jsonl" if json_text.is_json_lines(head, options) else "json"
     dialect = None
     if format_ not in ("json", "jsonl"):
@@ -77,11 +80,6 @@ def _examine(role: str, format_: str | None, options: InputOptions, entry: Entry
     splits = not (wide or cells_span_lines or format_ == "json" or packed != file.endswith(".gz"))
     format_ = dialect.format if dialect else str(format_)
     return _Reader(file, encoding, format_, dialect, size, splits and size > WHOLE_FILE_BYTES)
-
-
-def _is_json(head: str) -> bool:
-    """Not a title in brackets, nor an id in braces."""
-    return head.lstrip()[1:].lstrip()[:1] in ('"', "{", "[", "}", "]")
 
 
 class TextSource(Source):
@@ -120,19 +118,14 @@ class TextSource(Source):
             return pa.schema([(name, pa.string()) for name in first.dialect.columns])
         if self._renamed:
             return pa.schema([(name, pa.string()) for name in self._renamed.values()])
-        label = self.label
         if self.format == "json":
             frame = self._frame(_parse_records, spark)
-            found = frame.fold(
-                "examine JSON", lambda t: {*t["attribute"].unique().to_pylist()}, set.union
-            )
-            return RECORDS if has_named_attributes(found or [], label) else RECORDS.remove(1)
-        schemas = self._frame(_parse_schema, spark).fold(
-            "examine JSON", lambda table: set(table[0].to_pylist()), set.union
-        )
-        return common_schema(
-            [pa.ipc.read_schema(pa.py_buffer(schema)) for schema in sorted(schemas or [])], label
-        )
+            names = union_over(frame, "examine JSON", lambda t: t["attribute"].unique().to_pylist())
+            return RECORDS if has_named_attributes(names, self.label) else RECORDS.remove(1)
+        frame = self._frame(_parse_schema, spark)
+        found: set[bytes] = union_over(frame, "examine JSON", lambda table: table[0].to_pylist())
+        schemas = [pa.ipc.read_schema(pa.py_buffer(schema)) for schema in sorted(found)]
+        return common_schema(schemas, self.label)
 
     def read(self, names: list[str], spark: "SparkSession | None") -> Frame:
         schema, depth, renamed = self.schema_of(names), self._depth, self._renamed

@@ -26,7 +26,7 @@ _PATTERNS = {
     "boolean": "(?i:true|false)",
 }
 # These stay values, but a column of numbers is still one with them in it.
-_PLACEHOLDERS = ["NA", "N/A", "NaN", "nan", "null", "NULL", "None", "?", "-"]
+_PLACEHOLDERS = ["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "?", "-"]
 # Quantiles come from a histogram at this precision: exact, small, and alike on both engines.
 SIGNIFICANT_DIGITS = 5
 

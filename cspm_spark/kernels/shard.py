@@ -25,7 +25,8 @@ class Pairs(NamedTuple):
 
     def keys(self) -> Ints:
         """One sortable number for each pair, whichever way round it is."""
-        return np.minimum(*self).astype(np.int64) << 32 | np.maximum(*self)
+        keys: Ints = np.minimum(*self).astype(np.int64) << 32 | np.maximum(*self)
+        return keys
 
     @staticmethod
     def of(keys: Ints) -> "Pairs":
@@ -137,4 +138,4 @@ def move_common(users: Shrinking, left: int, right: int, free: int) -> int:
         for k in range(rest, np.uint64(users.stop[side])):
             item[k - moved] = item[k]
         users.stop[side] -= np.int64(moved)
-    return np.int64(end)
+    return free + int(np.int64(moved))

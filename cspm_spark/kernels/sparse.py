@@ -108,7 +108,7 @@ def note(sums: NDArray[Any], key: Ids, end: int, name: int, amount: int) -> int:
     key[np.uint64(end)] = name
     before = sums[name]
     sums[name] = before + amount
-    return end + (before == 0)
+    return end + int(before == 0)
 
 
 @helper

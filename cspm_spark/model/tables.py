@@ -93,8 +93,10 @@ class Tables:
     def positions(self) -> Positions:
         return Positions(self._coresets, self._leafsets, self._vocabulary.values)
 
-    def _table(self, name: str, columns: list[np.ndarray], **sets: Lists) -> SetTable:
-        return SetTable(pa.table(columns, names=SCHEMAS[name].names), sets, self._vocabulary.values)
+    def _table(self, name: str, columns: Sequence[object], **sets: Lists) -> SetTable:
+        return SetTable(
+            pa.table(list(columns), names=SCHEMAS[name].names), sets, self._vocabulary.values
+        )
 
     def _astars(self) -> SetTable:
         table, usage = self._database.table, self._database.usage()

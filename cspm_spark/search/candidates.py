@@ -1,7 +1,6 @@
 """The paper's `candidates` and `rdict`, and what else a search remembers between rounds."""
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
@@ -13,12 +12,12 @@ from cspm_spark.kernels.shard import Pairs
 class Candidates:
     """The pairs that gained when they were last evaluated, by ascending key."""
 
-    keys: Ints = field(default_factory=partial(np.empty, 0, np.int64))
-    scores: Floats = field(default_factory=partial(np.empty, 0))
-    shared: Ints = field(default_factory=partial(np.empty, 0, np.int64))
+    keys: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    scores: Floats = field(default_factory=lambda: np.empty(0))
+    shared: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     # By leafset: its positions when its partners were last surveyed, and whether any gained.
-    surveyed_at: Ints = field(default_factory=partial(np.empty, 0, np.int64))
-    promising: Flags = field(default_factory=partial(np.empty, 0, np.bool_))
+    surveyed_at: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    promising: Flags = field(default_factory=lambda: np.empty(0, np.bool_))
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -32,7 +31,7 @@ class Candidates:
         self.keys = np.concatenate([keys, self.keys])[order]
         self.scores = np.concatenate([scores, self.scores])[order]
         self.shared = np.concatenate([shared, self.shared])[order]
-        self.keep((np.diff(self.keys, prepend=-1) != 0) & (self.scores > 0))
+        self.keep(_firsts(self.keys) & (self.scores > 0))
 
     def keep(self, mask: Flags) -> None:
         self.keys, self.scores, self.shared = self.keys[mask], self.scores[mask], self.shared[mask]
@@ -54,6 +53,10 @@ class Candidates:
         return np.concatenate([right[left == leafset], left[right == leafset]])
 
 
+def _firsts(ascending: Ints) -> Flags:
+    return np.not_equal(np.diff(ascending, prepend=-1), 0)
+
+
 def distinct(keys: Ints) -> Ints:
     keys = np.sort(keys)
-    return keys[np.diff(keys, prepend=-1) != 0]
+    return keys[_firsts(keys)]
