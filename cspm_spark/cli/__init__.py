@@ -65,6 +65,8 @@ def run(*command: str) -> NoReturn:
         # Schedulers often run jobs in an ASCII locale, where an accent would be a crash.
         is_ascii = codecs.lookup(sys.stdout.encoding).name == "ascii"
         sys.stdout.reconfigure(encoding="utf-8" if is_ascii else None, errors="backslashreplace")
+    # py4j would log a stack trace to the root logger when a call is interrupted.
+    logging.getLogger().addHandler(logging.NullHandler())
     warnings.filterwarnings("ignore", category=FutureWarning, module="pyspark")
     # Imports make a million objects that live to the end. Searching them for cycles is waste.
     gc.set_threshold(200_000)
