@@ -65,7 +65,9 @@ class SparkSource(Source):
 
 def table_source(table: Any, label: str) -> Source:
     if is_from(table, "pyspark"):
-        return SparkSource(table.to_spark() if hasattr(table, "to_spark") else table, label)
+        # Asked of the class, because a DataFrame may take any attribute for a column.
+        is_pandas_on_spark = hasattr(type(table), "to_spark")
+        return SparkSource(table.to_spark() if is_pandas_on_spark else table, label)
     if is_from(table, "pandas") and hasattr(table, "columns"):
         return _from_pandas(table, label)
     if hasattr(table, "__arrow_c_stream__") or hasattr(table, "__arrow_c_array__"):
