@@ -134,12 +134,19 @@ class Publication:
             if isinstance(error, FileExistsError) or self.occupied():
                 raise self._lost() from None
             raise
-        self.folder.delete()
+        self._discard()
 
     def clear(self) -> None:
         """Remove the scratch data of this run and of all earlier ones, without publishing."""
         self._take_over_other_runs()
-        self.folder.delete()
+        self._discard()
+
+    def _discard(self) -> None:
+        """Renamed first, so that a half-deleted earlier output is never restored."""
+        discarded = self._work / f"done-{self.folder.name}"
+        with suppress(OSError):  # another run has taken the folder, and will delete it
+            self.folder.rename(discarded)
+            discarded.delete()
 
     def _take_over_other_runs(self) -> None:
         """A rename, so that a run that is still going cannot publish half of its files."""
