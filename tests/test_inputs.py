@@ -76,6 +76,12 @@ SHAPES = {
         ["t=1970-01-01"],
         ["t=1970-01-01 01:00:00"],
     ),
+    "nanoseconds": (
+        {"t": pa.array([10**9, None], pa.timestamp("ns"))},
+        {},
+        ["t=1970-01-01 00:00:01"],
+        [],
+    ),
     "categorical": ({"x": [0.5, 2.0]}, {"categorical": "x"}, ["x=0.5"], ["x=2"]),
     "bins": ({"x": [0.5, 2.25]}, {"bins": 2}, ["x=(-inf, 2.25)"], ["x=[2.25, inf)"]),
     "decimals": ({"x": [decimal.Decimal("1.50"), None]}, {"bins": 2}, ["x=(-inf, inf)"], []),
@@ -118,6 +124,12 @@ def test_ids(on, parquet, case):
     edges = parquet({"Source": ends, "at": extra, "TARGET": ends})
     found = read(edges, parquet({"Node ID": holders, "value": ["a", "a"]}), on)
     assert found == ([(n, n) for n in expected_ends], [(n, "a") for n in expected_holders])
+
+
+def test_sparks_own_timestamps(on, tmp_path):
+    times = pa.table({"id": [1], "t": pa.array([1], pa.timestamp("s"))})
+    pq.write_table(times, tmp_path / "a", use_deprecated_int96_timestamps=True, store_schema=False)
+    assert read(EDGE, tmp_path / "a", on)[1] == [(1, "t=1970-01-01 00:00:01")]
 
 
 def test_flags_name_any_column(on, parquet):

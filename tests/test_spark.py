@@ -4,10 +4,12 @@ import pytest
 from chispa import assert_df_equality
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyspark import cloudpickle
 
 from benchmarks.cluster import get_json
 from cspm_spark import InputError, Model, mine, verify
 from cspm_spark.engines import spark as spark_engine
+from cspm_spark.storage import locate
 from tests.graphs import PAPER, SAMPLE, TABLES, assert_same_model, small_graphs, tables
 from tests.reference import Reference, assert_exact
 
@@ -58,11 +60,12 @@ def test_the_callers_session_is_left_as_it_was(spark, tmp_path):
     mine_too.unpersist()
 
 
-def test_plans_do_not_grow(spark, monkeypatch):
+def test_plans_do_not_grow_and_no_kernel_is_sent(spark, monkeypatch):
     depths, ask = [], spark_engine.SparkEngine.ask
 
     def spy(engine, question):
         depths.append(str(engine._shards._jdf.queryExecution().analyzed()).count("\n"))
+        assert b"numba" not in cloudpickle.dumps(question)  # or each task would compile it
         return ask(engine, question)
 
     monkeypatch.setattr(spark_engine.SparkEngine, "ask", spy)
@@ -81,6 +84,18 @@ def test_every_path_may_be_a_hadoop_uri(spark, lake):
     assert model.manifest["engine"]["name"] == "spark"
     assert_same_model(Model.load(output, spark=spark), mine(*SAMPLE, max_merges=9))
     assert [path.name for path in (lake / "models").iterdir()] == ["m"]
+
+
+def test_parts_that_the_driver_cannot_see_are_not_published(spark, tmp_path, monkeypatch):
+    write = spark_engine.SparkEngine._write
+
+    def on_another_disk(engine, table, folder):
+        write(engine, table, locate(tmp_path / "executor"))
+
+    monkeypatch.setattr(spark_engine.SparkEngine, "_write", on_another_disk)
+    with pytest.raises(InputError, match="a file system that they share"):
+        mine(*PAPER, spark=spark, output=tmp_path / "model", max_merges=0)
+    assert not (tmp_path / "model").exists()
 
 
 def test_a_scheme_without_a_connector_is_named(spark):

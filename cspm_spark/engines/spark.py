@@ -18,7 +18,9 @@ from pyspark.sql.pandas.types import from_arrow_schema
 
 from cspm_spark.engines import spark_graph, spark_tasks
 from cspm_spark.engines.protocol import Loading, Question
+from cspm_spark.errors import InputError
 from cspm_spark.inputs.graph import Graph
+from cspm_spark.inputs.parquet import read_footer
 from cspm_spark.kernels.shard import Pairs
 from cspm_spark.session import job
 from cspm_spark.set_tables import Positions, SetTable
@@ -107,6 +109,13 @@ class SparkEngine:
             numbers = self._spark.range(len(some), numPartitions=len(some))
             spell = partial(spark_tasks.spell_out, some)
             self._write(numbers.mapInArrow(spell, from_arrow_schema(table.schema)), folder)
+        if sum(read_footer(part).metadata.num_rows for part in folder.data_files()) != len(
+            table.rows
+        ):
+            raise InputError(
+                f"the driver cannot see all that the executors wrote to {folder}; "
+                "choose an output on a file system that they share"
+            )
 
     def write_positions(self, positions: Positions, folder: Location) -> None:
         task = partial(spark_tasks.list_positions, positions, Pairs.join(self._rounds))

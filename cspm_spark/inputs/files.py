@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from fnmatch import fnmatchcase
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -13,6 +13,9 @@ import pyarrow.compute as pc
 from cspm_spark.arrays import whole
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.storage import Entry, Location
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
 
 T = TypeVar("T")
 
@@ -108,3 +111,13 @@ def by_file(table: pa.Table) -> list[tuple[str, pa.Table]]:
 def spark_paths(entries: list[Entry]) -> list[str]:
     """Spark takes every path for a glob."""
     return [re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", entry.location.uri) for entry in entries]
+
+
+def scan_files(spark: "SparkSession", entries: list[Entry], source: str, data: str) -> "DataFrame":
+    """Rows `(file, split, data)`: from "binaryFile" whole files, and from "text" single lines."""
+    reader = spark.read.format(source).option("recursiveFileLookup", "true")
+    return reader.load(spark_paths(entries)).selectExpr(
+        f"input_file_name() as {FILE_COLUMN}",
+        "input_file_block_start() as split",
+        f"cast({data} as binary) as data",
+    )

@@ -20,7 +20,6 @@ ENDPOINTS = (
     ("sourceid", "targetid"),
     ("fromid", "toid"),
     ("fromnodeid", "tonodeid"),
-    ("u", "v"),
 )
 IDS = ("id", "nodeid", "vertexid", "node", "vertex", "userid", "user")
 VALUES = ("value", "values")

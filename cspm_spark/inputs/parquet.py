@@ -1,5 +1,6 @@
 """Parquet tables. Both engines go by the files' footers as pyarrow reads them."""
 
+import re
 from functools import partial, reduce
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -8,7 +9,14 @@ import pyarrow.parquet as pq
 
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.frames import Frame, LocalFrame, SparkFrame, cut
-from cspm_spark.inputs.files import FILE_COLUMN, Files, by_file, spark_paths, with_partitions
+from cspm_spark.inputs.files import (
+    FILE_COLUMN,
+    Files,
+    by_file,
+    scan_files,
+    spark_paths,
+    with_partitions,
+)
 from cspm_spark.inputs.source import Source, common_schema, plain_schema
 from cspm_spark.inputs.spelling import conform
 from cspm_spark.storage import ArrowLocation, Entry
@@ -17,6 +25,7 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 MAGIC = b"PAR1"
+_NOT_IN_SPARK = re.compile(r"timestamp\[ns|time(32|64)\[|duration\[|halffloat|fixed_size_binary")
 _BYTES_PER_ROW = 80  # in process, measured on edges with integer ids
 
 
@@ -24,38 +33,52 @@ class _Part(NamedTuple):
     entry: Entry
     schema: pa.Schema
     memory: int
+    foreign: set[str]  # the columns that Spark cannot read
 
 
-def _unreadable(entry: Entry, why: object) -> InputError:
+def _unreadable(path: object, why: object) -> InputError:
     return InputError(
-        f"{entry.location} is truncated or not Parquet ({first_line(why)}); write or copy it "
+        f"{path} is truncated or not Parquet ({first_line(why)}); write or copy it "
         "again, or name its format with --edges-format or --attributes-format"
     )
 
 
-def _examine(entry: Entry) -> _Part:
+def read_footer(entry: Entry) -> pq.ParquetFile:
     tail = entry.location.read(max(entry.size - 8, 0))
     if entry.size < 12 or not tail.endswith(MAGIC):
-        raise _unreadable(entry, "it has no footer")
+        raise _unreadable(entry.location, "it has no footer")
     footer = entry.location.read(max(entry.size - 8 - int.from_bytes(tail[:4], "little"), 0))
     try:
-        file = pq.ParquetFile(pa.BufferReader(footer))
+        return pq.ParquetFile(pa.BufferReader(footer))
     except (OSError, pa.ArrowException) as error:
-        raise _unreadable(entry, error) from None
+        raise _unreadable(entry.location, error) from None
+
+
+def _examine(entry: Entry) -> _Part:
+    file = read_footer(entry)
     groups = map(file.metadata.row_group, range(file.num_row_groups))
     memory = sum(_BYTES_PER_ROW * group.num_rows + 2 * group.total_byte_size for group in groups)
-    return _Part(entry, plain_schema(file.schema_arrow), memory)
+    schema = plain_schema(file.schema_arrow)
+    # Arrow shows Spark's own INT96 timestamps as nanoseconds too.
+    by_spark = any(column.physical_type == "INT96" for column in file.schema)
+    foreign = {c.name for c in schema if not by_spark and _NOT_IN_SPARK.search(str(c.type))}
+    return _Part(entry, schema, memory, foreign)
+
+
+def _read(file: pa.NativeFile, path: object, names: list[str] | None) -> pa.Table:
+    """Those of the columns that the file has."""
+    try:
+        return pq.ParquetFile(file).read(names)
+    except (OSError, pa.ArrowException) as error:
+        raise _unreadable(path, error) from None
 
 
 def read_file(entry: Entry, names: list[str] | None = None) -> pa.Table:
-    location = entry.location
-    try:
-        if isinstance(location, ArrowLocation):
-            with location.open() as file:
-                return pq.ParquetFile(file).read(names)
-        return pq.ParquetFile(pa.BufferReader(location.read())).read(names)
-    except (OSError, pa.ArrowException) as error:
-        raise _unreadable(entry, error) from None
+    place = entry.location
+    with (
+        place.open() if isinstance(place, ArrowLocation) else pa.BufferReader(place.read()) as file
+    ):
+        return _read(file, place, names)
 
 
 class ParquetSource(Source):
@@ -75,11 +98,14 @@ class ParquetSource(Source):
         keys = [name for name in names if name in self.incidental]
         if spark is None:
             pieces = []
-            for entry, stored, _ in self._parts:
+            for entry, stored, *_ in self._parts:
                 table = read_file(entry, [name for name in names if name in stored.names])
                 table = with_partitions(table, entry.location.path, self._depth, keys)
                 pieces += [conform(schema, piece) for piece in cut(table)]
             return LocalFrame(pieces)
+        if any(part.foreign & set(names) for part in self._parts):
+            files = scan_files(spark, [part.entry for part in self._parts], "binaryFile", "content")
+            return SparkFrame(files, (partial(_read_whole_files, schema, self._depth, keys),))
         frame = SparkFrame(self._scan(spark, schema, bool(keys)))
         if keys:
             frame = frame.map(partial(_add_partitions, self._depth, keys))
@@ -93,7 +119,7 @@ class ParquetSource(Source):
         from pyspark.sql.pandas.types import from_arrow_schema
 
         groups: dict[pa.Schema, list[Entry]] = {}
-        for entry, stored, _ in self._parts:
+        for entry, stored, *_ in self._parts:
             present = [c for c in stored if c.name in schema.names and c.type != pa.null()]
             readable = pa.schema([(column.name, _readable(column.type)) for column in present])
             groups.setdefault(readable, []).append(entry)
@@ -112,8 +138,8 @@ def _readable(kind: pa.DataType) -> pa.DataType:
         return {8: pa.int16(), 16: pa.int32(), 32: pa.int64(), 64: pa.decimal128(20)}[
             kind.bit_width
         ]
-    if pa.types.is_fixed_size_binary(kind):
-        return pa.binary()
+    if kind == pa.timestamp("ns"):
+        return pa.timestamp("us", "UTC")
     if pa.types.is_list(kind):
         return pa.list_(_readable(kind.value_type))
     if pa.types.is_map(kind):
@@ -127,3 +153,11 @@ def _add_partitions(depth: int, keys: list[str], table: pa.Table) -> pa.Table:
     return pa.concat_tables(
         with_partitions(rows, path, depth, keys) for path, rows in by_file(table)
     )
+
+
+def _read_whole_files(schema: pa.Schema, depth: int, keys: list[str], files: pa.Table) -> pa.Table:
+    tables = []
+    for path, rows in by_file(files):
+        table = _read(pa.BufferReader(rows["data"][0].as_buffer()), path, schema.names)
+        tables.append(conform(schema, with_partitions(table, path, depth, keys)))
+    return pa.concat_tables(tables)

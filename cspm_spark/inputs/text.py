@@ -16,7 +16,7 @@ from cspm_spark.frames import Frame, LocalFrame, SparkFrame, cut, union_over
 from cspm_spark.inputs import delimited, json_text
 from cspm_spark.inputs.decoding import GZIP, Place, decoded, find_encoding, unpacked
 from cspm_spark.inputs.dialects import Dialect, Sniffer
-from cspm_spark.inputs.files import FILE_COLUMN, Files, by_file, spark_paths, with_partitions
+from cspm_spark.inputs.files import Files, by_file, scan_files, with_partitions
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.source import Source, common_schema
 from cspm_spark.inputs.spelling import conform
@@ -150,20 +150,10 @@ class TextSource(Source):
         return SparkFrame(self._scan(spark), (partial(_parse_rows, parse, readers),))
 
     def _scan(self, spark: "SparkSession") -> "DataFrame":
-        """Rows `(file, split, data)`, where `data` is a whole file or one line."""
-        from pyspark.sql import functions as sql
-
         scans = []
         for by_lines, source, data in ((False, "binaryFile", "content"), (True, "text", "value")):
             if entries := [e for e, reader in self._readers.items() if reader.by_lines == by_lines]:
-                reader = spark.read.format(source).option("recursiveFileLookup", "true")
-                scans.append(
-                    reader.load(spark_paths(entries)).select(
-                        sql.input_file_name().alias(FILE_COLUMN),
-                        sql.expr("input_file_block_start()").alias("split"),
-                        sql.col(data).cast("binary").alias("data"),
-                    )
-                )
+                scans.append(scan_files(spark, entries, source, data))
         return reduce(lambda a, b: a.union(b), scans)
 
 
