@@ -1,10 +1,26 @@
 """The errors that users are meant to see, and helpers for wording messages."""
 
+import re
 from collections.abc import Iterable
+from importlib.util import find_spec
+
+# `host:8020/a@b` has a port, not a password. `container@account` has neither.
+LOGIN = re.compile(r"(?<=://)([^/:@\s]*):(?!\d+/)([^@\s]*)@")
+_QUERY = re.compile(r"(://[^\s?]*\?)([^\s'\"]+)")
+_SECRET_SETTING = re.compile(r"(^|&)(?!(?:endpoint_override|scheme|region)=)([\w.-]+=)[^&]*")
+
+
+def redacted(text: str) -> str:
+    """Without the logins of its URIs, and without what their queries may hold of secrets."""
+    text = LOGIN.sub("***@", text)
+    return _QUERY.sub(lambda uri: uri[1] + _SECRET_SETTING.sub(r"\1\2***", uri[2]), text)
 
 
 class CspmError(Exception):
     """A failure whose message, one line long, says all that is known of it."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(redacted(part) if isinstance(part, str) else part for part in args))
 
 
 class InputError(CspmError, ValueError):
@@ -21,7 +37,7 @@ class OutOfMemory(CspmError, MemoryError):
 
 def first_line(error: object) -> str:
     """The part of a library's message that fits in one of ours."""
-    lines = str(error).strip().splitlines()
+    lines = redacted(str(error)).strip().splitlines()
     return lines[0][:300] if lines else type(error).__name__
 
 
@@ -34,3 +50,9 @@ def listed(names: Iterable[object], most: int = 12) -> str:
 
 def counted(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'s' * (n != 1)}"
+
+
+def require(module: str, extra: str, purpose: str) -> None:
+    """Refuse if a module of an extra is not installed."""
+    if find_spec(module) is None:
+        raise InputError(f"{purpose} needs {module}; install it, or cspm-spark's extra {extra!r}")

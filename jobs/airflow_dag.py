@@ -6,11 +6,13 @@ Needs Airflow 3, its Spark provider, the connection `spark_default` and three Va
     cspm_input    holds edges/date=YYYY-MM-DD/ and attributes/date=YYYY-MM-DD/
     cspm_output   gets date=YYYY-MM-DD/
 
-`cspm_properties` may name another Spark properties file than conf/cluster.properties.
+docs/operations.md has the optional ones.
 """
 
 import os
+import re
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.providers.standard.sensors.python import PythonSensor
@@ -21,23 +23,59 @@ PROPERTIES = (
     "{{ var.value.get('cspm_properties', var.value.cspm_home ~ '/conf/cluster.properties') }}"
 )
 DAY = "date={{ (dag_run.logical_date or dag_run.run_after) | ds }}"
-EDGES = "{{ var.value.cspm_input }}/edges/" + DAY
-ATTRIBUTES = "{{ var.value.cspm_input }}/attributes/" + DAY
-MODEL = "{{ var.value.cspm_output }}/" + DAY
+EDGES = "{{ uri(var.value.cspm_input) }}/edges/" + DAY
+ATTRIBUTES = "{{ uri(var.value.cspm_input) }}/attributes/" + DAY
+MODEL = "{{ uri(var.value.cspm_output) }}/" + DAY
+READY = "{{ uri(var.value.cspm_ready) if var.value.get('cspm_ready', '') else '' }}"
 RETRY_DELAY = timedelta(seconds=float(os.environ.get("CSPM_RETRY_SECONDS", "300")))
 
 
-def written(*folders: str) -> bool:
-    return all((ObjectStoragePath(folder) / "_SUCCESS").exists() for folder in folders)
+def uri(path: str) -> str:
+    """Without a scheme, a path may be the worker's disk to Airflow and HDFS to Spark."""
+    if "://" in path:
+        return path.rstrip("/")
+    if {"HADOOP_CONF_DIR", "YARN_CONF_DIR"} & os.environ.keys():
+        raise ValueError(f"{path} may be on HDFS or on this disk; begin it with hdfs:// or file://")
+    return "file://" + os.path.abspath(path)
 
 
-def submit(job: str, *arguments: str) -> SparkSubmitOperator:
+def place(spark_uri: str) -> ObjectStoragePath:
+    """Airflow takes what precedes an @ for a connection, and gets the account from that."""
+    spelled = re.sub(r"^(?:abfs|wasb)s?://([^/@]+)@[^/]*", r"abfs://\1", spark_uri)
+    return ObjectStoragePath(re.sub(r"^s3[an]://", "s3://", spelled))
+
+
+def finished(folder: str) -> bool:
+    return bool((place(folder) / "_SUCCESS").exists())
+
+
+def arrived(partition: str) -> bool:
+    """Delta and Iceberg write no _SUCCESS. If the day is not committed yet, `mine` tries again."""
+    table, _, day = partition.rpartition("/")
+    for log, folder in (("_delta_log", day), ("metadata", f"data/{day}")):
+        if (place(table) / log).exists():
+            return bool((place(table) / folder).exists())
+    return finished(partition)
+
+
+def written(ready: str, day: str, *partitions: str) -> bool:
+    return finished(f"{ready}/{day}") if ready else all(map(arrived, partitions))
+
+
+def require_model(context: Any, result: Any) -> None:
+    """On Kubernetes spark-submit can exit with 0 although the driver has failed (SPARK-26365)."""
+    if not finished(model := context["task"].application_args[1]):
+        raise RuntimeError(f"the job has ended, but {model} has no _SUCCESS; see the driver's log")
+
+
+def submit(job: str, *arguments: str, **details: Any) -> SparkSubmitOperator:
     return SparkSubmitOperator(
         task_id=job,
         name=f"cspm {job} {DAY}",
         application=f"{HOME}/jobs/{job}.py",
         application_args=[*arguments, "--edges", EDGES, "--attributes", ATTRIBUTES],
         properties_file=PROPERTIES,
+        **details,
     )
 
 
@@ -46,16 +84,19 @@ with DAG(
     schedule="@daily",
     start_date=datetime(2026, 1, 1, tzinfo=UTC),
     catchup=False,
-    default_args={"retries": 2, "retry_delay": RETRY_DELAY},
+    # A durable operator refuses YARN's cluster mode. Providers without that option pass it over.
+    default_args={"retries": 2, "retry_delay": RETRY_DELAY, "durable": False},
+    user_defined_macros={"uri": uri},
     doc_md=__doc__,
 ):
     wait = PythonSensor(
         task_id="wait_for_input",
         python_callable=written,
-        op_args=[EDGES, ATTRIBUTES],
+        op_args=[READY, DAY, EDGES, ATTRIBUTES],
         mode="reschedule",
         poke_interval=RETRY_DELAY,
         timeout=timedelta(hours=12),
     )
     # With --resume a retry goes on from the checkpoint, and a finished date is left as it is.
-    wait >> submit("mine", "--output", MODEL, "--resume") >> submit("verify", MODEL)
+    mine = submit("mine", "--output", MODEL, "--resume", post_execute=require_model)
+    wait >> mine >> submit("verify", MODEL)

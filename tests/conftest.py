@@ -17,7 +17,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "AWS_EC2_METADATA_DISABLED": "true"}
 
 # Jobs on tiny graphs end before the JVM's optimising compiler pays for itself.
 QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
@@ -41,8 +41,18 @@ def spark(tmp_path_factory, lake):
     from pyspark.sql import SparkSession
 
     os.environ["PYSPARK_PYTHON"] = sys.executable
+    builder = SparkSession.builder
+    if jars := os.environ.get("CSPM_JARS"):
+        for key, value in {
+            "driver.extraClassPath": f"{jars}/*",
+            "sql.extensions": "org.apache.iceberg.spark.extensions.IcebergSparkSessionExtensions",
+            "sql.catalog.ice": "org.apache.iceberg.spark.SparkCatalog",
+            "sql.catalog.ice.type": "hadoop",
+            "sql.catalog.ice.warehouse": str(lake / "ice"),
+        }.items():
+            builder = builder.config(f"spark.{key}", value)
     session = (
-        SparkSession.builder.master("local[2]")
+        builder.master("local[2,2]")  # a task gets a second try
         .config("spark.driver.host", "127.0.0.1")
         .config("spark.ui.showConsoleProgress", "false")
         .config("spark.driver.extraJavaOptions", QUICK_JVM)
@@ -54,6 +64,14 @@ def spark(tmp_path_factory, lake):
     )
     yield session
     session.stop()
+
+
+@pytest.fixture
+def connectors(request):
+    """A session that has Iceberg's and S3's jars."""
+    if "CSPM_JARS" not in os.environ:
+        pytest.skip("set CSPM_JARS to a folder of connectors; scripts/test-deployment does")
+    return request.getfixturevalue("spark")
 
 
 @pytest.fixture(params=["local", pytest.param("spark", marks=pytest.mark.spark)])

@@ -14,7 +14,7 @@ from cspm_spark.cli.startup import compile_findings_beside
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.linking import Loading
 from cspm_spark.engines.placement import Placement
-from cspm_spark.errors import counted
+from cspm_spark.errors import counted, redacted
 from cspm_spark.inputs.door import open_graph
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model import display
@@ -22,8 +22,8 @@ from cspm_spark.model.model import Model
 from cspm_spark.runtime import session
 from cspm_spark.runtime.choices import check_count
 from cspm_spark.runtime.compiling import first_compilation
+from cspm_spark.runtime.locating import needs_spark
 from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.storage import is_remote
 
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ def _input_flags(flags: dict[str, Any]) -> dict[str, Any]:
 def _session_for(path: str, engine: str = "auto") -> Any:
     """Under spark-submit a path means what it means to Spark."""
     through_spark = engine == "spark" or (
-        engine == "auto" and (session.UNDER_SPARK_SUBMIT or is_remote(path))
+        engine == "auto" and (session.UNDER_SPARK_SUBMIT or needs_spark(path))
     )
     return session.get_session() if through_spark else None
 
@@ -55,7 +55,7 @@ def mine(dry_run: bool = False, no_findings: bool = False, **flags: Any) -> None
         first_compilation.meanwhile = compile_findings_beside
     model = cspm_spark.mine(**flags, findings=not no_findings, input_options=options)
     print(display.headline(model.manifest), flush=True)
-    log.info("the model is in %s", flags["output"])
+    log.info("the model is in %s", redacted(flags["output"]))
     if model.manifest.get("findings"):
         log.info("%s", display.findings_text(model.manifest, model.findings(), _SHOWN))
     elif not no_findings:
@@ -167,7 +167,7 @@ def alarms(**flags: Any) -> None:
 
 def report(model: str, output: str) -> None:
     cspm_spark.report(_load(model), output, spark=_session_for(output))
-    log.info("the report is in %s", output)
+    log.info("the report is in %s", redacted(output))
 
 
 def verify(model: str, **flags: Any) -> None:

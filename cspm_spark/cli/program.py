@@ -10,6 +10,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from types import FrameType
@@ -17,7 +18,7 @@ from typing import NoReturn
 
 from cspm_spark.cli.arguments import parse
 from cspm_spark.cli.startup import spare_pandas
-from cspm_spark.errors import CspmError, InputError
+from cspm_spark.errors import CspmError, InputError, redacted
 from cspm_spark.runtime.progress import log
 
 _NO_MEMORY = (
@@ -32,6 +33,18 @@ class _Terminated(KeyboardInterrupt):
 
 def _terminate(number: int, frame: FrameType | None) -> NoReturn:
     raise _Terminated
+
+
+def _raise_again(unraisable: "sys.UnraisableHookArgs") -> None:
+    """A signal that lands in a finaliser, of which py4j has many, would be printed and dropped."""
+    if isinstance(unraisable.exc_value, KeyboardInterrupt):
+        threading.Timer(0.05, os.kill, (os.getpid(), _signal_of(unraisable.exc_value))).start()
+    else:
+        sys.__unraisablehook__(unraisable)
+
+
+def _signal_of(stop: KeyboardInterrupt) -> int:
+    return signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -55,11 +68,11 @@ def main(arguments: Sequence[str]) -> int:
         log.error("error: %s%s", error if isinstance(error, CspmError) else _NO_MEMORY, resumes)
         return 1
     except (CspmError, OSError) as error:
-        log.error("error: %s", " ".join(str(error).splitlines()))
+        log.error("error: %s", redacted(" ".join(str(error).splitlines())))
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt as stop:
         log.error("interrupted%s", resumes)
-        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+        return 128 + _signal_of(stop)
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
@@ -69,6 +82,7 @@ def main(arguments: Sequence[str]) -> int:
 def run(*command: str) -> NoReturn:
     """Be the program: `cspm`, or the job for one of its commands."""
     signal.signal(signal.SIGTERM, _terminate)
+    sys.unraisablehook = _raise_again
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Schedulers often run jobs in an ASCII locale, where an accent would be a crash.
         is_ascii = codecs.lookup(sys.stdout.encoding).name == "ascii"
@@ -79,5 +93,6 @@ def run(*command: str) -> NoReturn:
     # Imports make many objects that live to the end. Searching them for cycles is waste.
     gc.set_threshold(200_000)
     status = main([*command, *sys.argv[1:]])
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # nothing is left to unwind
     gc.freeze()
     sys.exit(status)

@@ -17,10 +17,11 @@ from cspm_spark.inputs.meaning.values import Cuts
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.runtime import session
 from cspm_spark.runtime.choices import EngineName, check_choice
+from cspm_spark.runtime.locating import is_remote, locate, needs_spark
 from cspm_spark.runtime.machine import machine_memory
 from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.session import SparkSession
-from cspm_spark.runtime.storage import Location, is_remote, locate
+from cspm_spark.runtime.storage import Location
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,9 @@ def open_tables(
         if needed > memory / 2:
             reason = f"the input needs about {needed / 2**30:.1f} of {memory / 2**30:.1f} GiB"
             spark = session.get_session()
+            for role, table in tables.items():
+                if isinstance(table, str) and is_remote(table):  # now as Spark reaches it
+                    sources[role] = open_source(table, role, options, spark)
     log.info("engine: %s (%s)", "spark" if spark else "local", reason)
     folder = None if output is None else locate(output, spark or given)
     for source in sources.values():
@@ -125,7 +129,7 @@ def _why_spark(places: list[Any], spark: SparkSession | None) -> str | None:
         "SPARK_REMOTE is set": "SPARK_REMOTE" in os.environ,
         "the input is a Spark DataFrame": any(is_from(place, "pyspark") for place in places),
         "the input is a catalog table": any(path.startswith(CATALOG) for path in paths),
-        "a path is remote": any(map(is_remote, paths)),
+        "a path is remote": any(map(needs_spark, paths)),
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 

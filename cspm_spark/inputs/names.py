@@ -103,8 +103,9 @@ class Columns:
 
     label: str
     names: Sequence[str]
-    incidental: Sequence[str] = ()  # from folder names, not from the files
+    incidental: Sequence[str] = ()  # of partitions and conditions
     hint: str = ""
+    constant: Sequence[str] = ()
 
     def missing(self, what: str, mend: str) -> InputError:
         return InputError(
@@ -160,6 +161,7 @@ def attribute_shape(table: Columns, options: InputOptions) -> Shape:
             (options.attribute_column, "--attribute-column", ATTRIBUTES),
         )
     )
+    rest = [name for name in rest if name not in table.constant or name in (value, attribute)]
     if options.value_column and not options.attribute_column and len(rest) > 2:
         attribute = None
     chosen = [name for name in options.columns if named(table.names, name)]

@@ -2,7 +2,7 @@
 
 import codecs
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from cspm_spark.errors import InputError
@@ -13,6 +13,7 @@ FORMATS = ("parquet", "csv", "edgelist", "adjacency", "jsonl", "json")
 
 EVENT_OPTIONS = ("alarm_column", "device_column", "start_column", "end_column")
 SHARED_OPTIONS = ("src_column", "dst_column", "edges_format", "encoding", "delimiter", "no_header")
+_IF_USED = ("edges_where", "attributes_where")
 
 
 def _option(about: str, metavar: str | None = "COLUMN", default: Any = None, **flag: Any) -> Any:
@@ -44,6 +45,8 @@ class InputOptions:
     bins: int | None = _option("cut continuous columns into N quantiles", "N", type=int)
     continuous: Sequence[str] = _names("treat these numeric columns as continuous")
     categorical: Sequence[str] = _names("take these columns' cells exactly as they are written")
+    edges_where: str | None = _option("read only such edges, as in \"day = '2026-03-01'\"", "TEST")
+    attributes_where: str | None = _option("likewise, the attribute rows", "TEST")
     edges_format: str | None = _option("the edge files' format", None, choices=FORMATS)
     attributes_format: str | None = _option("the attribute files' format", None, choices=FORMATS)
     encoding: str | None = _option("of text files without a byte-order mark (utf-8)", "NAME")
@@ -77,6 +80,13 @@ class InputOptions:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:
             raise InputError(f"--encoding {self.encoding!r} is unknown; try cp1252") from None
+
+
+def recorded(options: InputOptions) -> dict[str, Any]:
+    """For a manifest. A release cannot take options that it does not know, so those that not all
+    of them know are left out unless they are used."""
+    unused = asdict(InputOptions())
+    return {k: v for k, v in asdict(options).items() if k not in _IF_USED or v != unused[k]}
 
 
 def declared_format(options: InputOptions, role: str) -> str | None:

@@ -11,7 +11,7 @@ import numpy as np
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.errors import InputError, counted, first_line
 from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.publishing import CHECKPOINT, Publication
+from cspm_spark.runtime.publishing.publication import CHECKPOINT, Publication
 from cspm_spark.runtime.storage import Location
 from cspm_spark.search.candidates import Candidates
 from cspm_spark.search.database import InvertedDatabase

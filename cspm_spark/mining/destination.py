@@ -13,7 +13,7 @@ from cspm_spark.model.manifest import read_manifest, write_manifest
 from cspm_spark.model.model import Model, model_publication, open_model
 from cspm_spark.model.schemas import POSITIONS
 from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.publishing import Publication
+from cspm_spark.runtime.publishing.publication import Publication
 from cspm_spark.runtime.storage import Location
 from cspm_spark.search.driver import SearchState
 
@@ -54,7 +54,8 @@ class _Folder(Destination):
             lacking = record.settings.findings and not model.manifest.get("findings")
             if not (lacking and publication.overwrite):
                 log.info("%s is already mined from this input; nothing to do", publication.output)
-                publication.clear()
+                files = model.manifest["files"]
+                publication.confirm([f"{name}/{part}" for name in files for part in files[name]])
                 return model
         publication.check_free()
         return None

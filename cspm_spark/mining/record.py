@@ -9,6 +9,7 @@ import numpy as np
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings.ranking import Findings
 from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.inputs.options import recorded
 from cspm_spark.mining.settings import Settings
 from cspm_spark.model.code_tables import CodeTables, findings_table
 from cspm_spark.model.manifest import FORMAT_VERSION, Manifest
@@ -33,7 +34,7 @@ class Record:
     ) -> None:
         self.settings, self.engine, self.database, self.watch = settings, engine, database, watch
         self._reading = graph.reading
-        asked = asdict(settings) | {"directed": graph.directed, "input": asdict(graph.options)}
+        asked = asdict(settings) | {"directed": graph.directed, "input": recorded(graph.options)}
         self._options = json.loads(json.dumps(asked))
         # Of all that decides the search: the graph's content, not its files or their order.
         del asked["findings"]

@@ -54,6 +54,8 @@ def checked_parts(manifest: Manifest, folder: Location) -> dict[str, list[Entry]
     parts = {}
     for table, written in manifest["files"].items():
         parts[table] = (folder / table).data_files()
+        if folder.in_object_store:  # an overwrite may be under way there, or may have failed
+            parts[table] = [part for part in parts[table] if part.location.name in written]
         found = {part.location.name: part.size for part in parts[table]}
         for name in sorted(written.keys() | found.keys()):
             if found.get(name) != written.get(name):

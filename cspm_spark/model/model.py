@@ -20,11 +20,14 @@ from cspm_spark.model.manifest import (
 from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.schemas import FINDINGS, POSITIONS, SCHEMAS
 from cspm_spark.runtime.compiling import Ints
-from cspm_spark.runtime.parquet_files import read_file
-from cspm_spark.runtime.publishing import Kind, Publication, set_aside
+from cspm_spark.runtime.locating import locate
+from cspm_spark.runtime.parquet_files import new_part, read_file
+from cspm_spark.runtime.publishing.choosing import publication_of
+from cspm_spark.runtime.publishing.publication import Kind, Publication
+from cspm_spark.runtime.publishing.renaming import set_aside
 from cspm_spark.runtime.ragged_arrow import whole
 from cspm_spark.runtime.session import SparkSession
-from cspm_spark.runtime.storage import Entry, Location, locate
+from cspm_spark.runtime.storage import Entry, Location
 
 if TYPE_CHECKING:
     import pandas
@@ -34,9 +37,8 @@ _SHOWN = 10
 
 
 def model_publication(output: Location, overwrite: bool) -> Publication:
-    return Publication(
-        output, overwrite, Kind("a model", read_manifest, [MANIFEST, POSITIONS, *SCHEMAS])
-    )
+    kind = Kind("a model", MANIFEST, read_manifest, [MANIFEST, POSITIONS, *SCHEMAS])
+    return publication_of(output, overwrite, kind)
 
 
 class Model:
@@ -75,8 +77,8 @@ class Model:
             publication.check_free()
             for name, table in self._tables.items():
                 table.write(publication.staging / name)
-            for part in self._positions():
-                (publication.staging / POSITIONS / part.location.name).write(part.location.read())
+            for number, part in enumerate(self._positions()):
+                new_part(publication.staging / POSITIONS, number).write(part.location.read())
             manifest = write_manifest(self._manifest, publication.staging, self._names())
             publication.publish()
         self._manifest, self._folder = manifest, publication.output

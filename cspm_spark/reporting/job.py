@@ -6,13 +6,13 @@ from typing import Any
 
 import jinja2
 
-from cspm_spark.errors import InputError, counted, first_line
+from cspm_spark.errors import InputError, counted, first_line, redacted
 from cspm_spark.model import display
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering, known_values
 from cspm_spark.reporting import attraction, charts, heat_map, listing, stars
+from cspm_spark.runtime.locating import locate
 from cspm_spark.runtime.session import SparkSession
-from cspm_spark.runtime.storage import locate
 
 _MARK = '<meta name="generator" content="cspm-spark">'
 _MOST_FINDINGS, _MOST_STARS = 200, 6
@@ -48,7 +48,7 @@ def _render(model: Model) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {"n": "{:,.0f}".format, "cut": listing.shortened}
+    templates.filters |= {"n": "{:,.0f}".format, "cut": listing.shortened, "redacted": redacted}
     templates.filters |= {"counted": counted, "share": display.share, "times": display.times}
     templates.policies["json.dumps_kwargs"] = {"ensure_ascii": False, "separators": (",", ":")}
     manifest = model.manifest

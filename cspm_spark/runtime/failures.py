@@ -19,6 +19,11 @@ _SHORT_OF_MEMORY = (
         "the driver was sent more than it accepts",
         "spark.driver.maxResultSize, or give --search-on executors",
     ),
+    (
+        r"OversizedAllocationException|ArrowCapacityError|offset overflow",
+        "a task's share passed Arrow's limit of 2 GiB for one batch",
+        "--partitions",
+    ),
     (r"OutOfMemoryError|exited with code 52|JVM OOM", "Spark ran out of heap", None),
     (r"MemoryError", "a Python worker ran out of memory", _BESIDE_THE_HEAP),
     (

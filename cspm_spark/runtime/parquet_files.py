@@ -1,5 +1,7 @@
 """Single Parquet files, read and written by this process."""
 
+import uuid
+
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -46,4 +48,10 @@ def read_file(entry: Entry, names: list[str] | None = None) -> pa.Table:
 def write_part(table: pa.Table, folder: Location, number: int) -> None:
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink)
-    (folder / f"part-{number:05d}.parquet").write(sink.getvalue().to_pybytes())
+    new_part(folder, number).write(sink.getvalue().to_pybytes())
+
+
+def new_part(folder: Location, number: int) -> Location:
+    """In an object store a part lies beside those that it replaces, so its name is its own."""
+    own = f"-{uuid.uuid4().hex}" if folder.in_object_store else ""
+    return folder / f"part-{number:05d}{own}.parquet"

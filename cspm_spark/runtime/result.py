@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from cspm_spark.errors import InputError, listed
 from cspm_spark.runtime import session
-from cspm_spark.runtime.publishing import Kind, Publication
+from cspm_spark.runtime.publishing.choosing import publication_of
+from cspm_spark.runtime.publishing.publication import Kind, Publication
 from cspm_spark.runtime.result_table import ResultTable
 from cspm_spark.runtime.session import DataFrame
 from cspm_spark.runtime.storage import Location
@@ -107,7 +108,7 @@ def delivery(
         raise InputError(f"{folder} has no summary")
 
     members = [SUMMARY, *(folder or "part-*.parquet" for folder in folders.values())]
-    kind = Kind(f"an output of `cspm {command}`", recognise, members)
-    with Publication(output, overwrite, kind) as publication:
+    kind = Kind(f"an output of `cspm {command}`", SUMMARY, recognise, members)
+    with publication_of(output, overwrite, kind) as publication:
         publication.check_free()
         yield Delivery(command, folders, publication)

@@ -143,17 +143,21 @@ def _spare_collection(modules: int) -> None:
     gc.freeze()
 
 
-def _gathered(names: list[str], batches: Batches) -> Iterator[pa.Table]:
-    """Join Spark's small batches into pieces that are worth a call."""
-    waiting: list[pa.RecordBatch] = []
-    size = 0
-    for batch in filter(len, batches):
-        waiting.append(batch)
-        if (size := size + max(batch.nbytes, 8 * len(batch))) >= PIECE_BYTES:
-            yield pa.Table.from_batches(waiting).rename_columns(names)
+def _bundled(things: Iterable[T], bytes_of: Callable[[T], int]) -> Iterator[list[T]]:
+    """Worth a call, but far from the 2 GiB that a column of a batch can hold."""
+    waiting, size = [], 0
+    for thing in things:
+        waiting.append(thing)
+        if (size := size + bytes_of(thing)) >= PIECE_BYTES:
+            yield waiting
             waiting, size = [], 0
     if waiting:
-        yield pa.Table.from_batches(waiting).rename_columns(names)
+        yield waiting
+
+
+def _gathered(names: list[str], batches: Batches) -> Iterator[pa.Table]:
+    for bundle in _bundled(filter(len, batches), lambda batch: max(batch.nbytes, 8 * len(batch))):
+        yield pa.Table.from_batches(bundle).rename_columns(names)
 
 
 def _unpacked(batches: Batches) -> Iterator[Any]:
@@ -180,7 +184,8 @@ def _packed(pieces: Iterable[object]) -> Batches:
 def _posted(keys: list[int], pieces: Iterator[Mail[object]]) -> Batches:
     schema = pa.schema({"key": pa.int32(), "number": pa.int64(), "piece": pa.binary()})
     for mail in pieces:
-        if rows := [(keys[number % len(keys)], number, pack(message)) for number, message in mail]:
+        posted = ((keys[number % len(keys)], number, pack(message)) for number, message in mail)
+        for rows in _bundled(posted, lambda row: len(row[2])):
             yield pa.record_batch(list(zip(*rows, strict=True)), schema=schema)
 
 

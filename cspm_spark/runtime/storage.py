@@ -1,26 +1,22 @@
 """Files and folders wherever they are: listing, small reads and writes, renaming, deleting.
 
-This is the only module that may touch the JVM. With a classic Spark session it uses Hadoop's
-FileSystem, so a path means what it means to Spark. Otherwise it uses `pyarrow.fs`.
+Only this module and `locating` may touch the JVM.
 """
 
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
-from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.fs as arrow_fs
 
 from cspm_spark.errors import InputError, first_line
-from cspm_spark.runtime.session import SparkSession
 
-_SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):/")
-_ROOT = re.compile(r"[^/]*:(//[^/]*)?")
+_OBJECT_STORE = re.compile(r"(s3[an]?|gc?s|abfss?|wasbs?|oss|cosn?|obs|oci|swift):", re.IGNORECASE)
 
 
 def is_passed_over(name: str) -> bool:
@@ -61,6 +57,11 @@ class Location(ABC):
         """As Spark takes it: with a scheme, and without percent escapes."""
         return (self.root or "file://") + self.path
 
+    @property
+    def in_object_store(self) -> bool:
+        """There a file is written whole or not at all, but a folder cannot be renamed."""
+        return bool(_OBJECT_STORE.match(self.root))
+
     def holds(self, other: "Location") -> bool:
         """Whether `other` is this place or lies below it."""
         mine, theirs = (str(p) if p.root else os.path.realpath(p.path) for p in (self, other))
@@ -69,15 +70,15 @@ class Location(ABC):
     def exists(self) -> bool:
         return self.entry() is not None
 
-    def data_files(self) -> list[Entry]:
+    def data_files(self, skip: Callable[[str], bool] = is_passed_over) -> list[Entry]:
         """The files here and below, less those that Spark and Arrow pass over."""
         entry = self.entry()
         if entry is None or not entry.is_folder:
             return [entry] if entry else []
         found: list[Entry] = []
         for child in self.children():
-            if not is_passed_over(child.location.name):
-                found += child.location.data_files() if child.is_folder else [child]
+            if not skip(child.location.name):
+                found += child.location.data_files(skip) if child.is_folder else [child]
         return found
 
     def children(self) -> list[Entry]:
@@ -108,7 +109,11 @@ class Location(ABC):
 
     @abstractmethod
     def rename(self, target: "Location") -> None:
-        """Move to `target`, which must not exist."""
+        """Move to `target`, which must not exist. In an object store, only a file."""
+
+    def copy(self, target: "Location") -> None:
+        """Put this small file in the place of `target`."""
+        target.write(self.read())
 
     @abstractmethod
     def delete(self) -> None:
@@ -144,7 +149,8 @@ class ArrowLocation(Location):
             return bytes(file.read(length))
 
     def write(self, data: bytes) -> None:
-        self.system.create_dir(self.prefix + self.parent.path)
+        if not self.in_object_store:
+            self.system.create_dir(self.prefix + self.parent.path)
         with self.system.open_output_stream(self._inner, compression=None) as file:
             file.write(data)
         if not self.root:
@@ -155,18 +161,13 @@ class ArrowLocation(Location):
     def rename(self, target: Location) -> None:
         if target.exists():
             raise FileExistsError(f"{target} exists")
-        if not self.root:
-            os.rename(self.path, target.path)
-            return
-        entry = self.entry()
-        if entry and entry.is_folder and self.system.type_name != "hdfs":
-            # Object stores move only files. Folders go first, so a manifest arrives last.
-            self.system.create_dir(self.prefix + target.path)
-            for child in sorted(self.children(), key=lambda child: not child.is_folder):
-                child.location.rename(target / child.location.name)
-            self.delete()
-        else:
+        if self.root:
             self.system.move(self._inner, self.prefix + target.path)
+        else:
+            os.rename(self.path, target.path)
+
+    def copy(self, target: Location) -> None:
+        self.system.copy_file(self._inner, self.prefix + target.path)
 
     def delete(self) -> None:
         if not self.root and os.path.islink(self.path):
@@ -176,7 +177,7 @@ class ArrowLocation(Location):
 
 
 @contextmanager
-def _java_errors(kind: Literal["os", "input"] = "os", about: str = "") -> Iterator[None]:
+def java_errors(kind: Literal["os", "input"] = "os", about: str = "") -> Iterator[None]:
     try:
         yield
     except OSError:
@@ -197,21 +198,21 @@ class HadoopLocation(Location):
         return self.jvm.org.apache.hadoop.fs.Path(self.uri)
 
     def entry(self) -> Entry | None:
-        with _java_errors():
+        with java_errors():
             if not self.system.exists(self._java):
                 return None
             status = self.system.getFileStatus(self._java)
             return Entry(self, status.getLen(), status.isDirectory())
 
     def _children(self) -> list[Entry]:
-        with _java_errors():
+        with java_errors():
             return [
                 Entry(self / status.getPath().getName(), status.getLen(), status.isDirectory())
                 for status in self.system.listStatus(self._java)
             ]
 
     def read(self, offset: int = 0, length: int | None = None) -> bytes:
-        with _java_errors():
+        with java_errors():
             rest = self.system.getFileStatus(self._java).getLen() - offset
             stream = self.system.open(self._java)
             try:
@@ -222,18 +223,18 @@ class HadoopLocation(Location):
                 stream.close()
 
     def write(self, data: bytes) -> None:
-        with _java_errors():
+        with java_errors():
             stream = self.system.create(self._java, True)
-            try:
-                stream.write(data)
-            finally:
-                stream.close()
+            stream.write(data)
+            stream.close()  # not after a failure: an object store would commit what it has
 
     def rename(self, target: Location) -> None:
         assert isinstance(target, HadoopLocation)
         if target.exists():
             raise FileExistsError(f"{target} exists")
-        with _java_errors():
+        with java_errors():
+            if self.in_object_store:
+                self.system.mkdirs(target._java.getParent())
             if not self.system.rename(self._java, target._java):
                 raise OSError(f"cannot rename {self} to {target}")
         # If a folder appeared at the target meanwhile, Hadoop has moved this one into it.
@@ -242,50 +243,5 @@ class HadoopLocation(Location):
             raise FileExistsError(f"{target} exists")
 
     def delete(self) -> None:
-        with _java_errors():
+        with java_errors():
             self.system.delete(self._java, True)
-
-
-def is_remote(path: str) -> bool:
-    scheme = _SCHEME.match(path)
-    return scheme is not None and scheme[1].lower() != "file"
-
-
-def _split(uri: str) -> tuple[str, str]:
-    root = _ROOT.match(uri)
-    assert root
-    return root[0], uri[root.end() :].rstrip("/") or "/"
-
-
-def locate(path: "str | os.PathLike[str]", spark: SparkSession | None = None) -> Location:
-    """Where `path` is. With a session, a path without a scheme is on Spark's default system."""
-    path = os.path.expanduser(os.fspath(path))
-    if not path:
-        raise InputError("a path is empty; check the variable that should hold it")
-    if path.startswith("file:"):
-        path = unquote(_split(path)[1])
-    elif spark is not None and "connect" not in type(spark).__module__:
-        jvm: Any = spark._jvm
-        with _java_errors("input", f"Spark cannot reach {path}; add its connector with --jars: "):
-            java = jvm.org.apache.hadoop.fs.Path(path if _SCHEME.match(path) else _plain(path))
-            system = java.getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
-            root, inner = _split(system.makeQualified(java).toString())
-        if not root.startswith("file:"):
-            return HadoopLocation(root, inner, jvm, system)
-    elif is_remote(path):
-        root, inner = _split(path)
-        try:
-            # Hadoop's s3a:// is pyarrow's s3://.
-            base = re.sub("^s3[an]:", "s3:", root) + "/"
-            system, prefix = arrow_fs.FileSystem.from_uri(base)
-        except (OSError, pa.ArrowException) as error:
-            raise InputError(
-                f"pyarrow cannot reach {path} ({first_line(error)}); run under spark-submit"
-            ) from None
-        return ArrowLocation(root, inner, system, prefix.rstrip("/"))
-    return ArrowLocation("", os.path.abspath(path), arrow_fs.LocalFileSystem())
-
-
-def _plain(path: str) -> str:
-    """Hadoop would take what precedes a colon in a relative path for a scheme."""
-    return path if path.startswith("/") else f"./{path}"

@@ -5,7 +5,9 @@ import os
 import shutil
 from pathlib import Path
 
+import pyarrow.parquet as pq
 import pytest
+from deltalake import write_deltalake
 
 from benchmarks.cluster import family, started
 from cspm_spark import Model
@@ -77,3 +79,42 @@ def test_a_failing_job_fails_its_task(airflow, tmp_path):
     assert status != 0
     assert output.count("has no src and dst columns") >= 3  # the first try and two retries
     assert "jobs/verify.py" not in output
+
+
+def test_a_job_that_exits_with_0_but_leaves_no_model_fails_in_yarns_cluster_mode(airflow, tmp_path):
+    """A stand-in for spark-submit notes its arguments, so no cluster is asked for."""
+    command, variables = airflow
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin" / "spark-submit").write_text(f'#!/bin/sh\necho "$@" >>{tmp_path}/calls\n')
+    (tmp_path / "bin" / "spark-submit").chmod(0o755)
+    yarn = {"conn_type": "spark", "host": "yarn", "extra": {"deploy-mode": "cluster"}}
+    variables |= {
+        "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps(yarn),
+        "PATH": f"{tmp_path / 'bin'}{os.pathsep}{variables['PATH']}",
+    }
+    for name, path in zip(("edges", "attributes"), SAMPLE, strict=True):
+        rows = pq.read_table(path)
+        rows = rows.append_column("date", [[DAY] * len(rows)])
+        write_deltalake(tmp_path / "in put" / name, rows, partition_by="date")
+    status, output = run(command, variables)
+    assert (status != 0, "has no _SUCCESS" in output) == (True, True)
+    calls = (tmp_path / "calls").read_text()
+    assert "--deploy-mode cluster" in calls
+    assert f"--edges file://{tmp_path}/in put/edges/date={DAY}" in calls
+    assert "verify.py" not in calls
+
+
+def test_airflow_is_given_the_place_that_spark_means(airflow, tmp_path):
+    code = """
+import airflow_dag
+airflow_dag.ObjectStoragePath = print
+airflow_dag.place("abfss://box@account.dfs.core.windows.net/x")
+airflow_dag.place("s3a://bucket/x")
+airflow_dag.uri("/lake")
+"""
+    python = Path(airflow[0][0]).with_name("python")
+    _, output = run(
+        [python, "-c", code], airflow[1] | {"HADOOP_CONF_DIR": "x"}, cwd=tmp_path / "dags"
+    )
+    assert "abfs://box/x\ns3://bucket/x\n" in output
+    assert "begin it with hdfs:// or file://" in output

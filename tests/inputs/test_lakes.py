@@ -1,9 +1,20 @@
 """A lake's folders hold more files than the table has."""
 
+import json
+import shutil
+import sys
+from datetime import date, datetime
+
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from deltalake import DeltaTable, write_deltalake
+from pyiceberg.catalog.sql import SqlCatalog
+from pyiceberg.transforms import DayTransform
+from pyiceberg.types import LongType
 
-from cspm_spark import InputError
+from cspm_spark import InputError, mine
+from cspm_spark.inputs.door import open_graph
 from tests.graphs import PAPER, read
 
 # A file that marks the kind of table, and the folder of a data file.
@@ -13,6 +24,10 @@ LAYOUTS = {
     "Iceberg": ("metadata/00001-a.metadata.json", "data/date=1"),
     "Hive ACID": ("_orc_acid_version", "date=1/delta_0000002_0000002_0000"),
 }
+FIRST, SECOND = date(2026, 3, 1), date(2026, 3, 2)
+DELETED = pa.table({"src": [8], "dst": [9], "day": [FIRST]})
+LIVE = pa.table({"src": [1, 1, 3], "dst": [2, 3, 4], "day": [FIRST, FIRST, SECOND]})
+ALL, OF_FIRST = [(1, 2), (1, 3), (3, 4)], [(1, 2), (1, 3)]
 
 
 def write(path, table=PAPER[0]):
@@ -20,34 +35,196 @@ def write(path, table=PAPER[0]):
     pq.write_table(table, path)
 
 
+def edges(path, on=None, **options):
+    return read(path, PAPER[1], on or {}, **options)[0]
+
+
+def delta(root, **details):
+    write_deltalake(root, DELETED, partition_by="day", **details)
+    write_deltalake(root, LIVE, mode="overwrite")
+    return root
+
+
+def iceberg(folder, schema=LIVE.schema):
+    catalog = SqlCatalog("c", uri=f"sqlite:///{folder}/c.db", warehouse=f"file://{folder}")
+    catalog.create_namespace("n")
+    return catalog.create_table("n.t", schema, location=f"file://{folder}/t")
+
+
 @pytest.mark.parametrize("kind", LAYOUTS)
-def test_a_table_with_deleted_rows_is_refused_wherever_the_path_points(on, tmp_path, kind):
+def test_what_cannot_be_read_by_its_log_is_refused_wherever_the_path_points(
+    tmp_path, kind, monkeypatch
+):
+    for module in ("deltalake", "pyiceberg"):
+        monkeypatch.setitem(sys.modules, module, None)
     root, (mark, data) = tmp_path / "lake" / "edges", LAYOUTS[kind]
     write(root / data / "part-0.parquet")
     (root / mark).parent.mkdir(exist_ok=True)
     (root / mark).write_text("{}")
-    for path in (
-        root.parent,
-        root,
-        root / data,
-        root / data / "part-0.parquet",
-        root / "**/*.parquet",
-    ):
-        with pytest.raises(InputError, match=f"the {kind} table .*lake/edges.*deleted rows"):
-            read(path, PAPER[1], on)
+    for below in ("", data, f"{data}/part-0.parquet", "**/*.parquet"):
+        with pytest.raises(
+            InputError, match=f"{kind} table.*(extra '{kind.lower()}'|deleted rows)"
+        ):
+            edges(root / below)
+    with pytest.raises(InputError, match=f"the {kind} table .*lake/edges.*deleted rows"):
+        edges(root.parent)
 
 
 def test_folders_that_only_look_alike_are_read(tmp_path):
     write(tmp_path / "base_20260301" / "part-0.parquet")
     (tmp_path / "metadata").mkdir()
     (tmp_path / "metadata" / "notes.json").touch()
-    assert read(tmp_path / "base_20260301", PAPER[1], {}) == read(*PAPER, {})
+    assert edges(tmp_path / "base_20260301") == edges(PAPER[0])
 
 
-def test_a_folder_gives_no_file_that_spark_passes_over(spark, tmp_path):
-    names = "a.parquet", "b.parquet._COPYING_", "_c.parquet", ".d.parquet", "_temporary/e.parquet"
-    for row, name in enumerate(names):
-        write(tmp_path / name, PAPER[0][row : row + 1])
-    by_spark = [tuple(row) for row in spark.read.parquet(str(tmp_path)).collect()]
-    for on in ({}, {"engine": "spark", "spark": spark}):
-        assert read(tmp_path, PAPER[1], on)[0] == by_spark == [(1, 2)]
+def test_a_delta_table_gives_its_live_rows(on, tmp_path):
+    root = delta(tmp_path / "a b")
+    DeltaTable(root).create_checkpoint()
+    assert edges(root, on) == edges(root / "*" / "*.parquet", on) == ALL
+    assert edges(root / "day=2026-03-01", on) == OF_FIRST
+    assert edges(root, on, edges_where="day < '2026-03-02' and dst > 2") == [(1, 3)]
+    with pytest.raises(InputError, match=r"no partition .* '2026-03-02', '2026-03-01'"):
+        edges(root / "day=2026-03-03", on)
+    recorded = mine(root, PAPER[1], findings=False).manifest["reading"]["edges"]
+    assert (recorded["format"], recorded["snapshot"]) == ("delta", 1)
+
+
+def test_a_table_is_read_at_the_version_that_was_opened(on, tmp_path):
+    given = open_graph(delta(tmp_path), PAPER[1], False, options=None, **on)
+    write_deltalake(tmp_path, DELETED, mode="overwrite")
+    assert sum(map(len, given.graph().edges.collect())) == len(LIVE)
+
+
+def test_a_delta_table_that_only_hadoop_reaches(spark, lake):
+    write_deltalake(
+        lake / "people",
+        pa.table({"id": [1, 2], "a": ["x", "y"], "k": ["%/ é", None]}),
+        partition_by="k",
+    )
+    on = {"engine": "spark", "spark": spark}
+    assert read(PAPER[0], "viewfs://lake/data/people", on)[1] == [
+        (1, "a=x"),
+        (1, "k=%/ é"),
+        (2, "a=y"),
+    ]
+
+
+def test_delta_column_mapping_is_honoured(on, tmp_path):
+    delta(tmp_path, configuration={"delta.columnMapping.mode": "name"})
+    assert "src" not in pq.read_schema(next(tmp_path.rglob("*.parquet"))).names
+    assert edges(tmp_path, on) == ALL
+    assert edges(tmp_path / "day=2026-03-01", on) == OF_FIRST
+
+
+def test_a_deletion_vector_is_refused_where_it_matters(tmp_path):
+    delta(tmp_path, configuration={"delta.enableDeletionVectors": "true"})
+    log = tmp_path / "_delta_log" / f"{1:020d}.json"
+    actions = [json.loads(line) for line in log.read_text().splitlines()]
+    (added,) = (a["add"] for a in actions if str(SECOND) in a.get("add", {}).get("path", ""))
+    added["deletionVector"] = {
+        "storageType": "u",
+        "pathOrInlineDv": "a" * 20,
+        "offset": 1,
+        "sizeInBytes": 34,
+        "cardinality": 1,
+    }
+    log.write_text("\n".join(map(json.dumps, actions)))
+    assert edges(tmp_path / f"day={FIRST}") == OF_FIRST
+    with pytest.raises(InputError, match=r"deletion vectors.*table:NAME"):
+        edges(tmp_path)
+
+
+def test_an_iceberg_table_gives_its_live_rows(on, tmp_path):
+    table, root = iceberg(tmp_path), tmp_path / "t"
+    table.append(DELETED)
+    earlier = table.metadata_location
+    table.overwrite(LIVE[:1])
+    with table.update_spec() as spec:  # so a day's rows lie both in and outside its folder
+        spec.add_identity("day")
+    table.append(LIVE[1:])
+    assert edges(root, on) == edges(root / "data", on) == ALL
+    assert edges(root / "data" / "day=2026-03-01", on) == OF_FIRST
+    assert edges(earlier, on) == [(8, 9)]
+    with pytest.raises(InputError, match="partitioned in several ways"):
+        edges(root / "data" / "*" / "*.parquet", on)
+    copy = shutil.move(root, tmp_path / "moved")
+    recorded = mine(copy, PAPER[1], findings=False).manifest["reading"]["edges"]
+    assert recorded["snapshot"] == table.current_snapshot().snapshot_id
+
+
+def test_iceberg_columns_go_by_their_ids(on, tmp_path):
+    table = iceberg(tmp_path)
+    table.append(LIVE)
+    with table.update_schema() as schema:
+        schema.rename_column("src", "was_src")
+        schema.rename_column("dst", "target")
+    table.update_schema().add_column("src", LongType()).commit()
+    assert edges(tmp_path / "t", on, src_column="was_src", dst_column="target") == ALL
+    assert edges(tmp_path / "t", on, src_column="src", dst_column="target") == []
+
+
+def test_a_condition_spares_icebergs_hidden_partitions(tmp_path):
+    rows = pa.table({"src": [1, 3], "dst": [2, 4], "at": [datetime(2026, 3, n, 9) for n in (1, 2)]})
+    table = iceberg(tmp_path, rows.schema)
+    table.update_spec().add_field("at", DayTransform(), "at_day").commit()
+    table.append(rows)
+    assert edges(tmp_path / "t" / "data" / "at_day=2026-03-02") == [(3, 4)]
+    shutil.rmtree(tmp_path / "t" / "data" / "at_day=2026-03-01")
+    assert edges(tmp_path / "t", edges_where="at >= '2026-03-02'") == [(3, 4)]
+
+
+def test_a_real_iceberg_catalog(connectors, lake):
+    sql, on = connectors.sql, {"engine": "spark", "spark": connectors}
+    sql(
+        "create table ice.n.e (src bigint, dst bigint, day date) partitioned by (day) "
+        "tblproperties ('format-version' = '2', 'write.delete.mode' = 'merge-on-read')"
+    )
+    rows = ", ".join(
+        f"({s}, {d}, date '{day}')" for s, d, day in zip(*LIVE.to_pydict().values(), strict=True)
+    )
+    sql(f"insert into ice.n.e values {rows}")
+    assert edges("table:ice.n.e", on) == edges(lake / "ice/n/e") == ALL
+    assert edges("table:ice.n.e", on, edges_where="day = '2026-03-01'") == OF_FIRST
+    opened = open_graph("table:ice.n.e", PAPER[1], False, options=None, **on)
+    sql("delete from ice.n.e where dst = 3")
+    assert sum(map(len, opened.graph().edges.collect())) == 3
+    assert opened.sources["edges"].snapshot
+    assert edges("table:ice.n.e", on) == [(1, 2), (3, 4)]
+    with pytest.raises(InputError, match=r"delete files.*table:NAME"):
+        edges(lake / "ice/n/e")
+
+
+FOLDERS = {
+    "markers": "a b.parquet._COPYING_ _c .d _temporary/e",
+    "a stray folder": "a backup/b",
+    "partitions": "k=1/a k=2/b k=2/c",
+    "a file beside partitions": "a k=1/b",
+    "a folder beside partitions": "k=1/a backup/b",
+    "a copy of the partitions": "k=1/a backup/k=1/b",
+    "a folder in a partition": "k=1/a k=1/more/b",
+    "partitions further down": "x/k=1/a x/k=2/b",
+    "only folders": "x/a y/b",
+}
+
+
+@pytest.mark.parametrize("case", FOLDERS)
+def test_a_folder_gives_the_files_that_spark_reads(spark, tmp_path, case):
+    for row, name in enumerate(FOLDERS[case].split()):
+        write(tmp_path / (name if "COPY" in name else f"{name}.parquet"), PAPER[0][row : row + 1])
+    try:
+        by_spark = sorted(row[:2] for row in spark.read.parquet(str(tmp_path)).collect())
+    except Exception:
+        with pytest.raises(InputError, match=r"glob.* (\S+) for all") as refusal:
+            edges(tmp_path)
+        assert len(edges(str(refusal.value).split()[-3])) == 2
+    else:
+        assert edges(tmp_path) == edges(tmp_path, {"engine": "spark", "spark": spark}) == by_spark
+
+
+def test_a_streams_folder_gives_its_committed_files(spark, tmp_path):
+    write(tmp_path / "in" / "a.parquet", PAPER[0][:1])
+    stream = spark.readStream.schema("src long, dst long").parquet(str(tmp_path / "in")).writeStream
+    stream = stream.option("checkpointLocation", str(tmp_path / "state")).trigger(availableNow=True)
+    stream.start(str(tmp_path / "out")).awaitTermination()
+    write(tmp_path / "out" / "of-a-failed-task.parquet")
+    assert edges(tmp_path / "out") == [(1, 2)]

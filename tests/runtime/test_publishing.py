@@ -7,14 +7,16 @@ import subprocess
 import sys
 import time
 
-import pyarrow.fs
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from cspm_spark import InputError, Model, mine
 from cspm_spark.mining import checkpoints
-from cspm_spark.model.model import model_publication, open_model
-from cspm_spark.runtime.storage import ArrowLocation, locate
+from cspm_spark.model.model import model_publication
+from cspm_spark.runtime.locating import locate
+from cspm_spark.runtime.result_table import ResultTable
+from cspm_spark.runtime.spark_pieces import SparkPieces
 from tests.graphs import CSPM, PAPER, SAMPLE, assert_same_model, flags
 
 # Runs `cspm`, saving a checkpoint every round, and sends itself a signal just before the Nth
@@ -134,14 +136,30 @@ def test_a_run_that_was_overtaken_cannot_publish_the_rest_of_its_files(output):
     assert names(output.parent) == ["model"]
 
 
-def test_publishing_where_only_files_can_be_moved(tmp_path, sample_model, monkeypatch):
-    system = pyarrow.fs.SubTreeFileSystem(str(tmp_path), pyarrow.fs.LocalFileSystem())
-    remote = ArrowLocation("store://bucket", "/model", system, "bucket")
-    monkeypatch.setattr("cspm_spark.model.model.locate", lambda *_: remote)
-    mine(*PAPER).save("anywhere")
-    mine(*SAMPLE).save("anywhere", overwrite=True)
-    assert_same_model(open_model(remote), sample_model)
-    assert names(tmp_path / "bucket") == ["model"]
+def test_a_task_that_fails_while_it_writes_leaves_no_rows_twice(spark, tmp_path):
+    def rows(first):
+        from pyspark import TaskContext
+
+        yield pa.table({"n": range(first, first + 50_000)})
+        assert TaskContext.get().attemptNumber()
+
+    table = ResultTable(SparkPieces.of(spark, [0, 50_000]).map(rows), pa.schema({"n": pa.int64()}))
+    table.write(locate(tmp_path))
+    assert sorted(pq.read_table(tmp_path)["n"].to_pylist()) == list(range(100_000))
+
+
+def test_a_signal_that_lands_in_a_finaliser_still_stops_the_run():
+    code = """
+import os, signal, time
+from cspm_spark.cli import commands, run
+class Doomed:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+commands.show = lambda **flags: (Doomed() is None, time.sleep(60))
+run("show", "model")
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (143, "cspm: interrupted\n")
 
 
 def test_kill_9_before_any_write_rename_or_delete_loses_nothing(output):

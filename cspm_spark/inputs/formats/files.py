@@ -1,22 +1,25 @@
 """The files behind a path, folder or glob, and the columns that their folder names add."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.errors import InputError, first_line
+from cspm_spark.errors import InputError, first_line, listed
+from cspm_spark.inputs.formats.conditions import Condition
 from cspm_spark.runtime.ragged_arrow import whole
 from cspm_spark.runtime.session import DataFrame, SparkSession
 from cspm_spark.runtime.spark_pieces import spark_path
 from cspm_spark.runtime.storage import Entry, Location, is_passed_over
 
 T = TypeVar("T")
+Chooser = Callable[[Location, list[Entry]], list[Entry]]
 
 _GLOB = re.compile(r"[*?\[{]")
 _CHOICE = re.compile(r"\{([^{}]*)\}")
@@ -24,14 +27,56 @@ _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 FILE_COLUMN = "__cspm_file__"
 
 
+@dataclass(frozen=True)
+class Partitions:
+    """The columns that hold one value in a whole file, and that it need not store."""
+
+    schema: pa.Schema
+    values: Mapping[str, Mapping[str, Any]]  # by path
+
+    def among(self, names: Collection[str]) -> "Partitions":
+        schema = pa.schema([column for column in self.schema if column.name in names])
+        return Partitions(schema, self.values if len(schema) else {})
+
+    def beside(self, stored: pa.Schema) -> "Partitions":
+        """What the files store goes before what their folders say."""
+        return self.among(set(self.schema.names) - set(stored.names))
+
+    def fill(self, table: pa.Table, path: str) -> pa.Table:
+        for column in self.schema:
+            if column.name in self.values[path]:
+                cell = pa.scalar(self.values[path][column.name], column.type)
+                table = table.select([name for name in table.column_names if name != column.name])
+                table = table.append_column(column, pa.repeat(cell, len(table)))
+        return table
+
+
 class Files(NamedTuple):
     label: str
     entries: list[Entry]
-    depth: int  # of the folder below which `key=value` names are columns
+    partitions: Partitions
+    met: tuple[Condition, ...] = ()  # by all rows of these files
 
-    def partition_keys(self) -> list[str]:
-        found = (partitions(entry.location.path, self.depth) for entry in self.entries)
-        return list(dict.fromkeys(key for values in found for key in values))
+    def pruned(self, conditions: list[Condition]) -> "Files":
+        """Less the partitions that fail a condition."""
+        entries, met = self.entries, []
+        schema, values = self.partitions.schema, self.partitions.values
+        for condition in (condition.among(schema.names) for condition in conditions):
+            key = condition.column
+            paths = [e.location.path for e in entries if key in values[e.location.path]]
+            if not paths:
+                continue
+            if len(paths) == len(entries):
+                met.append(condition)
+            cells = pa.array([values[path][key] for path in paths], schema.field(key).type)
+            kept = condition.kept(pa.table({key: cells, FILE_COLUMN: paths}))
+            failed = set(paths) - set(kept[FILE_COLUMN].to_pylist())
+            if not (entries := [e for e in entries if e.location.path not in failed]):
+                raise InputError(
+                    f"{self.label} has no partition that meets {condition.flag}; "
+                    f"its {key!r} is one of {listed(sorted(map(str, cells.unique()))[::-1], 6)}"
+                )
+        return self._replace(entries=entries, met=tuple(met))
 
     def each(self, look: Callable[[Entry], T]) -> list[T]:
         """Look at every file; several at a time, since remote ones are slow to open."""
@@ -46,23 +91,31 @@ class Files(NamedTuple):
             return list(pool.map(careful, self.entries))
 
 
-def find_files(location: Location, label: str) -> Files:
-    base, roots = location, [location]
-    if not location.exists():
-        patterns: list[str] = []
-        while _GLOB.search(base.path) and not base.exists():
-            base, patterns = base.parent, [base.name, *patterns]
-        roots = _expand(base, patterns) if patterns else []
+def above_glob(location: Location) -> tuple[Location, list[str]]:
+    """The folder before the first pattern, and the names that follow."""
+    patterns: list[str] = []
+    while _GLOB.search(location.path) and not location.exists():
+        location, patterns = location.parent, [location.name, *patterns]
+    return location, patterns
+
+
+def find_files(location: Location, label: str, choose: Chooser) -> Files:
+    """`choose` picks a table's files from all that are in and below a folder."""
+    base, patterns = above_glob(location)
+    roots = _expand(base, patterns) if base.exists() else []
     if not roots:
         raise InputError(
             f"{label} does not exist; check the path (for a catalog table, write table:NAME)"
         )
-    found = {entry.location.path: entry for root in roots for entry in root.data_files()}
+    found = {e.location.path: e for root in roots for e in choose(root, root.data_files())}
     if not any(entry.size for entry in found.values()):
         raise InputError(f"{label} is empty; check the path, and that the export has finished")
     # An empty part of a text table is harmless, but an empty Parquet file is a truncated one.
     entries = [e for path, e in found.items() if e.size or path.endswith(".parquet")]
-    return Files(label, entries, base.path.rstrip("/").count("/"))
+    depth = base.path.rstrip("/").count("/")
+    values = {path: folder_values(path.split("/")[depth + 1 : -1]) for path in found}
+    keys = {key: pa.string() for row in values.values() for key in row}
+    return Files(label, entries, Partitions(pa.schema(keys), values))
 
 
 def _expand(base: Location, patterns: list[str]) -> list[Location]:
@@ -82,21 +135,12 @@ def _expand(base: Location, patterns: list[str]) -> list[Location]:
     return found
 
 
-def partitions(path: str, depth: int) -> dict[str, str | None]:
-    folders = (name.partition("=") for name in path.split("/")[depth + 1 : -1])
+def folder_values(folders: Iterable[str]) -> dict[str, str | None]:
     return {
         unquote(key): None if value == _NULL_PARTITION else unquote(value)
-        for key, equals, value in folders
+        for key, equals, value in (name.partition("=") for name in folders)
         if equals
     }
-
-
-def with_partitions(table: pa.Table, path: str, depth: int, keys: list[str]) -> pa.Table:
-    values = partitions(path, depth)
-    for key in keys:
-        column = pa.repeat(pa.scalar(values.get(key), pa.string()), len(table))
-        table = table.append_column(key, column)
-    return table
 
 
 def by_file(table: pa.Table) -> list[tuple[str, pa.Table]]:

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from cspm_spark.errors import InputError, first_line
+from cspm_spark.inputs.formats.conditions import Condition
 from cspm_spark.inputs.formats.records import as_text, flatten_records, has_named_attributes
 from cspm_spark.inputs.formats.source import Source, plain_schema, quoted
 from cspm_spark.inputs.spelling import conform
@@ -38,9 +40,11 @@ class SparkSource(Source):
     def __init__(self, rows: DataFrame, label: str) -> None:
         from pyspark.sql.pandas.types import to_arrow_type
 
+        zone: Any = {"timezone": "UTC"} if "timezone" in signature(to_arrow_type).parameters else {}
+
         def arrow_type(kind: Any) -> pa.DataType:
             try:
-                return to_arrow_type(kind)
+                return to_arrow_type(kind, **zone)
             except TypeError:  # matters only if the column is used, and is reported then
                 return pa.binary()
 
@@ -48,6 +52,15 @@ class SparkSource(Source):
         self.schema = plain_schema(
             pa.schema([(c.name, arrow_type(c.dataType)) for c in rows.schema])
         )
+
+    def push_down(self, condition: Condition) -> bool:
+        kind = self.schema.field(condition.column).type
+        # Spark would compare times in the session's zone, and collated text by its collation.
+        plain = "collate" not in self._rows.schema[condition.column].dataType.simpleString()
+        if plain and not pa.types.is_timestamp(kind) and (operands := condition.operands(kind)):
+            column = self._rows[quoted(condition.column)]
+            self._rows = self._rows.where(condition.expression(column, operands))
+        return False
 
     def read(self, names: list[str], spark: SparkSession | None) -> Frame:
         schema = self.schema_of(names)

@@ -2,31 +2,108 @@
 
 import re
 from contextlib import suppress
+from functools import cache
 
-from cspm_spark.errors import InputError
-from cspm_spark.inputs.formats.files import Files
-from cspm_spark.runtime.storage import Location
+from cspm_spark.errors import InputError, require
+from cspm_spark.inputs.formats.conditions import Condition
+from cspm_spark.inputs.formats.files import above_glob, find_files, folder_values
+from cspm_spark.inputs.formats.narrowing import Narrowed
+from cspm_spark.inputs.formats.parquet import ParquetSource
+from cspm_spark.inputs.formats.snapshot import Snapshot, unsupported
+from cspm_spark.inputs.formats.source import Source
+from cspm_spark.runtime.progress import log
+from cspm_spark.runtime.storage import Entry, Location
 
 _LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi"}
 _ICEBERG_LOG = re.compile(r"\.metadata\.json(\.gz)?$")
 _HIVE_WRITE = re.compile(r"(base|(delete_)?delta_\d{7})_\d{7}(_\d{4})?(_v\d+)?")
 _TABLE_DATA = (".parquet", ".orc", ".avro")
+_READERS = {"Delta": "deltalake", "Iceberg": "pyiceberg"}
 
 
-def refuse_lake_tables(files: Files) -> None:
-    """Wherever above the files such a table begins."""
-    seen: set[tuple[str, bool]] = set()
-    for entry in files.entries:
-        folder, is_data = entry.location.parent, entry.location.name.endswith(_TABLE_DATA)
-        while (folder.path, is_data) not in seen:
-            seen.add((folder.path, is_data))
-            if _HIVE_WRITE.fullmatch(folder.name):
-                mend = "export it from Hive, with CREATE EXTERNAL TABLE ... STORED AS PARQUET AS"
-                raise _refusal(files, "Hive ACID", folder.parent, f"{mend} SELECT")
-            if is_data and (kind := _kind(folder)):
-                mend = f"with Spark's {kind} connector, give it as table:NAME or as a DataFrame"
-                raise _refusal(files, kind, folder, mend)
+class Lakes:
+    """Finds the table that a path lies in, wherever above it that begins."""
+
+    def __init__(self, label: str) -> None:
+        self._label, self._kind = label, cache(_kind)
+
+    def _table_above(self, folder: Location) -> tuple[str, Location] | None:
+        while not (kind := self._kind(folder)) and folder.parent != folder:
             folder = folder.parent
+        return (kind, folder) if kind else None
+
+    def refuse_any(self, entries: list[Entry]) -> None:
+        """For files that are about to be read as they lie."""
+        for entry in entries:
+            place = entry.location
+            if any(map(_HIVE_WRITE.fullmatch, place.parent.path.split("/"))):
+                root = str(place)[: next(_HIVE_WRITE.finditer(str(place))).start() - 1]
+                mend = "export it from Hive, with CREATE EXTERNAL TABLE ... STORED AS PARQUET AS"
+                raise self._refusal("Hive ACID", root, f"{mend} SELECT")
+            if place.name.endswith(_TABLE_DATA) and (table := self._table_above(place.parent)):
+                mend = f"with Spark's {table[0]} connector, give it as table:NAME or as a DataFrame"
+                raise self._refusal(*table, "give its own path" if table[0] in _READERS else mend)
+
+    def _refusal(self, kind: str, root: object, mend: str) -> InputError:
+        return InputError(
+            f"{self._label} has files of the {kind} table {root}, deleted rows included; {mend}"
+        )
+
+    def open(self, location: Location, conditions: list[Condition]) -> Source | None:
+        """None if the path is not in a table that can be read by its log."""
+        base, patterns = above_glob(location)
+        metadata = location if _ICEBERG_LOG.search(location.name) else None
+        entry = base.entry()
+        if entry and not entry.is_folder and not (metadata or base.name.endswith(_TABLE_DATA)):
+            return None
+        table = self._table_above(base)
+        if table is None or table[0] not in _READERS:
+            return None
+        kind, root = table
+        require(_READERS[kind], kind.lower(), f"{self._label} is in a {kind} table. Reading that")
+        below = [] if metadata else location.path.removeprefix(root.path).split("/")[1:]
+        below = below[kind == "Iceberg" and below[:1] == ["data"] :]
+        # A partition's path stands for a condition: its rows need not lie in such a folder.
+        named = [
+            Condition(key, "in" if value else "is null", (value,) if value else (), "its path")
+            for key, value in folder_values([] if patterns else below).items()
+        ]
+        snapshot = self._snapshot(kind, root, [*named, *conditions], metadata)
+        named = [condition for condition in named if condition.column in snapshot.schema.names]
+        files = snapshot.files
+        if len(named) < len(below):
+            if not snapshot.uniform:
+                raise InputError(
+                    f"{self._label} is in a table that was partitioned in several ways; "
+                    f"give {root}, and choose rows with --edges-where or --attributes-where"
+                )
+            there = find_files(location, self._label, lambda _, entries: entries).entries
+            paths = {entry.location.path for entry in there}
+            files = files._replace(entries=[e for e in files.entries if e.location.path in paths])
+        files = files.pruned([*named, *conditions])
+        if not files.entries:
+            raise InputError(
+                f"{self._label} has no such rows in version {snapshot.version} of the {kind} table "
+                f"{root}; check the path and any condition, and that the write was committed"
+            )
+        if any(entry.location.path in snapshot.with_deletes for entry in files.entries):
+            deletes = "deletion vectors" if kind == "Delta" else "delete files"
+            raise unsupported(self._label, kind, f"{deletes} that have not been compacted")
+        log.info("%s: version %d of a %s table", self._label, snapshot.version, kind)
+        source = ParquetSource(files, snapshot)
+        source.lies_in(root, files)
+        return Narrowed(source, named) if named else source
+
+    def _snapshot(
+        self, kind: str, root: Location, conditions: list[Condition], metadata: Location | None
+    ) -> Snapshot:
+        if kind == "Delta":
+            from cspm_spark.inputs.formats.delta import delta_snapshot
+
+            return delta_snapshot(root, self._label)
+        from cspm_spark.inputs.formats.iceberg import iceberg_snapshot
+
+        return iceberg_snapshot(root, self._label, conditions, metadata)
 
 
 def _kind(folder: Location) -> str | None:
@@ -37,9 +114,3 @@ def _kind(folder: Location) -> str | None:
         if any(_ICEBERG_LOG.search(e.location.name) for e in (folder / "metadata").children()):
             return "Iceberg"
     return None
-
-
-def _refusal(files: Files, kind: str, root: Location, mend: str) -> InputError:
-    return InputError(
-        f"{files.label} has files of the {kind} table {root}, which include deleted rows; {mend}"
-    )

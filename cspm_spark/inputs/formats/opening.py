@@ -4,16 +4,22 @@ import os
 import re
 from typing import Any
 
-from cspm_spark.errors import InputError, first_line
+from cspm_spark.errors import InputError, first_line, redacted
+from cspm_spark.inputs.formats.catalog import catalog_table, in_catalog
+from cspm_spark.inputs.formats.conditions import Condition, parse_conditions
 from cspm_spark.inputs.formats.files import Files, find_files
-from cspm_spark.inputs.formats.in_memory import SparkSource, table_source
-from cspm_spark.inputs.formats.lakes import refuse_lake_tables
+from cspm_spark.inputs.formats.folders import as_spark_reads
+from cspm_spark.inputs.formats.in_memory import table_source
+from cspm_spark.inputs.formats.lakes import Lakes
+from cspm_spark.inputs.formats.narrowing import Narrowed
 from cspm_spark.inputs.formats.parquet import ParquetSource
 from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.options import InputOptions, declared_format
+from cspm_spark.runtime.locating import locate
 from cspm_spark.runtime.parquet_files import MAGIC
+from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.session import SparkSession, get_session
-from cspm_spark.runtime.storage import locate
+from cspm_spark.runtime.storage import Entry, Location
 
 CATALOG = "table:"
 _TABLE_NAME = re.compile(r"\w+(\.\w+){0,2}")
@@ -21,30 +27,51 @@ _TABLE_NAME = re.compile(r"\w+(\.\w+){0,2}")
 
 def open_source(table: Any, role: str, options: InputOptions, spark: SparkSession | None) -> Source:
     """`role` is one of `names.ROLES`."""
+    where = {"edges": options.edges_where, "attributes": options.attributes_where}.get(role)
+    conditions = parse_conditions(where, f"--{role}-where")
     if isinstance(table, Source):
-        return table
-    if not isinstance(table, str | os.PathLike):
-        return table_source(table, f"the {role} table")
-    path = os.fspath(table)
-    label = f"{role} {path!r}"
+        source = table
+    elif isinstance(table, str | os.PathLike):
+        source = _open_path(os.fspath(table), role, options, conditions, spark)
+    else:
+        source = table_source(table, f"the {role} table")
+    if conditions:
+        log.info("%s: only where %s", source.label, where)
+    return Narrowed(source, conditions) if conditions else source
+
+
+def _open_path(
+    path: str,
+    role: str,
+    options: InputOptions,
+    conditions: list[Condition],
+    spark: SparkSession | None,
+) -> Source:
+    label = f"{role} {redacted(path)!r}"
     if path.startswith(CATALOG):
-        return _catalog_table(path.removeprefix(CATALOG), label, spark or get_session())
+        return catalog_table(path.removeprefix(CATALOG), label, spark or get_session())
+    lakes = Lakes(label)
+
+    def choose(root: Location, entries: list[Entry]) -> list[Entry]:
+        lakes.refuse_any(entries)
+        return as_spark_reads(root, entries)
+
     try:
         location = locate(path, spark)
         if (
             spark
             and _TABLE_NAME.fullmatch(path)
             and not location.exists()
-            and _in_catalog(path, spark)
+            and in_catalog(path, spark)
         ):
-            return _catalog_table(path, label, spark)
-        files = find_files(location, label)
-        refuse_lake_tables(files)
+            return catalog_table(path, label, spark)
+        if source := lakes.open(location, conditions):
+            return source
+        files = find_files(location, label, choose).pruned(conditions)
         source = _file_source(files, role, options, spark)
+        source.lies_in(location if location.exists() else None, files)
     except OSError as error:
         raise InputError(f"cannot read {label}: {first_line(error)}") from None
-    source.location = location if location.exists() else None
-    source.files = tuple(entry.location for entry in files.entries)
     return source
 
 
@@ -60,18 +87,3 @@ def _file_source(
     from cspm_spark.inputs.formats.text import TextSource  # its parsers take a moment to import
 
     return TextSource(files, role, options, spark)
-
-
-def _in_catalog(name: str, spark: SparkSession) -> bool:
-    from pyspark.errors import AnalysisException
-
-    try:
-        return spark.catalog.tableExists(name)
-    except AnalysisException:
-        return False
-
-
-def _catalog_table(name: str, label: str, spark: SparkSession) -> Source:
-    if not _in_catalog(name, spark):
-        raise InputError(f"{label} is not in Spark's catalog; check the name and the metastore")
-    return SparkSource(spark.table(name), label)

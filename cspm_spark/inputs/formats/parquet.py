@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from cspm_spark.inputs.formats.files import FILE_COLUMN, Files, by_file, scan_files, with_partitions
+from cspm_spark.errors import listed
+from cspm_spark.inputs.formats.files import FILE_COLUMN, Files, Partitions, by_file, scan_files
+from cspm_spark.inputs.formats.snapshot import Snapshot, unsupported
 from cspm_spark.inputs.formats.source import Source, common_schema, plain_schema
 from cspm_spark.inputs.spelling import conform
 from cspm_spark.runtime.parquet_files import read_columns, read_file, read_footer
@@ -21,69 +23,88 @@ _BYTES_PER_ROW = 80  # in process, measured on edges with integer ids
 
 class _Part(NamedTuple):
     entry: Entry
-    schema: pa.Schema
+    schema: pa.Schema  # by the table's names
+    stored_as: dict[str, str]
     memory: int
     foreign: set[str]  # the columns that Spark cannot read
 
 
-def _examine(entry: Entry) -> _Part:
+def _examine(snapshot: Snapshot | None, entry: Entry) -> _Part:
     file = read_footer(entry)
     groups = map(file.metadata.row_group, range(file.num_row_groups))
     memory = sum(_BYTES_PER_ROW * group.num_rows + 2 * group.total_byte_size for group in groups)
-    schema = plain_schema(file.schema_arrow)
+    named = [(snapshot.column_of(c) if snapshot else c.name, c) for c in file.schema_arrow]
+    schema = plain_schema(pa.schema([(name, c.type) for name, c in named if name is not None]))
     # Arrow shows Spark's own INT96 timestamps as nanoseconds too.
     by_spark = any(column.physical_type == "INT96" for column in file.schema)
     foreign = {c.name for c in schema if not by_spark and _NOT_IN_SPARK.search(str(c.type))}
-    return _Part(entry, schema, memory, foreign)
+    return _Part(entry, schema, {n: c.name for n, c in named if n is not None}, memory, foreign)
 
 
 class ParquetSource(Source):
     format = "parquet"
 
-    def __init__(self, files: Files) -> None:
-        self.label, self._depth = files.label, files.depth
-        self._parts = files.each(_examine)
-        stored = common_schema([part.schema for part in self._parts], self.label)
-        self.incidental = tuple(key for key in files.partition_keys() if key not in stored.names)
-        self.untyped = frozenset(self.incidental)
-        self.schema = pa.schema([*stored, *((key, pa.string()) for key in self.incidental)])
+    def __init__(self, files: Files, snapshot: Snapshot | None = None) -> None:
+        self.label, self._snapshot = files.label, snapshot
+        self._parts = files.each(partial(_examine, snapshot))
         self.memory = sum(part.memory for part in self._parts)
+        if snapshot:
+            self.format, self.snapshot = snapshot.kind.lower(), snapshot.version
+            self._partitions, self.schema = files.partitions, snapshot.schema
+        else:
+            stored = common_schema([part.schema for part in self._parts], self.label)
+            self._partitions = files.partitions.beside(stored)
+            self.untyped = frozenset(self._partitions.schema.names)
+            self.schema = pa.schema([*stored, *self._partitions.schema])
+        self.incidental = tuple(self._partitions.schema.names)
 
     def read(self, names: list[str], spark: SparkSession | None) -> Frame:
-        schema = self.schema_of(names)
-        keys = [name for name in names if name in self.incidental]
+        if self._snapshot and (remapped := set(names) & set(self._snapshot.remapped)):
+            feature = f"column mapping inside {listed(sorted(remapped))}"
+            raise unsupported(self.label, self._snapshot.kind, feature)
+        schema, partitions = self.schema_of(names), self._partitions.among(names)
+        # For each file, the wanted columns by the names that they have there.
+        wanted = {
+            part.entry.location.path: {part.stored_as[n]: n for n in names if n in part.stored_as}
+            for part in self._parts
+        }
         if spark is None:
             pieces = []
-            for entry, stored, *_ in self._parts:
-                table = read_file(entry, [name for name in names if name in stored.names])
-                table = with_partitions(table, entry.location.path, self._depth, keys)
-                pieces += [conform(schema, piece) for piece in cut(table)]
+            for entry, *_ in self._parts:
+                path = entry.location.path
+                table = _renamed(read_file(entry, list(wanted[path])), wanted[path])
+                pieces += [conform(schema, piece) for piece in cut(partitions.fill(table, path))]
             return LocalPieces(pieces)
         if any(part.foreign & set(names) for part in self._parts):
             files = scan_files(spark, [part.entry for part in self._parts], "binaryFile", "content")
-            return SparkPieces(files).map(partial(_read_whole_files, schema, self._depth, keys))
-        frame: Frame = SparkPieces(self._scan(spark, schema, bool(keys)))
-        if keys:
-            frame = frame.map(partial(_add_partitions, self._depth, keys))
-        if keys or not all(map(pa.types.is_signed_integer, schema.types)):
-            frame = frame.map(partial(conform, schema))
-        return frame
+            return SparkPieces(files).map(partial(_read_whole_files, schema, partitions, wanted))
+        rows = self._scan(spark, names, bool(partitions.schema))
+        frame: Frame = SparkPieces(rows)
+        if partitions.schema:
+            return frame.map(partial(_add_partitions, schema, partitions))
+        if set(rows.columns) == set(names) and all(map(pa.types.is_signed_integer, schema.types)):
+            return frame
+        return frame.map(partial(conform, schema))
 
-    def _scan(self, spark: SparkSession, schema: pa.Schema, with_file: bool) -> DataFrame:
+    def _scan(self, spark: SparkSession, names: list[str], with_file: bool) -> DataFrame:
         """Ask for the wanted columns only: Spark cannot open every type that Arrow writes."""
         from pyspark.sql import functions as sql
 
-        groups: dict[pa.Schema, list[Entry]] = {}
-        for entry, stored, *_ in self._parts:
-            present = [c for c in stored if c.name in schema.names and c.type != pa.null()]
-            readable = pa.schema([(column.name, _readable(column.type)) for column in present])
-            groups.setdefault(readable, []).append(entry)
+        groups: dict[tuple[pa.Schema, tuple[str, ...]], list[Entry]] = {}
+        for entry, stored, stored_as, *_ in self._parts:
+            present = [c for c in stored if c.name in names and c.type != pa.null()]
+            readable = pa.schema([(stored_as[c.name], _readable(c.type)) for c in present])
+            groups.setdefault((readable, tuple(c.name for c in present)), []).append(entry)
         scans = []
-        for readable, entries in groups.items():
+        for (readable, known_as), entries in groups.items():
             reader = spark.read.schema(spark_schema(readable)).option("recursiveFileLookup", "true")
-            scan = reader.parquet(*(spark_path(entry.location) for entry in entries))
+            scan = reader.parquet(*(spark_path(e.location) for e in entries)).toDF(*known_as)
             scans.append(scan.withColumn(FILE_COLUMN, sql.input_file_name()) if with_file else scan)
         return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), scans)
+
+
+def _renamed(table: pa.Table, names: dict[str, str]) -> pa.Table:
+    return table.rename_columns([names[name] for name in table.column_names]) if names else table
 
 
 def _readable(kind: pa.DataType) -> pa.DataType:
@@ -103,15 +124,17 @@ def _readable(kind: pa.DataType) -> pa.DataType:
     return kind
 
 
-def _add_partitions(depth: int, keys: list[str], table: pa.Table) -> pa.Table:
+def _add_partitions(schema: pa.Schema, partitions: Partitions, table: pa.Table) -> pa.Table:
     return pa.concat_tables(
-        with_partitions(rows, path, depth, keys) for path, rows in by_file(table)
+        conform(schema, partitions.fill(rows, path)) for path, rows in by_file(table)
     )
 
 
-def _read_whole_files(schema: pa.Schema, depth: int, keys: list[str], files: pa.Table) -> pa.Table:
+def _read_whole_files(
+    schema: pa.Schema, partitions: Partitions, wanted: dict[str, dict[str, str]], files: pa.Table
+) -> pa.Table:
     tables = []
     for path, rows in by_file(files):
-        table = read_columns(pa.BufferReader(rows["data"][0].as_buffer()), path, schema.names)
-        tables.append(conform(schema, with_partitions(table, path, depth, keys)))
+        table = read_columns(pa.BufferReader(rows["data"][0].as_buffer()), path, list(wanted[path]))
+        tables.append(conform(schema, partitions.fill(_renamed(table, wanted[path]), path)))
     return pa.concat_tables(tables)

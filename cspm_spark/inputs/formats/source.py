@@ -1,10 +1,14 @@
 """A table whose columns are known, but whose rows are not read yet."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import Any
 
 import pyarrow as pa
 
 from cspm_spark.errors import InputError, listed
+from cspm_spark.inputs.formats.conditions import Condition
+from cspm_spark.inputs.formats.files import Files
 from cspm_spark.inputs.names import Columns
 from cspm_spark.inputs.spelling import plain_type
 from cspm_spark.runtime.pieces import Frame
@@ -18,7 +22,10 @@ class Source(ABC):
     schema: pa.Schema  # in plain types
     memory: int = 0  # a guess at the bytes that mining this table in process takes
     untyped: frozenset[str] = frozenset()  # text columns that may stand for numbers
-    incidental: tuple[str, ...] = ()  # columns from folder names
+    incidental: tuple[str, ...] = ()  # columns of partitions and conditions
+    constant: tuple[str, ...] = ()  # those that a path or a condition fixes to one value
+    met: Collection[Condition] = ()  # the conditions that the choice of files has seen to
+    snapshot: int | None = None  # the version of a table that has versions
     location: Location | None = None  # of a file or folder; of a glob, none
     files: tuple[Location, ...] = ()
     hint: str = ""  # added to a message about missing columns
@@ -27,9 +34,23 @@ class Source(ABC):
     def read(self, names: list[str], spark: SparkSession | None) -> Frame:
         """These columns, on Spark if there is a session."""
 
+    def lies_in(self, location: Location | None, files: Files) -> None:
+        self.location, self.met = location, files.met
+        self.files = tuple(entry.location for entry in files.entries)
+
+    def push_down(self, condition: Condition) -> bool:
+        """Pass over rows that fail it, where that is cheap. Tell whether all that are left pass."""
+        return condition in self.met
+
+    @property
+    def origin(self) -> dict[str, Any]:
+        """For the record."""
+        versioned = {} if self.snapshot is None else {"snapshot": self.snapshot}
+        return {"source": self.label, "format": self.format, **versioned}
+
     @property
     def columns(self) -> Columns:
-        return Columns(self.label, self.schema.names, self.incidental, self.hint)
+        return Columns(self.label, self.schema.names, self.incidental, self.hint, self.constant)
 
     def schema_of(self, names: list[str]) -> pa.Schema:
         if twice := [name for name in names if self.schema.names.count(name) > 1]:

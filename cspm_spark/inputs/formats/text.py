@@ -13,7 +13,7 @@ from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.formats import delimited, json_text
 from cspm_spark.inputs.formats.decoding import GZIP, Place, decoded, find_encoding, unpacked
 from cspm_spark.inputs.formats.dialects import Dialect, Sniffer
-from cspm_spark.inputs.formats.files import Files, by_file, scan_files, with_partitions
+from cspm_spark.inputs.formats.files import Files, by_file, scan_files
 from cspm_spark.inputs.formats.records import RECORDS, has_named_attributes
 from cspm_spark.inputs.formats.source import Source, common_schema
 from cspm_spark.inputs.names import LINKS
@@ -89,7 +89,7 @@ class TextSource(Source):
         found = zip(
             files.entries, files.each(partial(_examine, role, format_, options)), strict=True
         )
-        self.label, self._depth = files.label, files.depth
+        self.label = files.label
         self._readers = {entry: reader for entry, reader in found if reader}
         if not self._readers:
             raise InputError(f"{self.label} is empty; check that the export has finished")
@@ -106,8 +106,9 @@ class TextSource(Source):
             {"id": "src", "value": "dst"} if self.format == "json" and role in LINKS else {}
         )
         self._stored = self._find_schema(first, spark)
-        self.incidental = tuple(k for k in files.partition_keys() if k not in self._stored.names)
-        self.schema = pa.schema([*self._stored, *((key, pa.string()) for key in self.incidental)])
+        self._partitions = files.partitions.beside(self._stored)
+        self.incidental = tuple(self._partitions.schema.names)
+        self.schema = pa.schema([*self._stored, *self._partitions.schema])
         self.untyped = frozenset(self.incidental if self.format == "jsonl" else self.schema.names)
         if first.dialect and first.dialect.preamble:
             self.hint = ". If the first row is data, pass --no-header"
@@ -127,14 +128,14 @@ class TextSource(Source):
         return common_schema(schemas, self.label)
 
     def read(self, names: list[str], spark: SparkSession | None) -> Frame:
-        schema, depth, renamed = self.schema_of(names), self._depth, self._renamed
-        keys = [name for name in names if name in self.incidental]
-        stored = pa.schema([column for column in schema if column.name not in keys])
+        schema, renamed = self.schema_of(names), self._renamed
+        partitions = self._partitions.among(names)
+        stored = pa.schema([column for column in schema if column.name not in self.incidental])
 
         def parse(reader: _Reader, path: str, data: bytes, split: int | None) -> pa.Table:
             table = reader.read(data, split, stored)
             table = table.rename_columns([renamed.get(name, name) for name in table.column_names])
-            return conform(schema, with_partitions(table, path, depth, keys))
+            return conform(schema, partitions.fill(table, path))
 
         return self._frame(parse, spark)
 

@@ -79,10 +79,9 @@ def read_graph(
         cells, hidden = (frame.map(partial(choose, shape)) for frame in (cells, hidden))
 
     reading = {
-        "edges": {"source": edges.label, "format": edges.format, "src": ends[0], "dst": ends[1]},
+        "edges": {**edges.origin, "src": ends[0], "dst": ends[1]},
         "attributes": {
-            "source": attributes.label,
-            "format": attributes.format,
+            **attributes.origin,
             "shape": shape.kind,
             "id": shape.id,
             "columns": shape.columns[1:],

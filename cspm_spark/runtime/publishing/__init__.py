@@ -1,0 +1,1 @@
+"""Makes an output folder appear whole or not at all."""
