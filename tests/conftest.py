@@ -102,3 +102,13 @@ def cspm(capsys):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(content, name="table.txt"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return write

@@ -57,7 +57,7 @@ def find_alarm_rules(
     with delivery("alarms", _FOLDERS, given.output, overwrite) as out, closing(Caches()) as cache:
         read = read_events(sources["events"], options, session, suppress)
         links = (
-            read_topology(sources["topology"], options, session)
+            read_topology(sources["topology"], read, options, session)
             if "topology" in sources
             else _NO_LINKS
         )

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.alarms.clocks import remark_on_span
 from cspm_spark.alarms.timeline import Timeline, recent
 from cspm_spark.alarms.times import SECOND
 from cspm_spark.engines.kernels.arcs import distinct_by_owner
@@ -34,6 +35,7 @@ class _Census(NamedTuple):
     ticks: pa.Table  # tick, n
     alarms: pa.Table  # alarm, n, and a sum over its times
     devices: list[str]
+    span: list[int]  # the first and the last time, if any
 
 
 def _sums(key: str, *parts: pa.Table) -> pa.Table:
@@ -53,6 +55,7 @@ def _count(table: pa.Table) -> _Census:
         _sums("tick", ticks),
         _sums("alarm", alarms),
         usable["device"].unique()[:_MANY_DEVICES].to_pylist(),
+        [int(start.min()), int(start.max())] if len(start) else [],
     )
 
 
@@ -62,6 +65,7 @@ def _join(a: _Census, b: _Census) -> _Census:
         _sums("tick", a.ticks, b.ticks),
         _sums("alarm", a.alarms, b.alarms),
         [*{*a.devices, *b.devices}][:_MANY_DEVICES],
+        [min(both), max(both)] if (both := a.span + b.span) else [],
     )
 
 
@@ -153,6 +157,7 @@ def cut_log(rows: Frame, links: pa.Table, reach: int, partitions: int | None, ca
     census = rows.fold("count events", _count, _join)
     if census is None or not len(census.alarms):
         raise InputError("the log is empty: no row has an alarm, a device and a start time")
+    remark_on_span(*census.span)
     order = [("n", "descending"), ("times", "ascending"), ("alarm", "ascending")]
     alarms, ticks = census.alarms.sort_by(order), census.ticks.sort_by("tick")
     if not 1 < len(alarms) <= MAX_ALARMS:

@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from cspm_spark.alarms.times import microseconds
+from cspm_spark.alarms.clocks import DAY, Clock, find_clock
 from cspm_spark.errors import InputError
 from cspm_spark.inputs import names
 from cspm_spark.inputs.formats.source import Source
+from cspm_spark.inputs.meaning.ends import read_links
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
 from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.spelling import composed
 from cspm_spark.runtime.pieces import Frame
 from cspm_spark.runtime.ragged_arrow import whole
 from cspm_spark.runtime.session import SparkSession
@@ -18,6 +21,7 @@ from cspm_spark.runtime.session import SparkSession
 @dataclass(frozen=True)
 class Events:
     rows: Frame  # alarm, device, start, end; then, if asked for, the log's columns as c0, c1, ...
+    devices: Frame  # arrays of their names
     columns: pa.Schema  # the log's, in types that Spark can hold
     reading: dict[str, str | None]
 
@@ -35,27 +39,20 @@ def _portable(kind: pa.DataType) -> pa.DataType:
 
 @dataclass(frozen=True)
 class _Tidy:
-    label: str
     alarm: IdColumn
     device: IdColumn
-    start: str
-    end: str | None
+    start: Clock
+    end: Clock | None
     kept: pa.Schema
 
     def __call__(self, table: pa.Table) -> pa.Table:
-        start, end = (
-            microseconds(whole(table[name]), f"column {name!r} of {self.label}")
-            if name
-            else pa.nulls(len(table), pa.int64())
-            for name in (self.start, self.end)
-        )
-        tidy = {"alarm": _name(self.alarm, table), "device": _name(self.device, table)}
+        start = self.start(table)
+        end = self.end(table) if self.end else pa.nulls(len(table), pa.int64())
+        if self.end and self.end.date_column and self.end.date_column == self.start.date_column:
+            end = pc.if_else(pc.less(end, start), pc.add(end, DAY), end)  # past midnight
+        tidy = {"alarm": composed(self.alarm.as_text(table)), "device": self.device.as_text(table)}
         kept = {f"c{i}": table[c.name].cast(c.type, safe=False) for i, c in enumerate(self.kept)}
         return pa.table(tidy | {"start": start, "end": end} | kept)
-
-
-def _name(column: IdColumn, table: pa.Table) -> pa.Array:
-    return column.read(table, pa.string())
 
 
 def read_events(
@@ -72,18 +69,33 @@ def read_events(
     used = [name for name in found.values() if name]
     if len(set(used)) < len(used):
         raise InputError(f"one column of {source.label} has two roles, in {found}; name each apart")
-    rows = source.read(source.schema.names if keep_all else used, spark)
+    free = [name for name in source.schema.names if name not in used]
+    day = names.usual(free, ("startdate", "date", "eventdate", "day"))
+    if options.date_column:
+        day = source.columns.require(options.date_column, "--date-column")
+    days = {"start": day, "end": names.usual(free, ["enddate"]) or day}
+    needed = list(dict.fromkeys([*used, *filter(None, days.values())]))
+    rows = source.read(source.schema.names if keep_all else needed, spark)
     columns = pa.schema([(c.name, _portable(c.type)) for c in source.schema if keep_all])
     alarm, device = examine_ids(source, rows, used[:2])
-    tidy = _Tidy(source.label, alarm, device, used[2], found["end"], columns)
-    return Events(rows.map(tidy), columns, found)
+    clocks = {
+        part: find_clock(
+            Clock(f"column {name!r} of {source.label}", name, options.time_format),
+            source.schema.field(name).type,
+            days[part],
+            rows,
+        )
+        for part in days
+        if (name := found[part])
+    }
+    tidy = _Tidy(alarm, device, clocks["start"], clocks.get("end"), columns)
+    return Events(rows.map(tidy), rows.map(device.as_text), columns, found)
 
 
-def _read_pairs(source: Source, ends: tuple[str, str], spark: SparkSession | None) -> pa.Table:
-    rows = source.read(list(ends), spark)
-    left, right = examine_ids(source, rows, list(ends))
+def _pairs(source: Source, ends: list[str], rows: Frame) -> pa.Table:
+    left, right = examine_ids(source, rows, ends)
     pieces = rows.map(
-        lambda t: pa.table({"left": _name(left, t), "right": _name(right, t)})
+        lambda t: pa.table({"left": left.as_text(t), "right": right.as_text(t)})
     ).collect()
     pairs = pa.concat_tables(pieces).drop_null() if pieces else None
     if not pairs:
@@ -91,14 +103,17 @@ def _read_pairs(source: Source, ends: tuple[str, str], spark: SparkSession | Non
     return pairs.group_by(["left", "right"], use_threads=False).aggregate([])
 
 
-def read_topology(source: Source, options: InputOptions, spark: SparkSession | None) -> pa.Table:
+def read_topology(
+    source: Source, events: Events, options: InputOptions, spark: SparkSession | None
+) -> pa.Table:
     """Distinct `(left, right)`, in this process: there are far fewer devices than events."""
-    return _read_pairs(source, names.edge_columns(source.columns, options), spark)
+    return _pairs(source, *read_links(source, options, spark, events.devices))
 
 
 def read_rules(source: Source, spark: SparkSession | None) -> pa.Table:
-    """Distinct `(left, right)`: cause and effect."""
+    """`(left, right)`: cause and effect."""
     ends = names.rule_columns(source.schema.names, InputOptions())
     if ends is None:
         raise source.columns.missing("cause and effect columns", "Call them so")
-    return _read_pairs(source, ends, spark)
+    pairs = _pairs(source, list(ends), source.read(list(ends), spark))
+    return pa.table([composed(whole(column)) for column in pairs.columns], pairs.column_names)

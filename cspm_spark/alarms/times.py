@@ -8,13 +8,19 @@ from cspm_spark.errors import InputError
 from cspm_spark.inputs.spelling import NO_TEXT, spell
 
 SECOND = 1_000_000
-_NUMBER = r"^[-+]?\d+(\.\d*)?$"
+NUMBER = r"^[-+]?\d+(\.\d*)?$"
 _ROUNDED = r"^[-+]?\d(\.\d+)?[eE]\+?\d+$"
 _ZONED = r"[T ].*(Z|[-+]\d\d(:?\d\d)?)$"
 _NO_TIME = ["NA", "N/A", "NaN", "nan", "NaT", "null", "NULL", "None", "-"]
-_MEND = "give ISO 8601, as 2024-05-01T12:00:00+02:00, or whole epoch seconds or milliseconds"
+_MEND = "describe it with --time-format, as in '%Y%m%d%H%M%S', or give ISO 8601 or epoch seconds"
 # Seconds reach 1e11 in the year 5138, and milliseconds passed it in 1973.
 _UNITS_FROM = (1e11, 1e14, 1e17)
+
+
+def as_written(column: pa.Array, about: str) -> pa.Array:
+    """Null where there is no time."""
+    text = pc.utf8_trim_whitespace(spell(column, about))
+    return pc.if_else(pc.is_in(text, pa.array(["", *_NO_TIME])), NO_TEXT, text)
 
 
 def microseconds(column: pa.Array, about: str) -> pa.Array:
@@ -26,13 +32,12 @@ def microseconds(column: pa.Array, about: str) -> pa.Array:
         )
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         return _from_epoch(column, about)
-    text = pc.utf8_trim_whitespace(spell(column, about))
-    text = pc.if_else(pc.is_in(text, pa.array(["", *_NO_TIME])), NO_TEXT, text)
-    number = pc.match_substring_regex(text, _NUMBER)
+    text = as_written(column, about)
+    number = pc.match_substring_regex(text, NUMBER)
     times = _from_epoch(pc.if_else(number, text, NO_TEXT), about)
     if pc.all(number, min_count=0).as_py():
         return times
-    text = pc.replace_substring_regex(pc.if_else(number, NO_TEXT, text), r" ?UTC$| Z$", "Z")
+    text = pc.replace_substring_regex(pc.if_else(number, NO_TEXT, text), r" ?(UTC|GMT)$| Z$", "Z")
     text = pc.replace_substring_regex(text, r" ([-+]\d\d:?\d\d)$", r"\1")
     text = pc.replace_substring_regex(text, r"(:\d\d)[.,](\d{1,6})\d*", r"\1.\2")
     zoned = pc.match_substring_regex(text, _ZONED)
@@ -62,6 +67,9 @@ def _parse(text: pa.Array, kind: pa.DataType, about: str) -> pa.Array:
     rounded = pc.match_substring_regex(text, _ROUNDED)[0].as_py()
     raise InputError(
         f"{about} holds {text[0].as_py()[:60]!r}, which "
-        + ("a spreadsheet has rounded" if rounded else "is not a time that can be read")
-        + f"; {_MEND}"
+        + (
+            "a spreadsheet has rounded; export all its digits"
+            if rounded
+            else f"is not a time that can be read; {_MEND}"
+        )
     )

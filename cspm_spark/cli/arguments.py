@@ -59,6 +59,7 @@ def _add_model(parser: _Parser) -> None:
 def _add_graph(parser: _Parser) -> None:
     parser.needed.add_argument("--edges", metavar="PATH", help=f"the edge table: {_TABLE}")
     parser.needed.add_argument("--attributes", metavar="PATH", help="the attribute table, likewise")
+    parser.reading.add_argument("--graph", metavar="FILE", help="one file for both, as GraphML is")
     _add_running(parser, lambda name: name not in EVENT_OPTIONS)
 
 
@@ -195,6 +196,11 @@ def parsers() -> tuple[_Parser, dict[str, _Parser]]:
     return parser, commands.choices
 
 
+def _graph_spelled_out(flags: dict[str, Any]) -> dict[str, Any]:
+    both = dict.fromkeys(("edges", "attributes"), flags.pop("graph")) if "graph" in flags else {}
+    return both | flags
+
+
 def parse(arguments: Sequence[str]) -> dict[str, Any]:
     parser, commands = parsers()
     known, unknown = parser.parse_known_args(arguments)
@@ -205,10 +211,13 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
         command.error(
             f"unknown argument {unknown[0]}" + (f" (did you mean {near[0]}?)" if near else "")
         )
+    flags = _graph_spelled_out(flags)
     if "config" in flags:
         # One file serves all commands, and each takes the keys that it has flags for.
         stored = read_job_file(flags.pop("config"), commands["mine"].flags() | command.flags())
-        flags = {key: value for key, value in stored.items() if key in command.flags()} | flags
+        flags = (
+            _graph_spelled_out({k: v for k, v in stored.items() if k in command.flags()}) | flags
+        )
     prints_only = flags.get("dry_run") or "explain" in flags or known.command == "evaluate"
     needed = ["edges", "attributes", "events", *([] if prints_only else ["output"])]
     if missing := [f"--{name}" for name in needed if name in command.flags() and name not in flags]:

@@ -15,7 +15,7 @@ from cspm_spark.inputs.formats.in_memory import ArrowSource, is_from
 from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
 from cspm_spark.inputs.options import InputOptions
-from cspm_spark.inputs.spelling import spell
+from cspm_spark.inputs.spelling import composed, spell
 from cspm_spark.runtime.pieces import Frame
 from cspm_spark.runtime.ragged_arrow import whole
 from cspm_spark.runtime.session import SparkSession
@@ -94,5 +94,5 @@ def _scores(label: str, ids: IdColumn, id_type: pa.DataType, table: pa.Table) ->
         ) from None
     if pc.any(pc.invert(pc.less_equal(pc.abs(numbers), float(np.finfo(np.float32).max)))).as_py():
         raise InputError(f"column {score!r} of {label} holds NaN or infinity; drop those rows")
-    columns = [ids.read(table, id_type), spell(whole(table[value]), value), numbers]
+    columns = [ids.read(table, id_type), composed(spell(whole(table[value]), value)), numbers]
     return pa.table(columns, names=["id", "value", "score"])

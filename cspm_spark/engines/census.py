@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.errors import InputError, listed
 from cspm_spark.runtime.compiling import Ints
+from cspm_spark.runtime.progress import log
 
 # The work of a round grows with the square of a cover, and the lines with the square of the values.
 MAX_VALUES = 50_000
@@ -84,6 +85,7 @@ class Census(NamedTuple):
     attributes: Tally = Tally()
     mutual_arcs: int = 0
     in_both: int = 0
+    decomposed_id: str | None = None  # an example
 
     def plus(self, other: "Census") -> "Census":
         return Census(
@@ -91,11 +93,18 @@ class Census(NamedTuple):
             self.attributes.plus(other.attributes),
             self.mutual_arcs + other.mutual_arcs,
             self.in_both + other.in_both,
+            self.decomposed_id or other.decomposed_id,
         )
 
     def counts(self, kept: Vocabulary, directed: bool) -> Counts:
         """Refuses a graph in which no vertex with attributes has an edge."""
-        edges, attributes, mutual, in_both = self
+        edges, attributes, mutual, in_both, decomposed_id = self
+        if decomposed_id:
+            log.warning(
+                "the id %a has a separate accent. Ids stay as written, so it does not meet the "
+                "same word with a composed one; normalise both tables to NFC",
+                decomposed_id,
+            )
         if not edges.usable:
             raise InputError("the edge table is empty: no row joins two different ids")
         if not in_both:

@@ -19,6 +19,7 @@ from cspm_spark.engines.spark import build as spark_build
 from cspm_spark.engines.spark import shards as spark
 from cspm_spark.engines.spark.network import SparkNetwork
 from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.inputs.meaning.remarks import remark_on
 from cspm_spark.runtime.pieces import LocalPieces
 from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.ragged import Lists
@@ -43,6 +44,8 @@ class GraphEngine:
                 built = spark_build.build(graph, loading, slots, self._caches)
             self.vocabulary, self.counts = built.vocabulary, built.counts
             log.info("read %s", self.counts.summary())
+            if loading.known is None:
+                remark_on(self.vocabulary.values.to_pylist())
             self.plan = loading.placement.plan(built.entries, self.counts.holders, slots)
             self._neighbourhoods = deal(built.pieces, self.plan.shards, self.plan.tasks).kept(
                 self._caches

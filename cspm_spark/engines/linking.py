@@ -16,6 +16,7 @@ from cspm_spark.engines.census import Census, Frequent, Tally, Vocabulary, make_
 from cspm_spark.engines.kernels.arcs import Arcs, Numbers, distinct_by_owner, number_keys, one_way
 from cspm_spark.engines.placement import Placement
 from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.inputs.spelling import composed
 from cspm_spark.runtime.compiling import Flags, Ids
 from cspm_spark.runtime.ragged import Lists, transpose
 
@@ -158,7 +159,13 @@ def link(
         lowest_id=pc.min(ids.filter(linked)).as_py(),
     )
     mutual = int((incoming.lengths() - both.incoming.lengths())[own].sum())
-    census = Census(edge_tally, attribute_tally, mutual, int((linked & holds).sum()))
+    odd = (
+        ids.filter(pc.not_equal(ids, composed(ids)))[:1].to_pylist()
+        if id_type == pa.string()
+        else []
+    )
+    in_both = int((linked & holds).sum())
+    census = Census(edge_tally, attribute_tally, mutual, in_both, *odd)
 
     none = Lists(np.zeros_like(outgoing.start), outgoing.item[:0])
     ways = (Arcs(outgoing, none), Arcs(none, incoming)) if directed else (both, both)

@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from cspm_spark.errors import InputError
-from cspm_spark.inputs.formats.in_memory import is_from, networkx_sources
+from cspm_spark.inputs.formats.in_memory import Parts, graph_source, is_from
 from cspm_spark.inputs.formats.opening import CATALOG, open_source
 from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.meaning.graph import Graph, Visible, read_graph
-from cspm_spark.inputs.meaning.values import Cuts
+from cspm_spark.inputs.meaning.values import Reading
+from cspm_spark.inputs.names import id_column
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.runtime import session
 from cspm_spark.runtime.choices import EngineName, check_choice
@@ -34,11 +35,11 @@ class Input:
     reason: str  # for that engine
     output: Location | None
     directed: bool = False
-    cuts: Cuts | None = None  # those of a stored model
+    as_mined: Reading | None = None  # how a stored model's graph was read
 
     def graph(self, visible: Visible | None = None) -> Graph:
         tables = self.sources["edges"], self.sources["attributes"]
-        return read_graph(*tables, self.options, self.spark, self.directed, self.cuts, visible)
+        return read_graph(*tables, self.options, self.spark, self.directed, self.as_mined, visible)
 
     def open_beside(self, table: Any, role: str) -> Source:
         """A further table, which has no say in the engine."""
@@ -59,21 +60,37 @@ def open_tables(
     options, given = options or InputOptions(), spark
     reason = _why_spark([*tables.values(), output], spark) if engine == "auto" else "as asked"
     spark = _session(tables, given) if reason and engine != "local" else None
-    sources = {role: open_source(table, role, options, spark) for role, table in tables.items()}
+    sources = _open_all(tables, options, spark)
     if not reason:
         needed, memory = sum(source.memory for source in sources.values()), machine_memory()
         reason = "the input fits in memory"
         if needed > memory / 2:
             reason = f"the input needs about {needed / 2**30:.1f} of {memory / 2**30:.1f} GiB"
             spark = session.get_session()
-            for role, table in tables.items():
-                if isinstance(table, str) and is_remote(table):  # now as Spark reaches it
-                    sources[role] = open_source(table, role, options, spark)
+            if any(isinstance(table, str) and is_remote(table) for table in tables.values()):
+                sources = _open_all(tables, options, spark)  # now as Spark reaches them
     log.info("engine: %s (%s)", "spark" if spark else "local", reason)
     folder = None if output is None else locate(output, spark or given)
     for source in sources.values():
         _keep_apart(folder, source)
     return Input(sources, options, spark, reason, folder)
+
+
+def _open_all(
+    tables: Mapping[str, Any], options: InputOptions, spark: SparkSession | None
+) -> dict[str, Source]:
+    """A graph file that is given for both roles is parsed once."""
+    sources: dict[str, Source] = {}
+    for role, table in tables.items():
+        both = table, tables.get("edges")
+        if role == "attributes" and all(isinstance(one, str | os.PathLike) for one in both):
+            edges = sources["edges"]
+            # Only a workbook, or a table with a column of ids, can be read in a second way.
+            again = edges.format == "xlsx" or id_column(edges.schema.names, options)
+            if str(both[0]) == str(both[1]) and (edges.attributes or not again):
+                table = edges.own_attributes()
+        sources[role] = open_source(table, role, options, spark)
+    return sources
 
 
 def open_graph(
@@ -91,9 +108,12 @@ def open_graph(
         if attributes is not None:
             raise InputError("a NetworkX graph carries its attributes; give no attribute table")
         directed = edges.is_directed() if directed is None else directed
-        edges, attributes = networkx_sources(edges, directed)
+        edges = graph_source(Parts.of(edges), "the NetworkX graph")
+        attributes = edges.own_attributes()
+    elif attributes is None and isinstance(edges, str | os.PathLike):
+        attributes = edges
     elif attributes is None:
-        raise InputError("give an attribute table beside the edges, or a NetworkX graph alone")
+        raise InputError("give an attribute table beside the edges, or a whole graph alone")
     given = open_tables({"edges": edges, "attributes": attributes}, engine, options, spark, output)
     return replace(given, directed=bool(directed))
 
@@ -111,7 +131,7 @@ def open_as_mined(
     options = options or InputOptions(**manifest["options"]["input"])
     directed = manifest["options"]["directed"]
     given = open_graph(edges, attributes, directed, engine, options, spark, output)
-    return replace(given, cuts=manifest["reading"]["cuts"])
+    return replace(given, as_mined=manifest["reading"])
 
 
 def _keep_apart(output: Location | None, source: Source) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.options import InputOptions
@@ -20,6 +21,7 @@ ENDPOINTS = (
     ("sourceid", "targetid"),
     ("fromid", "toid"),
     ("fromnodeid", "tonodeid"),
+    ("startid", "endid"),
 )
 IDS = ("id", "nodeid", "vertexid", "node", "vertex", "userid", "user")
 VALUES = ("value", "values")
@@ -28,7 +30,17 @@ SCORES = ("score", "probability", "prob")
 EVENT_COLUMNS = {
     "alarm": ("alarmtype", "alarmname", "alarm", "alarmcode", "alarmid", "eventtype", "type"),
     "device": ("device", "deviceid", "devicename", "node", "nodeid", "host", "ne", "source"),
-    "start": ("start", "starttime", "starttimestamp", "raisedat", "time", "timestamp", "ts"),
+    "start": (
+        "start",
+        "starttime",
+        "starttimestamp",
+        "raisedat",
+        "time",
+        "timestamp",
+        "ts",
+        "datetime",
+        "date",
+    ),
     "end": ("end", "endtime", "endtimestamp", "clearedat", "cleartime"),
 }
 ATTRIBUTES = ("attribute", "key", "attr", "property", "feature")
@@ -37,14 +49,21 @@ ATTRIBUTES = ("attribute", "key", "attr", "property", "feature")
 _INDEX = re.compile(r"__index_level_\d+__|Unnamed: \d+")
 
 
+_NEO4J = re.compile(r".*:((?:START_|END_)?ID|TYPE)(\(.*\))?")
+
+
+@lru_cache(4096)
 def _plain(name: str) -> str:
+    name = tagged[1] if (tagged := _NEO4J.fullmatch(name)) else name
     return re.sub(r"[\W_]", "", name).casefold()
 
 
 def usual(names: Sequence[str], wanted: Sequence[str]) -> str | None:
     """The column with the first of the wanted names that is there."""
+    plain = [_plain(name) for name in names]
     for candidate in wanted:
-        found = [name for name in names if _plain(name) == candidate]
+        found = [name for name, its in zip(names, plain, strict=True) if its == candidate]
+        found = [name for name in found if _NEO4J.fullmatch(name)] or found
         if len(found) > 1:
             raise InputError(f"the columns {listed(found)} are too alike; name one with a flag")
         if found:
@@ -66,7 +85,9 @@ def endpoints(names: Sequence[str], options: InputOptions) -> tuple[str, str] | 
         )
         if src is not None and dst is not None and src != dst:
             return src, dst
-    return None
+    twice = (name for name in names if name.lower().endswith("id") and f"{name}.1" in names)
+    first = None if options.src_column or options.dst_column else next(twice, None)
+    return (first, f"{first}.1") if first else None
 
 
 def id_column(names: Sequence[str], options: InputOptions) -> str | None:

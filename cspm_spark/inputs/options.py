@@ -1,6 +1,5 @@
 """What users can say about their input where it does not speak for itself."""
 
-import codecs
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
@@ -8,17 +7,37 @@ from typing import Any
 from cspm_spark.errors import InputError
 from cspm_spark.runtime.choices import check_choice, check_count
 
-FORMATS = ("parquet", "csv", "edgelist", "adjacency", "jsonl", "json")
+FORMATS: tuple[str, ...] = ("parquet", "csv", "edgelist", "adjacency", "jsonl", "json")
+FORMATS += ("graphml", "gexf", "gml", "pajek", "node-link", "sif", "mtx", "xlsx")
 
 
-EVENT_OPTIONS = ("alarm_column", "device_column", "start_column", "end_column")
+EVENT_OPTIONS = (
+    "alarm_column",
+    "device_column",
+    "start_column",
+    "end_column",
+    "date_column",
+    "time_format",
+)
 SHARED_OPTIONS = ("src_column", "dst_column", "edges_format", "encoding", "delimiter", "no_header")
-_IF_USED = ("edges_where", "attributes_where")
+_IF_USED = (
+    "edges_where",
+    "attributes_where",
+    "date_column",
+    "time_format",
+    "only_ones",
+    "fold_values",
+    "drop_values",
+)
 
 
 def _option(about: str, metavar: str | None = "COLUMN", default: Any = None, **flag: Any) -> Any:
     """A field that is also a flag: its metadata are the arguments for `argparse`."""
     return field(default=default, metadata={"help": about, "metavar": metavar, **flag})
+
+
+def _switch(about: str) -> Any:
+    return field(default=False, metadata={"help": about, "action": "store_true"})
 
 
 def _names(about: str) -> Any:
@@ -38,6 +57,8 @@ class InputOptions:
     device_column: str | None = _option("the log's column of devices")
     start_column: str | None = _option("the log's column of start times")
     end_column: str | None = _option("the log's column of end times")
+    date_column: str | None = _option("the log's column of dates, if its times are times of day")
+    time_format: str | None = _option("as for strptime; or 'epoch' or 'spreadsheet'", "FORMAT")
     columns: Sequence[str] = _names("use only these attributes")
     exclude_columns: Sequence[str] = _names("leave these attributes out")
     list_separator: str | None = _option("split cells into several values at this text", "TEXT")
@@ -45,19 +66,18 @@ class InputOptions:
     bins: int | None = _option("cut continuous columns into N quantiles", "N", type=int)
     continuous: Sequence[str] = _names("treat these numeric columns as continuous")
     categorical: Sequence[str] = _names("take these columns' cells exactly as they are written")
+    only_ones: bool = _switch("of a 0/1 column keep only the ones, as the column's name")
+    fold_values: bool = _switch("take values that differ in case, spaces or width for one")
+    drop_values: Sequence[str] = _option("take these cells for empty", "TEXT", (), nargs="+")
     edges_where: str | None = _option("read only such edges, as in \"day = '2026-03-01'\"", "TEST")
     attributes_where: str | None = _option("likewise, the attribute rows", "TEST")
-    edges_format: str | None = _option("the edge files' format", None, choices=FORMATS)
-    attributes_format: str | None = _option("the attribute files' format", None, choices=FORMATS)
+    edges_format: str | None = _option(
+        "the edge files' format: %(choices)s", "NAME", choices=FORMATS
+    )
+    attributes_format: str | None = _option("the attribute files' format", "NAME", choices=FORMATS)
     encoding: str | None = _option("of text files without a byte-order mark (utf-8)", "NAME")
     delimiter: str | None = _option("of delimited text: one character, or 'tab'", "CHAR")
-    no_header: bool = field(
-        default=False,
-        metadata={
-            "help": "a text file with no known header starts with data",
-            "action": "store_true",
-        },
-    )
+    no_header: bool = _switch("a text file with no known header starts with data")
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -77,7 +97,7 @@ class InputOptions:
         if self.list_separator == "" or (self.list_columns and self.list_separator is None):
             raise InputError("give the text between a list's values with --list-separator")
         try:
-            codecs.lookup(self.encoding or "utf-8")
+            "".encode(self.encoding or "utf-8")
         except LookupError:
             raise InputError(f"--encoding {self.encoding!r} is unknown; try cp1252") from None
 

@@ -1,6 +1,8 @@
 """How cells of every type are spelled as text."""
 
+import unicodedata
 import uuid
+from collections.abc import Callable
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,6 +11,29 @@ from cspm_spark.errors import InputError
 from cspm_spark.runtime.ragged_arrow import whole
 
 NO_TEXT = pa.scalar(None, pa.string())
+# These stay values, but a column of numbers or of lists is still one with them in it.
+PLACEHOLDERS = ["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "?", "-"]
+
+
+def may_be_list(text: str) -> bool:
+    return text.startswith(("[", "{", "(")) or text in ("", *PLACEHOLDERS)
+
+
+def respelled(text: pa.Array, rule: Callable[[str], str]) -> pa.Array:
+    """The rule sees each distinct text once."""
+    coded = pc.dictionary_encode(text)
+    return pa.array(map(rule, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
+
+
+def composed(text: pa.Array) -> pa.Array:
+    """In Unicode's form NFC, where an accent is one character with its letter."""
+    if pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        return text
+    return respelled(text, lambda one: unicodedata.normalize("NFC", one))
+
+
+def folded(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def plain_type(kind: pa.DataType) -> pa.DataType:

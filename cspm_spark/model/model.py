@@ -1,6 +1,7 @@
 """The model that users hold."""
 
 import os
+import unicodedata
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -165,7 +166,8 @@ def _rows_with(astars: pa.Table, core: str | None, leaf: str | None) -> Ints:
     rows = np.arange(len(astars))
     for column, value in (("core", core), ("leaves", leaf)):
         if value is not None:
-            holds = pc.equal(pc.list_flatten(astars[column]), value)
+            spellings = pa.array([value, unicodedata.normalize("NFC", value)])
+            holds = pc.is_in(pc.list_flatten(astars[column]), spellings)
             holders = pc.list_parent_indices(astars[column]).filter(holds)
             rows = np.intersect1d(rows, np.asarray(whole(holders)))
     return rows

@@ -232,7 +232,7 @@ GOOD = [("a", 1, 0), ("b", 1, 5)]
 @pytest.mark.parametrize(
     ("rows", "arguments", "message"),
     [
-        ([("a", 1, "0"), ("b", 1, "05/01/2024")], {}, "'05/01/2024', which is not a time"),
+        ([("a", 1, "0"), ("b", 1, "noon")], {}, "'noon', which is not a time"),
         ([("a", 1, "1.7E+12"), ("b", 1, "0")], {}, "spreadsheet has rounded"),
         ([("a", 1, 20240501120000), ("b", 1, 0)], {}, "20240501120000, which is no epoch time"),
         ([("a", 1, 0), ("a", 1, 5)], {}, "1 types of alarm"),

@@ -1,6 +1,10 @@
 """Text files as people save them. Each case runs on both engines."""
 
+import bz2
 import gzip
+import io
+import unicodedata
+import zipfile
 
 import pyarrow as pa
 import pytest
@@ -12,18 +16,15 @@ from tests.graphs import read
 EDGES = [(1, 2), (1, 3), (2, 3)]
 ROWS = [(1, "NA"), (1, "café, thé"), (2, "hip hop")]
 EDGE_TABLE = pa.table({"src": [1], "dst": [2]})
-ROW_TABLE = pa.table({"id": [1], "value": ["a"]})
+ROW_TABLE = pa.table({"id": [1, 2, 3], "value": ["a"] * 3})
 LONG = 'id,value\n1,NA\n1,"café, thé"\n2,hip hop\n'
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(content, name="table.txt"):
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return write
+def zipped(members):
+    with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name), content)
+    return data.getvalue()
 
 
 EDGE_FILES = {
@@ -40,6 +41,11 @@ EDGE_FILES = {
         {},
     ),
     "json map": ('{"1": [2, 3], "2": [3]}', {}),
+    "one name twice": ("at|P.id|P.id\nx|1|2\nat|P.id|P.id\nx|1|3\nx|2|3\n", {}),
+    "neo4j": (":START_ID(P),since:int,:END_ID(P)\n1,9,2\n1,9,3\n2,9,3\n", {}),
+    "savetxt": ("".join(f"{a:.18e} {b:.18e}\n" for a, b in EDGES), {}),
+    "networkx": ("1 2 {}\n1 3 {'weight': 3, 'by': 'a b'}\n2 3 {'weight': 1}\n", {}),
+    "unknown header": ("gene partner score\n1 2 400\n1 3 900\n2 3 700\n", {}),
     "joined files": ("src,dst\n1,2\nsrc,dst\n1,3\n2,3\n", {}),
     "named columns": ("Friends\na;b\n1;2\n1;3\n2;3\n", {"src_column": "a", "dst_column": "b"}),
 }
@@ -58,6 +64,15 @@ ATTRIBUTE_FILES = {
     "utf-16 without a mark": (LONG.encode("utf-16-be"), {}),
     "code page": (LONG.encode("cp1252"), {"encoding": "cp1252"}),
     "gzip": (gzip.compress(LONG.encode()), {}),
+    "bz2": (bz2.compress(LONG.encode()), {}),
+    "zstd": (pa.compress(LONG.encode(), "zstd", asbytes=True), {}),
+    "zip": (zipped({"a/": "", "a/b.csv": LONG, "__MACOSX/._b.csv": "?"}), {}),
+    "quoted tsv": ('id\tvalue\n"1"\t"NA"\n1\t"café, thé"\n2\thip hop\n', {}),
+    "pandas' lists": ("id;value\n1;['NA', 'café, thé']\n2;['hip hop', None]\n3;[]\n", {}),
+    "numpy's lists": ("id;value\n1;['NA' 'café, thé']\n2;['hip hop']\n", {"list_separator": ","}),
+    "json lists": ('id\tvalue\n1\t["NA", "caf\\u00e9, thé"]\n2\t["hip hop"]\n', {}),
+    "postgres": ('id|value\n1|{NA,"café, thé"}\n2|{hip hop,NULL}\n', {}),
+    "decomposed": (unicodedata.normalize("NFD", LONG), {}),
     "spreadsheet": ("Tastes, 2020;\n;\nID;Value\n1;NA\n;\n1;café, thé\n2;hip hop\n;\n", {}),
     "stray spaces": (' id , value \n1, NA\n  \n 1 , "café, thé" \n2,hip hop \n', {}),
     "tsv without header": ("1\tNA\n1\tcafé, thé\n2\thip hop\n", {}),
@@ -138,6 +153,11 @@ BAD_EDGES = {
     "bad json": ('{"src": 1, "dst": 2}\n{"src": 1,\n', "line 2: .* not a JSON object"),
     "mixed json": ('{"src": 1, "dst": 2}\n{"src": "a", "dst": 2}\n', "line 2: .*one type"),
     "cut gzip": (gzip.compress(b"src,dst\n" + b"1,2\n" * 50)[:-6], "truncated"),
+    "cut zstd": (pa.compress(b"src,dst\n" + b"1,2\n" * 50, "zstd", asbytes=True)[:-3], "truncated"),
+    "two in a zip": (zipped({"a.csv": "1,2", "b.csv": "1,2"}), "holds 'a.csv', 'b.csv'; unpack"),
+    "matrix": ("0,1,1\n1,0,0\n1,0,0\n", "adjacency matrix"),
+    "labelled matrix": (",a,b,c\na,0,.5,2\nb,.5,0,0\nc,2,0,0\n", "adjacency matrix"),
+    "edge numbers first": ("n,a,b\n1,1,2\n2,1,3\n3,2,3\n", "--src-column"),
     "binary": (bytes(range(256)), "neither Parquet nor text"),
     "empty": ("", "is empty"),
     "blank": ("\n \n", "is empty"),
@@ -158,10 +178,19 @@ def test_bad_files_are_refused_with_their_place(on, file, case):
     [
         ("id,height\n1,1.8\n2,NA\n", "continuous attribute 'height'"),
         ("id;height\n1;1,8\n", "'height' holds numbers with commas"),
-        ("id,a,a\n1,x,y\n", "two columns named 'a'"),
         ("1,city,Oslo\n", "'column1', 'column2', 'column3'.*--id-column"),
     ],
 )
 def test_ambiguous_attributes_are_refused(file, content, message):
     with pytest.raises(InputError, match=message):
         read(EDGE_TABLE, file(content), {})
+
+
+def test_stray_quotes_in_a_tsv_swallow_no_row(on, file):
+    rows = read(EDGE_TABLE, file('1\t"tall\t\n2\tsix 5"\t\n'), on, id_column="column1")[1]
+    assert rows == [(1, 'column2="tall'), (2, 'column2=six 5"')]
+
+
+def test_neo4js_lists(on, file):
+    rows = read(EDGE_TABLE, file("p:ID(P),id,has:string[],soil\n1,7,moss;fern,a;b\n"), on)[1]
+    assert [value for _, value in rows] == ["has=fern", "has=moss", "id=7", "soil=a;b"]

@@ -1,13 +1,10 @@
 """From a text file's bytes to UTF-8 with plain line ends."""
 
 import codecs
-import gzip
-import zlib
 from dataclasses import dataclass
 
 from cspm_spark.errors import InputError, first_line
 
-GZIP = b"\x1f\x8b"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,15 +24,6 @@ class Place:
     def error(self, line: int, what: str) -> InputError:
         where = f"line {line}" if self.split is None else f"after byte {self.split}"
         return InputError(f"{self.file}, {where}: {what}")
-
-
-def unpacked(data: bytes, file: str, head: bool = False) -> bytes:
-    if not data.startswith(GZIP):
-        return data
-    try:
-        return zlib.decompressobj(31).decompress(data, 1 << 20) if head else gzip.decompress(data)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{file} is truncated ({first_line(error)}); copy it again") from None
 
 
 def find_encoding(head: bytes, given: str | None) -> str:
@@ -59,6 +47,10 @@ def decoded(data: bytes, encoding: str, place: Place, head: bool = False) -> byt
         raise place.error(
             len((before + ".").splitlines()),
             f"{around!r} is not {encoding}; name the code page with --encoding, such as cp1252",
+        ) from None
+    except UnicodeError as error:
+        raise place.error(
+            1, f"it is not {encoding} ({first_line(error)}); see --encoding"
         ) from None
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

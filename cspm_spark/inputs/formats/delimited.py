@@ -1,6 +1,7 @@
 """From delimited lines to columns of trimmed text."""
 
 import re
+from contextlib import suppress
 from functools import reduce
 
 import numpy as np
@@ -10,7 +11,9 @@ import pyarrow.csv
 
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs.formats.decoding import Place
-from cspm_spark.inputs.formats.dialects import SPACES, Dialect
+from cspm_spark.inputs.formats.dialects import DATA, SPACES, Dialect, split
+from cspm_spark.inputs.spelling import spell
+from cspm_spark.runtime.ragged_arrow import whole
 
 _LAST_ROW = "\x1e"
 
@@ -22,14 +25,27 @@ def parse(data: bytes, dialect: Dialect, place: Place) -> pa.Table:
         for line in dialect.preamble:
             data = data.removeprefix(f"{line}\n".encode())
     if dialect.comment and (b"#" in data or b"%" in data):
-        data = re.sub(f"(?m)^{dialect.comment}.*".encode().replace(b"|$)", b"|$)"), b"", data)
-    read = _split_lines if dialect.adjacency or dialect.delimiter == SPACES else _read_csv
+        data = re.sub(f"(?m)^{dialect.comment}.*".encode(), b"", data)
+    if dialect.with_data:
+        data = re.sub(f"(?m){DATA}".encode(), b"", data)
+    read = _split_lines if dialect.adjacency or dialect.delimiter == SPACES else _read_delimited
     cells = [pc.utf8_trim_whitespace(column) for column in read(data, dialect, place, skipped)]
     table = pa.table(cells, names=dialect.columns)
     unwanted = _all_equal(cells, [""] * len(cells))
     if dialect.preamble:  # files that were joined with `cat` repeat their header
-        unwanted = pc.or_(unwanted, _all_equal(cells, list(dialect.columns)))
-    return table.filter(pc.invert(unwanted))
+        unwanted = pc.or_(
+            unwanted, _all_equal(cells, split(dialect.preamble[-1], dialect.delimiter))
+        )
+    table = table.filter(pc.invert(unwanted))
+    return _in_digits(table, place) if dialect.scientific else table
+
+
+def _in_digits(table: pa.Table, place: Place) -> pa.Table:
+    try:
+        numbers = [whole(column).cast(pa.float64()) for column in table.columns]
+    except pa.ArrowInvalid as error:
+        raise InputError(f"{place.file} begins with numbers only; mend it: {error}") from None
+    return pa.table([spell(column, "").fill_null("") for column in numbers], table.column_names)
 
 
 def _all_equal(cells: list[pa.Array], row: list[str]) -> pa.Array:
@@ -68,9 +84,25 @@ def _split_lines(data: bytes, dialect: Dialect, place: Place, skipped: int) -> l
     return cells
 
 
-def _read_csv(data: bytes, dialect: Dialect, place: Place, skipped: int) -> list[pa.Array]:
+def _read_delimited(data: bytes, dialect: Dialect, place: Place, skipped: int) -> list[pa.Array]:
+    if dialect.delimiter == "\t" and b'"' in data:
+        # If every line is a whole row, no quote spans anything, and a stray one is text.
+        with suppress(InputError):
+            return list(map(_unquoted, _read_csv(data, dialect, place, skipped, quoting=False)))
+    return _read_csv(data, dialect, place, skipped)
+
+
+def _unquoted(cells: pa.Array) -> pa.Array:
+    cells = pc.utf8_trim_whitespace(cells)
+    inner = pc.replace_substring(pc.utf8_slice_codeunits(cells, 1, -1), '""', '"')
+    return pc.if_else(pc.match_substring_regex(cells, '^"([^"]|"")*"$'), inner, cells)
+
+
+def _read_csv(
+    data: bytes, dialect: Dialect, place: Place, skipped: int, quoting: bool = True
+) -> list[pa.Array]:
     delimiter, width = dialect.delimiter, len(dialect.columns)
-    if b' "' in data:
+    if quoting and b' "' in data:
         # Arrow knows a quote only at the very start of a cell.
         padded = rf'(?m)(^|{re.escape(delimiter)}) *("(?:[^"]|"")*")'
         data = re.sub(padded.encode(), rb"\1\2", data)
@@ -93,7 +125,10 @@ def _read_csv(data: bytes, dialect: Dialect, place: Place, skipped: int) -> list
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(column_names=numbers, use_threads=False, block_size=1 << 24),
             pyarrow.csv.ParseOptions(
-                delimiter=delimiter, newlines_in_values=True, invalid_row_handler=on_bad_row
+                delimiter=delimiter,
+                quote_char=quoting and '"',
+                newlines_in_values=True,
+                invalid_row_handler=on_bad_row,
             ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(numbers, pa.string())),
         )

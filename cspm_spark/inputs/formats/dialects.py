@@ -3,16 +3,20 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from cspm_spark.errors import InputError
+from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs import names
 from cspm_spark.inputs.options import InputOptions
 
 SPACES = " "
 _DELIMITERS = ("\t", ",", ";", "|")
-_TITLE_LINES = 30
-_INTEGER = re.compile(r"-?\d+(\.0+)?:?")
+HEAD_LINES, _TITLE_LINES = 1000, 30
+_SCIENTIFIC = re.compile(r"-?\d\.\d{15,}e[-+]\d\d")  # all the digits, as numpy.savetxt writes
+_INTEGER = re.compile(rf"-?\d+(\.0+)?:?|{_SCIENTIFIC.pattern}")
+_BIT = re.compile(r"[01](\.0*(e\+00)?)?")
+DATA = r"""[ \t,;|]\{(['"].*)?\} *$"""  # the dictionary that NetworkX writes after an edge
 # `#tag` may be an id, so in a file of text ids a comment needs its space.
 _ANY_COMMENT, _SPACED_COMMENT = r"[ \t]*[#%]", r"[ \t]*#+([ \t]|$)"
 
@@ -24,6 +28,10 @@ class Dialect:
     preamble: tuple[str, ...] = ()  # the lines of the title and the header
     comment: str | None = None
     adjacency: bool = False  # each row is an id and a list
+    with_data: bool = False  # each row ends with `DATA`
+    scientific: bool = False
+    spans_lines: bool = False  # some cell has a line break
+    sample: tuple[tuple[str, ...], ...] = ()  # the first rows of links, if their ends are a guess
 
     @property
     def format(self) -> str:
@@ -35,6 +43,8 @@ class Dialect:
 def split(line: str, delimiter: str) -> list[str]:
     if delimiter == SPACES:
         return line.split()
+    if delimiter == "\t" and line.count('"') % 2:
+        return [cell.strip() for cell in line.split(delimiter)]
     cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
     return [cell.strip() for cell in cells]
 
@@ -47,6 +57,46 @@ class Sniffer:
     options: InputOptions
 
     def dialect(self, lines: list[str]) -> Dialect:
+        data = [line for line in lines if line.strip() and not re.match(_ANY_COMMENT, line)]
+        with_data = self.role in names.LINKS and all(re.search(DATA, line) for line in data)
+        if with_data:
+            lines = [re.sub(DATA, "", line) for line in lines]
+        dialect = self._layout(lines)
+        body = [line for line in lines[len(dialect.preamble) :] if line.strip()]
+        body = [line for line in body if not (dialect.comment and re.match(dialect.comment, line))]
+        rows = [tuple(split(line, dialect.delimiter)) for line in body]
+        guessed = self.role in names.LINKS and not self._is_settled(dialect)
+        if guessed and dialect.preamble:
+            self._refuse_matrix(rows)
+        plain_tabs = dialect.delimiter == "\t" and len({line.count("\t") for line in body}) == 1
+        return replace(
+            dialect,
+            with_data=with_data,
+            scientific=bool(rows) and all(_SCIENTIFIC.fullmatch(c) for row in rows for c in row),
+            spans_lines=not plain_tabs and any(line.count('"') % 2 for line in lines),
+            sample=tuple(rows) if guessed else (),
+        )
+
+    def _is_settled(self, dialect: Dialect) -> bool:
+        """Whether the user or a header has said which cells are the ends of an edge."""
+        if dialect.preamble:
+            return bool(names.endpoints(dialect.columns, self.options))
+        return bool(self.format or self.options.src_column or self.options.dst_column)
+
+    def _refuse_matrix(self, rows: Sequence[Sequence[str]]) -> None:
+        """With or without a column of labels."""
+        if len(rows) < 3 or len({len(row) for row in rows}) > 1 or len(rows[0]) < 3:
+            return
+        labels = len(rows[0]) - len(rows)
+        diagonal = (row[labels + i] for i, row in enumerate(rows))
+        hollow = labels in (0, 1) and all(_BIT.fullmatch(c) and c[0] == "0" for c in diagonal)
+        if hollow or all(_BIT.fullmatch(cell) for row in rows for cell in row[1:]):
+            raise InputError(
+                f"{self.file} looks like an adjacency matrix: it begins {listed(rows[0], 8)}. "
+                "Save it as an edge list, or with scipy.io.mmwrite as Matrix Market"
+            )
+
+    def _layout(self, lines: list[str]) -> Dialect:
         delimiters = [*_DELIMITERS, SPACES]
         if self.options.delimiter and any(self.options.delimiter in line for line in lines):
             delimiters = [self.options.delimiter]
@@ -67,7 +117,11 @@ class Sniffer:
             if not cells or (remark and delimiter in (SPACES, "\t")):
                 continue
             wide_enough = len(cells) > 1 or (self.role == "vertices" and delimiter == SPACES)
-            if wide_enough and not _INTEGER.fullmatch(cells[0]) and find(cells, self.options):
+            if (
+                wide_enough
+                and not _INTEGER.fullmatch(cells[0])
+                and find(_named(cells), self.options)
+            ):
                 below = next((row for row in lines[number + 1 :] if row.strip()), line)
                 # Rows above are a title only if they cannot be data, and prose is no header.
                 fits = len(split(below, delimiter)) == len(cells)
@@ -100,6 +154,8 @@ class Sniffer:
         _, ends = names.ROLES[self.role]
         dialect = Dialect(delimiter, ends, comment=_ANY_COMMENT if numeric else _SPACED_COMMENT)
         width, usual = Counter(map(len, rows)).most_common(1)[0]
+        if self.role in names.LINKS and not self._is_settled(dialect):
+            self._refuse_matrix(rows)
         if self._is_adjacency(rows, width, usual, delimiter):
             return replace(dialect, adjacency=True)
         numbered = tuple(f"column{i + 1}" for i in range(width))
@@ -113,7 +169,7 @@ class Sniffer:
         return first.get(self.role, options.src_column) in columns
 
     def _is_adjacency(self, rows: list[list[str]], width: int, usual: int, delimiter: str) -> bool:
-        if self.format is not None:
+        if self.format is not None or (self.role in names.LINKS and self.options.src_column):
             return self.format == "adjacency"
         once_each = len({row[0] for row in rows}) == len(rows)
         if not once_each or (width == 2 and usual == len(rows)):
@@ -131,4 +187,13 @@ class Sniffer:
 
 
 def _named(header: list[str]) -> tuple[str, ...]:
-    return tuple(name or f"Unnamed: {i}" for i, name in enumerate(header))
+    """As pandas does: a second `id` is `id.1`."""
+    taken: dict[str, None] = {}
+    copies: Counter[str] = Counter()
+    for place, name in enumerate(header):
+        free = name = name or f"Unnamed: {place}"
+        while free in taken:
+            copies[name] += 1
+            free = f"{name}.{copies[name]}"
+        taken[free] = None
+    return tuple(taken)

@@ -1,9 +1,9 @@
 """Tables that are not files: Arrow, pandas, Spark and NetworkX objects."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from inspect import signature
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,10 +12,12 @@ from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs.formats.conditions import Condition
 from cspm_spark.inputs.formats.records import as_text, flatten_records, has_named_attributes
 from cspm_spark.inputs.formats.source import Source, plain_schema, quoted
-from cspm_spark.inputs.spelling import conform
+from cspm_spark.inputs.spelling import conform, may_be_list
 from cspm_spark.runtime.pieces import Frame, LocalPieces
 from cspm_spark.runtime.session import DataFrame, SparkSession
 from cspm_spark.runtime.spark_pieces import SparkPieces, frame_of
+
+_ENDS = ("src", "dst")
 
 
 def is_from(thing: object, package: str) -> bool:
@@ -24,11 +26,15 @@ def is_from(thing: object, package: str) -> bool:
 
 
 class ArrowSource(Source):
-    format = "table in memory"
-
-    def __init__(self, table: pa.Table, label: str, untyped: Iterable[str] = ()) -> None:
+    def __init__(
+        self, table: pa.Table, label: str, untyped: Iterable[str] = (), format_: str | None = None
+    ) -> None:
+        self.format = format_ or "table in memory"
         self._table, self.label, self.untyped = table, label, frozenset(untyped)
         self.schema = plain_schema(table.schema)
+
+    def may_hold_lists(self, name: str) -> bool:
+        return all(may_be_list(cell or "") for cell in self._table[name][:100].to_pylist())
 
     def read(self, names: list[str], spark: SparkSession | None) -> Frame:
         return frame_of(conform(self.schema_of(names), self._table), spark)
@@ -97,24 +103,43 @@ def _from_pandas(frame: Any, label: str) -> Source:
     return ArrowSource(pa.table(columns, names=[str(name) for name in frame]), label, untyped)
 
 
-def networkx_sources(graph: Any, directed: bool) -> tuple[Source, Source]:
-    label, nodes = "the NetworkX graph", list(graph)
+class Parts(NamedTuple):
+    """Of a graph that is held whole."""
+
+    nodes: Mapping[Any, Mapping[str, Any]]
+    edges: Sequence[tuple[Any, Any, Mapping[str, Any]]]
+    directed: bool | None
+
+    @staticmethod
+    def of(graph: Any) -> "Parts":
+        return Parts(
+            dict(graph.nodes(data=True)), list(graph.edges(data=True)), graph.is_directed()
+        )
+
+
+def graph_source(graph: Parts, label: str, format_: str | None = None) -> Source:
+    """Its edges, with its attributes beside them. From a file, ids have no type."""
+    nodes = {*graph.nodes, *(end for edge in graph.edges for end in edge[:2])}
     integral = all(isinstance(n, int | np.integer) and abs(int(n)) < 2**63 for n in nodes)
     ids = {node: int(node) if integral else as_text(node) for node in nodes}
-    if len(set(ids.values())) < len(nodes):
+    if len(set(ids.values())) < len(nodes) and not format_:
         raise InputError(f"{label} has nodes that are spelled alike, as 7 and '7'; relabel them")
-    if directed and not graph.is_directed():
-        graph = graph.to_directed(as_view=True)
     kind = pa.int64() if integral else pa.string()
-    ends = [pa.array([ids[edge[end]] for edge in graph.edges()], kind) for end in (0, 1)]
+    keys = dict.fromkeys(key for *_, data in graph.edges for key in data if key not in _ENDS)
     try:
-        records = flatten_records((ids[node], held) for node, held in graph.nodes(data=True))
-    except pa.ArrowException as error:
-        raise InputError(
-            f"{label} has an attribute that is not text: {first_line(error)}"
-        ) from None
+        edges = {
+            end: pa.array([ids[e[i]] for e in graph.edges], kind) for i, end in enumerate(_ENDS)
+        }
+        for key in keys:
+            edges[str(key)] = pa.array([as_text(e[2].get(key)) for e in graph.edges], pa.string())
+        records = flatten_records((ids[node], held) for node, held in graph.nodes.items())
+    except (pa.ArrowException, UnicodeError, RecursionError) as error:
+        raise InputError(f"{label} has a cell that is not text: {first_line(error)}") from None
     records = records.set_column(0, "id", records["id"].cast(kind))
     if not has_named_attributes(records["attribute"].unique().to_pylist(), label):
         records = records.drop_columns("attribute")
-    edges = pa.table(ends, names=["src", "dst"])
-    return ArrowSource(edges, label), ArrowSource(records, label, ["value"])
+    untyped = ["value", *(["id", *_ENDS] if format_ else [])]
+    source = ArrowSource(pa.table(edges), label, untyped, format_)
+    source.directed = graph.directed
+    source.attributes = ArrowSource(records, label, untyped, format_) if len(records) else None
+    return source

@@ -19,9 +19,9 @@ def is_json_lines(head: str, options: InputOptions) -> bool:
     line, _, rest = head.strip().partition("\n")
     try:
         keys = list(json.loads(line))
-    except ValueError:
+    except (ValueError, TypeError, RecursionError):
         return line.rstrip().endswith("}") and rest.lstrip().startswith("{")
-    return bool(rest or any(marks(keys, options) for marks, _ in names.ROLES.values()))
+    return bool(rest or any(marks([*map(str, keys)], options) for marks, _ in names.ROLES.values()))
 
 
 def without_timestamps(kind: pa.DataType) -> pa.DataType:
@@ -56,7 +56,7 @@ def _explain(data: bytes, message: str, place: Place) -> InputError:
             try:
                 if not isinstance(json.loads(line), dict):
                     raise ValueError("not an object")
-            except ValueError as error:
+            except (ValueError, RecursionError) as error:
                 why = getattr(error, "msg", error)
                 return place.error(
                     number,
@@ -78,7 +78,16 @@ class _Object(dict[str, Any]):
 
 def parse_map(data: bytes, place: Place) -> pa.Table:
     try:
-        held = json.loads(data, object_pairs_hook=_Object)
+        return _parse_map(data, place)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:  # too deep, or half a character
+        raise InputError(f"{place.file} cannot be read ({first_line(error)}); mend it") from None
+
+
+def _parse_map(data: bytes, place: Place) -> pa.Table:
+    try:
+        held = json.loads(data.decode(), object_pairs_hook=_Object)
     except json.JSONDecodeError as error:
         raise place.error(error.lineno, f"{error.msg} at column {error.colno}; mend it") from None
     if not isinstance(held, dict):

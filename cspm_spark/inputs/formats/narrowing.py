@@ -19,6 +19,9 @@ class Narrowed(Source):
         self.constant = (*whole.constant, *(test.column for test in tests if test.fixes))
         self._tests = [test for test in tests if not whole.push_down(test)]
 
+    def may_hold_lists(self, name: str) -> bool:
+        return bool(self._tests) or self._whole.may_hold_lists(name)
+
     def push_down(self, condition: Condition) -> bool:
         return self._whole.push_down(condition)
 

@@ -84,6 +84,10 @@ def _file_source(
         declared is None and (by_name or files.entries[0].location.read(0, len(MAGIC)) == MAGIC)
     ):
         return ParquetSource(files)
-    from cspm_spark.inputs.formats.text import TextSource  # its parsers take a moment to import
+    # These parsers take a moment to import.
+    from cspm_spark.inputs.formats.documents import document_format, open_document
+    from cspm_spark.inputs.formats.text import TextSource
 
+    if format_ := document_format(files, declared, options):
+        return open_document(files, format_, role, options)
     return TextSource(files, role, options, spark)

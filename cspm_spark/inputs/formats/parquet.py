@@ -5,12 +5,13 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from cspm_spark.errors import listed
 from cspm_spark.inputs.formats.files import FILE_COLUMN, Files, Partitions, by_file, scan_files
 from cspm_spark.inputs.formats.snapshot import Snapshot, unsupported
 from cspm_spark.inputs.formats.source import Source, common_schema, plain_schema
-from cspm_spark.inputs.spelling import conform
+from cspm_spark.inputs.spelling import conform, may_be_list
 from cspm_spark.runtime.parquet_files import read_columns, read_file, read_footer
 from cspm_spark.runtime.pieces import Frame, LocalPieces, cut
 from cspm_spark.runtime.session import DataFrame, SparkSession
@@ -27,6 +28,7 @@ class _Part(NamedTuple):
     stored_as: dict[str, str]
     memory: int
     foreign: set[str]  # the columns that Spark cannot read
+    metadata: pq.FileMetaData
 
 
 def _examine(snapshot: Snapshot | None, entry: Entry) -> _Part:
@@ -38,7 +40,8 @@ def _examine(snapshot: Snapshot | None, entry: Entry) -> _Part:
     # Arrow shows Spark's own INT96 timestamps as nanoseconds too.
     by_spark = any(column.physical_type == "INT96" for column in file.schema)
     foreign = {c.name for c in schema if not by_spark and _NOT_IN_SPARK.search(str(c.type))}
-    return _Part(entry, schema, {n: c.name for n, c in named if n is not None}, memory, foreign)
+    stored_as = {name: column.name for name, column in named if name is not None}
+    return _Part(entry, schema, stored_as, memory, foreign, file.metadata)
 
 
 class ParquetSource(Source):
@@ -57,6 +60,17 @@ class ParquetSource(Source):
             self.untyped = frozenset(self._partitions.schema.names)
             self.schema = pa.schema([*stored, *self._partitions.schema])
         self.incidental = tuple(self._partitions.schema.names)
+
+    def may_hold_lists(self, name: str) -> bool:
+        """By the lowest and highest text of the first file."""
+        metadata, stored = self._parts[0].metadata, self._parts[0].stored_as.get(name)
+        group = metadata.row_group(0) if metadata.num_row_groups else None
+        for column in map(group.column, range(group.num_columns)) if group else ():
+            seen = column.statistics if column.path_in_schema == stored else None
+            if seen is not None and seen.has_min_max:
+                ends = (end.decode(errors="replace") for end in (seen.min_raw, seen.max_raw))
+                return all(map(may_be_list, ends))
+        return True
 
     def read(self, names: list[str], spark: SparkSession | None) -> Frame:
         if self._snapshot and (remapped := set(names) & set(self._snapshot.remapped)):

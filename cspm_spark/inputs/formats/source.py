@@ -1,5 +1,6 @@
 """A table whose columns are known, but whose rows are not read yet."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from typing import Any
@@ -8,6 +9,7 @@ import pyarrow as pa
 
 from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.formats.conditions import Condition
+from cspm_spark.inputs.formats.dialects import Dialect
 from cspm_spark.inputs.formats.files import Files
 from cspm_spark.inputs.names import Columns
 from cspm_spark.inputs.spelling import plain_type
@@ -28,6 +30,9 @@ class Source(ABC):
     snapshot: int | None = None  # the version of a table that has versions
     location: Location | None = None  # of a file or folder; of a glob, none
     files: tuple[Location, ...] = ()
+    dialect: Dialect | None = None  # of delimited text
+    directed: bool | None = None  # if the edges say so themselves
+    attributes: "Source | None" = None  # those that came in one file with these edges
     hint: str = ""  # added to a message about missing columns
 
     @abstractmethod
@@ -37,6 +42,20 @@ class Source(ABC):
     def lies_in(self, location: Location | None, files: Files) -> None:
         self.location, self.met = location, files.met
         self.files = tuple(entry.location for entry in files.entries)
+
+    def own_attributes(self) -> "Source":
+        if self.attributes is None:
+            raise InputError(f"{self.label} holds no attributes; give an attribute table beside it")
+        self.attributes.label = re.sub("^edges ", "attributes ", self.label)
+        return self.attributes
+
+    def laid_out_as(self, dialect: Dialect) -> None:
+        self.dialect = dialect
+        self.hint = ". If the first row is data, pass --no-header" * bool(dialect.preamble)
+
+    def may_hold_lists(self, name: str) -> bool:
+        """False if it is known, without reading, that some text in the column is no list."""
+        return True
 
     def push_down(self, condition: Condition) -> bool:
         """Pass over rows that fail it, where that is cheap. Tell whether all that are left pass."""

@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 
 from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.formats import delimited, json_text
-from cspm_spark.inputs.formats.decoding import GZIP, Place, decoded, find_encoding, unpacked
-from cspm_spark.inputs.formats.dialects import Dialect, Sniffer
+from cspm_spark.inputs.formats.decoding import Place, decoded, find_encoding
+from cspm_spark.inputs.formats.dialects import HEAD_LINES, Dialect, Sniffer
 from cspm_spark.inputs.formats.files import Files, by_file, scan_files
+from cspm_spark.inputs.formats.packing import head_of, unpacked
 from cspm_spark.inputs.formats.records import RECORDS, has_named_attributes
 from cspm_spark.inputs.formats.source import Source, common_schema
 from cspm_spark.inputs.names import LINKS
@@ -25,11 +26,10 @@ from cspm_spark.runtime.session import DataFrame, SparkSession
 from cspm_spark.runtime.spark_pieces import SparkPieces
 from cspm_spark.runtime.storage import Entry
 
-_HEAD_BYTES = 1 << 17
-_HEAD_LINES = 1000
-_JSON_NAME = re.compile(r"\.(nd)?jsonl?(\.gz)?$")
+_JSON_NAME = re.compile(r"\.(nd)?jsonl?$")
 _JSON_START = re.compile(r'\s*[{\[]\s*["{}\[\]]')  # not a title in brackets, nor an id in braces
-_GZIP_RATIO = 4
+_PACKING_RATIO = 4
+_BY_SPARK = {"gz": "gzip", "bz2": "bz2", "zst": "", "zstd": ""}  # it unpacks by the name
 _MEMORY_PER_BYTE = 12
 # Spark reads a larger file by lines and in splits, if the format allows.
 WHOLE_FILE_BYTES = 32 << 20
@@ -57,8 +57,7 @@ class _Reader:
 
 
 def _examine(role: str, format_: str | None, options: InputOptions, entry: Entry) -> _Reader | None:
-    file, raw = str(entry.location), entry.location.read(0, _HEAD_BYTES)
-    data, packed = unpacked(raw, file, head=True), raw.startswith(GZIP)
+    file, (data, packing, name, complete) = str(entry.location), head_of(entry)
     encoding = find_encoding(data, options.encoding)
     wide = encoding.startswith(("utf-16", "utf-32"))
     if b"\0" in data and not wide:
@@ -67,16 +66,15 @@ def _examine(role: str, format_: str | None, options: InputOptions, entry: Entry
     if not head.strip():
         return None
     lines = head.split("\n")
-    complete = len(raw) == entry.size and len(data) < 1 << 20
-    lines = (lines if complete else lines[:-1] or lines)[:_HEAD_LINES]
-    if format_ is None and (_JSON_NAME.search(file) or _JSON_START.match(head)):
+    lines = (lines if complete else lines[:-1] or lines)[:HEAD_LINES]
+    if format_ is None and (_JSON_NAME.search(name) or _JSON_START.match(head)):
         format_ = "jsonl" if json_text.is_json_lines(head, options) else "json"
     dialect = None
     if format_ not in ("json", "jsonl"):
         dialect = Sniffer(file, role, format_, options).dialect(lines)
-    size = entry.size * (_GZIP_RATIO if packed else 1)
-    cells_span_lines = dialect is not None and any(line.count('"') % 2 for line in lines)
-    splits = not (wide or cells_span_lines or format_ == "json" or packed != file.endswith(".gz"))
+    size = entry.size * (_PACKING_RATIO if packing else 1)
+    by_spark = packing == _BY_SPARK.get(file.rpartition(".")[2])
+    splits = by_spark and not (wide or format_ == "json" or (dialect and dialect.spans_lines))
     format_ = dialect.format if dialect else str(format_)
     return _Reader(file, encoding, format_, dialect, size, splits and size > WHOLE_FILE_BYTES)
 
@@ -110,8 +108,8 @@ class TextSource(Source):
         self.incidental = tuple(self._partitions.schema.names)
         self.schema = pa.schema([*self._stored, *self._partitions.schema])
         self.untyped = frozenset(self.incidental if self.format == "jsonl" else self.schema.names)
-        if first.dialect and first.dialect.preamble:
-            self.hint = ". If the first row is data, pass --no-header"
+        if first.dialect:
+            self.laid_out_as(first.dialect)
 
     def _find_schema(self, first: _Reader, spark: SparkSession | None) -> pa.Schema:
         if first.dialect:

@@ -1,5 +1,6 @@
 """From an attribute table of any shape to one row for each value."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,8 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.inputs.meaning.ids import IdColumn
+from cspm_spark.inputs.meaning.lists import parse_lists
 from cspm_spark.inputs.names import BARE, Shape
-from cspm_spark.inputs.spelling import NO_TEXT, spell, without_empty
+from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.spelling import NO_TEXT, folded, respelled, spell, without_empty
 from cspm_spark.runtime.ragged_arrow import whole
 
 
@@ -55,8 +58,9 @@ class Melt:
     id: IdColumn
     id_type: pa.DataType
     untyped: frozenset[str]
-    separator: str | None
-    list_columns: frozenset[str]
+    options: InputOptions
+    declared_lists: bool  # whether Neo4j's headers are heeded
+    spelled_lists: frozenset[str] = frozenset()  # the attributes whose cells are such lists
 
     def __call__(self, table: pa.Table) -> pa.Table:
         ids = self.id.read(table, self.id_type)
@@ -67,7 +71,7 @@ class Melt:
             for cells in _scalars(_Cells(rows, self._attribute(table, column), cell), column):
                 literal = cells.cell.type == pa.string() and column not in self.untyped
                 cells = self._split(cells._replace(cell=spell(cells.cell, column)), column)
-                text = pc.if_else(pc.is_valid(cells.attribute), cells.cell, NO_TEXT)
+                text = pc.if_else(pc.is_valid(cells.attribute), self._tidy(cells.cell), NO_TEXT)
                 part = {
                     "id": ids.take(cells.row),
                     "attribute": pc.fill_null(cells.attribute, BARE),
@@ -83,15 +87,36 @@ class Melt:
         kind = table[column].type
         names_itself = pa.types.is_map(kind) or pa.types.is_struct(kind)
         bare = self.shape.kind == "long" or (names_itself and len(self.shape.values) == 1)
-        return pa.repeat(BARE if bare else column, len(table))
+        return pa.repeat(BARE if bare else self._declared(column) or column, len(table))
+
+    def _declared(self, column: str) -> str | None:
+        """The name of a column that Neo4j's header calls a list."""
+        heeded = self.declared_lists and column not in self.options.categorical
+        found = re.fullmatch(r"(.+):\w+\[\]|(:LABEL)", column)
+        return (found[1] or found[2]) if found and heeded else None
+
+    def _tidy(self, text: pa.Array) -> pa.Array:
+        dropped = pa.array(self.options.drop_values, pa.string())
+        if self.options.fold_values:
+            text, dropped = without_empty(respelled(text, folded)), respelled(dropped, folded)
+        return pc.if_else(pc.is_in(text, dropped), NO_TEXT, text) if len(dropped) else text
 
     def _split(self, cells: _Cells, column: str) -> _Cells:
-        if self.separator is None:
+        separator, only = self.options.list_separator, self.options.list_columns
+        if self._declared(column):
+            separator, only = separator or ";", ()
+        if separator is None and not self.spelled_lists:
             return cells
-        pieces = pc.split_pattern(cells.cell, self.separator)
-        if self.list_columns and column not in self.list_columns:
-            chosen = pc.is_in(cells.attribute, pa.array(list(self.list_columns)))
-            intact = pc.split_pattern(cells.cell, self.separator, max_splits=0)
-            pieces = pc.if_else(chosen, pieces, intact)
+        pieces = pc.split_pattern(cells.cell, ",", max_splits=0)
+        if separator is not None:
+            split = pc.split_pattern(cells.cell, separator)
+            chosen = not only or column in only or pc.is_in(cells.attribute, pa.array(only))
+            pieces = pc.if_else(chosen, split, pieces)
+        spelled = pc.is_in(cells.attribute, pa.array(list(self.spelled_lists), pa.string()))
+        if pc.any(spelled).as_py():
+            pieces = pc.if_else(
+                spelled, parse_lists(pc.if_else(spelled, cells.cell, NO_TEXT)), pieces
+            )
         cells = cells.explode(pieces)
-        return cells._replace(cell=without_empty(pc.utf8_trim_whitespace(cells.cell)))
+        text = cells.cell if separator is None else pc.utf8_trim_whitespace(cells.cell)
+        return cells._replace(cell=without_empty(text))

@@ -1,20 +1,31 @@
 """Two sources, read as one attributed graph."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from cspm_spark.errors import listed
 from cspm_spark.inputs.formats.source import Source, quoted
 from cspm_spark.inputs.meaning.cells import Melt
+from cspm_spark.inputs.meaning.ends import read_links
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
-from cspm_spark.inputs.meaning.values import Cuts, Spell, choose, decide_spelling
-from cspm_spark.inputs.names import attribute_shape, edge_columns
+from cspm_spark.inputs.meaning.values import (
+    Reading,
+    Spell,
+    choose,
+    decide_spelling,
+    lists_in,
+    profile_of,
+)
+from cspm_spark.inputs.names import Shape, attribute_shape, edge_columns
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.runtime.compiling import Flags
 from cspm_spark.runtime.pieces import Frame, LocalPieces
+from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.ragged_arrow import whole
 from cspm_spark.runtime.session import SparkSession
 from cspm_spark.runtime.spark_pieces import SparkPieces
@@ -46,35 +57,42 @@ def read_graph(
     options: InputOptions,
     spark: SparkSession | None,
     directed: bool,
-    known_cuts: Cuts | None,
+    as_mined: Reading | None,
     visible: Visible | None,
 ) -> Graph:
     """Attributes of ids that are not `visible` decide nothing, not even a spelling or a bin."""
-    ends = list(edge_columns(edges.columns, options))
+    if not (edges.dialect and edges.dialect.sample):
+        edge_columns(edges.columns, options)  # of two faults, name the first
     shape = attribute_shape(attributes.columns, options)
-    edge_rows, attribute_rows = edges.read(ends, spark), attributes.read(shape.columns, spark)
-
-    src, dst = examine_ids(edges, edge_rows, ends)
+    attribute_rows = attributes.read(shape.columns, spark)
     (holder,) = examine_ids(attributes, attribute_rows, [shape.id])
+    ends, edge_rows = read_links(edges, options, spark, attribute_rows.map(holder.as_text))
+    src, dst = examine_ids(edges, edge_rows, ends)
     id_type = pa.int64() if src.integral and dst.integral and holder.integral else pa.string()
 
-    lists = frozenset(options.list_columns)
-    cells = attribute_rows.map(
-        Melt(shape, holder, id_type, attributes.untyped, options.list_separator, lists)
-    )
-    hidden: Frame = LocalPieces([])
-    if visible:
-        cells, hidden = (cells.map(partial(_rows_of, visible, shown)) for shown in (True, False))
-    only_text = all(
-        attributes.schema.field(name).type == pa.string() and name not in attributes.untyped
-        for name in shape.values
-    )
-    names_to_check = (
-        lists or options.continuous or options.categorical or shape.only or shape.without
-    )
-    spell = Spell()
-    if names_to_check or not only_text:
-        spell = decide_spelling(cells, shape, options, known_cuts)
+    # A model whose record has no "lists" was mined from cells as they were written.
+    as_written = as_mined is not None and "lists" not in as_mined
+    melt = Melt(shape, holder, id_type, attributes.untyped, options, not as_written)
+
+    def cells_by(melt: Melt, shown: bool = True) -> Frame:
+        cells = attribute_rows.map(melt)
+        return cells.map(partial(_rows_of, visible, shown)) if visible else cells
+
+    cells, lists, spell = cells_by(melt), set((as_mined or {}).get("lists", ())), Spell()
+    if lists or _needs_a_look(attributes, shape, options):
+        profile = profile_of(cells)
+        if not as_written:
+            unsplit = replace(melt, options=replace(options, list_separator=None, list_columns=()))
+            whole_cells = profile_of(cells_by(unsplit)) if options.list_separator else profile
+            lists |= lists_in(whole_cells, shape, options)
+        if lists:
+            names = listed(sorted(name or shape.values[0] for name in lists))
+            log.info("the cells of %s are read as lists; --categorical keeps them whole", names)
+            melt = replace(melt, spelled_lists=frozenset(lists))
+            profile = profile_of(cells := cells_by(melt))
+        spell = decide_spelling(cells, profile, shape, options, (as_mined or {}).get("cuts"))
+    spell = replace(spell, compose=not as_written)
+    hidden = cells_by(melt, shown=False) if visible else LocalPieces([])
     if shape.only or shape.without:
         cells, hidden = (frame.map(partial(choose, shape)) for frame in (cells, hidden))
 
@@ -88,10 +106,36 @@ def read_graph(
         },
         "id_type": str(id_type),
         "cuts": dict(spell.cuts),
+        "lists": sorted(lists),
     }
     links = _tidy_edges(edge_rows, src, dst, id_type)
+    if directed and edges.directed is False:
+        links = links.map(_both_ways)
+    if edges.directed and not directed:
+        log.warning(
+            "%s is directed, but is read without direction; --directed keeps it", edges.label
+        )
     return Graph(
         links, cells.map(spell), id_type, spark, directed, options, reading, hidden.map(spell)
+    )
+
+
+def _needs_a_look(attributes: Source, shape: Shape, options: InputOptions) -> bool:
+    """A table of plain text is taken without a pass over it."""
+    only_text = all(
+        attributes.schema.field(name).type == pa.string()
+        and name not in attributes.untyped
+        and not attributes.may_hold_lists(name)
+        for name in shape.values
+    )
+    named = options.list_columns, options.continuous, options.categorical, shape.only, shape.without
+    return not only_text or options.only_ones or any(named)
+
+
+def _both_ways(edges: pa.Table) -> pa.Table:
+    back = edges.filter(pc.not_equal(edges["src"], edges["dst"]))
+    return pa.concat_tables(
+        [edges, back.rename_columns({"src": "dst", "dst": "src"}).select(edges.column_names)]
     )
 
 

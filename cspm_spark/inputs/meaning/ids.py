@@ -29,6 +29,9 @@ class IdColumn:
             column = _integers(spell(column, self.name))
         return column.cast(kind) if self.integral else spell(column, self.name)
 
+    def as_text(self, table: pa.Table) -> pa.Array:
+        return self.read(table, pa.string())
+
 
 # An example of each kind of id that a column holds: "integer", "float" (as 7.0) or "other".
 Examples = dict[tuple[str, str], str]

@@ -5,15 +5,17 @@ What an attribute holds is decided from all of its cells, so no piece can decide
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.errors import InputError, listed
+from cspm_spark.inputs.meaning.lists import LIST, SURELY_A_LIST
 from cspm_spark.inputs.names import BARE, Shape
 from cspm_spark.inputs.options import InputOptions
-from cspm_spark.inputs.spelling import without_zero_fraction
+from cspm_spark.inputs.spelling import NO_TEXT, PLACEHOLDERS, composed, without_zero_fraction
 from cspm_spark.runtime.pieces import Frame
 from cspm_spark.runtime.ragged_arrow import whole
 
@@ -23,13 +25,15 @@ _PATTERNS = {
     "number": _NUMBER,
     "comma": rf"{_NUMBER}|[-+]?[\d.]+,[\d,.]+",
     "boolean": "(?i:true|false)",
+    "bit": r"[01](\.0*)?|(?i:true|false)",
+    "list": LIST,
 }
-# These stay values, but a column of numbers is still one with them in it.
-_PLACEHOLDERS = ["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "?", "-"]
 # Quantiles come from a histogram at this precision: exact, small, and alike on both engines.
 SIGNIFICANT_DIGITS = 5
 
 Cuts = Mapping[str, list[float]]
+Reading = Mapping[str, Any]  # as in a manifest
+Profile = dict[str, set[str]]
 
 
 def _among(column: pa.Array, names: Iterable[str]) -> pa.Array:
@@ -52,21 +56,36 @@ def choose(shape: Shape, cells: pa.Table) -> pa.Table:
     return cells.filter(pc.and_(keep, _among(attribute, shape.only)) if shape.only else keep)
 
 
-def _profile(cells: pa.Table) -> dict[str, set[str]]:
-    """For each attribute, the patterns that some cell fails, and "literal" or "filled"."""
+def _profile(cells: pa.Table) -> Profile:
+    """For each attribute, the patterns that some cell fails, and what else holds of some cell."""
     cells = cells.group_by(["attribute", "text", "literal"], use_threads=False).aggregate([])
     text = cells["text"]
-    filled = pc.and_(pc.is_valid(text), pc.invert(_among(text, _PLACEHOLDERS)))
+    filled = pc.and_(pc.is_valid(text), pc.invert(_among(text, PLACEHOLDERS)))
     traits = {name: pc.invert(_matches(text, pattern)) for name, pattern in _PATTERNS.items()}
-    found: dict[str, set[str]] = {name: set() for name in cells["attribute"].unique().to_pylist()}
+    traits["surely a list"] = pc.match_substring_regex(text, SURELY_A_LIST)
+    found: Profile = {name: set() for name in cells["attribute"].unique().to_pylist()}
     for trait, holds in (traits | {"literal": cells["literal"], "filled": filled}).items():
         for name in cells["attribute"].filter(pc.and_(filled, holds)).unique().to_pylist():
             found[name].add(trait)
     return found
 
 
-def _join_profiles(a: dict[str, set[str]], b: dict[str, set[str]]) -> dict[str, set[str]]:
+def _join_profiles(a: Profile, b: Profile) -> Profile:
     return {name: a.get(name, set()) | b.get(name, set()) for name in a.keys() | b.keys()}
+
+
+def profile_of(cells: Frame) -> Profile:
+    return cells.fold("examine values", _profile, _join_profiles) or {}
+
+
+def lists_in(profile: Profile, shape: Shape, options: InputOptions) -> set[str]:
+    """The attributes all of whose cells spell out lists."""
+    return {
+        name
+        for name, fails in profile.items()
+        if "list" not in fails and "surely a list" in fails
+        if (name or shape.values[0]) not in options.categorical
+    }
 
 
 @dataclass(frozen=True)
@@ -76,6 +95,8 @@ class Spell:
     whole_numbers: frozenset[str] = frozenset()
     booleans: frozenset[str] = frozenset()
     cuts: Cuts = field(default_factory=dict)
+    bits: frozenset[str] = frozenset()  # only their ones are kept
+    compose: bool = True
 
     def __call__(self, cells: pa.Table) -> pa.Table:
         attribute, text = whole(cells["attribute"]), whole(cells["text"])
@@ -93,14 +114,16 @@ class Spell:
             text = pc.replace_with_mask(text, chosen, _intervals(cuts).take(bins))
         named = pc.binary_join_element_wise(attribute, text, "=")
         value = pc.if_else(pc.equal(attribute, BARE), text, named)
-        return pa.table({"id": cells["id"], "value": value})
+        if self.bits:
+            ones = pc.if_else(_matches(text, r"1(\.0*)?|(?i:true)"), attribute, NO_TEXT)
+            value = pc.if_else(_among(attribute, self.bits), ones, value)
+        return pa.table({"id": cells["id"], "value": composed(value) if self.compose else value})
 
 
 def decide_spelling(
-    cells: Frame, shape: Shape, options: InputOptions, known_cuts: Cuts | None
+    cells: Frame, profile: Profile, shape: Shape, options: InputOptions, known_cuts: Cuts | None
 ) -> Spell:
     """`known_cuts` are those of a stored model, which its graph must be cut by again."""
-    profile = cells.fold("examine values", _profile, _join_profiles) or {}
     shown = {name: name if name != BARE else shape.values[0] for name in profile}
     for flag, names in (
         ("--columns", shape.only),
@@ -114,7 +137,7 @@ def decide_spelling(
                 f"{flag} names {listed(unknown)}, but the attributes are "
                 f"{listed(sorted(shown.values()))}"
             )
-    whole_numbers, booleans, continuous = set(), set(), []
+    whole_numbers, booleans, bits, continuous = set(), set(), set(), []
     for name, fails in sorted(profile.items()):
         left_out = name in shape.without or (shape.only and name not in shape.only)
         if left_out or "filled" not in fails or shown[name] in options.categorical:
@@ -123,6 +146,8 @@ def decide_spelling(
             if "number" in fails:
                 raise InputError(f"--continuous names {shown[name]!r}, which holds text")
             continuous.append(name)
+        elif options.only_ones and name != BARE and "bit" not in fails:
+            bits.add(name)
         elif "literal" in fails:
             continue
         elif "whole" not in fails:
@@ -146,7 +171,7 @@ def decide_spelling(
     cuts = dict(known_cuts or {})
     if uncut := [name for name in continuous if name not in cuts]:
         cuts |= _quantiles(cells, uncut, options.bins or 0)
-    return Spell(frozenset(whole_numbers), frozenset(booleans), cuts)
+    return Spell(frozenset(whole_numbers), frozenset(booleans), cuts, frozenset(bits))
 
 
 def _rounded(numbers: np.ndarray) -> np.ndarray:

@@ -1,0 +1,252 @@
+"""How a log spells its times, decided from all of them. A doubt is refused."""
+
+import re
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cspm_spark.alarms.times import NUMBER, SECOND, as_written, microseconds
+from cspm_spark.errors import InputError, listed
+from cspm_spark.inputs.spelling import respelled
+from cspm_spark.runtime.pieces import Frame
+from cspm_spark.runtime.progress import log
+from cspm_spark.runtime.ragged_arrow import whole
+
+DAY = 86_400 * SECOND
+_SERIAL_DAYS = 25_569, 73_051  # a spreadsheet's numbers for 1970 and 2100
+_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?"
+_PARTS = (
+    rf"(?i)^(?P<day>.*?)(?:(?:^|T|,? +|[_:])(?P<clock>{_CLOCK}) ?(?P<half>[AP]M)?(?P<zone>.*))?$"
+)
+_ISO = r"^\d{4}-\d\d-\d\d([T ]\d\d(:\d\d[^APap]*)?)?$"
+_HHMMSS = r"^(\d{0,1}|[0-5]\d|[0-5]?\d[0-5]\d|([01]?\d|2[0-3])[0-5]\d[0-5]\d)$"
+_DAYS = [
+    *(f"%Y{mark}%m{mark}%d" for mark in ("-", "/", ".", "")),
+    *(f"%{a}{mark}%{b}{mark}%Y" for mark in ("/", "-", "") for a, b in ("dm", "md")),
+    *(f"%{a}{mark}%{b}{mark}%{c}" for mark in ("/", "-", "") for a, b, c in ("ymd", "dmy", "mdy")),
+    *("%d.%m.%Y", "%d.%m.%y"),  # nobody puts the month first with points
+    *(
+        weekday + order.replace("%b", month)
+        for weekday in ("", "%a, ", "%a ", "%A, ")
+        for month in ("%b", "%B")
+        for order in ("%d %b %Y", "%d-%b-%Y", "%d/%b/%Y", "%b %d, %Y", "%b %d %Y", "%d-%b-%y")
+    ),
+]
+_MOST_DAYS = 20_000
+
+
+class _Seen(NamedTuple):
+    traits: frozenset[str]
+    days: frozenset[str]  # as they are written, unless in ISO 8601
+    example: str
+
+    def plus(self, other: "_Seen") -> "_Seen":
+        days = frozenset(sorted(self.days | other.days)[:_MOST_DAYS])
+        return _Seen(self.traits | other.traits, days, max(self.example, other.example))
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Reads one column of times."""
+
+    about: str
+    column: str
+    format: str | None = None  # the user's
+    date_column: str | None = None  # if the times are times of day
+    day_format: str | None = None
+
+    def __call__(self, table: pa.Table) -> pa.Array:
+        if self.format == "spreadsheet":
+            days = self._numbers(self.text(table)) - _SERIAL_DAYS[0]
+            return pa.array(np.rint(days * 86_400_000) * 1000, from_pandas=True).cast(
+                pa.int64(), safe=False
+            )
+        if self.format not in (None, "epoch"):
+            return self._by_format(self.text(table))
+        if self.date_column is None and self.day_format is None:
+            return microseconds(whole(table[self.column]), self.about)
+        return microseconds(self._as_iso(self.text(table)), self.about)
+
+    def text(self, table: pa.Table) -> pa.Array:
+        text = as_written(whole(table[self.column]), self.about)
+        if self.date_column is None:
+            return text
+        digits = pc.utf8_is_digit(text)
+        text = pc.if_else(digits, pc.utf8_lpad(text, 6, "0"), text)
+        if self.format is None or ":" in self.format:
+            text = pc.replace_substring_regex(text, r"^(\d\d)(\d\d)(\d\d)$", r"\1:\2:\3")
+        day = as_written(whole(table[self.date_column]), self.about)
+        # An integer has lost its leading zero.
+        day = pc.replace_substring_regex(day, r"^(\d{5}|\d{7})$", r"0\1")
+        return pc.binary_join_element_wise(day, text, " ")
+
+    def _numbers(self, text: pa.Array) -> np.ndarray:
+        for bad in text.filter(pc.invert(pc.match_substring_regex(text, NUMBER)))[:1]:
+            raise self._misfit(bad.as_py())
+        return np.asarray(text.cast(pa.float64()).to_numpy(zero_copy_only=False))
+
+    def _misfit(self, cell: str) -> InputError:
+        return InputError(
+            f"{self.about} holds {cell[:60]!r}, which is not as --time-format {self.format!r} "
+            "says; mend one of them"
+        )
+
+    def _by_format(self, text: pa.Array) -> pa.Array:
+        import pandas
+
+        try:
+            times = pandas.to_datetime(
+                text.to_pylist(), format=self.format, utc=True, errors="coerce"
+            )
+        except (ValueError, re.error) as error:
+            raise InputError(
+                f"--time-format {self.format!r} is not for strptime: {error}"
+            ) from None
+        for bad in text.filter(np.asarray(times.isna()) & np.asarray(text.is_valid()))[:1]:
+            raise self._misfit(bad.as_py())
+        return pa.array(times.as_unit("us").asi8, mask=np.asarray(times.isna()))
+
+    def _as_iso(self, text: pa.Array) -> pa.Array:
+        day, clock, half, zone = pc.extract_regex(text, _PARTS).flatten()
+        day = respelled(day, lambda one: _iso_day(one, self.day_format) or one)
+        clock = pc.replace_substring_regex(clock, r"^(\d):", r"0\1:")
+        hour = pc.binary_join_element_wise(
+            pc.utf8_slice_codeunits(clock, 0, 2), pc.utf8_upper(half), ""
+        )
+        rest = pc.replace_substring_regex(clock, r"^\d\d", "")
+        joined = pc.binary_join_element_wise(day, " ", respelled(hour, _of_24), rest, zone, "")
+        return pc.utf8_rtrim_whitespace(joined)
+
+
+def _of_24(hour: str) -> str:
+    return f"{int(hour[:2]) % 12 + 12 * (hour[2] == 'P'):02}" if hour.endswith("M") else hour
+
+
+def _iso_day(text: str, format_: str | None) -> str | None:
+    try:
+        day = datetime.strptime(text, format_ or "%Y-%m-%d")
+    except ValueError:
+        return None
+    # Without marks between them, strptime would take any digits for a year, a month and a day.
+    exact = not text.isdigit() or day.strftime(format_ or "") == text
+    return day.date().isoformat() if exact and 1900 < day.year < 2200 else None
+
+
+def _look(clock: Clock, table: pa.Table) -> _Seen:
+    """The traits are the ways in which some cell is not a time of day, or not a day's number."""
+    text = clock.text(table).drop_null()
+    is_number = pc.match_substring_regex(text, NUMBER)
+    numbers, words = (
+        np.asarray(text.filter(is_number).cast(pa.float64())),
+        text.filter(pc.invert(is_number)),
+    )
+    words = words.filter(pc.invert(is_iso := pc.match_substring_regex(words, _ISO))).unique()
+    days = pc.extract_regex(words, _PARTS).flatten()[0].drop_null().unique().to_pylist()
+    small = len(numbers) and numbers.max() < 240_000
+    traits = {
+        "number": len(numbers),
+        "dated": any(days) or pc.any(is_iso).as_py(),
+        "fraction": (numbers % 1 != 0).any(),
+        "no serial": ((numbers < _SERIAL_DAYS[0]) | (numbers > _SERIAL_DAYS[1])).any(),
+        "over a day": ((numbers < 0) | (numbers > 86_400)).any(),
+        "no hhmmss": len(numbers)
+        and not (
+            small and pc.all(pc.match_substring_regex(text.filter(is_number), _HHMMSS)).as_py()
+        ),
+    }
+    found = frozenset(name for name, holds in traits.items() if holds)
+    return _Seen(found, frozenset(days[:_MOST_DAYS]), pc.max(text).as_py() or "")
+
+
+def find_clock(clock: Clock, kind: pa.DataType, date_column: str | None, rows: Frame) -> Clock:
+    """`date_column` is used if the times prove to be times of day."""
+
+    def look(clock: Clock) -> _Seen:
+        nothing = _Seen(frozenset(), frozenset(), "")
+        return rows.fold("examine times", partial(_look, clock), _Seen.plus) or nothing
+
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        return replace(clock, format=None)
+    if clock.format in ("epoch", "spreadsheet") or (pa.types.is_integer(kind) and not date_column):
+        return clock
+    traits, days, example = look(clock)
+    of_day = example and not {"dated", "no hhmmss"} & traits
+    if date_column and of_day:
+        log.info("%s is joined with the dates in %r", clock.about, date_column)
+        clock = replace(clock, date_column=date_column)
+        traits, days, example = look(replace(clock, format=None))
+    if clock.format:
+        return clock
+    if "" in days and "dated" not in traits:
+        raise InputError(f"{clock.about} holds times of day, as {example!r}; give --date-column")
+    if "number" in traits and "dated" not in traits:
+        _refuse_doubtful_numbers(clock, traits, example, date_column)
+    return replace(clock, day_format=_day_format(clock, days, example)) if days else clock
+
+
+def _refuse_doubtful_numbers(
+    clock: Clock, traits: frozenset[str], example: str, date_column: str | None
+) -> None:
+    if "fraction" in traits and "no serial" not in traits:
+        raise InputError(
+            f"{clock.about} holds numbers like {example}, which look like a spreadsheet's days; "
+            "pass --time-format spreadsheet, or --time-format epoch if they are seconds"
+        )
+    if date_column and "over a day" not in traits:
+        raise InputError(
+            f"{clock.about} holds numbers like {example} beside the dates in {date_column!r}. "
+            "If they are times of day, write them as HH:MM:SS; if they are seconds on one axis, "
+            "pass --time-format epoch"
+        )
+
+
+def _day_format(clock: Clock, days: frozenset[str], example: str) -> str:
+    """If none fits all days, the one that fits most, so that reading will name the odd cell."""
+    readings: dict[tuple[str | None, ...], str] = {}
+    for format_ in _DAYS:
+        if all(_iso_day(day, format_) for day in days):
+            readings.setdefault(tuple(_iso_day(day, format_) for day in days), format_)
+    if not readings:
+        some = sorted(days)[:: len(days) // 100 + 1]
+        return max(_DAYS, key=lambda format_: sum(bool(_iso_day(day, format_)) for day in some))
+    if len(readings) == 1:
+        return next(iter(readings.values()))
+    mends = " or ".join(f"--time-format {f + _clock_format(example)!r}" for f in readings.values())
+    raise InputError(
+        f"in {clock.about}, it is not clear which of {listed(sorted(days), 3)} is the day and "
+        f"which the month; pass {mends}"
+    )
+
+
+def _clock_format(example: str) -> str:
+    """What follows the day in a format that fits the example."""
+    parts = re.match(_PARTS, example)
+    if not parts or not parts["clock"]:
+        return ""
+    hour = "%I" if parts["half"] else "%H"
+    spelled = f"{hour}:%M" + ":%S" * (parts["clock"].count(":") - 1)
+    spelled += "".join(f"{mark}%f" for mark in ".," if mark in parts["clock"])
+    after = re.sub(r"(?i)[AP]M", "%p", example[parts.end("clock") :])
+    after = re.sub(r"Z$|[-+]\d\d:?\d\d$", "%z", after)
+    return example[parts.end("day") : parts.start("clock")] + spelled + after
+
+
+def remark_on_span(first: int, last: int) -> None:
+    ends = (np.datetime_as_string(np.datetime64(time, "us"), "s") for time in (first, last))
+    length = timedelta(seconds=(last - first) // SECOND)
+    log.info("the events run from %s UTC (%s)", " to ".join(ends).replace("T", " "), length)
+    for (low, high), what, format_ in (
+        (_SERIAL_DAYS, "a spreadsheet's days", "spreadsheet"),
+        ((19_700_101, 21_001_231), "dates", "%Y%m%d"),
+    ):
+        if low * SECOND <= first and last <= high * SECOND:
+            log.warning(
+                "the times were read as seconds; if they are %s, pass --time-format %s",
+                what,
+                format_,
+            )

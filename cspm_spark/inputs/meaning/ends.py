@@ -1,0 +1,136 @@
+"""Which cells are the ends of an edge. A guess is first tried against the ids that are known."""
+
+import re
+from collections.abc import Sequence
+from functools import partial
+from itertools import zip_longest
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cspm_spark.errors import InputError, listed
+from cspm_spark.inputs.formats.dialects import HEAD_LINES, Dialect
+from cspm_spark.inputs.formats.source import Source
+from cspm_spark.inputs.names import edge_columns
+from cspm_spark.inputs.options import InputOptions
+from cspm_spark.runtime.pieces import Frame, union_over
+from cspm_spark.runtime.progress import log
+from cspm_spark.runtime.session import SparkSession
+
+Sample = Sequence[Sequence[str]]
+_WIDEST = 10  # further columns are not tried
+
+
+def read_links(
+    source: Source,
+    options: InputOptions,
+    spark: SparkSession | None,
+    known: Frame,
+    also: Sequence[str] = (),
+) -> tuple[list[str], Frame]:
+    """The two columns, and the rows. The pieces of `known` are arrays of ids, as text."""
+    dialect, header = source.dialect, None
+    if dialect and dialect.sample:
+        ends, header = _tried(source, dialect, options, known)
+    else:
+        ends = list(edge_columns(source.columns, options))
+    if source.format == "mtx" and _among(known, {"0"}):
+        raise InputError(
+            f"{source.label} counts vertices from 1, but the other table has an id 0; "
+            "add 1 to its ids"
+        )
+    rows = source.read(list(dict.fromkeys([*ends, *also])), spark)
+    if source.format == "json" and not options.edges_format:
+        sample = rows.fold("try the edges", lambda t: _first_rows(t.select(ends)), min) or []
+        if min(_shares(sample, _among(known, {c for row in sample for c in row})), default=1) < 0.5:
+            raise _doubt(source, sample, "If it maps ids to neighbours, pass --edges-format json")
+    return ends, rows.map(partial(_without, ends, header)) if header else rows
+
+
+def _first_rows(table: pa.Table) -> list[tuple[str, ...]]:
+    return list(zip(*table[:HEAD_LINES].drop_null().to_pydict().values(), strict=True))
+
+
+def _without(ends: list[str], header: Sequence[str], table: pa.Table) -> pa.Table:
+    return table.filter(pc.or_(*map(pc.not_equal, table.select(ends).columns, header)))
+
+
+def _among(known: Frame, cells: set[str]) -> set[str]:
+    wanted = pa.array(list(cells), pa.string())
+    return union_over(
+        known, "try the edges", lambda ids: wanted.filter(pc.is_in(wanted, ids)).to_pylist()
+    )
+
+
+def _as_id(cell: str) -> str:
+    if re.fullmatch(r"-?\d{1,15}\.0+|-?\d\.\d{15,}e\+0\d", cell):
+        return str(int(float(cell)))
+    return cell.strip('"')
+
+
+def _shares(sample: Sample, met: set[str]) -> list[float]:
+    """For each column, how many of its distinct cells are known ids."""
+    columns = [set(column) - {None, ""} for column in zip_longest(*sample)]
+    return [len(column & met) / max(len(column), 1) for column in columns]
+
+
+def _tried(
+    source: Source, dialect: Dialect, options: InputOptions, known: Frame
+) -> tuple[list[str], Sequence[str] | None]:
+    """The ends, and the first row if that proves to be a header."""
+    sample = [[_as_id(cell) for cell in row[:_WIDEST]] for row in dialect.sample]
+    if dialect.adjacency:
+        sample = [[row[0].rstrip(":"), end] for row in sample for end in row[1:]]
+    names = list(dialect.columns[:2])
+    met = _among(known, {*names, *(cell for row in sample for cell in row)})
+    first, rest = (names, sample) if dialect.preamble else ((sample or [names])[0][:2], sample[1:])
+    shares = [*_shares(rest or sample, met), 0, 0]
+    low, high = sorted(shares[:2])
+    elsewhere = met | {cell for row in rest for cell in row[:2]}
+    alone = low > 0.5 and not any(cell in elsewhere or not cell or cell.isdigit() for cell in first)
+    if dialect.preamble:
+        flagged = options.src_column or options.dst_column
+        if flagged or not alone or max(shares[2:]) > 0.5 or len(names) < 2:
+            edge_columns(source.columns, options)  # which names the flags
+        log.warning(
+            "%s: the ends are taken from %s, which hold known ids", source.label, listed(names)
+        )
+        return names, None
+    if alone and not options.no_header and all(met.intersection(row[:2]) for row in rest):
+        log.warning(
+            "%s: the first row, %s, has no known id and is taken for a header; "
+"--no-header keeps it",
+            source.label, listed(first),
+        )  # fmt: skip
+        return names, first
+    if low < 0.5 and met:
+        # Two columns can be read in no other way, unless just one of them holds ids. The first
+        # rows of a sorted file may be too few sources to tell.
+        lopsided = low < high / 2 and (shares[1] == low or len({row[0] for row in sample}) > 9)
+        rival = sum(share > 0.5 for share in shares) > 1
+        if (
+            lopsided
+            or rival
+            or (shares[1] < 0.5 and (dialect.adjacency or len(dialect.columns) > 2))
+        ):
+            raise _doubt(source, sample, _mend(dialect, shares))
+        log.warning(
+            "%s: most ends in its first rows are not known ids; is it the right file?", source.label
+        )
+    return names, None
+
+
+def _mend(dialect: Dialect, shares: list[float]) -> str:
+    mend = f"If that is right, pass --edges-format {dialect.format}"
+    better = [place + 1 for place, share in enumerate(shares) if share > 0.5]
+    if len(better) > 1:
+        return f"{mend}; if not, --src-column column{better[0]} --dst-column column{better[1]}"
+    return mend + "; if a relation follows each source, --edges-format sif" * dialect.adjacency
+
+
+def _doubt(source: Source, sample: Sample, mend: str) -> InputError:
+    shown = ", ".join(" -- ".join(repr(cell[:40]) for cell in row[:2]) for row in sample[:3])
+    return InputError(
+        f"{source.label} was understood as the edges {shown}, but most of those ends are not "
+        f"among the ids of the other table. {mend}"
+    )

@@ -1,0 +1,46 @@
+"""What looks amiss among a graph's values. They stay as they are unless a flag is given."""
+
+import shlex
+from collections import defaultdict
+
+from cspm_spark.errors import listed
+from cspm_spark.inputs.spelling import PLACEHOLDERS, folded
+from cspm_spark.runtime.progress import log
+
+_NOTHING = {*map(folded, PLACEHOLDERS), "\\n", "<na>"}
+_LEAST_BITS = 3
+
+
+def remark_on(values: list[str]) -> None:
+    alike, by_attribute, nothing = defaultdict(list), defaultdict(set), {}
+    for value in values:
+        attribute, equals, text = value.partition("=")
+        attribute, text = (attribute, text) if equals else ("", value)
+        alike[attribute, key := folded(text)].append(value)
+        by_attribute[attribute].add(key)
+        if key in _NOTHING:
+            nothing[text] = value
+    remarks = []
+    if twins := [group for group in alike.values() if len(group) > 1]:
+        examples = "; ".join(listed(group, 3) for group in twins[:3])
+        remarks.append(
+            f"some values differ only in case, spaces or width ({examples}); "
+            "--fold-values joins them"
+        )
+    if nothing:
+        remarks.append(
+            f"{listed(nothing.values(), 3)} may stand for no value; "
+            f"to drop such, pass --drop-values {shlex.join(nothing)}"
+        )
+    if remarks:
+        log.warning("%s", ". Also, ".join(remarks))
+    bits = [
+        name
+        for name, texts in by_attribute.items()
+        if name and texts <= {"0", "1", "true", "false"}
+    ]
+    if len(bits) >= max(_LEAST_BITS, len(by_attribute) / 2):
+        log.warning(
+            "%s are 0/1 columns, and each 0 is a value too; --only-ones keeps just the ones",
+            listed(bits, 3),
+        )
