@@ -15,7 +15,7 @@ from cspm_spark.runtime.session import Caches
 from cspm_spark.search import objective
 
 WINDOWS = SECOND * np.array([0.1, 0.3, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1800, 3600])
-_USUAL_WINDOW = 60 * SECOND  # where the log prefers none
+USUAL_WINDOW = 60 * SECOND  # where the log prefers none
 _NEARLY = 0.95  # in a quiet log, longer windows gain a little by chance, and suppress too much
 LEAST_SHARE = 0.25  # of its leads that a pair must be the best explanation of, to be kept
 _PAIRS_SAMPLED = 10_000_000
@@ -64,7 +64,7 @@ def choose_window(log: Log, cache: Caches) -> int:
     leads, _, votes = count_pairs(log, "choose the window", find, len(windows), cache)
     significant = _direction_bits(leads, leads.key, alarms) > objective.significant_bits(alarms**2)
     totals = (np.maximum(_direction_bits(votes, votes.key, alarms), 0) * significant).sum(axis=0)
-    return int(windows[totals >= _NEARLY * totals.max()][0]) if totals.any() else _USUAL_WINDOW
+    return int(windows[totals >= _NEARLY * totals.max()][0]) if totals.any() else USUAL_WINDOW
 
 
 def best_of_each(event: Ints, merit: Ints | Floats, ties: Ints) -> Ints:

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.alarms import direction, rules, suppression, wording
+from cspm_spark.alarms import direction, likelihood, rules, suppression, wording
 from cspm_spark.alarms.log import Log, cut_log
 from cspm_spark.alarms.reading import read_events, read_rules, read_topology
 from cspm_spark.alarms.times import SECOND
@@ -33,7 +33,7 @@ def find_alarm_rules(
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     window: float | None = None,
-    ranking: Ranking = "direction",
+    ranking: Ranking = "likelihood",
     known_rules: Any = None,
     suppress: bool = False,
     engine: EngineName = "auto",
@@ -65,7 +65,10 @@ def find_alarm_rules(
         reach = round(window * SECOND) if window else int(direction.WINDOWS[-1])
         log = cut_log(read.rows, links, reach, placement.partitions, cache)
         _check_names(log, known)
-        chosen = reach if window else direction.choose_window(log, cache)
+        fitted = likelihood.fit_log(log, reach, bool(window)) if ranking == "likelihood" else None
+        chosen = (
+            reach if window else fitted.window() if fitted else direction.choose_window(log, cache)
+        )
         progress.log.info("the window is %g s", chosen / SECOND)
         judged = direction.judge_pairs(log, chosen, cache)
         if not len(judged.key):
@@ -74,7 +77,7 @@ def find_alarm_rules(
                 "device; give a longer --window, or a --topology"
             )
         model = rules.mine_events(log, chosen, placement, session)
-        found, pairs = rules.rules_and_pairs(model, log, judged, ranking)
+        found, pairs = rules.rules_and_pairs(model, log, judged, fitted, ranking)
         tables: dict[str, ResultTable] = {
             "pairs": ResultTable.of(pairs),
             "rules": ResultTable.of(found),
@@ -88,13 +91,17 @@ def find_alarm_rules(
             "ranking": ranking,
             "rules": len(found),
             "pairs": len(pairs),
-            "kept_pairs": int(judged.keep.sum()),
+            "kept_pairs": int(pc.sum(pairs["keep"], min_count=0).as_py()),
         }
+        if fitted:
+            summary["decay_seconds"] = (
+                fitted.scales.decay[fitted.scales.for_causes] / SECOND
+            ).tolist()
         if known is not None:
             summary["known_rules"] = rules.compare(pairs, known)
         if suppress:
             schema = suppression.with_marks(read.columns)
-            tables["events"] = suppression.marked_log(log, judged, chosen, schema).kept()
+            tables["events"] = suppression.marked_log(log, judged, fitted, chosen, schema).kept()
             (summary["suppressed_events"],) = tables["events"].sums(lambda t: [t[-2].is_valid()])
         return out.result(tables, summary, wording.as_text(summary, pairs))
 

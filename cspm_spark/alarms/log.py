@@ -3,20 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.alarms.clocks import remark_on_span
+from cspm_spark.alarms.clocks import DAY, remark_on_span
+from cspm_spark.alarms.excitation import Scales, excitation
 from cspm_spark.alarms.timeline import Timeline, recent
 from cspm_spark.alarms.times import SECOND
 from cspm_spark.engines.kernels.arcs import distinct_by_owner
 from cspm_spark.errors import InputError, listed
 from cspm_spark.runtime.compiling import Flags, Ids, Ints
-from cspm_spark.runtime.pieces import Frame, regroup
-from cspm_spark.runtime.ragged import Lists, even_cuts, offsets
+from cspm_spark.runtime.pieces import Frame, Pieces, regroup
+from cspm_spark.runtime.ragged import Lists, Rows, even_cuts, offsets
 from cspm_spark.runtime.ragged_arrow import as_ids, whole
 from cspm_spark.runtime.session import Caches
 
@@ -27,7 +28,7 @@ _MANY_DEVICES = 100
 _FOREVER = 2**62
 _NEEDED = ["alarm", "device", "start"]
 
-_Step = Callable[[pa.Table], pa.Table]
+T = TypeVar("T")
 
 
 class _Census(NamedTuple):
@@ -38,7 +39,7 @@ class _Census(NamedTuple):
     span: list[int]  # the first and the last time, if any
 
 
-def _sums(key: str, *parts: pa.Table) -> pa.Table:
+def sums_by(key: str, *parts: pa.Table) -> pa.Table:
     table = pa.concat_tables(parts)
     others = [name for name in table.column_names if name != key]
     sums = table.group_by(key, use_threads=False).aggregate([(name, "sum") for name in others])
@@ -52,8 +53,8 @@ def _count(table: pa.Table) -> _Census:
     ticks = pa.table({"tick": start // _TICK, "n": ones})
     return _Census(
         len(table),
-        _sums("tick", ticks),
-        _sums("alarm", alarms),
+        sums_by("tick", ticks),
+        sums_by("alarm", alarms),
         usable["device"].unique()[:_MANY_DEVICES].to_pylist(),
         [int(start.min()), int(start.max())] if len(start) else [],
     )
@@ -62,8 +63,8 @@ def _count(table: pa.Table) -> _Census:
 def _join(a: _Census, b: _Census) -> _Census:
     return _Census(
         a.rows + b.rows,
-        _sums("tick", a.ticks, b.ticks),
-        _sums("alarm", a.alarms, b.alarms),
+        sums_by("tick", a.ticks, b.ticks),
+        sums_by("alarm", a.alarms, b.alarms),
         [*{*a.devices, *b.devices}][:_MANY_DEVICES],
         [min(both), max(both)] if (both := a.span + b.span) else [],
     )
@@ -113,6 +114,10 @@ class Block:
         order, rank = np.arange(len(asked))[::-1], np.zeros(len(asked), np.int64)
         return self._recent(order, -self.start, window - self.start, rank, asked)
 
+    def excitation(self, asked: Ints, scales: Scales) -> Rows:
+        events = self.start, self.alarm, self._device, self._around, ~self.is_repeat()
+        return excitation(*events, asked, scales, self.alarms)
+
     def _recent(self, order: Ints, time: Ints, until: Ints, rank: Ints, asked: Flags) -> Earlier:
         time = time[order]
         step = offsets((np.diff(time) != 0) | (np.diff(rank[order]) != 0))
@@ -134,19 +139,22 @@ class Log:
     blocks: Frame
     parts: int  # how many blocks there are
     links: pa.Table
+    seconds: float  # for which it was kept
 
-    def each(self, task: Callable[[Block], pa.Table], unusable: _Step | None = None) -> Frame:
+    def each(
+        self, task: Callable[[Block], T], unusable: Callable[[pa.Table], T] | None = None
+    ) -> Pieces[T]:
         """`unusable` gets the rows that lack an alarm, a device or a time."""
         return self.blocks.map(partial(_on_block, task, unusable, self.links, len(self.names)))
 
 
 def _on_block(
-    task: Callable[[Block], pa.Table],
-    unusable: _Step | None,
+    task: Callable[[Block], T],
+    unusable: Callable[[pa.Table], T] | None,
     links: pa.Table,
     alarms: int,
     table: pa.Table,
-) -> pa.Table:
+) -> T:
     if table["block"][0].as_py() >= 0:
         return task(Block(table, links, alarms))
     return unusable(table) if unusable else task(Block(table[:0], links, alarms))
@@ -172,9 +180,10 @@ def cut_log(rows: Frame, links: pa.Table, reach: int, partitions: int | None, ca
     placed = regroup(rows.map(partial(_place, names, begins)), "block", len(begins), cache)
     copied = placed.map(partial(_number, before[cuts])).map(partial(_copy, begins, reach))
     blocks = regroup(copied, "block", len(begins), cache)
-    return Log(
-        names, np.array(alarms["n"]), census.rows, len(census.devices), blocks, len(begins), links
-    )
+    # A longer silence is taken for a gap in the log. One stray date would make every alarm rare.
+    seconds = (np.minimum(np.diff(ticks["tick"]) * _TICK, DAY).sum() + _TICK) / SECOND
+    sizes = np.array(alarms["n"]), census.rows, len(census.devices)
+    return Log(names, *sizes, blocks, len(begins), links, float(seconds))
 
 
 def _place(names: pa.Array, begins: Ints, table: pa.Table) -> pa.Table:

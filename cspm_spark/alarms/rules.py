@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.alarms.direction import Pairs
+from cspm_spark.alarms.likelihood import Likelihood
 from cspm_spark.alarms.log import Block, Log
-from cspm_spark.alarms.tallies import Tally
+from cspm_spark.alarms.tallies import places
 from cspm_spark.engines.placement import Placement
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.mining.job import mine_graph
@@ -44,7 +45,7 @@ def mine_events(log: Log, window: int, placement: Placement, spark: SparkSession
 
 
 def rules_and_pairs(
-    model: Model, log: Log, judged: Pairs, ranking: str
+    model: Model, log: Log, judged: Pairs, fitted: Likelihood | None, ranking: str
 ) -> tuple[pa.Table, pa.Table]:
     astars, alarms = model.table(), len(log.names)
     cause = to_lists(astars["core"].cast(pa.list_(pa.int32()))).item.astype(np.int64)
@@ -55,10 +56,15 @@ def rules_and_pairs(
     code = np.asarray(astars["code_bits"])
     pair_code = code[rule[np.unique(pair, return_index=True)[1]]]  # a-stars come by code length
 
-    # A pair of which neither alarm ever leads gets the row of zeros appended here.
-    place = Tally(judged.key, np.arange(1, len(judged.key) + 1)).of(keys) - 1
-    columns: list[Any] = [np.append(c, np.zeros(1, c.dtype))[place] for c in judged[1:]]
-    leads, trails, explains, score, keep = columns
+    leads, trails, explains, score, keep = (_of(keys, judged.key, c) for c in judged[1:])
+    gain = delay = share = pa.nulls(len(keys), pa.float64())
+    if fitted:
+        has, unweighted = np.isin(keys, fitted.key), fitted.unweighted[keys % alarms]
+        gain, score = (
+            np.where(has, _of(keys, fitted.key, c), unweighted) for c in (fitted.gain, fitted.score)
+        )
+        delay = pa.array(_of(keys, fitted.key, fitted.delay), mask=~has)
+        share, keep = (_of(keys, fitted.key, c) for c in (fitted.share, fitted.keep))
     # A pair's score is shared out among the a-stars that it occurs in.
     rule_score: Any = np.bincount(rule, (score / followed)[pair] * frequency[rule])
     if ranking == "code":
@@ -81,8 +87,16 @@ def rules_and_pairs(
         "trails": trails,
         "explains": explains,
         "code_bits": pair_code,
+        "gain_bits": gain,
+        "delay_seconds": delay,
+        "share": share,
     }
     return _ranked(rules, rule_score, frequency), _ranked(pairs, score, followed)
+
+
+def _of(keys: Ints, known: Ints, column: Any) -> Any:
+    """Zero for a key that is not known."""
+    return np.append(np.zeros(1, column.dtype), column)[places(keys, known)]
 
 
 def _sorted_names(lists: Lists, names: pa.Array) -> pa.Array:

@@ -1,17 +1,26 @@
 """Marks each derived alarm with the event that explains it."""
 
 from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cspm_spark.alarms.direction import Pairs, best_of_each
-from cspm_spark.alarms.log import Block, Log
-from cspm_spark.alarms.tallies import Tally
+from cspm_spark.alarms.excitation import UNIT, Scales
+from cspm_spark.alarms.likelihood import Effect, Likelihood
+from cspm_spark.alarms.log import Block, Earlier, Log
+from cspm_spark.alarms.tallies import Tally, places
 from cspm_spark.runtime.compiling import Ints
+from cspm_spark.runtime.ragged import Lists
+from cspm_spark.runtime.ragged_arrow import as_ids
 from cspm_spark.runtime.result_table import ResultTable
 
+LEAST_CHANCE = 0.9
+_Explain = Callable[[Block], Earlier]
 _ADDED = pa.schema(
     {"event_id": pa.int64(), "explained_by": pa.int64(), "explained_by_alarm": pa.string()}
 )
@@ -25,11 +34,60 @@ def with_marks(columns: pa.Schema) -> pa.Schema:
     return pa.schema([*columns, *(column.with_name(prefix + column.name) for column in _ADDED)])
 
 
-def marked_log(log: Log, judged: Pairs, window: int, schema: pa.Schema) -> ResultTable:
+def marked_log(
+    log: Log, judged: Pairs, fitted: Likelihood | None, window: int, schema: pa.Schema
+) -> ResultTable:
     """An explanation is always earlier, in time or in precedence, so none can lead in a circle."""
-    kept = Tally(judged.key[judged.keep], judged.explains[judged.keep])
-    mark = partial(_mark, kept, _precedence(kept.key, len(log.names)), window, log.names, schema)
+    explain: _Explain
+    if fitted:
+        explain = _Probable.of(fitted, len(log.names), window)
+    else:
+        kept = Tally(judged.key[judged.keep], judged.explains[judged.keep])
+        explain = partial(_most_reliable, kept, _precedence(kept.key, len(log.names)), window)
+    mark = partial(_mark, explain, log.names, schema)
     return ResultTable(log.each(mark, partial(_unmarked, schema)), schema)
+
+
+@dataclass(frozen=True)
+class _Probable:
+    """The chance that a cause raised an event is its part of the event's fitted rate."""
+
+    kept: Ints
+    effects: list[Effect]  # those that have a kept cause
+    scales: Scales
+    devices: pa.Array
+    window: int
+
+    @staticmethod
+    def of(fitted: Likelihood, alarms: int, window: int) -> "_Probable":
+        kept = fitted.key[fitted.keep]
+        effects = [fitted.effects[alarm] for alarm in np.unique(kept % alarms).tolist()]
+        return _Probable(kept, effects, fitted.scales, fitted.devices, window)
+
+    def __call__(self, block: Block) -> Earlier:
+        asked = np.flatnonzero(block.own & np.isin(block.alarm, self.kept % block.alarms))
+        rows, raised_by = block.excitation(asked, self.scales), np.full(len(block.id), -1)
+        device = as_ids(pc.index_in(block.table["device"], self.devices)).astype(np.int64)
+        entries = Lists(rows.start, np.arange(len(rows.key), dtype=np.uint32))
+        for effect in self.effects:
+            mine = np.flatnonzero(block.alarm[asked] == effect.alarm)
+            own, events = entries.take(mine), asked[mine]
+            key, row = rows.key[own.item].astype(np.int64), own.owners().astype(np.int64)
+            part = (
+                np.append(0, effect.weights)[places(key, effect.keys)] * rows.tally[own.item] / UNIT
+            )
+            base = effect.base + np.append(0, effect.more)[places(device[events], effect.device)]
+            rate = base + np.bincount(row, part, len(mine))
+            cell, place = np.unique(
+                row * block.alarms + key // (2 * self.scales.slots), return_inverse=True
+            )
+            row, cause = np.divmod(cell, block.alarms)
+            sure = np.bincount(place, part, len(cell)) >= LEAST_CHANCE * rate[row]
+            sure &= np.isin(cause * block.alarms + effect.alarm, self.kept)
+            raised_by[events[row[sure]]] = cause[sure]
+        event, seen = block.before(raised_by >= 0, block.start + self.window)
+        right = block.alarm[seen] == raised_by[event]
+        return Earlier(event[right], seen[right])
 
 
 def _precedence(keys: Ints, alarms: int) -> Ints:
@@ -56,9 +114,7 @@ def _unmarked(schema: pa.Schema, rows: pa.Table) -> pa.Table:
     return _joined(rows, schema, [pa.nulls(len(rows), kind) for kind in _ADDED.types[1:]])
 
 
-def _mark(
-    kept: Tally, precedence: Ints, window: int, names: pa.Array, schema: pa.Schema, block: Block
-) -> pa.Table:
+def _most_reliable(kept: Tally, precedence: Ints, window: int, block: Block) -> Earlier:
     """A cause reaches as far as the window, or for as long as it is active."""
     is_effect = np.isin(block.alarm, kept.key % block.alarms)
     event, seen = block.before(
@@ -66,8 +122,13 @@ def _mark(
     )
     keys = block.pairs(seen, event)
     best = best_of_each(event, kept.of(keys), keys)
+    return Earlier(event[best], seen[best])
+
+
+def _mark(explain: _Explain, names: pa.Array, schema: pa.Schema, block: Block) -> pa.Table:
+    event, seen = explain(block)
     cause = np.full(len(block.id), -1)
-    cause[event[best]] = seen[best]
+    cause[event] = seen
     cause = cause[block.own]
     by = pa.array(block.id[cause], mask=cause < 0)
     alarm = names.take(pa.array(block.alarm[cause], mask=cause < 0))

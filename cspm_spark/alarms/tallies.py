@@ -27,6 +27,11 @@ class Tally(NamedTuple):
         return np.concatenate([self.sums, np.zeros((1, *self.sums.shape[1:]), np.int64)])[place]
 
 
+def places(keys: Ints, known: Ints) -> Ints:
+    """From 1, among ascending keys; 0 for one that is not there."""
+    return Tally(known, np.arange(1, len(known) + 1)).of(keys)
+
+
 def tally(keys: Ints, counts: Ints) -> Tally:
     distinct, place = np.unique(keys, return_inverse=True)
     sums = np.zeros((len(distinct), *counts.shape[1:]), np.int64)

@@ -156,7 +156,7 @@ def _add_alarms(parser: _Parser) -> None:
     _add_output(parser, "rules and pairs")
     add = parser.choosing.add_argument
     add("--window", type=float, metavar="SECONDS", help="how soon an effect follows (from the log)")
-    add("--ranking", choices=get_args(Ranking), help="'code' is the paper's (direction)")
+    add("--ranking", choices=get_args(Ranking), help="'code' is the paper's (likelihood)")
     add("--known-rules", metavar="PATH", help="a table of (cause, effect) to compare with")
     add("--suppress", action="store_true", help="also store the log, with derived alarms marked")
     _add_running(parser, lambda name: name in (*EVENT_OPTIONS, *SHARED_OPTIONS))

@@ -10,7 +10,7 @@ SearchOn = Literal["auto", "executors", "driver"]
 Search = Literal["batched", "basic", "partial"]
 Coresets = Literal["single", "slim"]
 MethodName = Literal["blend", "astar", "neighbours", "popularity"]
-Ranking = Literal["direction", "code"]
+Ranking = Literal["likelihood", "direction", "code"]
 
 
 def check_choice(flag: str, value: object, choices: Any) -> None:

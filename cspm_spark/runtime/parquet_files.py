@@ -32,17 +32,20 @@ def read_footer(entry: Entry) -> pq.ParquetFile:
 def read_columns(file: pa.NativeFile, path: object, names: list[str] | None) -> pa.Table:
     """Those of the columns that the file has."""
     try:
-        return pq.ParquetFile(file).read(names)
+        parquet = pq.ParquetFile(file)
+        if parquet.num_row_groups:
+            return parquet.read(names)
+        empty = parquet.schema_arrow.empty_table()  # which older releases of pyarrow cannot read
+        return empty.select([n for n in empty.column_names if names is None or n in names])
     except (OSError, pa.ArrowException) as error:
         raise _unreadable(path, error) from None
 
 
 def read_file(entry: Entry, names: list[str] | None = None) -> pa.Table:
     place = entry.location
-    with (
-        place.open() if isinstance(place, ArrowLocation) else pa.BufferReader(place.read()) as file
-    ):
-        return read_columns(file, place, names)
+    if isinstance(place, ArrowLocation):
+        return place.reading(lambda file: read_columns(file, place, names))
+    return read_columns(pa.BufferReader(place.read()), place, names)
 
 
 def write_part(table: pa.Table, folder: Location, number: int) -> None:

@@ -9,13 +9,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import pyarrow as pa
 import pyarrow.fs as arrow_fs
 
 from cspm_spark.errors import InputError, first_line
 
+T = TypeVar("T")
+
+_RETRIES = 2
 _OBJECT_STORE = re.compile(r"(s3[an]?|gc?s|abfss?|wasbs?|oss|cosn?|obs|oci|swift):", re.IGNORECASE)
 
 
@@ -140,13 +143,20 @@ class ArrowLocation(Location):
         infos = self.system.get_file_info(arrow_fs.FileSelector(self._inner))
         return [self._entry_of(info, self / info.base_name) for info in infos]
 
-    def open(self) -> pa.NativeFile:
-        return self.system.open_input_file(self._inner)
+    def reading(self, use: Callable[[pa.NativeFile], T]) -> T:
+        """A store's client tries again after a 503, but not if that overfills a short read."""
+        for _ in range(_RETRIES * self.in_object_store):
+            with suppress(OSError, InputError), self.system.open_input_file(self._inner) as file:
+                return use(file)
+        with self.system.open_input_file(self._inner) as file:
+            return use(file)
 
     def read(self, offset: int = 0, length: int | None = None) -> bytes:
-        with self.open() as file:
+        def part(file: pa.NativeFile) -> bytes:
             file.seek(offset)
             return bytes(file.read(length))
+
+        return self.reading(part)
 
     def write(self, data: bytes) -> None:
         if not self.in_object_store:

@@ -1,0 +1,83 @@
+"""How strongly earlier alarms bear on an event: their number, each decayed by its age."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cspm_spark.alarms.times import SECOND
+from cspm_spark.runtime.compiling import Flags, Floats, Ids, Ints, kernel
+from cspm_spark.runtime.ragged import Lists, Rows, doubled, drain, no_rows, note, trimmed
+
+UNIT = 1 << 16  # an alarm of no age. Sums are integers, and so alike in any order
+TICK = 1000  # a lag is in so many microseconds
+_FADED = 8.0  # decay times
+_MOST_SEEN = 256  # the latest events of one device
+
+
+class Scales(NamedTuple):
+    """A key is `(2 * alarm + is on a linked device) * slots + slot`.
+
+    There is a slot for each decay time, and a last one for the lag of the latest event.
+    """
+
+    decay: Floats  # in microseconds, ascending
+    for_causes: Flags  # the others serve only an alarm's own repeats
+    reach: int
+
+    @property
+    def slots(self) -> int:
+        return len(self.decay) + 1
+
+    def seconds(self) -> Floats:
+        """For each decay time, the integral of one alarm's excitation."""
+        area: Floats = self.decay * -np.expm1(-np.minimum(self.reach / self.decay, _FADED))
+        return area / SECOND
+
+
+@kernel
+def excitation(
+    time: Ints,
+    alarm: Ids,
+    device: Ids,
+    around: Lists,
+    counted: Flags,
+    asked: Ints,
+    scales: Scales,
+    alarms: int,
+) -> Rows:
+    """For each asked event, from the counted ones that are strictly earlier. Times ascend."""
+    decay, for_causes, reach = scales
+    slots = len(decay) + 1
+    width, causal_reach = 2 * alarms * slots, _FADED * (decay * for_causes).max()
+    out, sums = no_rows(len(asked), width), np.zeros(width, np.uint32)
+    latest, earlier, listed = np.full(len(around.start), -1), np.full(len(time), -1), 0
+    for row, event in enumerate(asked):
+        while time[listed] < time[event]:
+            if counted[listed]:
+                earlier[listed], latest[device[listed]] = latest[device[listed]], listed
+            listed += 1
+        end = out.start[row]
+        if end + width >= len(out.key):
+            out = doubled(out)
+        key = out.key
+        for near in around.item[around.start[device[event]] : around.start[device[event] + 1]]:
+            seen = latest[near]
+            for _ in range(_MOST_SEEN):
+                if seen < 0 or time[event] - time[seen] > reach:
+                    break
+                lag, own = time[event] - time[seen], alarm[seen] == alarm[event]
+                if own or lag < causal_reach:
+                    first = (2 * np.int64(alarm[seen]) + (near != device[event])) * slots
+                    for k in range(len(decay)):
+                        if (own or for_causes[k]) and lag < _FADED * decay[k]:
+                            end = note(
+                                sums, key, end, first + k, int(UNIT * np.exp(-lag / decay[k]))
+                            )
+                    ticks, last = min(lag // TICK + 1, 2**31), first + slots - 1
+                    if not sums[last]:
+                        end = note(sums, key, end, last, ticks)
+                    sums[last] = min(sums[last], ticks)
+                seen = earlier[seen]
+        drain(sums, key, out.tally, out.start[row], end)
+        out.start[row + 1] = end
+    return trimmed(out)

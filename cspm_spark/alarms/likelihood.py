@@ -1,0 +1,211 @@
+"""Keeps a pair if it saves bits in saying when its effect occurs. `docs/alarms.md` has the model.
+
+Each effect's events go to one task, which fits them alone. So the engines do the same sums.
+"""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cspm_spark.alarms.direction import USUAL_WINDOW, WINDOWS
+from cspm_spark.alarms.excitation import Scales
+from cspm_spark.alarms.log import Block, Log, sums_by
+from cspm_spark.alarms.rates import Causes, Exposure, Rate, Sample, spread
+from cspm_spark.alarms.tallies import VOTE, places, reversed_keys
+from cspm_spark.alarms.times import SECOND
+from cspm_spark.runtime.compiling import Flags, Floats, Ints
+from cspm_spark.runtime.lottery import draws
+from cspm_spark.runtime.pieces import Mail
+from cspm_spark.runtime.ragged import Lists, transpose
+from cspm_spark.runtime.ragged_arrow import as_ids, from_rows, to_rows, whole
+
+T = TypeVar("T")
+
+DECAYS = SECOND * np.array([0.1, 1, 10, 100, 1000])  # causes get two that are neighbours here
+_BUSIEST = 5  # times the median device's events: what any device weighs at most
+_LEAST_DEVICES = 3  # for a pair that rests on devices that flap
+# Events fitted: in all, and the fewest and most of one alarm.
+_PILOT, _FINAL = (200_000, 200, 20_000), (2_000_000, 1000, 50_000)
+
+
+class Effect(NamedTuple):
+    """One alarm's fitted rate."""
+
+    alarm: int
+    causes: Causes
+    devices: float
+    price: float
+    keys: Ints
+    weights: Floats
+    base: float  # on any device
+    device: Ints  # those that have more
+    more: Floats
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    scales: Scales
+    devices: pa.Array
+    effects: dict[int, Effect]
+    key: Ints  # of the pairs that have a weight, ascending
+    gain: Floats
+    delay: Floats
+    share: Floats
+    score: Floats
+    keep: Flags
+    unweighted: Floats  # by effect: the gain of any other pair
+
+    def window(self) -> int:
+        """The shortest in which the events of each kept pair mostly follow."""
+        if not len(delays := self.delay[self.keep] * SECOND):
+            return USUAL_WINDOW
+        wanted = max(delays.max(), 3 * np.median(delays))
+        return round(float(WINDOWS[min(np.searchsorted(WINDOWS, wanted), len(WINDOWS) - 1)]))
+
+
+@dataclass(frozen=True)
+class _Sampler:
+    """A device that flaps weighs no more than a few others, and frequent alarms are sampled."""
+
+    devices: pa.Array
+    weight: Floats
+    exposure: Exposure
+    scales: Scales
+    size: int  # of an alarm's sample
+
+    def _chances(self, alarm: Ints | int, device: Ints) -> tuple[Floats, Floats]:
+        """That an event is drawn; and the share of its alarm's weight that is."""
+        room = self.size / self.exposure.raised[alarm, 0]
+        return np.minimum(room * self.weight[device], 1), np.minimum(room, 1)
+
+    def send(self, block: Block) -> Mail[pa.Table]:
+        device = as_ids(pc.index_in(block.table["device"], self.devices)).astype(np.int64)
+        chance, _ = self._chances(block.alarm.astype(np.int64), device)
+        asked = np.flatnonzero(block.own & ~block.is_repeat() & (draws(block.start, 1) < chance))
+        rows = from_rows(block.excitation(asked, self.scales))
+        table = pa.table({"id": block.id[asked], "device": device[asked], "rows": rows})
+        start, order = transpose(Lists.of_one_each(block.alarm[asked]), block.alarms)
+        table = table.take(order)
+        return [(int(a), table[start[a] : start[a + 1]]) for a in np.flatnonzero(np.diff(start))]
+
+    def receive(
+        self, use: Callable[["_Sampler", Sample], T], alarm: int, mail: list[pa.Table]
+    ) -> T:
+        table = pa.concat_tables(mail).sort_by("id")
+        device = np.array(table["device"])
+        chance, share = self._chances(alarm, device)
+        weight = share * self.weight[device] / chance
+        return use(
+            self, Sample(alarm, to_rows(table["rows"]), device, self.weight[device] < 1, weight, 1 / chance, float(share))
+        )
+
+
+def _for_effects(
+    log: Log, name: str, sampler: _Sampler, use: Callable[[_Sampler, Sample], T]
+) -> list[T]:
+    mail = log.each(sampler.send)
+    return mail.shuffle(max(log.parts // 2, 1), partial(sampler.receive, use)).collect(name)
+
+
+def _by_device(block: Block) -> pa.Table:
+    devices = block.table["device"].filter(block.own & ~block.is_repeat())
+    return sums_by("device", pa.table({"device": devices, "n": np.ones(len(devices), np.int64)}))
+
+
+def _raised(devices: pa.Array, votes: Ints, block: Block) -> Ints:
+    rows = block.own & ~block.is_repeat()
+    sums = np.zeros((block.alarms, 2), np.int64)
+    np.add.at(
+        sums, block.alarm[rows], votes[as_ids(pc.index_in(block.table["device"], devices))[rows]]
+    )
+    return sums
+
+
+def _weigh_devices(log: Log) -> tuple[pa.Array, Floats, Exposure]:
+    counted = log.each(_by_device).fold(
+        "count each device", lambda t: t, partial(sums_by, "device")
+    )
+    assert counted is not None
+    counted = counted.sort_by("device")
+    devices, events = whole(counted["device"]), np.asarray(counted["n"])
+    own = np.ceil(VOTE * np.minimum(_BUSIEST * np.median(events) / events, 1)).astype(np.int64)
+    ends = pa.table([pc.index_in(end, devices) for end in log.links.columns], ["a", "b"])
+    a, b = map(as_ids, ends.drop_null().columns)
+    a, b = np.unique([np.r_[a[a != b], b[a != b]], np.r_[b[a != b], a[a != b]]], axis=1)
+    votes = np.column_stack([own, np.bincount(a, own[b], len(own)).astype(np.int64)])
+    raised = log.each(partial(_raised, devices, votes)).fold(
+        "count each alarm", np.array, operator.add
+    )
+    assert raised is not None
+    return devices, own / VOTE, Exposure(raised / VOTE, own.sum() / VOTE, log.seconds)
+
+
+def _neighbouring(first: int) -> Flags:
+    return np.isin(np.arange(len(DECAYS)), (first, first + 1))
+
+
+def _bits_by_scale(sampler: _Sampler, sample: Sample) -> list[int]:
+    fits = (
+        Rate(sample, sampler.scales, _neighbouring(k), sampler.exposure)
+        for k in range(len(DECAYS) - 1)
+    )
+    return [round(fit.net_bits()) for fit in fits]
+
+
+def _effect(sampler: _Sampler, sample: Sample) -> Effect:
+    rate = Rate(sample, sampler.scales, sampler.scales.for_causes, sampler.exposure)
+    keys, weights, (base, per_event) = rate.weights()
+    device, devices = np.flatnonzero(rate.on_device), spread(sample.device, sample.weight)
+    more = per_event * rate.on_device[device]
+    return Effect(
+        sample.alarm,
+        rate.causes(),
+        devices,
+        rate.price / sample.share,
+        keys,
+        weights,
+        base,
+        device,
+        more,
+    )
+
+
+def fit_log(log: Log, reach: int, given: bool) -> Likelihood:
+    """If the reach was `given`, it sets the time scales. Otherwise those that save most do."""
+    weighed, alarms = _weigh_devices(log), len(log.names)
+
+    def sampler(scales: Scales, sizes: tuple[int, int, int]) -> _Sampler:
+        return _Sampler(*weighed, scales, int(np.clip(sizes[0] // alarms, *sizes[1:])))
+
+    scales = Scales(reach / np.array([300, 30, 3.0]), np.array([False, True, True]), reach)
+    if not given:
+        pilot = sampler(Scales(DECAYS, np.ones(len(DECAYS), np.bool_), reach), _PILOT)
+        bits = np.sum(_for_effects(log, "choose the time scales", pilot, _bits_by_scale), axis=0)
+        scales = Scales(DECAYS, _neighbouring(int(bits.argmax())), reach)
+    fits = _for_effects(log, "fit each effect", sampler(scales, _FINAL), _effect)
+    effects = {effect.alarm: effect for effect in fits}
+
+    key = np.concatenate([fit.causes.cause * alarms + fit.alarm for fit in fits])
+    order = np.argsort(key)
+    columns = zip(*(fit.causes[1:] for fit in fits), strict=True)
+    key, (gain, delay, share, devices, flapping) = (
+        key[order],
+        (np.concatenate(c)[order].round(4) for c in columns),
+    )
+    its_devices, price = np.zeros((2, alarms))
+    for fit in fits:
+        its_devices[fit.alarm], price[fit.alarm] = fit.devices, fit.price
+
+    reverse = places(reversed_keys(key, alarms), key)
+    score = gain - np.maximum(np.append(0, gain)[reverse], 0)
+    widespread = devices >= np.minimum(_LEAST_DEVICES, its_devices[key // alarms] / 2)
+    doubted = (score > 0) & (flapping > 0.5) & ~widespread
+    score[doubted] = -1 / (1 + score[doubted])
+    unweighted = (-2 * scales.for_causes.sum() * price).round(4)
+    return Likelihood(scales, weighed[0], effects, key, gain, delay, share, score, score > 0, unweighted)

@@ -1,0 +1,176 @@
+"""The rate of one alarm on a device, as a weighted sum of terms, and what each cause saves.
+
+The terms are the excitations, and then two base rates: one that all devices share, and one in
+proportion to how often the device has raised this alarm otherwise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cspm_spark.alarms.excitation import TICK, UNIT, Scales
+from cspm_spark.alarms.times import SECOND
+from cspm_spark.runtime.compiling import Flags, Floats, Ints, kernel
+from cspm_spark.runtime.ragged import Lists, Rows, offsets
+
+_STEPS, _FURTHER_STEPS, _REFIT_STEPS = 60, 40, 15
+_IN_USE = 0.5  # events that a weight must account for
+
+
+class Terms(NamedTuple):
+    """Sparse, by event."""
+
+    start: Ints
+    term: Ints
+    value: Floats
+
+    def events(self) -> Ints:
+        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
+
+    def where(self, kept: Flags) -> "Terms":
+        return Terms(offsets(kept)[self.start], self.term[kept], self.value[kept])
+
+
+class Sample(NamedTuple):
+    """Events of one alarm, in a fixed order."""
+
+    alarm: int
+    excitations: Rows
+    device: Ints
+    flaps: Flags  # its device does
+    weight: Floats  # in the likelihood
+    stands_for: Floats  # so many events of the log
+    share: float  # of the log's weight that is here
+
+
+class Exposure(NamedTuple):
+    """What the whole log offers, with its devices' weights."""
+
+    raised: Floats  # by alarm: on its own device, and summed over the linked ones
+    devices: float
+    seconds: float
+
+
+class Causes(NamedTuple):
+    """Of one effect: the alarms that have a weight."""
+
+    cause: Ints
+    gain: Floats
+    delay: Floats
+    share: Floats
+    devices: Floats  # how many the events that it accounts for are in effect spread over
+    flapping: Floats  # the share of those events that is from devices that flap
+
+
+@kernel
+def _fitted(
+    terms: Terms, weight: Floats, exposure: Floats, first: Floats, steps: int
+) -> tuple[Floats, float]:
+    """EM. With the weights comes their log likelihood, in bits."""
+    start, term, value = terms
+    weights, nats = first.copy(), 0.0
+    for step in range(steps + 1):
+        drawn = np.zeros(len(weights))
+        for event in range(len(weight)):
+            entries, rate = range(np.uint64(start[event]), np.uint64(start[event + 1])), 0.0
+            for i in entries:
+                rate += weights[np.uint64(term[i])] * value[i]
+            if step == steps:
+                nats += weight[event] * np.log(rate)
+            rate = weight[event] / rate
+            for i in entries:
+                drawn[np.uint64(term[i])] += rate * value[i]
+        for j in range(len(weights)):
+            if step < steps:
+                weights[j] *= drawn[j] / exposure[j]
+            else:
+                nats -= weights[j] * exposure[j]
+    return weights, nats / np.log(2)
+
+
+def spread(device: Ints, weight: Floats) -> float:
+    """The effective number of devices."""
+    sums = np.bincount(device, weight)
+    return float(sums.sum() ** 2 / max(sums @ sums, 1e-300))
+
+
+class Rate:
+    """Fitted to a sample, with these decay times for its causes."""
+
+    def __init__(self, sample: Sample, scales: Scales, causal: Flags, exposure: Exposure) -> None:
+        self._sample, self._scales, rows = sample, scales, sample.excitations
+        event, (place, slot) = Lists(*rows[:2]).owners(), np.divmod(rows.key, scales.slots)
+        is_own = place // 2 == sample.alarm
+        used = np.append(causal, False)[slot] | (is_own & (slot < len(causal)))
+        self._keys, term = np.unique(rows.key[used], return_inverse=True)
+        self._cause = np.append(self._keys // (2 * scales.slots), [-1, -1]).astype(np.int64)
+
+        events, base = len(sample.weight), len(self._keys)
+        self.on_device = np.bincount(sample.device, sample.stands_for)
+        otherwise = np.maximum(self.on_device[sample.device] - sample.stands_for, 0)
+        event = np.r_[event[used], np.arange(events), np.arange(events)]
+        term = np.r_[term, np.full(events, base), np.full(events, base + 1)]
+        value = np.r_[rows.tally[used] / UNIT, np.ones(events), otherwise]
+        order = np.argsort(event * (base + 2) + term)
+        terms = Terms(offsets(np.bincount(event)), term[order], value[order])
+
+        place, slot = np.divmod(self._keys, scales.slots)
+        bases = exposure.seconds * np.array([exposure.devices, exposure.raised[sample.alarm, 0]])
+        offered = np.r_[exposure.raised.ravel()[place] * scales.seconds()[slot], bases]
+        self._exposure = offered = sample.share * offered
+        weights, _ = self._fit(terms, sample.weight.sum() / len(offered) / offered, _STEPS)
+        weights[:base][(weights * offered)[:base] < _IN_USE] = 0
+        weights[base] = max(weights[base], 0.1 / offered[base])
+        self._terms = terms.where(weights[terms.term] > 0)
+        self._weights, self._bits = self._fit(self._terms, weights, _FURTHER_STEPS)
+        self.price = float(np.log2(max(sample.weight.sum(), 2)) / 2)  # of one weight
+
+    def _fit(self, terms: Terms, first: Floats, steps: int) -> tuple[Floats, float]:
+        return _fitted(terms, self._sample.weight, self._exposure, first, steps)
+
+    def net_bits(self) -> float:
+        """The log likelihood less the price of the weights, for the whole log."""
+        return float(self._bits - self.price * np.count_nonzero(self._weights)) / self._sample.share
+
+    def weights(self) -> tuple[Ints, Floats, Floats]:
+        """The keys in use, their weights, and those of the two base rates."""
+        used = np.flatnonzero(self._weights[:-2])
+        return self._keys[used].astype(np.int64), self._weights[used], self._weights[-2:]
+
+    def causes(self) -> Causes:
+        sample, terms, weights = self._sample, self._terms, self._weights
+        event, part = terms.events(), weights[terms.term] * terms.value
+        part /= np.bincount(event, part)[event]
+        cause, accounts = self._cause[terms.term], weights * self._exposure
+        found = []
+        for alarm in sorted(set(self._cause[accounts >= _IN_USE].tolist()) - {-1, sample.alarm}):
+            its, entries = self._cause == alarm, cause == alarm
+            chance = np.bincount(event[entries], part[entries], len(sample.weight))
+            cost = self.price * np.count_nonzero(accounts[its] >= _IN_USE)
+            # Without a refit, the loss is at most this. Most pairs are chance, and need no more.
+            lost = -float(sample.weight @ np.log2(np.maximum(1 - chance, 1e-300)))
+            lost -= accounts[its].sum() / np.log(2)
+            if lost > cost / 2:
+                others = np.where(its, 0, weights)
+                others[-2] += 0.01 * accounts[its].sum() / self._exposure[-2]
+                lost = self._bits - self._fit(terms, others, _REFIT_STEPS)[1]
+            weighed = chance * sample.weight
+            share = chance @ sample.stands_for / sample.stands_for.sum()
+            figures = self._delay(alarm, weighed), share, spread(sample.device, weighed)
+            found.append((alarm, (lost - cost) / sample.share, *figures, weighed @ sample.flaps / weighed.sum()))
+        columns = np.array(found).reshape(-1, len(Causes._fields)).T
+        return Causes(columns[0].astype(np.int64), *columns[1:])
+
+    def _delay(self, alarm: int, weight: Floats) -> float:
+        """The median time since the cause was last raised, over the events that it accounts for."""
+        rows, slots = self._sample.excitations, self._scales.slots
+        entries = np.flatnonzero(
+            (rows.key == (2 * alarm + 1) * slots - 1) | (rows.key == (2 * alarm + 2) * slots - 1)
+        )
+        lag = np.full(len(weight), np.inf)
+        np.minimum.at(
+            lag, np.searchsorted(rows.start, entries, "right") - 1, rows.tally[entries] - 1
+        )
+        order = np.argsort(lag, kind="stable")
+        through = np.cumsum(weight[order])
+        return float(lag[order][np.searchsorted(through, through[-1] / 2)] * TICK / SECOND)
