@@ -7,11 +7,15 @@ A log is a folder with events, true_rules and perhaps topology, as CSV or Parque
 
 import argparse
 from pathlib import Path
+from typing import get_args
 
 import pandas as pd
 
 from benchmarks.tables import Row, print_table
 from cspm_spark import find_alarm_rules
+from cspm_spark.runtime.choices import Ranking
+
+_SHIFT = 20_011  # seconds, for each further type: beyond any delay, and in step with no daily round
 
 
 def _read(file: Path) -> pd.DataFrame:
@@ -24,27 +28,24 @@ def compare_rankings(folder: Path) -> Row:
     )
     assert events
     assert known
-    result = find_alarm_rules(events, topology, known_rules=known, suppress=True)
-    pairs, summary = result.to_pandas(), result.summary
-    true = set(_read(known).astype(str).itertuples(index=False, name=None))
-    hit = pd.Series([pair in true for pair in zip(pairs.cause, pairs.effect, strict=True)])
-    sizes = _read(events)[summary["columns"]["alarm"]].astype(str).value_counts()
-    rankings = {
-        "direction": pairs.score,
-        "code length": -pairs.code_bits,
-        # The cosine: how often the effect follows, over the geometric mean of their counts.
-        "co-occurrence": pairs.followed / (pairs.cause.map(sizes) * pairs.effect.map(sizes)) ** 0.5,
+    results = {
+        ranking: find_alarm_rules(
+            events, topology, known_rules=known, ranking=ranking, suppress=True
+        )
+        for ranking in get_args(Ranking)
     }
+    summary = results["likelihood"].summary
+    rules, types = summary["known_rules"]["rules"], summary["alarm_types"]
+    log, (alarm, _, start, _) = _read(events), summary["columns"].values()
+    log[start] += _SHIFT * log[alarm].factorize()[0]
     return {
         "log": folder.name,
-        "window": f"{summary['window_seconds']:g} s",
-        **{
-            name: hit[by.nlargest(len(true)).index].sum() / len(true)
-            for name, by in rankings.items()
-        },
-        "chance": len(true) / len(sizes) / (len(sizes) - 1),
+        **{name: r.summary["known_rules"]["coverage"][str(rules)] for name, r in results.items()},
+        "chance": rules / types / (types - 1),
         "kept": summary["kept_pairs"],
         **{name: summary["known_rules"][name] for name in ("precision", "recall", "f1")},
+        "f1 of all": 2 * rules / (rules + types * (types - 1)),
+        "kept if shifted": find_alarm_rules(log, topology).summary["kept_pairs"],
         "suppressed": summary["suppressed_events"] / summary["events"],
     }
 

@@ -21,7 +21,7 @@ from cspm_spark import complete, mine
 from cspm_spark.completion.evaluation import KNOWN_BELOW, TESTED_FROM, metrics
 from cspm_spark.runtime.lottery import lottery
 
-KINDS = ("VAE", "GCN", "GAT", "GraphSAGE")
+KINDS = ("VAE", "GCN", "GAT", "GraphSAGE", "SAT")
 
 
 def _one_split(edges: pa.Table, rows: pa.Table, top: int, seed: int) -> Iterator[Row]:
@@ -37,7 +37,7 @@ def _one_split(edges: pa.Table, rows: pa.Table, top: int, seed: int) -> Iterator
     arcs = np.unique(np.hstack([[src, dst], [dst, src]])[:, np.tile(src != dst, 2)], axis=1)
     task = Task(torch.tensor(arcs), held * torch.tensor(known)[:, None], torch.tensor(known))
     visible, truth = rows.filter(known[holder]), rows.filter(tested[holder])
-    model = mine(edges, visible, findings=False)
+    model = mine(edges, visible)
 
     def validate(chances: torch.Tensor) -> float:
         hits = held[validating].gather(1, chances[validating].topk(top).indices)

@@ -1,4 +1,4 @@
-"""Four small attribute completion models in PyTorch, for `benchmarks.fusion`.
+"""Five small attribute completion models in PyTorch, for `benchmarks.fusion`.
 
 As in the paper's protocol, the graph networks see only the structure: each vertex has a learned
 embedding, and the known vertices' values are the training targets.
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 HIDDEN, EPOCHS, CHECK_EVERY = 64, 200, 5
+CROSS_WEIGHT = 10  # in SAT, of giving back the other side
 
 
 class Task(NamedTuple):
@@ -56,6 +57,9 @@ class GraphNetwork(nn.Module):
 
     def forward(self) -> tuple[Tensor, Tensor]:
         """Logits, and a penalty."""
+        return self.decoder(self.codes()), torch.zeros(())
+
+    def codes(self) -> Tensor:
         rows: Tensor = self.embedding
         for layer in range(2):
             rows = functional.dropout(rows, 0.5, self.training)
@@ -64,7 +68,7 @@ class GraphNetwork(nn.Module):
             rows = functional.elu(
                 heard + self.own[layer](rows) if self.kind == "GraphSAGE" else heard
             )
-        return self.decoder(rows), torch.zeros(())
+        return rows
 
 
 class Autoencoder(nn.Module):
@@ -92,10 +96,72 @@ class Autoencoder(nn.Module):
         return self.decoder(code), torch.zeros(())
 
 
+def _balanced(logits: Tensor, truth: Tensor) -> Tensor:
+    """Cross-entropy in which the few ones weigh as much as the zeros."""
+    weight = truth.numel() / truth.sum() - 1
+    return functional.binary_cross_entropy_with_logits(logits, truth, pos_weight=weight)
+
+
+def _layers(first: int, last: int) -> nn.Module:
+    return nn.Sequential(
+        nn.Linear(first, HIDDEN), nn.ReLU(), nn.Dropout(0.5), nn.Linear(HIDDEN, last)
+    )
+
+
+class SAT(nn.Module):
+    """The structure-attribute transformer (Chen et al., 2020).
+
+    Attributes and structure are encoded apart, into one space. Either code must give back both.
+    A discriminator draws both towards a Gaussian. Attributes are completed from the structure's.
+    """
+
+    def __init__(self, task: Task) -> None:
+        super().__init__()
+        self.task, (size, values) = task, task.held.shape
+        self.structure, self.attributes = GraphNetwork("GCN", task), _layers(values, HIDDEN)
+        self.to_attributes, self.to_links = _layers(HIDDEN, values), _layers(HIDDEN, HIDDEN)
+        self.links = torch.eye(size).index_put(tuple(task.arcs), torch.ones(()))
+        # In a list, so that its parameters are not among the model's own.
+        self.adversary = [
+            judge := _layers(HIDDEN, 1),
+            torch.optim.Adam(judge.parameters(), lr=0.005),
+        ]
+
+    def forward(self) -> tuple[Tensor, Tensor]:
+        """Logits, and the whole loss."""
+        _, held, known = self.task
+        by_links = self.structure.codes()
+        if not self.training:
+            return self.to_attributes(by_links), torch.zeros(())
+        by_values = self.attributes(held[known])
+        everyone, some = self.to_links(by_links), self.to_links(by_values)
+        own = _balanced(self.to_attributes(by_values), held[known])
+        own += _balanced(everyone @ everyone.T, self.links)
+        logits = self.to_attributes(by_links)
+        cross = _balanced(logits[known], held[known])
+        cross += _balanced(some @ some.T, self.links[known][:, known])
+        return logits, own + CROSS_WEIGHT * cross + self._fooling(by_links) + self._fooling(
+            by_values
+        )
+
+    def _fooling(self, codes: Tensor) -> Tensor:
+        judge, optimiser = self.adversary
+        optimiser.zero_grad()
+        wrong = functional.softplus(-judge(torch.randn_like(codes))) + functional.softplus(
+            judge(codes.detach())
+        )
+        wrong.mean().backward()
+        optimiser.step()
+        # The next step changes the weights in place, so this loss must use copies.
+        frozen = {name: weights.detach().clone() for name, weights in judge.named_parameters()}
+        return functional.softplus(-torch.func.functional_call(judge, frozen, codes)).mean()
+
+
 def train(kind: str, task: Task, validate: Callable[[Tensor], float], seed: int) -> Tensor:
     """The probabilities from the epoch that did best on the validation vertices."""
     torch.manual_seed(seed)
-    model = Autoencoder(task) if kind == "VAE" else GraphNetwork(kind, task)
+    models: dict[str, Callable[[Task], nn.Module]] = {"VAE": Autoencoder, "SAT": SAT}
+    model: nn.Module = models[kind](task) if kind in models else GraphNetwork(kind, task)
     optimiser = torch.optim.Adam(model.parameters(), lr=0.01)
     best = -1.0, task.held
     for epoch in range(1, EPOCHS + 1):
@@ -104,7 +170,7 @@ def train(kind: str, task: Task, validate: Callable[[Tensor], float], seed: int)
         errors = functional.binary_cross_entropy_with_logits(
             logits[task.known], task.held[task.known], reduction="sum"
         )
-        (errors / task.known.sum() + penalty).backward()
+        (penalty if kind == "SAT" else errors / task.known.sum() + penalty).backward()
         optimiser.step()
         if epoch % CHECK_EVERY == 0:
             with torch.no_grad():

@@ -21,8 +21,9 @@ class Scales(NamedTuple):
     """
 
     decay: Floats  # in microseconds, ascending
-    for_causes: Flags  # the others serve only an alarm's own repeats
+    for_causes: Flags  # the others serve an alarm's own repeats
     reach: int
+    background: bool = True  # whether the last is used: by all alarms, but not as causes
 
     @property
     def slots(self) -> int:
@@ -46,9 +47,10 @@ def excitation(
     alarms: int,
 ) -> Rows:
     """For each asked event, from the counted ones that are strictly earlier. Times ascend."""
-    decay, for_causes, reach = scales
+    decay, for_causes, reach, background = scales
     slots = len(decay) + 1
-    width, causal_reach = 2 * alarms * slots, _FADED * (decay * for_causes).max()
+    width = 2 * alarms * slots
+    others_reach = np.inf if background else _FADED * (decay * for_causes).max()
     out, sums = no_rows(len(asked), width), np.zeros(width, np.uint32)
     latest, earlier, listed = np.full(len(around.start), -1), np.full(len(time), -1), 0
     for row, event in enumerate(asked):
@@ -66,17 +68,18 @@ def excitation(
                 if seen < 0 or time[event] - time[seen] > reach:
                     break
                 lag, own = time[event] - time[seen], alarm[seen] == alarm[event]
-                if own or lag < causal_reach:
-                    first = (2 * np.int64(alarm[seen]) + (near != device[event])) * slots
-                    for k in range(len(decay)):
-                        if (own or for_causes[k]) and lag < _FADED * decay[k]:
-                            end = note(
-                                sums, key, end, first + k, int(UNIT * np.exp(-lag / decay[k]))
-                            )
-                    ticks, last = min(lag // TICK + 1, 2**31), first + slots - 1
-                    if not sums[last]:
-                        end = note(sums, key, end, last, ticks)
-                    sums[last] = min(sums[last], ticks)
+                if lag >= others_reach and not own:
+                    seen = earlier[seen]
+                    continue
+                first = (2 * np.int64(alarm[seen]) + (near != device[event])) * slots
+                for k in range(len(decay)):
+                    serves = background if k == slots - 2 else own or for_causes[k]
+                    if serves and lag < _FADED * decay[k]:
+                        end = note(sums, key, end, first + k, int(UNIT * np.exp(-lag / decay[k])))
+                ticks, last = min(lag // TICK + 1, 2**31), first + slots - 1
+                if not sums[last]:
+                    end = note(sums, key, end, last, ticks)
+                sums[last] = min(sums[last], ticks)
                 seen = earlier[seen]
         drain(sums, key, out.tally, out.start[row], end)
         out.start[row + 1] = end

@@ -62,13 +62,13 @@ def find_alarm_rules(
             else _NO_LINKS
         )
         known = read_rules(sources["rules"], session) if "rules" in sources else None
-        reach = round(window * SECOND) if window else int(direction.WINDOWS[-1])
+        asked, reach = round(window * SECOND) if window else None, int(direction.WINDOWS[-1])
+        if asked:
+            reach = 10 * asked if ranking == "likelihood" else asked  # for the background
         log = cut_log(read.rows, links, reach, placement.partitions, cache)
         _check_names(log, known)
-        fitted = likelihood.fit_log(log, reach, bool(window)) if ranking == "likelihood" else None
-        chosen = (
-            reach if window else fitted.window() if fitted else direction.choose_window(log, cache)
-        )
+        fitted = likelihood.fit_log(log, reach, asked) if ranking == "likelihood" else None
+        chosen = asked or (fitted.window() if fitted else direction.choose_window(log, cache))
         progress.log.info("the window is %g s", chosen / SECOND)
         judged = direction.judge_pairs(log, chosen, cache)
         if not len(judged.key):

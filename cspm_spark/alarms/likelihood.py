@@ -4,6 +4,7 @@ Each effect's events go to one task, which fits them alone. So the engines do th
 """
 
 import operator
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -24,14 +25,17 @@ from cspm_spark.runtime.lottery import draws
 from cspm_spark.runtime.pieces import Mail
 from cspm_spark.runtime.ragged import Lists, transpose
 from cspm_spark.runtime.ragged_arrow import as_ids, from_rows, to_rows, whole
+from cspm_spark.search import objective
 
 T = TypeVar("T")
 
-DECAYS = SECOND * np.array([0.1, 1, 10, 100, 1000])  # causes get two that are neighbours here
+# Causes get two that are neighbours. The last is all but flat: being active in the same hour.
+DECAYS = SECOND * np.array([0.1, 1, 10, 100, 1000, 1e6])
 _BUSIEST = 5  # times the median device's events: what any device weighs at most
+_ECHO = 0.03  # of the score of a common cause
 _LEAST_DEVICES = 3  # for a pair that rests on devices that flap
 # Events fitted: in all, and the fewest and most of one alarm.
-_PILOT, _FINAL = (200_000, 200, 20_000), (2_000_000, 1000, 50_000)
+_PILOT, _FINAL = (100_000, 200, 20_000), (1_000_000, 1000, 50_000)
 
 
 class Effect(NamedTuple):
@@ -61,9 +65,13 @@ class Likelihood:
     keep: Flags
     unweighted: Floats  # by effect: the gain of any other pair
 
+    def is_certain(self) -> Flags:
+        """Whether chance is unlikely to give so high a score to any of the pairs."""
+        return self.score > objective.significant_bits(len(self.unweighted) ** 2)
+
     def window(self) -> int:
-        """The shortest in which the events of each kept pair mostly follow."""
-        if not len(delays := self.delay[self.keep] * SECOND):
+        """The shortest in which the events of each certain pair mostly follow."""
+        if not len(delays := self.delay[self.is_certain()] * SECOND):
             return USUAL_WINDOW
         wanted = max(delays.max(), 3 * np.median(delays))
         return round(float(WINDOWS[min(np.searchsorted(WINDOWS, wanted), len(WINDOWS) - 1)]))
@@ -102,7 +110,16 @@ class _Sampler:
         chance, share = self._chances(alarm, device)
         weight = share * self.weight[device] / chance
         return use(
-            self, Sample(alarm, to_rows(table["rows"]), device, self.weight[device] < 1, weight, 1 / chance, float(share))
+            self,
+            Sample(
+                alarm,
+                to_rows(table["rows"]),
+                device,
+                self.weight[device] < 1,
+                weight,
+                1 / chance,
+                float(share),
+            ),
         )
 
 
@@ -153,7 +170,7 @@ def _neighbouring(first: int) -> Flags:
 def _bits_by_scale(sampler: _Sampler, sample: Sample) -> list[int]:
     fits = (
         Rate(sample, sampler.scales, _neighbouring(k), sampler.exposure)
-        for k in range(len(DECAYS) - 1)
+        for k in range(len(DECAYS) - 2)
     )
     return [round(fit.net_bits()) for fit in fits]
 
@@ -176,18 +193,38 @@ def _effect(sampler: _Sampler, sample: Sample) -> Effect:
     )
 
 
-def fit_log(log: Log, reach: int, given: bool) -> Likelihood:
-    """If the reach was `given`, it sets the time scales. Otherwise those that save most do."""
+def _echoes(key: Ints, score: Floats, alarms: int) -> Flags:
+    """Two effects of one cause tell a little about each other that no sum of rates captures."""
+    kept = np.flatnonzero(score > 0)
+    causes: dict[int, dict[int, float]] = defaultdict(dict)
+    for row in kept:
+        causes[key[row] % alarms][key[row] // alarms] = score[row]
+    found = np.zeros(len(key), np.bool_)
+    for row in kept:
+        of_cause, of_effect = (causes[alarm] for alarm in divmod(key[row], alarms))
+        shared = of_cause.keys() & of_effect.keys()
+        found[row] = any(score[row] < _ECHO * of_effect[common] for common in shared)
+    return found
+
+
+def fit_log(log: Log, reach: int, window: int | None) -> Likelihood:
+    """A window sets the time scales. Without one, those that save most are taken."""
     weighed, alarms = _weigh_devices(log), len(log.names)
 
     def sampler(scales: Scales, sizes: tuple[int, int, int]) -> _Sampler:
         return _Sampler(*weighed, scales, int(np.clip(sizes[0] // alarms, *sizes[1:])))
 
-    scales = Scales(reach / np.array([300, 30, 3.0]), np.array([False, True, True]), reach)
-    if not given:
+    if window:
+        scales = Scales(
+            np.append(window / np.array([300, 30, 3]), DECAYS[-1]), _neighbouring(1)[:4], reach
+        )
+    else:
         pilot = sampler(Scales(DECAYS, np.ones(len(DECAYS), np.bool_), reach), _PILOT)
         bits = np.sum(_for_effects(log, "choose the time scales", pilot, _bits_by_scale), axis=0)
-        scales = Scales(DECAYS, _neighbouring(int(bits.argmax())), reach)
+        # Only the slowest could take a long episode for a cause.
+        scales = Scales(
+            DECAYS, _neighbouring(best := int(bits.argmax())), reach, best == len(bits) - 1
+        )
     fits = _for_effects(log, "fit each effect", sampler(scales, _FINAL), _effect)
     effects = {effect.alarm: effect for effect in fits}
 
@@ -206,6 +243,9 @@ def fit_log(log: Log, reach: int, given: bool) -> Likelihood:
     score = gain - np.maximum(np.append(0, gain)[reverse], 0)
     widespread = devices >= np.minimum(_LEAST_DEVICES, its_devices[key // alarms] / 2)
     doubted = (score > 0) & (flapping > 0.5) & ~widespread
+    doubted |= _echoes(key, np.where(doubted, 0, score), alarms)
     score[doubted] = -1 / (1 + score[doubted])
-    unweighted = (-2 * scales.for_causes.sum() * price).round(4)
-    return Likelihood(scales, weighed[0], effects, key, gain, delay, share, score, score > 0, unweighted)
+    unweighted = (-2 * scales.for_causes.sum() * price - np.log2(alarms - 1)).round(4)
+    return Likelihood(
+        scales, weighed[0], effects, key, gain, delay, share, score, score > 0, unweighted
+    )

@@ -90,8 +90,8 @@ def _fitted(
 
 def spread(device: Ints, weight: Floats) -> float:
     """The effective number of devices."""
-    sums = np.bincount(device, weight)
-    return float(sums.sum() ** 2 / max(sums @ sums, 1e-300))
+    sums = np.bincount(np.unique(device, return_inverse=True)[1], weight)
+    return float(sums.sum() ** 2 / max((sums**2).sum(), 1e-300))
 
 
 class Rate:
@@ -101,9 +101,13 @@ class Rate:
         self._sample, self._scales, rows = sample, scales, sample.excitations
         event, (place, slot) = Lists(*rows[:2]).owners(), np.divmod(rows.key, scales.slots)
         is_own = place // 2 == sample.alarm
-        used = np.append(causal, False)[slot] | (is_own & (slot < len(causal)))
+        background = len(causal) - 1
+        used = (
+            np.append(causal, False)[slot] | (slot == background) | (is_own & (slot < background))
+        )
         self._keys, term = np.unique(rows.key[used], return_inverse=True)
-        self._cause = np.append(self._keys // (2 * scales.slots), [-1, -1]).astype(np.int64)
+        cause, slot = np.divmod(self._keys.astype(np.int64), 2 * scales.slots)
+        self._cause = np.append(np.where(slot % scales.slots == background, -1, cause), [-1, -1])
 
         events, base = len(sample.weight), len(self._keys)
         self.on_device = np.bincount(sample.device, sample.stands_for)
@@ -124,6 +128,7 @@ class Rate:
         self._terms = terms.where(weights[terms.term] > 0)
         self._weights, self._bits = self._fit(self._terms, weights, _FURTHER_STEPS)
         self.price = float(np.log2(max(sample.weight.sum(), 2)) / 2)  # of one weight
+        self._naming = float(np.log2(len(exposure.raised) - 1))  # of one cause
 
     def _fit(self, terms: Terms, first: Floats, steps: int) -> tuple[Floats, float]:
         return _fitted(terms, self._sample.weight, self._exposure, first, steps)
@@ -142,35 +147,51 @@ class Rate:
         event, part = terms.events(), weights[terms.term] * terms.value
         part /= np.bincount(event, part)[event]
         cause, accounts = self._cause[terms.term], weights * self._exposure
-        found = []
+        lags, found = self._lags(), []
         for alarm in sorted(set(self._cause[accounts >= _IN_USE].tolist()) - {-1, sample.alarm}):
-            its, entries = self._cause == alarm, cause == alarm
-            chance = np.bincount(event[entries], part[entries], len(sample.weight))
-            cost = self.price * np.count_nonzero(accounts[its] >= _IN_USE)
+            its, entries = self._cause == alarm, np.flatnonzero(cause == alarm)
+            rows, place = np.unique(event[entries], return_inverse=True)
+            chance, weight = np.bincount(place, part[entries]), sample.weight[rows]
+            cost = self._naming + self.price * np.count_nonzero(accounts[its] >= _IN_USE)
             # Without a refit, the loss is at most this. Most pairs are chance, and need no more.
-            lost = -float(sample.weight @ np.log2(np.maximum(1 - chance, 1e-300)))
+            lost = -float((weight * np.log2(np.maximum(1 - chance, 1e-300))).sum())
             lost -= accounts[its].sum() / np.log(2)
             if lost > cost / 2:
                 others = np.where(its, 0, weights)
                 others[-2] += 0.01 * accounts[its].sum() / self._exposure[-2]
                 lost = self._bits - self._fit(terms, others, _REFIT_STEPS)[1]
-            weighed = chance * sample.weight
-            share = chance @ sample.stands_for / sample.stands_for.sum()
-            figures = self._delay(alarm, weighed), share, spread(sample.device, weighed)
-            found.append((alarm, (lost - cost) / sample.share, *figures, weighed @ sample.flaps / weighed.sum()))
+            weight = weight * chance
+            figures = (
+                (lost - cost) / sample.share,
+                _median(lags.of(alarm * len(sample.weight) + rows), weight) * TICK / SECOND,
+                (chance * sample.stands_for[rows]).sum() / sample.stands_for.sum(),
+                spread(sample.device[rows], weight),
+                weight[sample.flaps[rows]].sum() / weight.sum(),
+            )
+            found.append((alarm, *figures))
         columns = np.array(found).reshape(-1, len(Causes._fields)).T
         return Causes(columns[0].astype(np.int64), *columns[1:])
 
-    def _delay(self, alarm: int, weight: Floats) -> float:
-        """The median time since the cause was last raised, over the events that it accounts for."""
+    def _lags(self) -> "_Lags":
         rows, slots = self._sample.excitations, self._scales.slots
-        entries = np.flatnonzero(
-            (rows.key == (2 * alarm + 1) * slots - 1) | (rows.key == (2 * alarm + 2) * slots - 1)
-        )
-        lag = np.full(len(weight), np.inf)
-        np.minimum.at(
-            lag, np.searchsorted(rows.start, entries, "right") - 1, rows.tally[entries] - 1
-        )
-        order = np.argsort(lag, kind="stable")
-        through = np.cumsum(weight[order])
-        return float(lag[order][np.searchsorted(through, through[-1] / 2)] * TICK / SECOND)
+        is_lag = rows.key % slots == slots - 1
+        cause, event = rows.key[is_lag].astype(np.int64) // (2 * slots), Lists(*rows[:2]).owners()
+        key, lag = cause * len(self._sample.weight) + event[is_lag], rows.tally[is_lag] - 1
+        order = np.lexsort((lag, key))
+        return _Lags(key[order], lag[order])
+
+
+class _Lags(NamedTuple):
+    """The time since a cause was last raised, by cause and event. The shorter of two is first."""
+
+    key: Ints
+    lag: Ints
+
+    def of(self, keys: Ints) -> Ints:
+        return self.lag[np.searchsorted(self.key, keys)]
+
+
+def _median(values: Ints, weight: Floats) -> float:
+    order = np.argsort(values, kind="stable")
+    through = np.cumsum(weight[order])
+    return float(values[order][np.searchsorted(through, through[-1] / 2)])

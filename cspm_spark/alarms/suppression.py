@@ -60,7 +60,8 @@ class _Probable:
 
     @staticmethod
     def of(fitted: Likelihood, alarms: int, window: int) -> "_Probable":
-        kept = fitted.key[fitted.keep]
+        """A pair that chance might have given hides nothing."""
+        kept = fitted.key[fitted.is_certain()]
         effects = [fitted.effects[alarm] for alarm in np.unique(kept % alarms).tolist()]
         return _Probable(kept, effects, fitted.scales, fitted.devices, window)
 
@@ -82,6 +83,7 @@ class _Probable:
                 row * block.alarms + key // (2 * self.scales.slots), return_inverse=True
             )
             row, cause = np.divmod(cell, block.alarms)
+            part[key % self.scales.slots == len(self.scales.decay) - 1] = 0  # the background
             sure = np.bincount(place, part, len(cell)) >= LEAST_CHANCE * rate[row]
             sure &= np.isin(cause * block.alarms + effect.alarm, self.kept)
             raised_by[events[row[sure]]] = cause[sure]

@@ -163,7 +163,8 @@ def _add_alarms(parser: _Parser) -> None:
 
 
 def _add_report(parser: _Parser) -> None:
-    _add_model(parser)
+    about = "the folder that `cspm mine`, `cspm alarms` or `cspm diff` stored"
+    parser.needed.add_argument("model", metavar="MODEL", help=about)
     parser.needed.add_argument("--output", metavar="FILE", help="replaced only if it is a report")
     parser.running.add_argument("--quiet", action="store_true", help="show no progress")
 
@@ -171,7 +172,7 @@ def _add_report(parser: _Parser) -> None:
 _COMMANDS = {
     "mine": (_add_mine, "Mine a graph and store the model.", f"{_GRAPH} --output model"),
     "findings": (_add_findings, "Print what goes with what, beyond chance.", "model --core jazz"),
-    "report": (_add_report, "Write an HTML report of a model.", "model --output report.html"),
+    "report": (_add_report, "Write an HTML report.", "model --output report.html"),
     "show": (_add_show, "Print the a-stars of a model's code table.", "model --top 10 --core jazz"),
     "verify": (_add_verify, "Replay a model on its graph and check it.", f"model {_GRAPH}"),
     "score": (_add_score, "Encode a graph with a model.", f"model {_GRAPH} --output scores"),

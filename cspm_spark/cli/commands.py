@@ -22,8 +22,9 @@ from cspm_spark.model.model import Model
 from cspm_spark.runtime import session
 from cspm_spark.runtime.choices import check_count
 from cspm_spark.runtime.compiling import first_compilation
-from cspm_spark.runtime.locating import needs_spark
+from cspm_spark.runtime.locating import locate, needs_spark
 from cspm_spark.runtime.progress import log
+from cspm_spark.runtime.result import open_result
 
 T = TypeVar("T")
 
@@ -166,7 +167,10 @@ def alarms(**flags: Any) -> None:
 
 
 def report(model: str, output: str) -> None:
-    cspm_spark.report(_load(model), output, spark=_session_for(output))
+    from cspm_spark.reporting.job import TABLES
+
+    result = open_result(locate(model, _session_for(model)), TABLES)
+    cspm_spark.report(result or _load(model), output, spark=_session_for(output))
     log.info("the report is in %s", redacted(output))
 
 

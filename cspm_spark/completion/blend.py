@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.completion import kernels
+from cspm_spark.completion.clues import PRIOR_USES, Clues
 from cspm_spark.completion.evidence import UNIT, Channel
 from cspm_spark.completion.methods import Block
 from cspm_spark.runtime.compiling import Flags, Floats, Ints
 from cspm_spark.runtime.ragged import Rows
 
-SHORTLIST = 100  # values that the regression judges for a vertex; the rest keep their mean
-_PRIOR_USES = 10  # how many uses of a leaf value the prior counts for
+SHORTLIST = 25  # values that the regression judges for a vertex; the rest keep their mean
 _PRIOR_SHARE = 0.05  # of a propagated estimate
+_MOST_NATS = 5  # of the findings' evidence at face value; beyond that, leaves repeat each other
 _NEWTON_STEPS = 12
 
 
@@ -27,6 +28,7 @@ class Blend:
     prior: Floats  # each known vertex shares out one vote among its values
     plain: Floats  # each value's share of all attribute rows
     together: Rows | None  # see `Knowledge.together`; none to leave the a-stars out
+    clues: Clues | None
     weights: Floats | None = None
 
     def __call__(self, block: Block) -> Floats:
@@ -34,8 +36,7 @@ class Blend:
         assert self.weights is not None
         estimates = self._estimates(block, held_out=False)
         mean = sum(estimates[1:], estimates[0]) / len(estimates)
-        shortlist = self._shortlist(np.where(block.own, -1, mean))
-        features = self._features(block, estimates, shortlist)
+        shortlist, features = self._features(block, estimates, held_out=False)
         # Not a matrix product, whose last bit would depend on the vertex's place in the block.
         odds = sum(weight * feature for weight, feature in zip(self.weights, features, strict=True))
         chance = _logistic(np.asarray(odds))
@@ -46,14 +47,13 @@ class Blend:
     def examples(self, block: Block) -> Examples:
         """Known vertices, as they would look if neither the graph nor the model knew them."""
         estimates = self._estimates(block, held_out=True)
-        shortlist = self._shortlist(sum(estimates[1:], estimates[0]))
-        features = np.stack(self._features(block, estimates, shortlist))
-        return Examples(features, np.take_along_axis(block.own, shortlist, axis=1))
+        shortlist, features = self._features(block, estimates, held_out=True)
+        return Examples(np.stack(features), np.take_along_axis(block.own, shortlist, axis=1))
 
     def fitted(self, examples: list[Examples], hops: int) -> "Blend":
         """Newton's method, from and regularised towards the plain mean of the estimates."""
         estimates = min(hops, 3) + (self.together is not None)
-        start = np.eye(2 * (estimates + 5))[0]
+        start = np.eye(2 * (estimates + 5 + 2 * (self.clues is not None)))[0]
         features = np.hstack(
             [np.empty((len(start), 0))] + [x.reshape(len(x), -1) for x, _ in examples]
         )
@@ -90,31 +90,43 @@ class Blend:
         return [*estimates, np.broadcast_to(self.prior, block.around.shape)]
 
     def _by_astars(self, block: Block, together: Rows, held_out: bool) -> Floats:
-        """The mean of P(own value | value around) over the values around.
+        """The mean of P(own value | value around), over the values near and far.
 
         The model has counted a held-out vertex, so that vertex's own counts are taken off.
         """
+        far, _ = block.channel(Channel.FAR_HELD_OUT if held_out else Channel.FAR)
+        near, far = (
+            w / np.maximum(w.sum(axis=1, keepdims=True), 1) for w in (block.nearest[0], far)
+        )
         own = block.own if held_out else np.zeros((len(block.ids), 1), np.bool_)
-        uses = np.maximum(together.sums() - own.sum(axis=1, keepdims=True), 0) + _PRIOR_USES
-        weights = block.around / uses
-        total = weights.sum(axis=1, keepdims=True)
-        counted = np.maximum(kernels.weighted_sums(weights, together) - own * total, 0)
-        around = block.around.sum(axis=1, keepdims=True)
-        lift = (counted / self.plain + _PRIOR_USES * total + (around == 0)) / np.maximum(around, 1)
+        uses = np.maximum(together.sums() - own.sum(axis=1, keepdims=True) * block.around, 0)
+        weights = (near + far) / (uses + PRIOR_USES)
+        counted_own = own * (weights * block.around).sum(axis=1, keepdims=True)
+        counted = np.maximum(kernels.weighted_sums(weights, together) - counted_own, 0)
+        heard = (near + far).sum(axis=1, keepdims=True)
+        lift = counted / self.plain + PRIOR_USES * weights.sum(axis=1, keepdims=True)
+        lift = np.divide(lift, heard, np.ones_like(lift), where=heard > 0)
         estimate: Floats = lift * self.prior
         return estimate
 
-    def _shortlist(self, scores: Floats) -> Ints:
-        return kernels.highest(scores, self.plain[None], min(SHORTLIST, len(self.prior)))
-
-    def _features(self, block: Block, estimates: list[Floats], shortlist: Ints) -> list[Floats]:
+    def _features(
+        self, block: Block, estimates: list[Floats], held_out: bool
+    ) -> tuple[Ints, list[Floats]]:
+        """The shortlist, and the features of its values."""
+        clues = self.clues(block, held_out) if self.clues else np.zeros((1, 1))
+        promise = sum(estimates[1:], estimates[0]) * np.exp(np.minimum(clues, _MOST_NATS))
+        promise = promise if held_out else np.where(block.own, -1, promise)
+        shortlist = kernels.highest(promise, self.plain[None], min(SHORTLIST, len(self.prior)))
         estimates = [np.take_along_axis(estimate, shortlist, axis=1) for estimate in estimates]
         mean = sum(estimates[1:], estimates[0]) / len(estimates)
         features = [np.log(mean), np.log(estimates[-1]), np.ones_like(mean), estimates[0], mean]
         features += [estimate / mean for estimate in estimates[:-1]]
+        if self.clues:
+            clues = np.take_along_axis(clues, shortlist, axis=1)
+            features += [np.minimum(clues, _MOST_NATS), np.log1p(clues)]
         # The same again, for as much as the vertex lacks known neighbours.
         alone = UNIT / (UNIT + block.nearest[1])
-        return features + [alone * feature for feature in features]
+        return shortlist, features + [alone * feature for feature in features]
 
 
 def _logistic(odds: Floats) -> Floats:

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from cspm_spark.completion import methods
 from cspm_spark.completion.blend import Blend
+from cspm_spark.completion.clues import Clues
 from cspm_spark.completion.evidence import UNIT, Channel, Plan, gather, shares
 from cspm_spark.completion.knowledge import Knowledge, Support
 from cspm_spark.completion.methods import Method
@@ -54,13 +55,25 @@ class Completer:
             other = methods.neighbours_as_baseline
         scorer, schema = self._method(method), pa.schema({"id": id_type} | COLUMNS)
         ranker = Ranker(
-            self.plan, scorer, other, top, self._share, self._values, self._support, schema
+            self.plan,
+            scorer,
+            other,
+            top,
+            self._share,
+            self._values,
+            self._support,
+            self._clues,
+            schema,
         )
         return ResultTable(self._evidence.map(ranker), schema)
 
     @cached_property
     def _support(self) -> Support:
         return self._knowledge.support()
+
+    @cached_property
+    def _clues(self) -> Clues:
+        return self._knowledge.clues()
 
     def _method(self, name: str) -> Method:
         if name == "popularity":
@@ -71,7 +84,10 @@ class Completer:
             return methods.Algorithm5(self._knowledge.by_code_length())
         votes, ids, facts = self._known
         prior, plain = ((n + 0.1) / (n + 0.1).sum() for n in (votes / UNIT, self._frequency))
-        blend = Blend(prior, plain, None if name == WITHOUT_ASTARS else self._knowledge.together())
+        patterns = (
+            (None, None) if name == WITHOUT_ASTARS else (self._knowledge.together, self._clues)
+        )
+        blend = Blend(prior, plain, *patterns)
         log.info("calibrating on %d vertices, with evidence from %d hops", len(ids), self.plan.hops)
         blocks = methods.blocks(self.plan, ids, facts)
         return blend.fitted([blend.examples(block) for block in blocks], self.plan.hops)

@@ -33,7 +33,7 @@ from cspm_spark.runtime.result_table import ResultTable
 from cspm_spark.runtime.session import SparkSession
 from cspm_spark.runtime.spark_pieces import frame_of
 
-# The paper's protocol. No method here needs the tenth in between, which is for validation.
+# The paper's protocol. The tenth in between is for validation.
 KNOWN_BELOW, TESTED_FROM = 0.4, 0.5
 MOST_TESTED = 50_000  # their values come to the driver, so beyond that a sample is tested
 _RUNS = {
@@ -51,6 +51,7 @@ class Split:
     """By a hash of the id, so that it depends on neither attributes nor engine."""
 
     seed: int
+    validating: bool = False  # test the part on which settings may be chosen
 
     def known(self, ids: pa.Array) -> Flags:
         return lottery(ids, self.seed) < KNOWN_BELOW
@@ -58,7 +59,8 @@ class Split:
     def tested(self, share: float, rows: pa.Table) -> pa.Table:
         rows = rows.drop_null()
         draw = lottery(whole(rows["id"]), self.seed)
-        return rows.filter((draw >= TESTED_FROM) & (draw < TESTED_FROM + share))
+        first, stop = (KNOWN_BELOW, TESTED_FROM) if self.validating else (TESTED_FROM, 1)
+        return rows.filter((draw >= first) & (draw < min(first + share, stop)))
 
 
 def evaluate(
@@ -83,7 +85,7 @@ def evaluate(
     Each split mines on 40% of the vertices and tests on another 50%. The table `metrics` has a
     row for each split, method and K; the summary has their means.
     """
-    settings = Settings(coresets=coresets, min_frequency=min_frequency, findings=False)
+    settings = Settings(coresets=coresets, min_frequency=min_frequency)
     tops = sorted({check_count("--top", k, 1) or 1 for k in np.atleast_1d(top).tolist() or [0]})
     first, count = check_count("--seed", seed, 0) or 0, check_count("--splits", splits, 1) or 1
     placement = Placement(partitions, "auto")
@@ -92,7 +94,11 @@ def evaluate(
         rows: list[dict[str, Any]] = []
         for number in range(first, first + count):
             log.info("split %d of %d", number - first + 1, count)
-            rows += _measure(given, Split(number), settings, tops, placement)
+            for name, found, truth in guesses(given, Split(number), settings, max(tops), placement):
+                rows += (
+                    {"split": number, "method": name, "k": k} | metrics(found, truth, k)
+                    for k in tops
+                )
         table = pa.Table.from_pylist(rows)
         means = table.group_by(["method", "k"], use_threads=False).aggregate(
             [(name, "mean") for name in ("recall", "ndcg", "tested")]
@@ -108,9 +114,10 @@ def evaluate(
         return out.result({"metrics": ResultTable.of(table)}, summary, _as_text(summary))
 
 
-def _measure(
-    given: Input, split: Split, settings: Settings, tops: list[int], placement: Placement
-) -> Iterator[dict[str, Any]]:
+def guesses(
+    given: Input, split: Split, settings: Settings, top: int, placement: Placement
+) -> Iterator[tuple[str, pa.Table, pa.Table]]:
+    """Each method's name and guesses, and the truth."""
     graph = given.graph(visible=split.known)
     model = mine_graph(graph, settings, placement)
     known = (
@@ -121,9 +128,7 @@ def _measure(
     with closing(start_network(graph, loading_for(model, placement))) as network:
         completer = Completer(model, network, list(_RUNS), Targets(chosen))
         for name, (method, other) in _RUNS.items():
-            found = completer.predictions(method, max(tops), graph.id_type, other).to_arrow()
-            for k in tops:
-                yield {"split": split.seed, "method": name, "k": k} | metrics(found, truth, k)
+            yield name, completer.predictions(method, top, graph.id_type, other).to_arrow(), truth
 
 
 def _truth(graph: Graph, split: Split, share: float) -> pa.Table:

@@ -124,9 +124,9 @@ def shares(held: Lists) -> Ints:
 def gather(network: Network, plan: Plan, all_empty: bool, more: Sequence[Frame]) -> Frame:
     """`(id, facts)` of each vertex. `more` are states that choose vertices or give a baseline."""
     states = [network.vertices(plan.hops > 1).map(partial(_start, plan, all_empty)), *more]
-    for hop in range(1, plan.hops + 1):
-        states = [network.exchange(states, plan.width, partial(_update, plan, hop))]
-    return states[0]
+    hops = [partial(_update, plan, hop) for hop in range(1, plan.hops + 1)]
+    passed_on = (1 + plan.folds) * (min(plan.values, KEPT_VALUES) + 1)
+    return network.exchange(states, plan.width, hops, passed_on)
 
 
 def _start(plan: Plan, all_empty: bool, table: pa.Table) -> pa.Table:

@@ -112,3 +112,20 @@ def supporting_lines(around: Flags, vertices: Ints, values: Ints, astars: AStars
                 found[row] = line
                 break
     return found
+
+
+@kernel
+def nearest_findings(
+    around: Flags, vertices: Ints, values: Ints, by_core: Lists, leaves: Lists
+) -> Ints:
+    """For each vertex and value, its first finding with the most leaves around, if any; or -1."""
+    found = np.full(len(vertices), -1)
+    for row, value in enumerate(values):
+        most = 0
+        for finding in by_core.item[by_core.start[value] : by_core.start[value + 1]]:
+            seen = 0
+            for i in range(leaves.start[finding], leaves.start[finding + 1]):
+                seen += around[vertices[row], leaves.item[i]]
+            if seen > most:
+                found[row], most = finding, seen
+    return found

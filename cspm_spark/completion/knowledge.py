@@ -1,13 +1,16 @@
 """What completion takes from a model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.completion.clues import Clues
 from cspm_spark.completion.kernels import AStars
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering
+from cspm_spark.model.schemas import FINDINGS, SCHEMAS
 from cspm_spark.runtime.compiling import Ints
 from cspm_spark.runtime.ragged import Lists, Rows, offsets, sum_rows, transpose
 
@@ -27,6 +30,8 @@ class Support:
 class Knowledge:
     def __init__(self, model: Model, numbering: Numbering) -> None:
         self._astars, self._numbering = model.table(), numbering
+        has_findings = model.manifest.get("findings")
+        self._findings = model.table(FINDINGS) if has_findings else SCHEMAS[FINDINGS].empty_table()
         self._values = len(numbering.values)
         self._core, self._leafset = numbering.lines
 
@@ -45,6 +50,11 @@ class Knowledge:
             self._filed(lines), rows.rename_columns([f"astar_{n}" for n in rows.column_names])
         )
 
+    def clues(self) -> Clues:
+        cores, leaves = (self._numbering.lists(self._findings[n]) for n in ("core", "leaves"))
+        return Clues.of(self._findings, cores, leaves, self.together, self._numbering.frequency)
+
+    @cached_property
     def together(self) -> Rows:
         """For each value around a vertex, how many such vertices hold each value.
 

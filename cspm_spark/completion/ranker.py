@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.completion import kernels, methods
+from cspm_spark.completion.clues import Clues
 from cspm_spark.completion.evidence import Channel, Plan
 from cspm_spark.completion.knowledge import Support
 from cspm_spark.completion.methods import Block, Method
@@ -20,6 +21,8 @@ COLUMNS = {
     "astar_rank": pa.int64(),
     "astar_core": VALUE_SET,
     "astar_leaves": VALUE_SET,
+    "finding_rank": pa.int64(),
+    "finding_leaves": VALUE_SET,
 }
 
 
@@ -32,6 +35,7 @@ class Ranker:
     popularity: Floats
     values: pa.Array
     support: Support
+    clues: Clues
     schema: pa.Schema
 
     def __call__(self, table: pa.Table) -> pa.Table:
@@ -59,4 +63,5 @@ class Ranker:
             place + 1,
         ]
         named = self.support.rows.take(pa.array(line, mask=line < 0))
-        return pa.table([*columns, *named.columns], schema=self.schema)
+        found = self.clues.named(block, vertex, value)
+        return pa.table([*columns, *named.columns, *found.columns], schema=self.schema)

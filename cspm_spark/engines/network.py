@@ -30,8 +30,13 @@ class Network(Protocol):
     def vertices(self, with_degree: bool) -> Frame:
         """`(id, held, degree)`, with or without attributes. A degree that is not wanted is 0."""
 
-    def exchange(self, states: Sequence[Frame], width: int, update: Update) -> Frame:
-        """Each vertex adds up its facts and its neighbours' messages. Keys are below `width`."""
+    def exchange(
+        self, states: Sequence[Frame], width: int, hops: Sequence[Update], passed_on: int
+    ) -> Frame:
+        """At each hop, each vertex adds up its facts and its neighbours' messages.
+
+        Keys are below `width`. A message of a later hop has at most `passed_on` entries.
+        """
 
     def close(self) -> None: ...
 

@@ -1,6 +1,7 @@
-"""The map of which values attract which, from the strongest findings."""
+"""The map of which values attract which, or of which alarms raise which."""
 
 import unicodedata
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,16 @@ from cspm_spark.runtime.compiling import Floats
 MOST_NODES, MOST_LINKS = 45, 60
 WIDTH = 1060
 _LABEL, _HEIGHT, _MARGIN = 26, 26, 10
-_LIFTS = (2, 5)  # at which an arrow gets thicker
+_LIFTS, _SHARES = (2, 5), (0.1, 0.4)  # at which an arrow gets thicker
+
+
+class Fan(NamedTuple):
+    """The arrows of one finding, or of one pair of alarms."""
+
+    core: list[str]
+    leaves: list[str]
+    about: str
+    weight: int
 
 
 class Node(NamedTuple):
@@ -52,16 +62,35 @@ def _on_border(centre: Floats, size: Floats, towards: Floats) -> Floats:
 
 
 def attraction(findings: list[dict[str, Any]]) -> Map:
-    """As many of the findings as fit, from the first on."""
+    return map_of(
+        Fan(f["core"], f["leaves"], display.sentence(f), int(np.searchsorted(_LIFTS, f["lift"])))
+        for f in findings
+    )
+
+
+def causes(pairs: list[dict[str, Any]]) -> Map:
+    return map_of(
+        Fan(
+            [p["cause"]],
+            [p["effect"]],
+            f"{p['cause']} -> {p['effect']}",
+            int(np.searchsorted(_SHARES, p.get("share") or 0)),
+        )
+        for p in pairs
+    )
+
+
+def map_of(fans: Iterable[Fan]) -> Map:
+    """As many as fit, from the first on."""
     number: dict[tuple[str, ...], int] = {}
-    links: dict[tuple[int, int], dict[str, Any]] = {}
+    links: dict[tuple[int, int], Fan] = {}
     drawn = 0
-    for finding in findings:
-        names = [tuple(finding["core"]), *((leaf,) for leaf in finding["leaves"])]
+    for fan in fans:
+        names = [tuple(fan.core), *((leaf,) for leaf in fan.leaves)]
         if len(number.keys() | names) > MOST_NODES or len(links) >= MOST_LINKS:
             break
         core, *leaves = (number.setdefault(name, len(number)) for name in names)
-        links = {(core, leaf): finding for leaf in leaves} | links
+        links = {(core, leaf): fan for leaf in leaves} | links
         drawn += 1
 
     titles = [", ".join(name) for name in number]
@@ -77,15 +106,15 @@ def attraction(findings: list[dict[str, Any]]) -> Map:
     ]
     arrows = [
         Arrow(
-            display.sentence(finding),
+            fan.about,
             [
                 round(float(coordinate), 1)
                 for a, b in ((core, leaf), (leaf, core))
                 for coordinate in _on_border(centres[a], sizes[a], centres[b])
             ],
-            int(np.searchsorted(_LIFTS, finding["lift"])),
+            fan.weight,
         )
-        for (core, leaf), finding in links.items()
+        for (core, leaf), fan in links.items()
         if core != leaf
     ]
     width, height = (centres + sizes / 2).max(axis=0) + _MARGIN

@@ -12,10 +12,12 @@ from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering, known_values
 from cspm_spark.reporting import attraction, charts, heat_map, listing, stars
 from cspm_spark.runtime.locating import locate
+from cspm_spark.runtime.result import Result
 from cspm_spark.runtime.session import SparkSession
 
 _MARK = '<meta name="generator" content="cspm-spark">'
-_MOST_FINDINGS, _MOST_STARS = 200, 6
+TABLES = {"alarms": {"pairs": "pairs"}, "diff": {"changes": ""}}  # by command, and their folders
+_MOST_FINDINGS, _MOST_STARS, _MOST_ROWS = 200, 6, 1000
 _DROPPED = {
     "self_loops": "edges from a vertex to itself",
     "repeated_edges": "repeated edges",
@@ -28,19 +30,22 @@ _DROPPED = {
 
 
 def report(
-    model: Model,
+    model: Model | Result,
     output: str | os.PathLike[str] | None = None,
     *,
     spark: SparkSession | None = None,
 ) -> str:
-    """The report's HTML. With `output` it is also written there, over an earlier report only."""
-    page = _render(model)
+    """The report's HTML. With `output` it is also written there, over an earlier report only.
+
+    In place of a model it takes the result of `find_alarm_rules` or of `diff`.
+    """
+    page = _render(model) if isinstance(model, Model) else _render_result(model)
     if output is not None:
         _write(page, output, spark)
     return page
 
 
-def _render(model: Model) -> str:
+def _template(name: str) -> jinja2.Template:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "page"),
         autoescape=True,
@@ -51,10 +56,30 @@ def _render(model: Model) -> str:
     templates.filters |= {"n": "{:,.0f}".format, "cut": listing.shortened, "redacted": redacted}
     templates.filters |= {"counted": counted, "share": display.share, "times": display.times}
     templates.policies["json.dumps_kwargs"] = {"ensure_ascii": False, "separators": (",", ":")}
+    return templates.get_template(name)
+
+
+def _render_result(result: Result) -> str:
+    summary = result.summary
+    if summary["command"] not in TABLES:
+        raise InputError(
+            f"`cspm {summary['command']}` has no report; give a model, alarm rules or a diff"
+        )
+    if summary["command"] == "diff":
+        changes = result.table()[:_MOST_ROWS].to_pylist()
+        return _template("diff.html").render(summary=summary, changes=changes, display=display)
+    pairs = result.table("pairs").sort_by("rank")
+    kept = pairs.filter(pairs["keep"])[:_MOST_ROWS].to_pylist()
+    return _template("alarms.html").render(
+        summary=summary, pairs=kept, map=kept and attraction.causes(kept)
+    )
+
+
+def _render(model: Model) -> str:
     manifest = model.manifest
     initial, final = (manifest["description_length"][s]["total_bits"] for s in ("initial", "final"))
     numbering = Numbering(model, known_values(model))
-    return templates.get_template("report.html").render(
+    return _template("report.html").render(
         manifest=manifest,
         initial=initial,
         final=final,

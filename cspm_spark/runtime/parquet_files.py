@@ -32,7 +32,7 @@ def read_footer(entry: Entry) -> pq.ParquetFile:
 def read_columns(file: pa.NativeFile, path: object, names: list[str] | None) -> pa.Table:
     """Those of the columns that the file has."""
     try:
-        parquet = pq.ParquetFile(file)
+        parquet = pq.ParquetFile(file, pre_buffer=True)
         if parquet.num_row_groups:
             return parquet.read(names)
         empty = parquet.schema_arrow.empty_table()  # which older releases of pyarrow cannot read

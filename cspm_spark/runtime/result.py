@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from cspm_spark.errors import InputError, listed
 from cspm_spark.runtime import session
+from cspm_spark.runtime.parquet_files import read_file
 from cspm_spark.runtime.publishing.choosing import publication_of
-from cspm_spark.runtime.publishing.publication import Kind, Publication
+from cspm_spark.runtime.publishing.publication import SUCCESS, Kind, Publication
 from cspm_spark.runtime.result_table import ResultTable
 from cspm_spark.runtime.session import DataFrame
 from cspm_spark.runtime.storage import Location
@@ -24,7 +25,7 @@ SUMMARY = "_summary.json"  # readers of Parquet datasets pass over such a name
 
 
 class Result:
-    """The tables and the summary that `score`, `complete`, `evaluate` and `alarms` return.
+    """The tables and the summary that every job but `mine` and `verify` returns.
 
     Printing one gives what the command prints. Tables that Spark computed stay on the cluster
     until `table` or `to_pandas` collects them. Without a name, each method takes the first.
@@ -59,6 +60,24 @@ class Result:
         if name is not None and name not in self._tables:
             raise InputError(f"there is no table {name!r}; there are {listed(self._tables)}")
         return self._tables[name or next(iter(self._tables))]
+
+
+def open_result(folder: Location, folders: Mapping[str, Mapping[str, str]]) -> Result | None:
+    """A stored result with its small tables, for which `folders` has the places, by command."""
+    if not (folder / SUMMARY).exists():
+        return None
+    try:
+        summary = json.loads((folder / SUMMARY).read())
+        places = folders.get(summary["command"], {})
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{folder / SUMMARY} is damaged; run its job again") from None
+    tables = {}
+    for name, place in places.items():
+        parts = _inside(folder, place).data_files()
+        if not parts or (folder.in_object_store and not (folder / SUCCESS).exists()):
+            raise InputError(f"{folder} is not whole; wait for its job, or run that again")
+        tables[name] = ResultTable.of(pa.concat_tables(map(read_file, parts)))
+    return Result(tables, summary, "")
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 import datetime
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +18,9 @@ from tests.graphs import ROOT
 COLUMNS = ["alarm", "device", "start"]
 
 
+by_direction = partial(find_alarm_rules, ranking="direction")
+
+
 def log_of(rows):
     return pa.table(list(map(list, zip(*rows, strict=True))), names=COLUMNS)
 
@@ -26,9 +30,11 @@ def planted():
     return alarm_log(events=12_000, types=20, rules=3)
 
 
-@pytest.fixture(scope="module")
-def expected(planted):
-    return find_alarm_rules(*planted[:2], known_rules=planted.true_rules, suppress=True)
+@pytest.fixture(scope="module", params=["likelihood", "direction"])
+def expected(planted, request):
+    return find_alarm_rules(
+        *planted[:2], ranking=request.param, known_rules=planted.true_rules, suppress=True
+    )
 
 
 def marked(result):
@@ -64,7 +70,7 @@ def test_counts_follow_their_definitions(rows, window, partitions):
         leads.update({(a, alarm) for a, t in before if t > last})
     assume(leads and any(device < 3 for _, device, _ in rows))
     links = pa.table({"src": [0, 2], "dst": [1, 1]})
-    result = find_alarm_rules(log_of(rows), links, window=window, partitions=partitions)
+    result = by_direction(log_of(rows), links, window=window, partitions=partitions)
     pairs = {(row["cause"], row["effect"]): row for row in result.table().to_pylist()}
     assert {pair: row["followed"] for pair, row in pairs.items()} == followed
     for pair, row in pairs.items():
@@ -76,8 +82,9 @@ def test_counts_follow_their_definitions(rows, window, partitions):
 
 def test_planted_rules_lead_and_are_kept(planted, expected):
     known = expected.summary["known_rules"]
-    assert (known["coverage"]["9"], known["f1"]) == (1, 1)
-    by_code = find_alarm_rules(*planted[:2], ranking="code").to_pandas()
+    assert (known["coverage"]["9"], known["recall"]) == (1, 1)
+    assert known["precision"] > 0.5
+    by_code = by_direction(*planted[:2], ranking="code").to_pandas()
     assert by_code.code_bits.is_monotonic_increasing
     assert by_code.keep.sum() == 9
 
@@ -103,6 +110,7 @@ def test_every_explanation_is_a_kept_cause_nearby(planted, expected):
 def test_engines_and_blocks_change_nothing(on, planted, expected, tmp_path):
     result = find_alarm_rules(
         *planted[:2],
+        ranking=expected.summary["ranking"],
         known_rules=planted.true_rules,
         suppress=True,
         partitions=3,
@@ -126,7 +134,7 @@ def test_renaming_and_reordering_change_nothing(planted, expected):
         renamed(planted.events, "alarm", "device"),
         renamed(planted.topology, "src", "dst"),
     )
-    result = find_alarm_rules(events, links, suppress=True)
+    result = find_alarm_rules(events, links, ranking=expected.summary["ranking"], suppress=True)
     assert (
         result.table().to_pylist() == renamed(expected.table(), "cause", "effect").to_pylist()[::-1]
     )
@@ -138,7 +146,7 @@ def test_renaming_and_reordering_change_nothing(planted, expected):
 
 def test_a_quiet_log_gets_a_window_no_longer_than_its_delays():
     events = ROOT / "data" / "alarms" / "events.csv"  # effects come within 25 s
-    assert find_alarm_rules(events).summary["window_seconds"] == 30
+    assert by_direction(events).summary["window_seconds"] == 30
 
 
 def test_a_cycle_of_rules_leaves_an_alarm_of_each_incident():
@@ -150,7 +158,7 @@ def test_a_cycle_of_rules_leaves_an_alarm_of_each_incident():
     ]
     rows += [(alarm, "at once", 5) for alarm in "abc"]
     rows += [(alarm, "in turn", time) for time, alarm in enumerate("abcabc")]
-    result = find_alarm_rules(log_of(rows), window=1, suppress=True)
+    result = by_direction(log_of(rows), window=1, suppress=True)
     assert result.summary["kept_pairs"] == 3
     visible = Counter(event["device"] for event in marked(result) if event["explained_by"] is None)
     assert (visible["at once"], visible["in turn"]) == (3, 1)
@@ -210,6 +218,8 @@ def test_the_command_reads_an_export_and_drops_no_row(cspm, planted, expected, t
         "--output",
         tmp_path / "out",
         "--suppress",
+        "--ranking",
+        expected.summary["ranking"],
     ]
     command += [
         "--topology",
@@ -220,7 +230,7 @@ def test_the_command_reads_an_export_and_drops_no_row(cspm, planted, expected, t
     assert "--device-column" in cspm(*command)[2]
     status, printed, _ = cspm(*command, "--device-column", "box")
     assert status == 0
-    assert all(text in printed for text in ("F1 1.000", "1 rows lack", "An operator would see"))
+    assert all(text in printed for text in ("recall 1.000", "1 rows lack", "An operator would see"))
     assert pq.read_table(tmp_path / "out" / "pairs") == expected.table()
     written = pq.read_table(tmp_path / "out" / "events").sort_by("cspm_event_id")
     assert written["Event_ID"].to_pylist() == ["=1+1"] * len(events) + ["no time"]

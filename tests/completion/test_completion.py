@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.planted import plant
 from cspm_spark import InputError, InputOptions, complete, evaluate, mine
 from cspm_spark.completion import evaluation, methods
 from cspm_spark.engines import network
@@ -91,6 +92,25 @@ def test_the_default_finds_planted_values_and_names_their_astars(town):
         ]
         near = rows.filter(pc.is_in(rows["id"], pa.array(friends)))["value"].to_pylist()
         assert set(astar["leaves"]) <= set(near)
+
+
+def test_findings_bring_planted_cores_into_the_first_guesses():
+    (edges, rows), planted = plant(0, 10_000, 200, 20)
+    shown = np.asarray(rows["id"]) % 2 == 0
+    cores = pa.array([core for core, _ in planted])
+    truth = rows.filter(~shown & np.asarray(pc.is_in(rows["value"], cores)))
+    graph = edges, rows.filter(shown)
+    models = [mine(*graph, max_merges=0, findings=wanted) for wanted in (True, False)]
+    found, without = (complete(model, *graph, top=3).table() for model in models)
+    recall = [evaluation.metrics(table, truth, 3)["recall"] for table in (found, without)]
+    assert recall[0] > max(2 * recall[1], 0.1)
+    assert without["finding_rank"].null_count == len(without)
+    findings = models[0].findings(mirrors=True).to_pylist()
+    named = found.filter(found["finding_rank"].is_valid()).to_pylist()
+    assert named
+    for row in named:
+        finding = findings[row["finding_rank"] - 1]
+        assert ([row["value"]], row["finding_leaves"]) == (finding["core"], finding["leaves"])
 
 
 def test_calibration_is_not_fooled_by_a_model_that_memorised_noise():

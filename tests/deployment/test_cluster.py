@@ -8,11 +8,13 @@ import sys
 from pathlib import Path
 
 import psutil
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 import pyspark
 import pytest
 
 from benchmarks.cluster import LOOPBACK, family, standalone_cluster, started
-from cspm_spark import Model
+from cspm_spark import Model, complete, mine
 from tests.deployment.conftest import run, wait_until
 from tests.graphs import ROOT, SAMPLE, assert_same_model, flags
 
@@ -155,3 +157,28 @@ def test_a_stopped_driver_resumes(
     assert "resuming after round" in output
     assert_same_model(Model.load(tmp_path / "model"), sample_model)
     assert not (tmp_path / ".model.work").exists()
+
+
+def test_completion_over_several_hops_survives_a_lost_executor(
+    submit, environment, site, cluster, tmp_path
+):
+    edges, rows = map(pq.read_table, SAMPLE)
+    pq.write_table(
+        rows.filter(pc.equal(pc.bit_wise_and(rows["id"], 1), 0)), known := tmp_path / "known"
+    )
+    expected = complete(mine(edges, known, output=tmp_path / "m"), edges, known)
+    command, log = submit(), tmp_path / "log"
+    command[command.index(site / "jobs" / "mine.py") :] = [
+        site / "jobs" / "complete.py", tmp_path / "m", *flags(SAMPLE[0], known),
+        "--output", tmp_path / "guesses", "--partitions", "4",
+    ]  # fmt: skip
+    with started(command, log, env=environment, cwd=site) as job:
+        # All hops are then done, and their results are still needed.
+        wait_until(lambda: "calibrating" in log.read_text())
+        for executor in of_the_workers(cluster, "ExecutorBackend"):
+            executor.kill()
+        assert job.wait(800) == 0
+    assert (expected.summary["hops"] > 1, "Lost executor" in log.read_text()) == (True, True)
+    order = [("id", "ascending"), ("rank", "ascending")]
+    found = pq.read_table(tmp_path / "guesses").sort_by(order)
+    assert found.to_pylist() == expected.table().sort_by(order).to_pylist()

@@ -5,10 +5,11 @@ import shutil
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pytest
 from playwright.sync_api import sync_playwright
 
-from cspm_spark import InputError, Model, mine, report
+from cspm_spark import InputError, Model, find_alarm_rules, mine, report
 from cspm_spark.model.numbering import Numbering, known_values
 from cspm_spark.reporting import heat_map, layout, listing
 from tests.graphs import PAPER, ROOT, SAMPLE, bundled, tables
@@ -216,3 +217,16 @@ def test_no_csv_cell_starts_a_formula(cspm, hostile_model, tmp_path, command):
     cells = [cell for row in csv.reader(io.StringIO(printed)) for cell in row]
     assert any(HOSTILE["mic"] in cell for cell in cells)
     assert not any(cell.startswith(("=", "+", "@")) for cell in cells)
+
+
+@pytest.mark.parametrize("ranking", ["likelihood", "direction"])
+def test_the_report_of_alarm_rules_draws_the_causes(visit, cspm, tmp_path, ranking):
+    log = pyarrow.csv.read_csv(ROOT / "data" / "alarms" / "events.csv")
+    names = [name.replace("power_failure", HOSTILE["bass"]) for name in log[0].to_pylist()]
+    log = log.set_column(0, log.column_names[0], [names])
+    found = find_alarm_rules(log, ranking=ranking, output=tmp_path / "rules")
+    page = visit(found)
+    assert page.locator(".map > path").count() == found.summary["kept_pairs"] > 0
+    assert HOSTILE["bass"] in page.locator("#pairs").inner_text()
+    assert cspm("report", tmp_path / "rules", "--output", tmp_path / "s.html")[0] == 0
+    assert (tmp_path / "s.html").read_text() == (tmp_path / "r.html").read_text()

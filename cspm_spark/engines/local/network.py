@@ -24,7 +24,14 @@ class LocalNetwork:
     def vertices(self, with_degree: bool) -> Frame:
         return LocalPieces([vertex_table(with_degree, self._linked)])
 
-    def exchange(self, states: Sequence[Frame], width: int, update: Update) -> Frame:
+    def exchange(
+        self, states: Sequence[Frame], width: int, hops: Sequence[Update], passed_on: int
+    ) -> Frame:
+        for update in hops:
+            states = [self._hop(states, width, update)]
+        return states[0]
+
+    def _hop(self, states: Sequence[Frame], width: int, update: Update) -> Frame:
         table = pa.concat_tables(piece for frame in states for piece in frame.collect())
         strangers = table["id"].filter(pc.invert(pc.is_in(table["id"], self._ids))).unique()
         ids = pa.concat_arrays([self._ids, strangers])

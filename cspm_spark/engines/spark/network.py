@@ -10,16 +10,17 @@ from cspm_spark.engines.census import Census
 from cspm_spark.engines.linking import Linked, Loading
 from cspm_spark.engines.network import Update, all_neighbours, updated, vertex_table
 from cspm_spark.engines.spark.build import share_out
+from cspm_spark.errors import counted
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.runtime.machine import task_count
 from cspm_spark.runtime.pieces import Frame, cut
 from cspm_spark.runtime.ragged import Lists, transpose
 from cspm_spark.runtime.ragged_arrow import as_ids, to_rows, whole
-from cspm_spark.runtime.session import Caches, SparkSession, count_slots, job
+from cspm_spark.runtime.session import Caches, DataFrame, SparkSession, count_slots, job
 from cspm_spark.runtime.spark_pieces import SparkPieces
 
 _ARCS_PER_TASK = 2_000_000
-_BYTES_PER_TASK = 128 << 20
+_BYTES_PER_TASK, _BYTES_PER_ENTRY = 128 << 20, 12
 
 
 class SparkNetwork:
@@ -42,14 +43,16 @@ class SparkNetwork:
         ends = f"src {graph.id_type_in_sql}, dst {graph.id_type_in_sql}"
         # By sender, so that the join does not shuffle them again.
         self._arcs = arcs.to_spark(ends).repartition(self._tasks, "dst")
-        self._hops = 0
 
     def vertices(self, with_degree: bool) -> Frame:
         if with_degree:  # wanted only if there are further hops
             self._cache.on_disk(self._arcs)
         return self._linked.map(partial(vertex_table, with_degree))
 
-    def exchange(self, states: Sequence[Frame], width: int, update: Update) -> Frame:
+    def exchange(
+        self, states: Sequence[Frame], width: int, hops: Sequence[Update], passed_on: int
+    ) -> Frame:
+        """One query for all hops, of which Spark can compute again whatever an executor loses."""
         tables = []
         for frame in states:
             assert isinstance(frame, SparkPieces)
@@ -57,21 +60,28 @@ class SparkNetwork:
                 frame.rows if frame.is_plain else self._cache.on_disk(frame.to_spark(self._schema))
             )
         table = reduce(lambda a, b: a.union(b), tables)
-        self._hops += 1
-        with job(self._spark, f"send to neighbours, hop {self._hops}"):
+        with job(self._spark, f"send to neighbours, {counted(len(hops), 'hop')}"):
             kept, sent = table.selectExpr("sum(length(facts))", "avg(length(message))").collect()[0]
-            size = int(kept + (sent + 8) * self._size)
-            tasks = self._partitions or task_count(size, _BYTES_PER_TASK, self._slots)
-            senders = table.where("length(message) > 0").selectExpr("id as dst", "message")
-            senders = senders.repartition(self._tasks, "dst").hint("shuffle_hash")
-            received = self._arcs.join(senders, "dst").select("src", "message")
-            rows = table.select("id", "facts").union(received).repartition(tasks, "id")
-            new = rows.mapInArrow(partial(_add_up, width, update), self._schema)
-            if self._hops > 1:
-                # Each hop reads the last one twice, so a plan would double with every hop.
-                return SparkPieces(new.localCheckpoint())
-            self._cache.on_disk(new).count()
-            return SparkPieces(new)
+            for update in hops:
+                size = int(kept + (sent + 8) * self._size)
+                tasks = self._partitions or task_count(size, _BYTES_PER_TASK, self._slots)
+                rows = self._delivered(table).repartition(tasks, "id")
+                table = rows.mapInArrow(partial(_add_up, width, update), self._schema)
+                sent = _BYTES_PER_ENTRY * passed_on
+            self._cache.on_disk(table).count()
+        return SparkPieces(table)
+
+    def _delivered(self, table: DataFrame) -> DataFrame:
+        """`(id, facts)`. The table is named once, or the plan would double with every hop."""
+        rows = table.selectExpr("id", "posexplode(array(facts, message)) as (sent, facts)")
+        rows = rows.where("sent = 0 or length(facts) > 0").repartition(self._tasks, "id")
+        arcs = self._arcs
+        joined = rows.hint("shuffle_hash").join(
+            arcs, (rows.id == arcs.dst) & (rows.sent == 1), "left"
+        )
+        return joined.where("sent = 0 or src is not null").selectExpr(
+            "coalesce(src, id) as id", "facts"
+        )
 
     def close(self) -> None:
         self._cache.close()

@@ -24,7 +24,8 @@ def catalog_table(name: str, label: str, spark: SparkSession) -> Source:
         for (snapshot,) in (
             spark.table(f"{name}.refs").where("name = 'main'")[["snapshot_id"]].collect()
         ):
-            rows = spark.read.option("versionAsOf", snapshot).table(name)
+            # The name has parsed as a table's. Spark 3.5 would ignore the reader's option for this.
+            rows = spark.sql(f"select * from {name} version as of {snapshot}")
     source = SparkSource(rows, label)
     source.snapshot = snapshot
     return source
