@@ -12,8 +12,10 @@ from cspm_spark.version import __version__
 
 if TYPE_CHECKING:
     from cspm_spark.alarms.job import find_alarm_rules
+    from cspm_spark.changes.job import diff
     from cspm_spark.completion.evaluation import evaluate
     from cspm_spark.completion.job import complete
+    from cspm_spark.membership.job import members
     from cspm_spark.mining.job import mine
     from cspm_spark.mining.verification import Verification, verify
     from cspm_spark.model.model import Model
@@ -31,8 +33,10 @@ __all__ = [
     "VerificationError",
     "__version__",
     "complete",
+    "diff",
     "evaluate",
     "find_alarm_rules",
+    "members",
     "mine",
     "report",
     "score",
@@ -42,6 +46,8 @@ __all__ = [
 # Imported on first use, so that `cspm --help` does not wait for Numba and Arrow.
 _HOMES = {
     "complete": "completion.job",
+    "diff": "changes.job",
+    "members": "membership.job",
     "evaluate": "completion.evaluation",
     "find_alarm_rules": "alarms.job",
     "report": "reporting.job",

@@ -1,10 +1,10 @@
-"""Each day: wait for the date's input, mine it into a dated folder, and verify the model.
+"""Each day: wait for the date's input, mine it, verify the model, and list what has changed.
 
 Needs Airflow 3, its Spark provider, the connection `spark_default` and three Variables:
 
     cspm_home     the folder with jobs/ and conf/
     cspm_input    holds edges/date=YYYY-MM-DD/ and attributes/date=YYYY-MM-DD/
-    cspm_output   gets date=YYYY-MM-DD/
+    cspm_output   gets date=YYYY-MM-DD/ and changes/date=YYYY-MM-DD/
 
 docs/operations.md has the optional ones.
 """
@@ -15,6 +15,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
+from airflow.providers.standard.operators.python import ShortCircuitOperator
 from airflow.providers.standard.sensors.python import PythonSensor
 from airflow.sdk import DAG, ObjectStoragePath
 
@@ -26,6 +27,7 @@ DAY = "date={{ (dag_run.logical_date or dag_run.run_after) | ds }}"
 EDGES = "{{ uri(var.value.cspm_input) }}/edges/" + DAY
 ATTRIBUTES = "{{ uri(var.value.cspm_input) }}/attributes/" + DAY
 MODEL = "{{ uri(var.value.cspm_output) }}/" + DAY
+CHANGES = "{{ uri(var.value.cspm_output) }}/changes/" + DAY
 READY = "{{ uri(var.value.cspm_ready) if var.value.get('cspm_ready', '') else '' }}"
 RETRY_DELAY = timedelta(seconds=float(os.environ.get("CSPM_RETRY_SECONDS", "300")))
 
@@ -62,10 +64,18 @@ def written(ready: str, day: str, *partitions: str) -> bool:
     return finished(f"{ready}/{day}") if ready else all(map(arrived, partitions))
 
 
-def require_model(context: Any, result: Any) -> None:
+def last_finished(model: str) -> str | None:
+    """The latest model before this one. Without any, the comparison is skipped."""
+    folder, _, day = model.rpartition("/")
+    days = sorted((path.name for path in place(folder).iterdir()), reverse=True)
+    earlier = (f"{folder}/{name}" for name in days if name.startswith("date=") and name < day)
+    return next(filter(finished, earlier), None)
+
+
+def require_output(context: Any, result: Any) -> None:
     """On Kubernetes spark-submit can exit with 0 although the driver has failed (SPARK-26365)."""
-    if not finished(model := context["task"].application_args[1]):
-        raise RuntimeError(f"the job has ended, but {model} has no _SUCCESS; see the driver's log")
+    if not finished(output := context["task"].application_args[1]):
+        raise RuntimeError(f"the job has ended, but {output} has no _SUCCESS; see the driver's log")
 
 
 def submit(job: str, *arguments: str, **details: Any) -> SparkSubmitOperator:
@@ -98,5 +108,12 @@ with DAG(
         timeout=timedelta(hours=12),
     )
     # With --resume a retry goes on from the checkpoint, and a finished date is left as it is.
-    mine = submit("mine", "--output", MODEL, "--resume", post_execute=require_model)
-    wait >> mine >> submit("verify", MODEL)
+    mine = submit("mine", "--output", MODEL, "--resume", post_execute=require_output)
+    earlier = ShortCircuitOperator(
+        task_id="find_earlier", python_callable=last_finished, op_args=[MODEL]
+    )
+    old = "{{ ti.xcom_pull(task_ids='find_earlier') }}"
+    diff = submit(
+        "diff", "--output", CHANGES, "--overwrite", old, MODEL, post_execute=require_output
+    )
+    wait >> mine >> submit("verify", MODEL) >> earlier >> diff

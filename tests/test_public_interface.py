@@ -52,7 +52,7 @@ def command_line():
 def keys(prefix, record):
     for key, inner in record.items():
         yield f"{prefix}{key}"
-        if isinstance(inner, dict) and key not in ("files", "coverage", "methods"):
+        if isinstance(inner, dict) and key not in ("files", "coverage", "methods", "edges_by_kind"):
             yield from keys(f"{prefix}{key}.", inner)
 
 
@@ -63,10 +63,14 @@ def outputs(cspm, folder):
         ["mine", *graph, "--positions"],
         ["score", model, *graph],
         ["complete", model, *graph, "--ids", 5],
+        ["members", model, *graph],
+        ["diff", model, model, *graph],
         ["evaluate", *graph],
         ["alarms", "--events", alarms / "events.csv", *known, "--suppress"],
     ):
         assert cspm(*command, "--output", folder / command[0])[0] == 0
+    typed = ["--directed", "--both-directions", "--max-merges", 0]
+    assert cspm("mine", *graph, *typed, "--output", folder / "typed")[0] == 0
     for path in folder.rglob("*.parquet"):
         table = path.parent.relative_to(folder)
         yield from (f"column {table} {c.name}: {c.type}" for c in pq.read_schema(path))

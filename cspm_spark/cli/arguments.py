@@ -13,6 +13,7 @@ from cspm_spark.runtime.choices import Coresets, EngineName, MethodName, Ranking
 from cspm_spark.version import __version__
 
 _GRAPH = "--edges edges.parquet --attributes attributes.parquet"
+_FORMS = "table", "csv", "json"
 _TABLE = "a file, folder, glob, URI or table:NAME"
 
 
@@ -101,7 +102,7 @@ def _add_listing(parser: _Parser) -> None:
     add("--top", type=int, metavar="N", dest="n", help="how many (20)")
     add("--core", metavar="VALUE", help="only those with this value in the core")
     add("--leaf", metavar="VALUE", help="only those with this value among the leaves")
-    add("--format", choices=("table", "csv", "json"), dest="form", help="(table)")
+    add("--format", choices=_FORMS, dest="form", help="(table)")
 
 
 def _add_findings(parser: _Parser) -> None:
@@ -125,6 +126,24 @@ def _add_score(parser: _Parser) -> None:
     _add_verify(parser)
     _add_output(parser, "the scores")
     parser.choosing.add_argument("--explain", metavar="ID", help="list this vertex's a-stars")
+
+
+def _add_members(parser: _Parser) -> None:
+    _add_verify(parser)
+    _add_output(parser, "the members")
+    add = parser.choosing.add_mutually_exclusive_group().add_argument
+    add("--top", type=int, metavar="N", help="of the first N findings that are not mirrors (20)")
+    add("--rank", type=int, nargs="+", metavar="R", help="of the findings with these ranks")
+
+
+def _add_diff(parser: _Parser) -> None:
+    parser.needed.add_argument("old", metavar="OLD", help="the older model")
+    parser.needed.add_argument("new", metavar="NEW", help="the newer one, whose graph is given")
+    _add_graph(parser)
+    _add_output(parser, "the changes, if wanted,")
+    add = parser.choosing.add_argument
+    add("--format", choices=_FORMS, dest="form", help="(table)")
+    add("--fail-on-change", action="store_true", help="exit with status 3 if there is a change")
 
 
 def _add_complete(parser: _Parser) -> None:
@@ -173,6 +192,8 @@ _COMMANDS = {
     "mine": (_add_mine, "Mine a graph and store the model.", f"{_GRAPH} --output model"),
     "findings": (_add_findings, "Print what goes with what, beyond chance.", "model --core jazz"),
     "report": (_add_report, "Write an HTML report.", "model --output report.html"),
+    "members": (_add_members, "List who is in each finding.", f"model {_GRAPH} --output members"),
+    "diff": (_add_diff, "Print the findings that have changed.", f"yesterday today {_GRAPH}"),
     "show": (_add_show, "Print the a-stars of a model's code table.", "model --top 10 --core jazz"),
     "verify": (_add_verify, "Replay a model on its graph and check it.", f"model {_GRAPH}"),
     "score": (_add_score, "Encode a graph with a model.", f"model {_GRAPH} --output scores"),
@@ -216,10 +237,14 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
     if "config" in flags:
         # One file serves all commands, and each takes the keys that it has flags for.
         stored = read_job_file(flags.pop("config"), commands["mine"].flags() | command.flags())
+        if known.command == "diff":  # the file's output is the model's
+            stored.pop("output", None)
         flags = (
             _graph_spelled_out({k: v for k, v in stored.items() if k in command.flags()}) | flags
         )
-    prints_only = flags.get("dry_run") or "explain" in flags or known.command == "evaluate"
+    prints_only = (
+        flags.get("dry_run") or "explain" in flags or known.command in ("evaluate", "diff")
+    )
     needed = ["edges", "attributes", "events", *([] if prints_only else ["output"])]
     if missing := [f"--{name}" for name in needed if name in command.flags() and name not in flags]:
         command.error(f"give {' and '.join(missing)}")

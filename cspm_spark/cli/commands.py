@@ -5,6 +5,7 @@ import json
 import sys
 from collections.abc import Callable
 from dataclasses import asdict, fields
+from functools import partial
 from typing import Any, TypeVar
 
 import pyarrow as pa
@@ -29,6 +30,7 @@ from cspm_spark.runtime.result import open_result
 T = TypeVar("T")
 
 _SHOWN = 20
+_CHANGED = 3  # the exit status
 
 
 def _input_flags(flags: dict[str, Any]) -> dict[str, Any]:
@@ -89,6 +91,12 @@ def _describe_input(options: InputOptions, flags: dict[str, Any]) -> None:
         f"{attributes['source']}: {attributes['format']}, {attributes['shape']}, "
         f"id {attributes['id']!r}, values from {', '.join(map(repr, attributes['columns']))}"
     )
+    if "remark" in edges:
+        print(edges["remark"])
+    if graph.types:
+        sizes = zip(graph.types.kinds, engine.edges_by_kind, strict=True)
+        print(f"edges by kind: {', '.join(f'{kind.prefix!r} {n:,}' for kind, n in sizes)}")
+        print(f"edges with null type: {graph.reading['edge_types']['edges_with_null_type']:,}")
     print(f"ids: {graph.reading['id_type']}")
     for column, cuts in graph.reading["cuts"].items():
         print(f"bins of {column!r}: cut at {cuts}")
@@ -150,6 +158,22 @@ def _with_model(function: Callable[..., T], path: str, flags: dict[str, Any]) ->
 
 def score(model: str, **flags: Any) -> None:
     print(_with_model(cspm_spark.score, model, flags))
+
+
+def members(model: str, **flags: Any) -> None:
+    print(_with_model(cspm_spark.members, model, flags))
+
+
+def diff(
+    old: str, new: str, form: str = "table", fail_on_change: bool = False, **flags: Any
+) -> int:
+    older = _load(old, flags.get("engine", "auto"))
+    result = _with_model(partial(cspm_spark.diff, older), new, flags)
+    if form == "table":
+        print(result)
+    else:
+        _print_rows(result.table(), form)
+    return _CHANGED if fail_on_change and result.summary["changes"] else 0
 
 
 def complete(model: str, ids: list[str] | None = None, **flags: Any) -> None:

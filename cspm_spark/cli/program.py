@@ -1,6 +1,6 @@
 """The `cspm` command: results on standard output, progress on standard error.
 
-Exit status: 0 done, 2 bad usage or input, 128 + N after signal N, 1 anything else.
+Exit status: 0 done, 2 bad usage or input, 3 changed (`diff`), 128 + N after signal N, else 1.
 """
 
 import codecs
@@ -51,7 +51,7 @@ def main(arguments: Sequence[str]) -> int:
     """Run a command and return its exit status."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("cspm: %(message)s"))
-    level = log.level
+    level, status = log.level, 0
     resumes = "; --resume goes on from the last checkpoint" * ("mine" in arguments[:1])
     log.addHandler(handler)
     try:
@@ -60,7 +60,7 @@ def main(arguments: Sequence[str]) -> int:
         spare_pandas()
         from cspm_spark.cli import commands  # not before: `--help` needs none of it
 
-        getattr(commands, flags.pop("command"))(**flags)
+        status = getattr(commands, flags.pop("command"))(**flags) or 0
         sys.stdout.flush()
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -76,7 +76,7 @@ def main(arguments: Sequence[str]) -> int:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
-    return 0
+    return status
 
 
 def run(*command: str) -> NoReturn:

@@ -15,6 +15,8 @@ from cspm_spark.completion.methods import Method
 from cspm_spark.completion.ranker import COLUMNS, Ranker
 from cspm_spark.completion.targets import Targets, check_baseline
 from cspm_spark.engines.network import Network
+from cspm_spark.errors import InputError
+from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering
 from cspm_spark.runtime.compiling import Ints
@@ -24,6 +26,14 @@ from cspm_spark.runtime.ragged_arrow import to_rows, whole
 from cspm_spark.runtime.result_table import ResultTable
 
 WITHOUT_ASTARS = "blend without a-stars"
+
+
+def refuse_edge_types(options: InputOptions, mend: str) -> None:
+    if options.edge_type_column or options.both_directions:
+        raise InputError(
+            f"completion cannot use edge types; {mend} without --edge-type-column and "
+            "--both-directions. --edges-where can still choose the edges of some types"
+        )
 
 
 class Completer:

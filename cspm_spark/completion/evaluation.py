@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.completion.completer import WITHOUT_ASTARS, Completer
+from cspm_spark.completion.completer import WITHOUT_ASTARS, Completer, refuse_edge_types
 from cspm_spark.completion.targets import Targets
 from cspm_spark.engines.engine import start_network
 from cspm_spark.engines.placement import Placement
@@ -88,6 +88,7 @@ def evaluate(
     settings = Settings(coresets=coresets, min_frequency=min_frequency)
     tops = sorted({check_count("--top", k, 1) or 1 for k in np.atleast_1d(top).tolist() or [0]})
     first, count = check_count("--seed", seed, 0) or 0, check_count("--splits", splits, 1) or 1
+    refuse_edge_types(input_options or InputOptions(), "evaluate")
     placement = Placement(partitions, "auto")
     given = open_graph(edges, attributes, directed, engine, input_options, spark, output)
     with delivery("evaluate", {"metrics": ""}, given.output, overwrite) as out:

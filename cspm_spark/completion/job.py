@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from cspm_spark.completion.completer import Completer
+from cspm_spark.completion.completer import Completer, refuse_edge_types
 from cspm_spark.completion.reading import as_table, read_scores, read_vertices
 from cspm_spark.completion.targets import Targets
 from cspm_spark.engines.engine import start_network
@@ -45,6 +45,7 @@ def complete(
     """
     method = method or ("blend" if baseline is None else "astar")
     check_choice("--method", method, MethodName)
+    refuse_edge_types(InputOptions(**model.manifest["options"]["input"]), "mine a model")
     top, placement = check_count("--top", top, 1) or 1, Placement(partitions)
     given = open_as_mined(model.manifest, edges, attributes, engine, input_options, spark, output)
     listed = None if vertices is None else given.open_beside(as_table(vertices), "vertices")

@@ -51,7 +51,7 @@ class Knowledge:
         )
 
     def clues(self) -> Clues:
-        cores, leaves = (self._numbering.lists(self._findings[n]) for n in ("core", "leaves"))
+        cores, leaves = self._numbering.sides(self._findings)
         return Clues.of(self._findings, cores, leaves, self.together, self._numbering.frequency)
 
     @cached_property

@@ -16,6 +16,7 @@ from cspm_spark.runtime.progress import log
 # The work of a round grows with the square of a cover, and the lines with the square of the values.
 MAX_VALUES = 50_000
 MAX_COVER = 10_000
+MAX_LEAVES = 200_000  # values times kinds of edge
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,7 @@ class Census(NamedTuple):
     attributes: Tally = Tally()
     mutual_arcs: int = 0
     in_both: int = 0
+    by_type: Any = 0  # for each, its distinct arcs and the mutual ones among them
     decomposed_id: str | None = None  # an example
 
     def plus(self, other: "Census") -> "Census":
@@ -93,18 +95,18 @@ class Census(NamedTuple):
             self.attributes.plus(other.attributes),
             self.mutual_arcs + other.mutual_arcs,
             self.in_both + other.in_both,
+            self.by_type + other.by_type,
             self.decomposed_id or other.decomposed_id,
         )
 
-    def counts(self, kept: Vocabulary, directed: bool) -> Counts:
-        """Refuses a graph in which no vertex with attributes has an edge."""
-        edges, attributes, mutual, in_both, decomposed_id = self
-        if decomposed_id:
-            log.warning(
-                "the id %a has a separate accent. Ids stay as written, so it does not meet the "
-                "same word with a composed one; normalise both tables to NFC",
-                decomposed_id,
-            )
+    def edges_by_type(self, directed: bool) -> Ints:
+        arcs, mutual = self.by_type.T
+        edges: Ints = _edges(arcs, mutual, directed)
+        return edges
+
+    def refuse_if_empty(self) -> None:
+        """Some vertex with attributes must have an edge."""
+        edges, attributes, _, in_both, *_ = self
         if not edges.usable:
             raise InputError("the edge table is empty: no row joins two different ids")
         if not in_both:
@@ -113,6 +115,16 @@ class Census(NamedTuple):
                 f"have {attributes.lowest_id!r}; check the id columns, "
                 "and that both spell ids alike"
             )
+
+    def counts(self, kept: Vocabulary, directed: bool) -> Counts:
+        self.refuse_if_empty()
+        edges, attributes, mutual, in_both, _, decomposed_id = self
+        if decomposed_id:
+            log.warning(
+                "the id %a has a separate accent. Ids stay as written, so it does not meet the "
+                "same word with a composed one; normalise both tables to NFC",
+                decomposed_id,
+            )
         values = int(np.count_nonzero(kept.frequency))
         return Counts(
             edge_rows=edges.rows,
@@ -120,7 +132,7 @@ class Census(NamedTuple):
             self_loops=edges.with_id - edges.usable,
             repeated_edges=edges.usable - edges.distinct,
             edges_listed_both_ways=mutual // 2,
-            edges=edges.distinct - (0 if directed else mutual // 2),
+            edges=_edges(edges.distinct, mutual, directed),
             attribute_rows=attributes.rows,
             attributes_with_null_id=attributes.rows - attributes.with_id,
             empty_values=attributes.with_id - attributes.usable,
@@ -132,6 +144,10 @@ class Census(NamedTuple):
             vertices_without_attributes=edges.vertices - in_both,
             vertices_without_edges=attributes.vertices - in_both,
         )
+
+
+def _edges(arcs: Any, mutual: Any, directed: bool) -> Any:
+    return arcs - (0 if directed else mutual // 2)
 
 
 class Frequent(NamedTuple):

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs, Shard, Vertices
-from cspm_spark.engines.linking import Loading
+from cspm_spark.engines.linking import Loading, link_whole
 from cspm_spark.engines.local import build as local_build
 from cspm_spark.engines.local import shards as local
 from cspm_spark.engines.local.network import LocalNetwork
@@ -42,7 +42,11 @@ class GraphEngine:
                 built = local_build.build(graph, loading)
             else:
                 built = spark_build.build(graph, loading, slots, self._caches)
-            self.vocabulary, self.counts = built.vocabulary, built.counts
+            self.vocabulary, self.types = built.vocabulary, graph.types
+            self.counts = built.census.counts(self.vocabulary, graph.directed)
+            by_type = built.census.edges_by_type(graph.directed)
+            self.edges_by_kind = by_type[[kind.type for kind in graph.types.kinds]]
+            self.leaves = graph.types.leaves(self.vocabulary.values)
             log.info("read %s", self.counts.summary())
             if loading.known is None:
                 remark_on(self.vocabulary.values.to_pylist())
@@ -84,13 +88,14 @@ class GraphEngine:
             self._shards.close()
         self._shards = None
 
-    def neighbourhoods(self) -> Shards[Neighbourhoods]:
-        """As they were built, whatever has been merged since."""
-        return Shards(self._neighbourhoods, self.plan.shards, self.plan.tasks)
+    def neighbourhoods(self, kind: int) -> Shards[Neighbourhoods]:
+        """Over one kind of edge, as they were built, whatever has been merged since."""
+        pieces = self._neighbourhoods.map(partial(Neighbourhoods.of_kind, kind=kind))
+        return Shards(pieces, self.plan.shards, self.plan.tasks)
 
-    def derived(self, step: Callable[[Neighbourhoods], S]) -> Shards[S]:
+    def derived(self, kind: int, step: Callable[[Neighbourhoods], S]) -> Shards[S]:
         """Other shards, made once from the neighbourhoods."""
-        pieces = self._neighbourhoods.map(step).kept(self._caches, in_memory=True)
+        pieces = self.neighbourhoods(kind).pieces.map(step).kept(self._caches, in_memory=True)
         return Shards(pieces, self.plan.shards, self.plan.tasks)
 
     def for_vertices(self, task: VertexTask, schema: pa.Schema) -> ResultTable:
@@ -105,6 +110,14 @@ class GraphEngine:
         if error is None:  # a run that has failed or been stopped starts no further job
             self.end_search()
         self._caches.close()
+
+
+def linked_shares(graph: Graph, loading: Loading, caches: Caches) -> spark_build.Shares:
+    """The graph with its arcs. A vertex is owned by the share that `groups_of` gives it."""
+    if graph.spark:
+        return spark_build.share_out(graph, loading, count_slots(graph.spark), caches)
+    linked = link_whole(graph, loading)
+    return spark_build.Shares(LocalPieces([linked]), 1, linked.vocabulary)
 
 
 def start_network(graph: Graph, loading: Loading) -> Network:

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from cspm_spark.engines.census import Census, Frequent, Tally, Vocabulary, make_vocabulary
 from cspm_spark.engines.kernels.arcs import Arcs, Numbers, distinct_by_owner, number_keys, one_way
 from cspm_spark.engines.placement import Placement
+from cspm_spark.inputs.meaning.edge_types import Kind
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.spelling import composed
 from cspm_spark.runtime.compiling import Flags, Ids
@@ -52,14 +53,22 @@ class Attributes(NamedTuple):
         return Lists(self.held.start, number.astype(np.uint32)).where(number >= 0)
 
 
+class Ways(NamedTuple):
+    forward: Arcs  # to each vertex's neighbours, each once
+    backward: Arcs  # to the vertices whose neighbour it is
+
+
 class Linked(NamedTuple):
     ids: pa.Array
     own: Flags  # the vertices all of whose rows are here
     held: Lists
-    forward: Arcs  # to each vertex's neighbours, each once
-    backward: Arcs  # to the vertices whose neighbour it is
+    ways: list[Ways]  # by type of edge
     vocabulary: Vocabulary
     census: Census  # of the own vertices
+
+    def ways_of(self, kind: Kind) -> Ways:
+        forward, backward = self.ways[kind.type]
+        return Ways(backward, forward) if kind.incoming else Ways(forward, backward)
 
 
 def _number(*columns: list[pa.Array], kind: pa.DataType) -> tuple[pa.Array, list[Ids]]:
@@ -106,9 +115,8 @@ def distinct_attributes(rows: list[pa.Table], id_type: pa.DataType) -> Attribute
 
 
 def link_whole(graph: Graph, loading: Loading) -> Linked:
-    return link(
-        graph.edges.collect(), graph.attributes.collect(), graph.id_type, graph.directed, loading
-    )
+    tables = graph.edges.collect(), graph.attributes.collect()
+    return link(*tables, graph.id_type, graph.directed, graph.types.count, loading)
 
 
 def link(
@@ -116,6 +124,7 @@ def link(
     attributes: list[pa.Table],
     id_type: pa.DataType,
     directed: bool,
+    types: int,
     loading: Loading,
     vocabulary: Vocabulary | None = None,
     owns: Callable[[pa.Array], Flags] | None = None,
@@ -145,28 +154,37 @@ def link(
     loops = len(src) - int(np.count_nonzero(proper))
     if loops:
         src, dst = src[proper], dst[proper]
-    outgoing = distinct_by_owner(src, dst, len(ids), len(ids))
+    arcs = [(src, dst)]
+    if types > 1:
+        numbers = np.concatenate([np.empty(0, np.uint8), *_columns(edges, "type")[0]])[proper]
+        arcs = [(src[its], dst[its]) for its in (numbers == number for number in range(types))]
     del holder, src, dst, proper
-    incoming = transpose(outgoing, len(ids))
-    both = Arcs(outgoing, one_way(Arcs(outgoing, incoming)))
-    linked = own & (outgoing.lengths() + incoming.lengths() > 0)
+    ways, by_type, linked = [], np.zeros((types, 2), np.int64), np.zeros(len(ids), np.bool_)
+    for number in range(types):
+        outgoing = distinct_by_owner(*arcs.pop(0), len(ids), len(ids))
+        incoming = transpose(outgoing, len(ids))
+        both = Arcs(outgoing, one_way(Arcs(outgoing, incoming)))
+        linked |= own & (outgoing.lengths() + incoming.lengths() > 0)
+        mutual = incoming.lengths() - both.incoming.lengths()
+        by_type[number] = outgoing.lengths()[own].sum(), mutual[own].sum()
+        none = Lists(np.zeros_like(outgoing.start), outgoing.item[:0])
+        ways.append(
+            Ways(Arcs(outgoing, none), Arcs(none, incoming)) if directed else Ways(both, both)
+        )
+    distinct, mutual_arcs = by_type.sum(axis=0).tolist()
     edge_tally = Tally(
         rows=with_id + without_id,
         with_id=with_id,
         usable=with_id - loops,
-        distinct=int(outgoing.lengths()[own].sum()),
+        distinct=distinct,
         vertices=int(linked.sum()),
         lowest_id=pc.min(ids.filter(linked)).as_py(),
     )
-    mutual = int((incoming.lengths() - both.incoming.lengths())[own].sum())
     odd = (
         ids.filter(pc.not_equal(ids, composed(ids)))[:1].to_pylist()
         if id_type == pa.string()
         else []
     )
     in_both = int((linked & holds).sum())
-    census = Census(edge_tally, attribute_tally, mutual, in_both, *odd)
-
-    none = Lists(np.zeros_like(outgoing.start), outgoing.item[:0])
-    ways = (Arcs(outgoing, none), Arcs(none, incoming)) if directed else (both, both)
-    return Linked(ids, own, held, *ways, vocabulary, census)
+    census = Census(edge_tally, attribute_tally, mutual_arcs, in_both, by_type, *odd)
+    return Linked(ids, own, held, ways, vocabulary, census)

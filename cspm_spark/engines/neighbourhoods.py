@@ -9,10 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.engines import census
-from cspm_spark.engines.census import Counts, Vocabulary
-from cspm_spark.engines.kernels.arcs import count_values
+from cspm_spark.engines.census import Census, Vocabulary
+from cspm_spark.engines.kernels.arcs import Arcs, count_values
 from cspm_spark.engines.kernels.shard import Vertices, loop_order
-from cspm_spark.engines.linking import Loading
+from cspm_spark.engines.linking import Linked, Loading
+from cspm_spark.errors import InputError
+from cspm_spark.inputs.meaning.edge_types import Kind
+from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.runtime.compiling import Ids, Ints
 from cspm_spark.runtime.lottery import groups_of
 from cspm_spark.runtime.pieces import Mail, Pieces
@@ -46,43 +49,76 @@ class Neighbourhoods(NamedTuple):
 
     ids: pa.Array
     held: Lists
-    seen: list[Seen]  # among the neighbours; with tallies in a directed graph, then in-neighbours
+    # For each kind of edge: among the neighbours; with tallies and direction, then in-neighbours.
+    seen: list[Seen]
+    kinds: int = 1
+
+    def cover_sizes(self) -> Ints:
+        sizes: Ints = np.sum([side.values.lengths() for side in self._forward()], axis=0)
+        return sizes
 
     def entries(self) -> int:
-        return len(self.seen[0].values.item)
+        return sum(len(side.values.item) for side in self._forward())
+
+    def _forward(self) -> list[Seen]:
+        return self.seen[:: len(self.seen) // self.kinds]
+
+    def of_kind(self, kind: int) -> "Neighbourhoods":
+        """As if the graph had no other edges."""
+        sides = len(self.seen) // self.kinds
+        return Neighbourhoods(self.ids, self.held, self.seen[kind * sides : (kind + 1) * sides])
 
     def vertices(self, values: int) -> Vertices:
         """With the first covers: a copy, since merges rewrite them."""
-        start, item = self.seen[0].values
-        return Vertices(self.held, Lists(start, item.copy()), values)
+        covers = [
+            Lists(side.values.start, side.values.item + np.uint32(kind * values))
+            for kind, side in enumerate(self._forward())
+        ]
+        if self.kinds > 1:
+            by_vertex = np.arange(self.kinds * len(self.ids)).reshape(self.kinds, -1).T.ravel()
+            start, item = Lists.join(covers).take(by_vertex)
+            covers = [Lists(start[:: self.kinds].copy(), item)]
+        return Vertices(self.held, covers[0], self.kinds * values)
 
     def take(self, rows: Ints) -> "Neighbourhoods":
         seen = [side.take(rows) for side in self.seen]
-        return Neighbourhoods(self.ids.take(rows), self.held.take(rows), seen)
+        return Neighbourhoods(self.ids.take(rows), self.held.take(rows), seen, self.kinds)
 
     @staticmethod
     def join(parts: Sequence["Neighbourhoods"]) -> "Neighbourhoods":
-        ids, held, seen = zip(*parts, strict=True)
+        ids, held, seen, kinds = zip(*parts, strict=True)
         sides = [Seen.join(side) for side in zip(*seen, strict=True)]
-        return Neighbourhoods(pa.concat_arrays(ids), Lists.join(held), sides)
+        return Neighbourhoods(pa.concat_arrays(ids), Lists.join(held), sides, kinds[0])
 
 
 class Built(NamedTuple):
     pieces: Pieces[list[Neighbourhoods]]
     entries: int  # of all first covers together
     vocabulary: Vocabulary
-    counts: Counts
+    census: Census
 
 
 class Gathering(NamedTuple):
     vocabulary: Vocabulary
     loading: Loading
     most_values: int  # around one vertex
-    sides: int  # two if in-neighbours are wanted besides
+    kinds: list[Kind]
+    directions: int  # two if in-neighbours are wanted besides
 
     @staticmethod
-    def of(vocabulary: Vocabulary, loading: Loading, directed: bool) -> "Gathering":
-        return Gathering(vocabulary, loading, census.MAX_COVER, 1 + (directed and loading.tallies))
+    def of(vocabulary: Vocabulary, loading: Loading, graph: Graph) -> "Gathering":
+        kinds, values = graph.types.kinds, len(vocabulary.values)
+        if graph.types and len(kinds) * values > census.MAX_LEAVES:
+            raise InputError(
+                f"{values:,} values over {len(kinds)} kinds of edge make more than the limit of "
+                f"{census.MAX_LEAVES:,} leaves; choose fewer --edge-types, or raise --min-frequency"
+            )
+        directions = 1 + (graph.directed and loading.tallies)
+        return Gathering(vocabulary, loading, census.MAX_COVER, kinds, directions)
+
+    def sides(self, linked: Linked) -> list[Arcs]:
+        """In the order of `Neighbourhoods.seen`."""
+        return [arcs for kind in self.kinds for arcs in linked.ways_of(kind)[: self.directions]]
 
     def __call__(
         self, ids: pa.Array, held: Lists, neighbours: list[Lists], their_values: Lists
@@ -93,11 +129,15 @@ class Gathering(NamedTuple):
             start, item, tallies = count_values(side, their_values, len(self.vocabulary.values))
             kept = tallies.copy() if self.loading.tallies else None
             seen.append(Seen(Lists(start, item.copy()), kept, side.lengths()))
-        covers = seen[0].values
-        for row in np.flatnonzero(covers.lengths() > self.most_values)[:1]:
-            cover, least = covers.section(row, row + 1).item, self.loading.min_frequency
+        found, values = (
+            Neighbourhoods(ids, held, seen, len(self.kinds)),
+            len(self.vocabulary.values),
+        )
+        for row in np.flatnonzero(found.cover_sizes() > self.most_values)[:1]:
+            cover = found.take(np.array([row])).vertices(values).covers.item % values
+            least = self.loading.min_frequency
             raise census.cover_too_large(ids[row].as_py(), cover, self.vocabulary, least)
-        return Neighbourhoods(ids, held, seen)
+        return found
 
 
 def runs(degree: Ints, held: Lists) -> list[slice]:
@@ -123,4 +163,4 @@ def _dealt(shards: int, parts: list[Neighbourhoods]) -> Mail[Neighbourhoods]:
 def _as_shard(number: int, parts: list[Neighbourhoods]) -> Neighbourhoods:
     shard = Neighbourhoods.join(parts)
     parts.clear()
-    return shard.take(loop_order(shard.held, shard.seen[0].values))
+    return shard.take(loop_order(shard.held, shard.cover_sizes()))

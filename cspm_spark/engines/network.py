@@ -60,11 +60,12 @@ def updated(
 
 def all_neighbours(linked: Linked) -> Lists:
     everyone = np.arange(len(linked.ids), dtype=np.uint32)
-    return neighbours(linked.forward, everyone, np.ones(len(everyone), np.bool_))
+    return neighbours(linked.ways[0].forward, everyone, np.ones(len(everyone), np.bool_))
 
 
 def vertex_table(with_degree: bool, linked: Linked) -> pa.Table:
-    held, degree = linked.held, linked.forward.degrees()
-    exists = linked.own & (held.lengths() + degree + linked.backward.degrees() > 0)
+    ((forward, backward),) = linked.ways
+    held, degree = linked.held, forward.degrees()
+    exists = linked.own & (held.lengths() + degree + backward.degrees() > 0)
     columns = {"id": linked.ids, "held": from_lists(held), "degree": degree * with_degree}
     return pa.table(columns).filter(exists)

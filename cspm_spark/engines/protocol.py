@@ -101,6 +101,7 @@ def _as_they_are(run: slice, sums: Rows) -> Rows:
 
 class Engine(Protocol):
     counts: Counts
+    edges_by_kind: Ints
 
     def shards(self) -> Shards[Shard]:
         """As they stand after all merges so far."""

@@ -1,5 +1,6 @@
 """Asks the shards four questions, for all cores at once: totals, margins, pairs and patterns."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -38,18 +39,22 @@ class Counted(NamedTuple):
 
 
 class Finder:
-    def __init__(self, engine: GraphEngine, sets: Lists) -> None:
-        """The engine must have kept its tallies. `sets` are cores besides the single values."""
+    def __init__(self, engine: GraphEngine, sets: Lists, kind: int) -> None:
+        """Over one kind of edge, so its leaves are plain values.
+
+        The engine must have kept its tallies. `sets` are cores besides the single values.
+        """
+        self._naming = math.log2(len(engine.types.kinds))
         frequency = engine.vocabulary.frequency
         self._values = len(frequency)
         singles = Lists.of_one_each(np.arange(self._values, dtype=np.uint32))
         self.cores = Cores(Lists.join([singles, sets]), frequency)
 
         count = partial(surroundings.count_totals, self._values)
-        totals = [Totals.of(row) for row in engine.neighbourhoods().total("degrees", count)]
+        totals = [Totals.of(row) for row in engine.neighbourhoods(kind).total("degrees", count)]
         vertices = np.array([total.vertices for total in totals])
         self._strata = int(np.flatnonzero(vertices.any(axis=0)).max(initial=0)) + 1
-        self._shards = engine.derived(partial(surroundings.views, totals))
+        self._shards = engine.derived(kind, partial(surroundings.views, totals))
         count = partial(counting.count_margins, self.cores, self._strata)
         self._margins = Margins(
             vertices[:, : self._strata].copy(), *self._shards.total("values around", count)
@@ -61,6 +66,7 @@ class Finder:
         leaves, confirmed = self._candidates(asked)
         some = np.flatnonzero(confirmed)
         found = self._patterns(asked[some], leaves.take(some), confirmed[some])
+        found = found._replace(gain=objective.rounded(found.gain - self._naming))
         # A later rule pays among the vertices that are left, but is read as one about all.
         found = found.take(np.flatnonzero((found.gain > 0) & (self.strength(found).lift > 1)))
         return found.take(np.flatnonzero(~self._needless(found)))
@@ -73,6 +79,23 @@ class Finder:
         expected = (astars.matched * (holders / np.maximum(self._margins.vertices[0], 1))).sum(1)
         confidence = frequency / np.maximum(holders.sum(axis=1), 1)
         return Strength(frequency, confidence, frequency / np.where(frequency, expected, 1))
+
+    def holders(self, astars: Counted) -> Ints:
+        holders: Ints = self._margins.holders[0][astars.core].sum(axis=1)
+        return holders
+
+    def pays(self, astars: Counted) -> Flags:
+        """Whether each would gain as its core's only rule."""
+        vertices, holders = self._margins.vertices[0], self._margins.holders[0][astars.core]
+        sizes = self.cores.sets.lengths()[astars.core], astars.leaves.lengths()
+        pays = (
+            saving(Crossing(vertices, held, matched, both))
+            > self._naming + cost(self._values, core, max(held.sum(), 1), leaves)
+            for held, matched, both, core, leaves in zip(
+                holders, astars.matched, astars.both, *sizes, strict=True
+            )
+        )
+        return np.fromiter(pays, np.bool_)
 
     def _candidates(self, asked: Ids) -> Candidates:
         margins, width = self._margins, 2 * self._values * self._strata

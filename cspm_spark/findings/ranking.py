@@ -7,7 +7,7 @@ import numpy as np
 
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings.finder import Finder, Strength
-from cspm_spark.runtime.compiling import Floats
+from cspm_spark.runtime.compiling import Flags, Floats, Ints
 from cspm_spark.runtime.ragged import Lists
 
 
@@ -25,45 +25,75 @@ class Findings(NamedTuple):
         return {"listed": listed, "mirrors": len(self.mirror_of) - listed}
 
 
+class Recount(NamedTuple):
+    strength: Strength
+    holders: Ints
+    pays: Flags
+
+
 def find(engine: GraphEngine, sets: Lists) -> Findings:
     """The engine must have kept its tallies. `sets` are cores besides the single values."""
-    finder = Finder(engine, sets)
-    found = finder.find()
-    cores = finder.cores.sets.take(found.core.astype(np.int64)).as_tuples()
-    leaves = [tuple(sorted(values)) for values in found.leaves.as_tuples()]
-    order = sorted(range(len(cores)), key=lambda i: (-found.gain[i], cores[i], leaves[i]))
-    found = found.take(np.array(order, np.int64))
+    cores: list[tuple[int, ...]] = []
+    leaves: list[tuple[int, ...]] = []
+    figures = []
+    for kind in range(len(engine.types.kinds)):
+        finder, first = Finder(engine, sets, kind), kind * len(engine.vocabulary.values)
+        found = finder.find()
+        cores += finder.cores.sets.take(found.core.astype(np.int64)).as_tuples()
+        leaves += (tuple(sorted(first + v for v in values)) for values in found.leaves.as_tuples())
+        figures.append((found.gain, *finder.strength(found)))
+    gain, *strength = map(np.concatenate, zip(*figures, strict=True))
+    order = sorted(range(len(cores)), key=lambda i: (-gain[i], cores[i], leaves[i]))
     core, around = (Lists.of([side[i] for i in order]) for side in (cores, leaves))
-    mirror_of = _mirrors(core, around, engine)
-    return Findings(core, around, finder.strength(found), found.gain, mirror_of)
+    ranked = Strength(*(column[order] for column in strength))
+    return Findings(core, around, ranked, gain[order], _mirrors(core, around, engine))
+
+
+def recount(engine: GraphEngine, cores: Lists, leaves: Lists) -> Recount:
+    """The figures that the engine's graph gives these findings."""
+    values, size = len(engine.vocabulary.values), len(cores.start) - 1
+    kinds = leaves.item[leaves.start[:-1]] // values
+    columns = [np.zeros(size, kind) for kind in (np.int64, float, float, np.int64, np.bool_)]
+    for kind in np.unique(kinds).tolist():
+        rows = np.flatnonzero(kinds == kind)
+        its_cores, (start, item) = cores.take(rows), leaves.take(rows)
+        sets, core = np.flatnonzero(its_cores.lengths() > 1), its_cores.item[its_cores.start[:-1]]
+        core[sets] = values + np.arange(len(sets))
+        finder = Finder(engine, its_cores.take(sets), kind)
+        found = finder.recount(core, Lists(start, item % np.uint32(values)))
+        figures = *finder.strength(found), finder.holders(found), finder.pays(found)
+        for column, part in zip(columns, figures, strict=True):
+            column[rows] = part
+    frequency, confidence, lift, holders, pays = columns
+    return Recount(Strength(frequency, confidence, lift), holders, pays)
 
 
 def recounted(engine: GraphEngine, cores: Lists, leaves: Lists, gain: Floats) -> Findings:
-    """These findings, with the figures that the engine's graph gives them."""
-    sets = np.flatnonzero(cores.lengths() > 1)
-    finder, core = Finder(engine, cores.take(sets)), cores.item[cores.start[:-1]]
-    core[sets] = len(engine.vocabulary.values) + np.arange(len(sets))
-    strength = finder.strength(finder.recount(core, leaves))
+    strength = recount(engine, cores, leaves).strength
     return Findings(cores, leaves, strength, gain, _mirrors(cores, leaves, engine))
 
 
 def _mirrors(cores: Lists, leaves: Lists, engine: GraphEngine) -> list[int | None]:
     """For each finding, the rank of the first that is no mirror and that it only restates.
 
-    It does if its core is among the other's leaves, and its leaves are in the other's core.
-    Where most arcs go one way only, the other end is another fact.
+    It does if its core is among the other's leaves, and its leaves are in the other's core, over
+    the same edges. Where most arcs go one way only, the other end is another fact.
     """
-    two_way = not engine.directed or 4 * engine.counts.edges_listed_both_ways > engine.counts.edges
-    listed: dict[int, list[tuple[int, set[int], set[int]]]] = defaultdict(list)  # by core value
+    counts, types, values = engine.counts, engine.types, len(engine.vocabulary.values)
+    mutual = 4 * counts.edges_listed_both_ways > counts.edges
+    two_way = not engine.directed or types.both_directions or mutual
+    # By the kind of edge as the other end sees it, and a value of the core.
+    listed: dict[tuple[int, int], list[tuple[int, set[int], set[int]]]] = defaultdict(list)
     found: list[int | None] = []
-    for core, around in zip(map(set, cores.as_tuples()), leaves.as_tuples(), strict=True):
+    for core, typed in zip(map(set, cores.as_tuples()), leaves.as_tuples(), strict=True):
+        kind, around = typed[0] // values, [leaf % values for leaf in typed]
         restated = (
             rank
-            for rank, its_core, its_leaves in listed[around[0]]
+            for rank, its_core, its_leaves in listed[kind, around[0]]
             if two_way and core != its_core and core <= its_leaves and its_core.issuperset(around)
         )
         found.append(next(restated, None))
         if found[-1] is None:
             for value in core:
-                listed[value].append((len(found), core, set(around)))
+                listed[types.opposite(kind), value].append((len(found), core, set(around)))
     return found

@@ -54,7 +54,7 @@ def views(totals: list[Totals], shard: Neighbourhoods) -> list[View]:
     found = []
     for total, side in zip(totals, shard.seen, strict=True):
         assert side.tallies is not None
-        above = _above_chance(side.values, side.tallies, side.degree, total.seen, total.degree)
+        above = above_chance(side.values, side.tallies, side.degree, total.seen, total.degree)
         active = np.flatnonzero(side.degree)
         around = side.values.where(above).take(active)
         found.append(View(strata(side.degree[active]), shard.held.take(active), around))
@@ -62,7 +62,7 @@ def views(totals: list[Totals], shard: Neighbourhoods) -> list[View]:
 
 
 @kernel
-def _above_chance(values: Lists, tallies: Ids, degree: Ints, seen: Ints, total: int) -> Flags:
+def above_chance(values: Lists, tallies: Ids, degree: Ints, seen: Ints, total: int) -> Flags:
     """c(v, a) D > d_v C_a."""
     above = np.empty(len(tallies), np.bool_)
     for vertex in range(len(degree)):

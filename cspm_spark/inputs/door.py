@@ -12,6 +12,7 @@ from cspm_spark.errors import InputError
 from cspm_spark.inputs.formats.in_memory import Parts, graph_source, is_from
 from cspm_spark.inputs.formats.opening import CATALOG, open_source
 from cspm_spark.inputs.formats.source import Source
+from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.meaning.graph import Graph, Visible, read_graph
 from cspm_spark.inputs.meaning.values import Reading
 from cspm_spark.inputs.names import id_column
@@ -129,7 +130,15 @@ def open_as_mined(
 ) -> Input:
     """To be read as a model's own graph was, unless `options` says otherwise."""
     options = options or InputOptions(**manifest["options"]["input"])
-    directed = manifest["options"]["directed"]
+    directed, types = manifest["options"]["directed"], EdgeTypes.of(manifest["reading"])
+    if (bool(options.edge_type_column), options.both_directions) != (
+        bool(types.names),
+        types.both_directions,
+    ):
+        raise InputError(
+            "--edge-type-column and --both-directions must be as when the model was mined; "
+            "leave them out, or mine again"
+        )
     given = open_graph(edges, attributes, directed, engine, options, spark, output)
     return replace(given, as_mined=manifest["reading"])
 

@@ -25,6 +25,18 @@ ENDPOINTS = (
 )
 IDS = ("id", "nodeid", "vertexid", "node", "vertex", "userid", "user")
 VALUES = ("value", "values")
+TYPES = (
+    "relationship",
+    "relation",
+    "type",
+    "edgetype",
+    "reltype",
+    "rel",
+    "label",
+    "predicate",
+    "kind",
+    "interaction",
+)
 BARE = ""  # the attribute of a value that has no `attribute=` before it
 SCORES = ("score", "probability", "prob")
 EVENT_COLUMNS = {

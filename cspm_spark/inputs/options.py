@@ -28,6 +28,9 @@ _IF_USED = (
     "only_ones",
     "fold_values",
     "drop_values",
+    "edge_type_column",
+    "edge_types",
+    "both_directions",
 )
 
 
@@ -50,6 +53,11 @@ class InputOptions:
 
     src_column: str | None = _option("the edge table's source column")
     dst_column: str | None = _option("the edge table's target column")
+    edge_type_column: str | None = _option(
+        "the edge table's column of types; leaves are then TYPE:VALUE"
+    )
+    edge_types: Sequence[str] = _option("read only edges of these types", "TYPE", (), nargs="+")
+    both_directions: bool = _switch("with --directed, in-neighbours give leaves of their own")
     id_column: str | None = _option("the attribute table's vertex column")
     value_column: str | None = _option("the one column of values; others are ignored")
     attribute_column: str | None = _option("the column that names each value's attribute")
@@ -92,6 +100,8 @@ class InputOptions:
         if self.delimiter is not None and len(self.delimiter.encode()) != 1:
             raise InputError(f"--delimiter is {self.delimiter!r}; give one character, or 'tab'")
         object.__setattr__(self, "bins", check_count("--bins", self.bins, 2))
+        if self.edge_types and not self.edge_type_column:
+            raise InputError("--edge-types needs --edge-type-column, the column that holds them")
         if self.continuous and self.bins is None:
             raise InputError("--continuous needs --bins, the number of quantiles")
         if self.list_separator == "" or (self.list_columns and self.list_separator is None):

@@ -71,7 +71,7 @@ class _Folder(Destination):
         for name, table in tables.items():
             table.write(staging / name)
         if record.settings.positions:
-            listing = CodeTables(record.database, engine.vocabulary).positions()
+            listing = CodeTables(record.database, engine).positions()
             rows = engine.for_vertices(listing.of, listing.schema(engine.id_type))
             rows.write(staging / POSITIONS, int(record.database.table.positions.sum()))
             names.append(POSITIONS)

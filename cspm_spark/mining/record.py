@@ -39,6 +39,8 @@ class Record:
         # Of all that decides the search: the graph's content, not its files or their order.
         del asked["findings"]
         content = [database.digest(), engine.vocabulary.values.to_pylist(), asdict(engine.counts)]
+        if graph.types:
+            content += [graph.types.names, engine.edges_by_kind.tolist()]
         text = json.dumps([__version__, asked, content])
         self.fingerprint = hashlib.sha256(text.encode()).hexdigest()
 
@@ -46,12 +48,12 @@ class Record:
         self, state: SearchState, found: Findings | None
     ) -> tuple[Manifest, dict[str, NumberedTable]]:
         database, engine = self.database, self.engine
-        tables = CodeTables(database, engine.vocabulary).with_history(state.rounds)
+        tables = CodeTables(database, engine).with_history(state.rounds)
         if found:
-            tables[FINDINGS] = findings_table(found, engine.vocabulary.values)
+            tables[FINDINGS] = findings_table(found, engine)
         significant = np.asarray(tables["astars"].rows["significant"])
         manifest = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if engine.types else 1,
             "cspm_spark_version": __version__,
             "description_length": {
                 "initial": database.initial._asdict(),
@@ -77,5 +79,10 @@ class Record:
             },
             "seconds": self.watch.seconds,
         }
+        if engine.types:
+            prefixes = (kind.prefix for kind in engine.types.kinds)
+            manifest["edges_by_kind"] = dict(
+                zip(prefixes, engine.edges_by_kind.tolist(), strict=True)
+            )
         self.watch.lap("tables")
         return manifest, tables

@@ -62,6 +62,7 @@ def verify(
             "its values are not the graph's",
         )
         numbering = Numbering(model, vocabulary.values)
+        _require(numbering.leaves.equals(shards.leaves), "its edge types are not the graph's")
         coresets = numbering.coresets._replace(frequency=vocabulary.frequency)
         database = InvertedDatabase(shards, coresets)
         initial = _check_bits("initial", model, database)
@@ -76,7 +77,7 @@ def verify(
             _close(initial[-1] - gains.sum(), final[-1]),
             "its gains do not add up to the bits saved",
         )
-        for name, expected in CodeTables(database, vocabulary).tables().items():
+        for name, expected in CodeTables(database, shards).tables().items():
             _check_table(name, model.table(name), expected)
         findings = _check_findings(model, numbering, shards) if has_findings else None
     return Verification(shards.counts.holders, len(gains), len(model.table()), *final, findings)
@@ -114,7 +115,7 @@ def _check_table(name: str, stored: pa.Table, expected: NumberedTable) -> None:
 def _check_findings(model: Model, numbering: Numbering, engine: GraphEngine) -> int:
     """Their figures, order and mirrors. Which ones are listed is the choice of their release."""
     stored = model.table(FINDINGS)
-    cores, leaves = (numbering.lists(stored[name]) for name in ("core", "leaves"))
+    cores, leaves = numbering.sides(stored)
     _require(
         bool(((cores.lengths() > 0) & (leaves.lengths() > 0)).all())
         and leaves.lengths().max(initial=0) <= MOST_COUNTED,
@@ -123,6 +124,6 @@ def _check_findings(model: Model, numbering: Numbering, engine: GraphEngine) -> 
     gain = np.array(stored["gain_bits"])
     _require(bool((np.diff(gain, append=0) <= 0).all() and gain.all()), "findings are out of order")
     found = recounted(engine, cores, leaves, gain)
-    _check_table(FINDINGS, stored, findings_table(found, numbering.values))
+    _check_table(FINDINGS, stored, findings_table(found, engine))
     _require(found.summary() == model.manifest["findings"], "findings are missing or added")
     return len(stored)

@@ -6,11 +6,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.engines.census import Vocabulary
+from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings.ranking import Findings
 from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.positions import Positions
-from cspm_spark.model.schemas import FINDINGS, SCHEMAS
+from cspm_spark.model.schemas import FINDINGS, SCHEMAS, TYPED_LEAVES
 from cspm_spark.runtime.compiling import Floats, Ids, Ints
 from cspm_spark.runtime.pieces import LocalPieces
 from cspm_spark.runtime.ragged import Lists
@@ -22,7 +22,7 @@ from cspm_spark.search.driver import Round
 _ROWS_AT_ONCE = 100_000  # so that they stay in the cache
 
 
-def findings_table(found: Findings, values: pa.Array) -> NumberedTable:
+def findings_table(found: Findings, engine: GraphEngine) -> NumberedTable:
     row = np.arange(len(found.gain))
     columns = [
         row + 1,
@@ -33,16 +33,18 @@ def findings_table(found: Findings, values: pa.Array) -> NumberedTable:
         pa.array(found.mirror_of, pa.int64()),
     ]
     rows = pa.table(columns, names=SCHEMAS[FINDINGS].names)
-    return NumberedTable(rows, {"core": found.cores, "leaves": found.leaves}, values)
+    return NumberedTable(
+        rows, {"core": found.cores, "leaves": found.leaves}, engine.vocabulary.values, engine.leaves
+    )
 
 
 class CodeTables:
     """Of a database that a search has finished with."""
 
-    def __init__(self, database: InvertedDatabase, vocabulary: Vocabulary) -> None:
-        self._database, self._vocabulary = database, vocabulary
-        size = len(vocabulary.values)
-        self._leafsets = members(size, database.history()[0])
+    def __init__(self, database: InvertedDatabase, engine: GraphEngine) -> None:
+        self._database, self._vocabulary, self._types = database, engine.vocabulary, engine.types
+        self._names = engine.vocabulary.values, engine.leaves
+        self._leafsets = members(len(engine.leaves), database.history()[0])
         self._coresets = database.coresets.sets
 
     def with_history(self, rounds: Sequence[Round]) -> dict[str, NumberedTable]:
@@ -71,16 +73,26 @@ class CodeTables:
         return {
             "astars": self._astars(),
             "coresets": self._table("coresets", coresets, values=self._coresets),
-            "standard_table": self._table("standard_table", [values, frequency, codes.standard]),
-        }
+            "standard_table": self._table(
+                "standard_table", [values, frequency, objective.code_bits(frequency)]
+            ),
+        } | ({TYPED_LEAVES: self._typed_leaves()} if self._types else {})
+
+    def _typed_leaves(self) -> NumberedTable:
+        (values, leaves), types = self._names, self._types
+        kind, value = np.divmod(np.arange(len(leaves)), len(values))
+        names = pa.array(
+            [types.names[k.type] if types.names else None for k in types.kinds], pa.string()
+        )
+        incoming = pa.array([k.incoming for k in types.kinds])
+        columns = leaves, names.take(kind), incoming.take(kind), values.take(value)
+        return self._table(TYPED_LEAVES, [*columns, self._database.table.codes.standard])
 
     def positions(self) -> Positions:
-        return Positions(self._coresets, self._leafsets, self._vocabulary.values)
+        return Positions(self._coresets, self._leafsets, *self._names)
 
     def _table(self, name: str, columns: Sequence[object], **sets: Lists) -> NumberedTable:
-        return NumberedTable(
-            pa.table(list(columns), names=SCHEMAS[name].names), sets, self._vocabulary.values
-        )
+        return NumberedTable(pa.table(list(columns), names=SCHEMAS[name].names), sets, *self._names)
 
     def _astars(self) -> NumberedTable:
         table, usage = self._database.table, self._database.usage()
@@ -106,7 +118,7 @@ class CodeTables:
 
         parts = LocalPieces(list(range(0, max(len(order), 1), _ROWS_AT_ONCE))).map(ranked)
         sets = {"core": self._coresets, "leaves": self._leafsets}
-        return NumberedTable(pa.concat_tables(parts.collect()), sets, self._vocabulary.values)
+        return NumberedTable(pa.concat_tables(parts.collect()), sets, *self._names)
 
 
 def as_keys(lists: Lists) -> pa.Array:

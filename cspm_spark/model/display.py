@@ -25,6 +25,11 @@ def share(part: float) -> str:
     return f"{min(part, 0.99) if part < 1 else part:.0%}" if part >= 0.01 else "under 1%"
 
 
+def confidence(part: float | None) -> str:
+    """Of a finding that may not be known, or may not hold at all."""
+    return "-" if part is None else share(part) if part else "0%"
+
+
 def times(lift: float) -> str:
     return f"{lift:,.0f}" if lift >= 100 else f"{lift:.{1 if lift >= 2 else 2}f}"
 

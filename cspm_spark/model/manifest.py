@@ -7,7 +7,7 @@ from typing import Any
 from cspm_spark.errors import InputError
 from cspm_spark.runtime.storage import Entry, Location
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of a model with edge types; any other is stored in the first
 MANIFEST = "manifest.json"
 
 Manifest = dict[str, Any]

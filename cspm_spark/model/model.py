@@ -19,7 +19,7 @@ from cspm_spark.model.manifest import (
     write_manifest,
 )
 from cspm_spark.model.numbered_table import NumberedTable
-from cspm_spark.model.schemas import FINDINGS, POSITIONS, SCHEMAS
+from cspm_spark.model.schemas import FINDINGS, POSITIONS, SCHEMAS, TYPED_LEAVES
 from cspm_spark.runtime.compiling import Ints
 from cspm_spark.runtime.locating import locate
 from cspm_spark.runtime.parquet_files import new_part, read_file
@@ -87,7 +87,8 @@ class Model:
     def table(self, name: str = "astars") -> pa.Table:
         """A table of the model: findings, astars, coresets, standard_table, merges or rounds.
 
-        A model that was mined with `positions` also has inverted_database.
+        A model that was mined with `positions` also has inverted_database, and one with edge
+        types has typed_leaves.
         """
         if name == FINDINGS and name not in self._tables:
             raise InputError(display.NO_FINDINGS)
@@ -186,7 +187,7 @@ def open_model(folder: Location) -> Model:
         manifest["findings"] = None
     tables = {}
     for name, schema in SCHEMAS.items():
-        if name == FINDINGS and name not in parts:
+        if name in (FINDINGS, TYPED_LEAVES) and name not in parts:
             continue
         rows = pa.concat_tables(read_file(part, schema.names).cast(schema) for part in parts[name])
         in_order = (

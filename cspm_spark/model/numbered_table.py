@@ -1,7 +1,7 @@
 """Output tables whose sets of values are still numbers, to be spelled out piece by piece."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -19,11 +19,15 @@ CELLS_PER_PIECE = 4_000_000
 
 @dataclass(frozen=True)
 class NumberedTable:
-    """Each column of `rows` that `sets` names holds numbers of lists of `values`."""
+    """Each column of `rows` that `sets` names holds numbers of lists.
+
+    Those of a core are lists of `values`, and all others of `leaves`.
+    """
 
     rows: pa.Table
     sets: dict[str, Lists] = field(default_factory=dict)
     values: pa.Array | None = None
+    leaves: pa.Array | None = None
 
     @property
     def schema(self) -> pa.Schema:
@@ -38,7 +42,7 @@ class NumberedTable:
             cells += lists.lengths()[np.asarray(self.rows[name])]
         cuts = even_cuts(offsets(cells), int(cells.sum()) // CELLS_PER_PIECE + 1).tolist()
         slices = [self.rows.slice(first, stop - first) for first, stop in pairwise(cuts)]
-        return [NumberedTable(rows, self.sets, self.values) for rows in slices or [self.rows]]
+        return [replace(self, rows=rows) for rows in slices or [self.rows]]
 
     def spelled(self) -> Iterator[pa.Table]:
         return map(NumberedTable._at_once, self.pieces())
@@ -50,5 +54,6 @@ class NumberedTable:
     def _at_once(self) -> pa.Table:
         columns = dict(zip(self.rows.column_names, self.rows.columns, strict=True))
         for name, lists in self.sets.items():
-            columns[name] = from_lists(lists.take(np.array(columns[name], np.int64)), self.values)
+            names = self.values if name in ("core", "values") else self.leaves
+            columns[name] = from_lists(lists.take(np.array(columns[name], np.int64)), names)
         return pa.table(columns)

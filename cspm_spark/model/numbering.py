@@ -11,6 +11,7 @@ from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.engines.linking import Loading
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import VerificationError
+from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.model.code_tables import as_keys
 from cspm_spark.model.model import Model
 from cspm_spark.runtime.compiling import Ints
@@ -20,12 +21,18 @@ from cspm_spark.search.decoding import members
 
 
 class Numbering:
-    """`values` are sorted. They include the model's, and may include values that it never saw."""
+    """`values` are sorted. They include the model's, and may include values that it never saw.
 
-    def __init__(self, model: Model, values: pa.Array) -> None:
-        self._model, self.values = model, values
+    So may `types`, which are otherwise the model's.
+    """
+
+    def __init__(self, model: Model, values: pa.Array, types: EdgeTypes | None = None) -> None:
+        types = types or EdgeTypes.of(model.manifest["reading"])
+        self._model, self.values, self.leaves = model, values, types.leaves(values)
+        edges = model.manifest.get("edges_by_kind", {"": 1})
+        self.edges_by_kind = np.array([edges.get(kind.prefix, 0) for kind in types.kinds])
         # Sums of random labels stand in for content, since a union's is known from its halves.
-        self._label = np.random.default_rng(0).integers(-(2**63), 2**63, len(values))
+        self._label = np.random.default_rng(0).integers(-(2**63), 2**63, len(self.leaves))
         standard = model.table("standard_table")
         self.frequency = np.zeros(len(values), np.int64)
         self.frequency[as_ids(pc.index_in(standard["value"], values))] = standard["frequency"]
@@ -33,7 +40,7 @@ class Numbering:
     @cached_property
     def coresets(self) -> CoreTable:
         """The model's, then each value that it never saw."""
-        stored = self.lists(self._model.table("coresets")["values"])
+        stored = _lists(self._model.table("coresets")["values"], self.values)
         unseen = np.flatnonzero(self.frequency == 0).astype(np.uint32)
         lengths = np.append(stored.lengths(), np.ones(len(unseen), np.int64))
         sets = Lists(offsets(lengths), np.append(stored.item, unseen))
@@ -44,9 +51,9 @@ class Numbering:
 
     @cached_property
     def merges(self) -> Pairs:
-        table, size = self._model.table("merges"), len(self.values)
+        table, size = self._model.table("merges"), len(self.leaves)
         sides = [*table["left"].chunks, *table["right"].chunks]
-        sets = self.lists(pa.chunked_array(sides, table["left"].type))
+        sets = _lists(pa.chunked_array(sides, table["left"].type), self.leaves)
         sums = sets.sums(self._label)
         # A union is formed only once, so its content names it.
         leafset = _find(sums, np.append(self._label, sums[: len(table)] + sums[len(table) :]))
@@ -60,27 +67,28 @@ class Numbering:
 
     @cached_property
     def leafsets(self) -> Lists:
-        return members(len(self.values), self.merges)
+        return members(len(self.leaves), self.merges)
 
     @cached_property
     def lines(self) -> tuple[Ints, Ints]:
         """The coreset and the leafset of each a-star, by rank."""
-        astars = self._model.table()
-        core, leafset = (
-            self._numbers(astars[name], sets)
-            for name, sets in (("core", self.coresets.sets), ("leaves", self.leafsets))
-        )
-        return core, leafset
+        cores, leaves = self.sides(self._model.table())
+        return self._numbers(cores, self.coresets.sets), self._numbers(leaves, self.leafsets)
 
-    def _numbers(self, column: pa.ChunkedArray, sets: Lists) -> Ints:
-        number = _find(self.lists(column).sums(self._label), sets.sums(self._label))
+    def _numbers(self, lists: Lists, sets: Lists) -> Ints:
+        number = _find(lists.sums(self._label), sets.sums(self._label))
         _require((number < len(sets.start) - 1).all(), "an a-star has an unknown core or leafset")
         return number
 
-    def lists(self, column: pa.ChunkedArray) -> Lists:
-        number = pc.index_in(pc.list_flatten(column), self.values)
-        _require(not number.null_count, "a set holds a value that the standard table lacks")
-        return Lists(offsets(np.asarray(pc.list_value_length(column))), as_ids(number))
+    def sides(self, astars: pa.Table) -> tuple[Lists, Lists]:
+        """Their cores and their leaves."""
+        return _lists(astars["core"], self.values), _lists(astars["leaves"], self.leaves)
+
+
+def _lists(column: pa.ChunkedArray, names: pa.Array) -> Lists:
+    number = pc.index_in(pc.list_flatten(column), names)
+    _require(not number.null_count, "a set holds a value that the standard table lacks")
+    return Lists(offsets(np.asarray(pc.list_value_length(column))), as_ids(number))
 
 
 def _find(wanted: Ints, known: Ints) -> Ints:

@@ -20,6 +20,7 @@ class Positions:
     coresets: Lists
     leafsets: Lists
     values: pa.Array
+    leaves: pa.Array
 
     def schema(self, id_type: pa.DataType) -> pa.Schema:
         return pa.schema({"core": VALUE_SET, "leaves": VALUE_SET, "id": id_type})
@@ -28,7 +29,7 @@ class Positions:
         for vertex, core, leafset in lines_by_vertex(cores, covers):
             rows = pa.table({"core": core, "leaves": leafset, "id": ids.take(vertex)})
             sets = {"core": self.coresets, "leaves": self.leafsets}
-            yield from NumberedTable(rows, sets, self.values).spelled()
+            yield from NumberedTable(rows, sets, self.values, self.leaves).spelled()
 
 
 def lines_by_vertex(cores: Lists, covers: Lists) -> Iterator[tuple[Ints, Ids, Ids]]:

@@ -50,5 +50,15 @@ SCHEMAS = {
             "mirror_of": _INT,
         }
     ),
+    "typed_leaves": pa.schema(
+        {
+            "leaf": pa.string(),
+            "type": pa.string(),
+            "incoming": pa.bool_(),
+            "value": pa.string(),
+            "code_bits": _BITS,
+        }
+    ),
 }
-FINDINGS, POSITIONS = "findings", "inverted_database"  # a model may lack these
+# A model may lack these.
+FINDINGS, POSITIONS, TYPED_LEAVES = "findings", "inverted_database", "typed_leaves"

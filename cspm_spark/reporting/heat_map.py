@@ -36,7 +36,7 @@ def relations(model: Model, numbering: Numbering) -> HeatMap:
     frequency, confidence, lift, evidence = (
         np.asarray(astars[name]) for name in ("frequency", "confidence", "lift", "evidence_bits")
     )
-    leafsets, values = numbering.leafsets, len(numbering.values)
+    leafsets, values = numbering.leafsets, len(numbering.leaves)
     share = np.zeros(len(leafsets.start) - 1)
     share[leafset] = confidence / lift
     value_share = np.bincount(leafsets.item, share[leafsets.owners()], values)
@@ -69,7 +69,7 @@ def relations(model: Model, numbering: Numbering) -> HeatMap:
     sets = numbering.coresets.sets
     return HeatMap(
         [numbering.values.take(sets.section(c, c + 1).item).to_pylist() for c in cores[rows]],
-        numbering.values.take(columns).to_pylist(),
+        numbering.leaves.take(columns).to_pylist(),
         [[cell(row, column) for column in columns] for row in rows],
     )
 

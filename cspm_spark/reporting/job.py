@@ -22,6 +22,7 @@ _DROPPED = {
     "self_loops": "edges from a vertex to itself",
     "repeated_edges": "repeated edges",
     "edges_with_null_id": "edges with a missing end",
+    "edges_with_null_type": "edges without a type",
     "repeated_attributes": "repeated attribute rows",
     "attributes_with_null_id": "attribute rows without an id",
     "empty_values": "empty values",
@@ -78,13 +79,14 @@ def _render_result(result: Result) -> str:
 def _render(model: Model) -> str:
     manifest = model.manifest
     initial, final = (manifest["description_length"][s]["total_bits"] for s in ("initial", "final"))
+    counts = manifest["input"] | manifest["reading"].get("edge_types", {})
     numbering = Numbering(model, known_values(model))
     return _template("report.html").render(
         manifest=manifest,
         initial=initial,
         final=final,
         saved=1 - final / initial if initial else 0,
-        dropped={about: n for key, about in _DROPPED.items() if (n := manifest["input"][key])},
+        dropped={about: n for key, about in _DROPPED.items() if (n := counts.get(key))},
         curve=charts.curve([initial, *model.table("rounds")["total_bits"].to_pylist()]),
         **_lead(model),
         rays=stars.MOST_RAYS,

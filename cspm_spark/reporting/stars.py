@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from cspm_spark.model import display
 from cspm_spark.model.model import Model
+from cspm_spark.model.schemas import TYPED_LEAVES
 
 MOST_STARS, PER_CORE = 12, 2
 MOST_RAYS = 6
@@ -33,6 +34,9 @@ def strongest(model: Model) -> list[Star]:
     found, per_core = [], Counter[tuple[str, ...]]()
     standard = model.table("standard_table").to_pydict()
     holders = dict(zip(standard["value"], standard["frequency"], strict=True))
+    if model.manifest.get("edges_by_kind"):
+        typed = model.table(TYPED_LEAVES).to_pylist()
+        holders = {leaf["leaf"]: holders[leaf["value"]] for leaf in typed}
     for astar in [row for row in astars if row["significant"]] or astars:
         per_core[core := tuple(astar["core"])] += 1
         if per_core[core] <= PER_CORE:

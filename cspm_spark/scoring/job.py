@@ -49,7 +49,7 @@ def score(
     with delivery("score", {"scores": ""}, given.output, overwrite) as out:
         graph = given.graph()
         with GraphEngine(graph, loading_for(model, placement)) as shards:
-            numbering = Numbering(model, shards.vocabulary.values)
+            numbering = Numbering(model, shards.vocabulary.values, graph.types)
             shards.use_coresets(numbering.coresets)
             shards.merge(numbering.merges)
             prices, explained = Prices.of(model, numbering), {}

@@ -68,6 +68,7 @@ class Prices:
     coresets: Lists
     leafsets: Lists
     values: pa.Array
+    leaves: pa.Array
 
     @staticmethod
     def of(model: Model, numbering: Numbering) -> "Prices":
@@ -82,10 +83,11 @@ class Prices:
             np.bincount(core, minlength=cores),
             np.bincount(leafset, frequency, len(leafsets.start) - 1) / max(frequency.sum(), 1),
             # `code_bits` takes a value that was never seen for one that was seen once.
-            leafsets.sums(objective.code_bits(numbering.frequency)),
+            leafsets.sums(objective.leaf_bits(numbering.frequency, numbering.edges_by_kind)),
             numbering.coresets.sets,
             leafsets,
             numbering.values,
+            numbering.leaves,
         )
 
     def _price(self, core: Ids, leafset: Ids) -> _Priced:
@@ -124,4 +126,4 @@ class Prices:
             columns = [core, leafset, frequency, bits, misfit / len(cores.item)]
             sets = {"core": self.coresets, "leaves": self.leafsets}
             table = pa.table(columns, names=EXPLANATION.names)
-            yield from NumberedTable(table, sets, self.values).spelled()
+            yield from NumberedTable(table, sets, self.values, self.leaves).spelled()

@@ -15,16 +15,17 @@ from cspm_spark.search.gains import Coresets, Lines, Slot, copy_lines, merge_lin
 class Codes(NamedTuple):
     """The code lengths that no merge changes."""
 
-    standard: Floats  # ST, by value
+    standard: Floats  # ST, by leaf
     core: Floats  # code(c), by coreset
     usage: Ints  # by coreset
     core_table_bits: float  # the size of CT_c
 
     @staticmethod
-    def of(coresets: CoreTable, usage: Ints) -> "Codes":
+    def of(coresets: CoreTable, usage: Ints, edges_by_kind: Ints) -> "Codes":
         standard, core = objective.code_bits(coresets.frequency), objective.code_bits(usage)
         entries = coresets.sets.sums(standard) + core
-        return Codes(standard, core, usage, float(entries[usage > 0].sum()))
+        leaves = objective.leaf_bits(coresets.frequency, edges_by_kind)
+        return Codes(leaves, core, usage, float(entries[usage > 0].sum()))
 
 
 class LineList(NamedTuple):

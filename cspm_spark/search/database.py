@@ -35,7 +35,7 @@ class InvertedDatabase:
             usage = engine.shards().total(
                 "coresets", partial(questions.count_cores, len(coresets.order))
             )
-        self._codes = Codes.of(coresets, usage)
+        self._codes = Codes.of(coresets, usage, engine.edges_by_kind)
         self._merges: list[Pairs] = []
         self._gains: list[Floats] = [np.empty(0)]
         self.gain_evaluations = 0

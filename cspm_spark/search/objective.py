@@ -100,6 +100,11 @@ def spelling_cost(both: int, left: int, right: int, left_bits: float, right_bits
     return left_bits * (both < left) + right_bits * (both < right)
 
 
+def leaf_bits(frequency: Ints, edges_by_kind: Ints) -> Floats:
+    """A leaf's standard code: its value's, and its kind's by that one's share of the edges."""
+    return np.add.outer(code_bits(edges_by_kind), code_bits(frequency)).ravel()
+
+
 def significant_bits(tests: int) -> float:
     """The evidence that chance is unlikely to give to any of so many."""
     return math.log2(max(tests, 1) / FALSE_ALARM_RATE)

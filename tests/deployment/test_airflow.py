@@ -10,7 +10,7 @@ import pytest
 from deltalake import write_deltalake
 
 from benchmarks.cluster import family, started
-from cspm_spark import Model
+from cspm_spark import Model, mine
 from tests.deployment.conftest import LAPTOP, run, wait_until
 from tests.graphs import ROOT, SAMPLE, assert_same_model
 
@@ -67,10 +67,15 @@ def test_it_waits_mines_resumes_verifies_and_can_run_again(airflow, tmp_path, sa
     assert "lossless" in log.read_text()
     assert_same_model(Model.load(model), sample_model)
 
+    assert not (tmp_path / "models" / "changes").exists()
+
     manifest = (model / "manifest.json").read_bytes()
+    mine(pq.read_table(SAMPLE[0])[:500], SAMPLE[1], output=model.with_name("date=2026-02-20"))
+    model.with_name("date=2026-02-28").mkdir()  # a day that never finished
     status, output = run(command, variables)
     assert (status, "nothing to do" in output) == (0, True)
     assert (model / "manifest.json").read_bytes() == manifest
+    assert len(pq.read_table(tmp_path / "models" / "changes" / f"date={DAY}")) > 0
 
 
 def test_a_failing_job_fails_its_task(airflow, tmp_path):

@@ -21,6 +21,8 @@ def test_every_job_writes_what_its_command_does(environment, cspm, tmp_path):
         "verify": [model, *graph],
         "score": [model, *graph],
         "complete": [model, *graph, "--ids", 5],
+        "members": [model, *graph],
+        "diff": [model, model, *graph],
         "evaluate": graph,
         "alarms": ["--events", ROOT / "data" / "alarms" / "events.csv", "--suppress"],
     }

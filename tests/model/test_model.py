@@ -21,14 +21,22 @@ def test_a_saved_model_is_plain_parquet_and_loads_again(sample_model, stored):
         assert pq.read_table(stored / name).to_pylist() == sample_model.table(name).to_pylist()
 
 
+# By format version: the edges, the bits, one a-star and the number of positions.
+STORED = {
+    1: (PAPER[0], 41.215259, "a -> {b, c}", 8),
+    2: (PAPER[0].append_column("type", [list("xxyxy")]), 50.124107, "a -> {x:c, y:b}", 9),
+}
+
+
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_format_version_opens_whole(version, tmp_path):
     model = Model.load(ROOT / "tests" / "fixtures" / f"model-v{version}")
     assert model.manifest["format_version"] == version
-    assert verify(model, *PAPER).total_bits == pytest.approx(41.215259)
-    assert "a -> {b, c}" in str(model)
+    edges, bits, line, positions = STORED[version]
+    assert verify(model, edges, PAPER[1]).total_bits == pytest.approx(bits)
+    assert line in str(model)
     model.save(tmp_path / "copy")
-    assert len(Model.load(tmp_path / "copy").table("inverted_database")) == 8
+    assert len(Model.load(tmp_path / "copy").table("inverted_database")) == positions
 
 
 def test_positions_are_the_papers_inverted_database(on, tmp_path):

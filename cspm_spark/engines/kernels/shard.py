@@ -66,9 +66,9 @@ class Shard(NamedTuple):
     free: int  # where the users of the next union go
 
 
-def loop_order(cores: Lists, covers: Lists) -> Ints:
+def loop_order(cores: Lists, cover_sizes: Ints) -> Ints:
     """An order of the vertices in which the kernels' short loops have predictable lengths."""
-    return np.argsort(cores.lengths() << 32 | covers.lengths())
+    return np.argsort(cores.lengths() << 32 | cover_sizes)
 
 
 def open_shard(vertices: Vertices) -> Shard:

@@ -10,16 +10,17 @@ from cspm_spark.runtime.pieces import LocalPieces
 
 
 def build(graph: Graph, loading: Loading) -> Built:
-    ids, _, held, forward, backward, vocabulary, census = link_whole(graph, loading)
-    counts = census.counts(vocabulary, graph.directed)
-    gather, holds = Gathering.of(vocabulary, loading, graph.directed), held.lengths() > 0
-    vertices = np.flatnonzero(holds)
+    linked = link_whole(graph, loading)
+    ids, _, held, _, vocabulary, census = linked
+    census.refuse_if_empty()
+    gather, holds = Gathering.of(vocabulary, loading, graph), held.lengths() > 0
+    vertices, sides = np.flatnonzero(holds), gather.sides(linked)
 
     def gathered(run: slice) -> list[Neighbourhoods]:
         rows = vertices[run]
-        sides = (forward, backward)[: gather.sides]
         found = [neighbours(arcs, rows.astype(np.uint32), holds) for arcs in sides]
         return [gather(ids.take(rows), held.take(rows), found, held)]
 
-    pieces = LocalPieces(runs(forward.degrees()[vertices], held)).map(gathered)
-    return Built(pieces, sum(part.entries() for (part,) in pieces.collect()), vocabulary, counts)
+    degree = np.sum([arcs.degrees()[vertices] for arcs in sides], axis=0)
+    pieces = LocalPieces(runs(degree, held)).map(gathered)
+    return Built(pieces, sum(part.entries() for (part,) in pieces.collect()), vocabulary, census)

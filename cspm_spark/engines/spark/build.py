@@ -148,13 +148,19 @@ def share_out(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Sha
     shares = max(_tasks(attribute_bytes + edge_bytes, slots), loading.placement.partitions or 1)
     links = edges.map(partial(_to_owners, ("src", "dst"), shares))
     held = attributes.map(partial(_to_owners, ("id",), shares))
-    linker = partial(link, id_type=graph.id_type, directed=graph.directed, loading=loading)
+    linker = partial(
+        link,
+        id_type=graph.id_type,
+        directed=graph.directed,
+        types=graph.types.count,
+        loading=loading,
+    )
     receive = partial(_link, partial(linker, vocabulary=vocabulary), shares)
     return Shares(links.shuffle(shares, receive, held), shares, vocabulary)
 
 
-def _letters(shares: int, sides: int, linked: Linked) -> Mail[_Letter | _Home]:
-    ids, own, held, forward, backward, _, census = linked
+def _letters(shares: int, gather: Gathering, linked: Linked) -> Mail[_Letter | _Home]:
+    ids, own, held, _, _, census = linked
     holds, share = held.lengths() > 0, groups_of(ids, shares)
     vertices = np.flatnonzero(holds)
     # A share whose only rows have a null id has no vertex, but still has its census.
@@ -165,7 +171,7 @@ def _letters(shares: int, sides: int, linked: Linked) -> Mail[_Letter | _Home]:
     members = transpose(Lists.of_one_each(share), shares)
     for number in np.flatnonzero(members.lengths()).tolist():
         receivers = members.section(number, number + 1).item
-        for side, arcs in enumerate((forward, backward)[:sides]):
+        for side, arcs in enumerate(gather.sides(linked)):
             found = neighbours(arcs, receivers, holds)
             some = np.flatnonzero(found.lengths())
             wanted = np.zeros(vertices.max(initial=0) + 1, np.bool_)
@@ -190,7 +196,7 @@ def _gather(gather: Gathering, number: int, mail: list[_Letter | _Home]) -> _Gat
     theirs = Lists.join([letter.held for letter in letters])
     first = offsets(np.array([len(letter.held.start) - 1 for letter in letters]))
     sides = []
-    for side in range(gather.sides):
+    for side in range(len(gather.kinds) * gather.directions):
         some = [n for n, letter in enumerate(letters) if letter.side == side]
         named = pa.concat_arrays([letters[n].ids for n in some])
         rows = Lists.join([letters[n].neighbours for n in some])
@@ -208,7 +214,7 @@ def _gather(gather: Gathering, number: int, mail: list[_Letter | _Home]) -> _Gat
                 [side.section(run.start, run.stop) for side in sides],
                 theirs,
             )
-            for run in runs(sides[0].lengths()[:-1], theirs)
+            for run in runs(np.sum([side.lengths()[:-1] for side in sides], axis=0), theirs)
         ]
     except InputError as refusal:  # Spark would retry the task, and log a stack trace each time
         return _Gathered([], census, refusal)
@@ -217,8 +223,8 @@ def _gather(gather: Gathering, number: int, mail: list[_Letter | _Home]) -> _Gat
 
 def build(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Built:
     linked, shares, vocabulary = share_out(graph, loading, slots, caches)
-    gather = Gathering.of(vocabulary, loading, graph.directed)
-    letters = linked.map(partial(_letters, shares, gather.sides))
+    gather = Gathering.of(vocabulary, loading, graph)
+    letters = linked.map(partial(_letters, shares, gather))
     gathered = letters.shuffle(shares, partial(_gather, gather)).kept(caches)
     census, entries, refusal = Census(), 0, None
     for its_census, its_entries, its_refusal in gathered.map(_summary).collect(
@@ -226,10 +232,10 @@ def build(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Built:
     ):
         census, entries = census.plus(its_census), entries + its_entries
         refusal = refusal or its_refusal
-    counts = census.counts(vocabulary, graph.directed)
+    census.refuse_if_empty()
     if refusal:
         raise refusal
-    return Built(gathered.map(lambda share: share.parts), entries, vocabulary, counts)
+    return Built(gathered.map(lambda share: share.parts), entries, vocabulary, census)
 
 
 def _summary(share: _Gathered) -> tuple[Census, int, InputError | None]:

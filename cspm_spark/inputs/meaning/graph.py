@@ -8,9 +8,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.errors import listed
+from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.formats.source import Source, quoted
 from cspm_spark.inputs.meaning.cells import Melt
+from cspm_spark.inputs.meaning.edge_types import EdgeTypes, find_types, remark_on_types, type_column
 from cspm_spark.inputs.meaning.ends import read_links
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
 from cspm_spark.inputs.meaning.values import (
@@ -37,7 +38,7 @@ Visible = Callable[[pa.Array], Flags]
 class Graph:
     """Tidy rows, dirt included: the engines drop and count that."""
 
-    edges: Frame  # src, dst
+    edges: Frame  # src, dst; and the number of the type, if there is a column of them
     attributes: Frame  # id, value
     id_type: pa.DataType
     spark: SparkSession | None  # none for the local engine
@@ -45,6 +46,7 @@ class Graph:
     options: InputOptions = field(default_factory=InputOptions)
     reading: dict[str, Any] = field(default_factory=dict)  # how the input was understood
     hidden: Frame = field(default_factory=lambda: LocalPieces([]))  # attribute rows kept out
+    types: EdgeTypes = field(default_factory=EdgeTypes)
 
     @property
     def id_type_in_sql(self) -> str:
@@ -66,7 +68,19 @@ def read_graph(
     shape = attribute_shape(attributes.columns, options)
     attribute_rows = attributes.read(shape.columns, spark)
     (holder,) = examine_ids(attributes, attribute_rows, [shape.id])
-    ends, edge_rows = read_links(edges, options, spark, attribute_rows.map(holder.as_text))
+    if options.both_directions and not directed:
+        raise InputError(
+            "--both-directions needs --directed; without that, each edge goes both ways"
+        )
+    # A column that only looks like types is read with the ends if that spares parsing it again.
+    column = type_column(edges, options)
+    named, hinted = (column, None) if options.edge_type_column else (None, column)
+    hinted = None if as_mined or visible else hinted
+    also = [name for name in (named, edges.dialect and hinted) if name]
+    ends, edge_rows = read_links(edges, options, spark, attribute_rows.map(holder.as_text), also)
+    if named in ends:
+        raise InputError(f"{named!r} is an end of the edges; name another --edge-type-column")
+    types, type_record = find_types(edges, named, edge_rows, options, EdgeTypes.of(as_mined or {}))
     src, dst = examine_ids(edges, edge_rows, ends)
     id_type = pa.int64() if src.integral and dst.integral and holder.integral else pa.string()
 
@@ -96,7 +110,7 @@ def read_graph(
     if shape.only or shape.without:
         cells, hidden = (frame.map(partial(choose, shape)) for frame in (cells, hidden))
 
-    reading = {
+    reading: dict[str, Any] = {
         "edges": {**edges.origin, "src": ends[0], "dst": ends[1]},
         "attributes": {
             **attributes.origin,
@@ -108,7 +122,18 @@ def read_graph(
         "cuts": dict(spell.cuts),
         "lists": sorted(lists),
     }
-    links = _tidy_edges(edge_rows, src, dst, id_type)
+    if types:
+        reading["edge_types"] = type_record
+    if hinted and hinted not in ends:
+        rows = edge_rows if also else edges.read([hinted], spark)
+        if remark := remark_on_types(edges, hinted, rows):
+            reading["edges"]["remark"] = remark
+    if named:
+        links = edge_rows.map(
+            partial(_typed_edges, src, dst, id_type, partial(types.numbers, named))
+        )
+    else:
+        links = _tidy_edges(edge_rows, src, dst, id_type)
     if directed and edges.directed is False:
         links = links.map(_both_ways)
     if edges.directed and not directed:
@@ -116,7 +141,15 @@ def read_graph(
             "%s is directed, but is read without direction; --directed keeps it", edges.label
         )
     return Graph(
-        links, cells.map(spell), id_type, spark, directed, options, reading, hidden.map(spell)
+        links,
+        cells.map(spell),
+        id_type,
+        spark,
+        directed,
+        options,
+        reading,
+        hidden.map(spell),
+        types,
     )
 
 
@@ -149,6 +182,19 @@ def _tidy_edges(rows: Frame, src: IdColumn, dst: IdColumn, id_type: pa.DataType)
         # Signed integers only widen, so the largest table can stay out of Python.
         columns = (f"cast({quoted(end.name)} as bigint)" for end in (src, dst))
         return SparkPieces(rows.rows.selectExpr(*columns).toDF("src", "dst"))
-    return rows.map(
-        lambda table: pa.table({"src": src.read(table, id_type), "dst": dst.read(table, id_type)})
-    )
+    return rows.map(partial(_ends, src, dst, id_type))
+
+
+def _ends(src: IdColumn, dst: IdColumn, id_type: pa.DataType, table: pa.Table) -> pa.Table:
+    return pa.table({"src": src.read(table, id_type), "dst": dst.read(table, id_type)})
+
+
+def _typed_edges(
+    src: IdColumn,
+    dst: IdColumn,
+    id_type: pa.DataType,
+    numbers: Callable[[pa.Table], pa.Array],
+    table: pa.Table,
+) -> pa.Table:
+    number = numbers(table)
+    return _ends(src, dst, id_type, table).append_column("type", number).filter(number.is_valid())

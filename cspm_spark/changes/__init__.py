@@ -1,0 +1,1 @@
+"""What differs between the findings of two models, beyond chance."""

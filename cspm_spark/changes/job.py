@@ -1,0 +1,221 @@
+"""From two models, and the newer one's graph, to what has changed."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from typing import Any
+
+import pyarrow as pa
+
+from cspm_spark.changes import evidence
+from cspm_spark.changes.evidence import Finding, Meetings, Share
+from cspm_spark.engines.engine import GraphEngine
+from cspm_spark.engines.placement import Placement
+from cspm_spark.errors import InputError, counted, listed
+from cspm_spark.findings.ranking import Recount, recount
+from cspm_spark.inputs.door import open_as_mined
+from cspm_spark.inputs.meaning.edge_types import EdgeTypes
+from cspm_spark.inputs.options import InputOptions
+from cspm_spark.model import display
+from cspm_spark.model.model import Model
+from cspm_spark.model.numbering import Numbering, known_values, loading_for
+from cspm_spark.model.schemas import VALUE_SET
+from cspm_spark.runtime.choices import EngineName
+from cspm_spark.runtime.progress import log
+from cspm_spark.runtime.result import Result, delivery
+from cspm_spark.runtime.result_table import ResultTable
+from cspm_spark.runtime.session import SparkSession
+
+CHANGES = ("new", "gone", "stronger", "weaker")
+_SCHEMA = pa.schema(
+    {
+        "core": VALUE_SET,
+        "leaves": VALUE_SET,
+        "change": pa.string(),
+        "old_confidence": pa.float64(),
+        "new_confidence": pa.float64(),
+        "change_bits": pa.float64(),
+        "old_rank": pa.int64(),
+        "new_rank": pa.int64(),
+    }
+)
+# These choose a day's rows, or say how its files are written.
+_MAY_DIFFER = (
+    "edges_where",
+    "attributes_where",
+    "edges_format",
+    "attributes_format",
+    "encoding",
+    "delimiter",
+    "no_header",
+)
+
+
+def diff(
+    old: Model,
+    new: Model,
+    edges: Any,
+    attributes: Any = None,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    engine: EngineName = "auto",
+    partitions: int | None = None,
+    input_options: InputOptions | None = None,
+    spark: SparkSession | None = None,
+) -> Result:
+    """The table `changes`: the findings that differ beyond chance, the largest change first.
+
+    The graph is the newer model's. The older findings are recounted on it.
+    """
+    _check_comparable(old, new)
+    placement, (before, after) = Placement(partitions), _comparable_findings(old, new)
+    given = open_as_mined(new.manifest, edges, attributes, engine, input_options, spark, output)
+    with delivery("diff", {"changes": ""}, given.output, overwrite) as out:
+        # Values and types that only the older graph had are counted too.
+        types = [
+            name for model in (old, new) for name in EdgeTypes.of(model.manifest["reading"]).names
+        ]
+        graph = replace(
+            given, as_mined={**new.manifest["reading"], "edge_types": {"types": types}}
+        ).graph()
+        known = pa.concat_arrays([known_values(old), known_values(new)]).unique()
+        with GraphEngine(
+            graph, replace(loading_for(new, placement), known=known, tallies=True)
+        ) as shards:
+            _check_graph(new, asdict(shards.counts))
+            now = recount(
+                shards, *Numbering(old, shards.vocabulary.values, graph.types).sides(before)
+            )
+        older, newer = before.to_pylist(), after.to_pylist()
+        least = evidence.least_bits(len({*map(_content, older + newer)}))
+        rows = [*_of_older(older, newer, now), *_of_newer(old, new, newer)]
+        rows = [row for row in rows if row["change_bits"] > least]
+        rows.sort(key=lambda row: (-row["change_bits"], row["core"], row["leaves"]))
+        summary: dict[str, Any] = {
+            "changes": len(rows),
+            "old_findings": len(older),
+            "new_findings": len(newer),
+        }
+        summary |= {change: sum(row["change"] == change for row in rows) for change in CHANGES}
+        table = ResultTable.of(pa.Table.from_pylist(rows, _SCHEMA))
+        return out.result({"changes": table}, summary, _as_text(summary, rows))
+
+
+def _check_comparable(old: Model, new: Model) -> None:
+    options = []
+    for name, model in (("older", old), ("newer", new)):
+        if not model.manifest.get("findings"):
+            raise InputError(display.NO_FINDINGS.replace("this model", f"the {name} model"))
+        asked = model.manifest["options"]
+        own = {key: asked[key] for key in ("directed", "min_frequency", "coresets")}
+        options.append(own | asdict(InputOptions(**asked["input"])))
+    differences = [
+        f"--{key.replace('_', '-')} was {then!r} and is {options[1][key]!r}"
+        for key, then in options[0].items()
+        if then != options[1][key] and key not in _MAY_DIFFER
+    ]
+    if differences:
+        raise InputError(
+            f"the models were mined with different options ({'; '.join(differences)}), so their "
+            "findings cannot be compared; mine the older graph again, as the newer one was"
+        )
+
+
+def _comparable_findings(old: Model, new: Model) -> list[pa.Table]:
+    """A value of a continuous attribute means something else once the cuts have moved."""
+    cuts = [model.manifest["reading"]["cuts"] for model in (old, new)]
+    moved = sorted(
+        name for name in cuts[0].keys() & cuts[1].keys() if cuts[0][name] != cuts[1][name]
+    )
+    tables = [model.findings(mirrors=True) for model in (old, new)]
+    if not moved:
+        return tables
+    log.warning("the bins of %s have moved, so findings with them are left out", listed(moved))
+    marks = [f"{name}{'=' * bool(name)}{start}" for name in moved for start in ("[", "(-inf")]
+
+    def stays(finding: Finding) -> bool:
+        return not any(
+            mark in value for value in finding["core"] + finding["leaves"] for mark in marks
+        )
+
+    return [table.filter(pa.array(map(stays, table.to_pylist()), pa.bool_())) for table in tables]
+
+
+def _check_graph(new: Model, found: dict[str, int]) -> None:
+    for name in ("edges", "attribute_rows"):
+        if found[name] != (mined := new.manifest["input"][name]):
+            raise InputError(
+                f"this graph has {found[name]:,} {name.replace('_', ' ')}, and the newer model's "
+                f"had {mined:,}; give the older model first, then the newer one and its graph"
+            )
+
+
+def _content(finding: Finding) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    return tuple(finding["core"]), tuple(finding["leaves"])
+
+
+def _of_older(older: list[Finding], newer: list[Finding], now: Recount) -> Iterator[dict[str, Any]]:
+    ranks = {_content(finding): finding["rank"] for finding in newer}
+    for finding, frequency, holders, pays in zip(
+        older, now.strength.frequency, now.holders, now.pays, strict=True
+    ):
+        then, rank = (
+            Share(finding["frequency"], display.holders(finding)),
+            ranks.get(_content(finding)),
+        )
+        # If nobody holds the core any more, it is as if none of its holders matched.
+        bits = evidence.change_bits(then, Share(frequency, holders or then.holders))
+        yield {
+            "core": finding["core"],
+            "leaves": finding["leaves"],
+            "change": "stronger" if bits > 0 else "weaker" if pays or rank else "gone",
+            "old_confidence": finding["confidence"],
+            "new_confidence": frequency / max(holders, 1),
+            "change_bits": round(abs(bits), 4),
+            "old_rank": finding["rank"],
+            "new_rank": rank,
+        }
+
+
+def _of_newer(old: Model, new: Model, newer: list[Finding]) -> Iterator[dict[str, Any]]:
+    """A finding is new by those of its links that no older finding has, if they have risen."""
+    known = evidence.known_links(old)
+    fresh = [
+        [link for link in evidence.links_of(finding) if link not in known] for finding in newer
+    ]
+    if not (links := [link for some in fresh for link in some]):
+        return
+    meetings = Meetings(old, links), Meetings(new, links)
+    for finding, some in zip(newer, fresh, strict=True):
+        by_leaf: dict[str, float] = {}
+        for link in some:
+            by_leaf[link[1]] = max(by_leaf.get(link[1], 0), evidence.link_bits(link, *meetings))
+        # Each further leaf is a further test, and must pay for that.
+        bits = sorted(by_leaf.values(), reverse=True) or [0]
+        yield {
+            "core": finding["core"],
+            "leaves": finding["leaves"],
+            "change": "new",
+            "new_confidence": finding["confidence"],
+            "change_bits": round(
+                bits[0] + sum(max(more - evidence.least_bits(1), 0) for more in bits[1:]), 4
+            ),
+            "new_rank": finding["rank"],
+        }
+
+
+def _as_text(summary: dict[str, Any], rows: list[dict[str, Any]]) -> str:
+    if not rows:
+        return "No finding has changed beyond chance."
+    kinds = ", ".join(f"{summary[change]:,} {change}" for change in CHANGES if summary[change])
+    cells = [
+        (
+            row["change"],
+            *(display.confidence(row.get(f"{age}_confidence")) for age in ("old", "new")),
+            display.pattern(row),
+        )
+        for row in rows
+    ]
+    table = display.grid(("change", "before", "now", "finding"), cells)
+    return f"{counted(len(rows), 'change')} beyond chance, mirrors included: {kinds}\n{table}"

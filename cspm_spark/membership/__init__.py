@@ -1,0 +1,1 @@
+"""Who is in a finding, and who is the exception."""

@@ -1,0 +1,6 @@
+"""`cspm members` for spark-submit, with the same flags."""
+
+from cspm_spark.cli import run
+
+if __name__ == "__main__":
+    run("members")

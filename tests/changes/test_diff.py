@@ -1,0 +1,123 @@
+import json
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+import pytest
+
+from benchmarks.planted import plant
+from cspm_spark import InputError, InputOptions, diff, mine
+from tests.graphs import PAPER, SAMPLE, flags, paths
+
+(EDGES, ROWS), PLANTED = plant(0, 10_000, 200, 20)
+FIRST, SECOND = sorted(PLANTED, key=lambda star: (-len(star[1]), star[0]))[:2]
+
+
+def sampled(edges, seed):
+    return edges.filter(np.random.default_rng(seed).random(len(edges)) < 0.95)
+
+
+def without(star, share=1.0, edges=EDGES, rows=ROWS):
+    """Less the edges from this share of the core's holders to holders of its leaves."""
+    core, leaves = (
+        np.asarray(rows.filter(pc.is_in(rows["value"], pa.array(side)))["id"])
+        for side in ([star[0]], list(star[1]))
+    )
+    core, (src, dst) = np.unique(core), map(np.asarray, edges.columns)
+    core = core[: round(share * len(core))]
+    return edges.filter(~(np.isin(src, core) & np.isin(dst, leaves)))
+
+
+def changes(old, new, rows=ROWS, **on):
+    models = [mine(edges, rows, max_merges=20) for edges in (old, new)]
+    found = diff(*models, new, rows, **on).table().to_pylist()
+    assert [row["change_bits"] for row in found] == sorted(
+        (row["change_bits"] for row in found), reverse=True
+    )
+    return {(row["core"][0], frozenset(row["leaves"])): row["change"] for row in found}
+
+
+def mirrors(star):
+    return {(leaf, frozenset([star[0]])) for leaf in star[1]}
+
+
+def test_two_samples_of_one_graph_are_no_news():
+    assert changes(sampled(EDGES, 1), sampled(EDGES, 2)) == {}
+
+
+def test_nor_are_two_of_a_dense_real_graph(real_data):
+    edges, rows = map(pq.read_table, paths(real_data / "rice"))
+    assert changes(sampled(edges, 1), sampled(edges, 2), rows) == {}
+
+
+def test_what_came_and_what_went(on):
+    found = changes(without(FIRST), without(SECOND), **on)
+    assert (found.pop(FIRST), found.pop(SECOND)) == ("new", "gone")
+    assert found.keys() <= mirrors(FIRST) | mirrors(SECOND)
+
+
+def test_stronger_and_weaker():
+    fewer = without(FIRST, 0.7)
+    assert changes(EDGES, fewer)[FIRST] == "weaker"
+    assert changes(fewer, EDGES)[FIRST] == "stronger"
+
+
+def test_a_core_that_nobody_held_and_one_that_nobody_holds():
+    renamed = ROWS.set_column(
+        1, "value", pc.if_else(pc.equal(ROWS["value"], FIRST[0]), "x", ROWS["value"])
+    )
+    models = [mine(EDGES, rows, max_merges=0) for rows in (ROWS, renamed)]
+    found = diff(*models, EDGES, renamed).to_pandas()
+    assert {(r.core[0], r.change) for r in found.itertuples() if set(r.leaves) == FIRST[1]} == {
+        (FIRST[0], "gone"),
+        ("x", "new"),
+    }
+
+
+def test_the_command_and_its_report(cspm, sample_model, tmp_path):
+    edges, rows = map(pq.read_table, SAMPLE)
+    mine(
+        without(("chess", ["go", "maths", "puzzles"]), 1, edges, rows),
+        rows,
+        output=tmp_path / "old",
+    )
+    sample_model.save(tmp_path / "new")
+    graph = flags(*SAMPLE)
+    same = cspm(
+        "diff", tmp_path / "new", tmp_path / "new", *graph, "--fail-on-change", "--format", "json"
+    )
+    assert same[:2] == (0, "[]\n")
+    command = ["diff", tmp_path / "old", tmp_path / "new", *graph]
+    status, printed, _ = cspm(
+        *command, "--fail-on-change", "--format", "json", "--output", tmp_path / "d"
+    )
+    assert status == 3
+    assert json.loads(printed) == pq.read_table(tmp_path / "d").to_pylist() != []
+    status, printed, _ = cspm(*command)
+    assert (status, "chess" in printed) == (0, True)
+    assert cspm("report", tmp_path / "d", "--output", tmp_path / "r.html")[0] == 0
+    assert "<bdi>chess</bdi>" in (tmp_path / "r.html").read_text()
+    assert "the older model first" in cspm("diff", tmp_path / "new", tmp_path / "old", *graph)[2]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"findings": False}, "the older model has no findings"),
+        ({"directed": True}, "--directed was True and is False"),
+        ({"input_options": InputOptions(fold_values=True)}, "--fold-values was True"),
+    ],
+)
+def test_models_that_cannot_be_compared(options, message):
+    with pytest.raises(InputError, match=message):
+        diff(mine(*PAPER, **options), mine(*PAPER), *PAPER)
+
+
+def test_bins_that_have_moved_are_no_news(caplog):
+    edges = pa.table({"src": range(599), "dst": range(1, 600)})
+    people = [pa.table({"id": range(600), "size": np.arange(600) + shift}) for shift in (0.5, 7.5)]
+    models = [mine(edges, rows, input_options=InputOptions(bins=2)) for rows in people]
+    assert len(models[0].findings())
+    assert diff(*models, edges, people[1]).summary["changes"] == 0
+    assert "the bins of 'size' have moved" in caplog.text
