@@ -35,7 +35,7 @@ def typed(edges, types):
 @pytest.fixture(scope="module")
 def shop():
     """Patterns hold over `buys`. `follows` is three times as frequent, random, and has hubs."""
-    (edges, rows), planted = plant(0, 10_000, 200, 4)
+    (edges, rows), planted = plant(0, 10_000, 200, 3)
     random = np.random.default_rng(1)
     busy = np.repeat(np.asarray(rows["id"]), 1 + 9 * np.asarray(pc.equal(rows["value"], "v3")))
     noise = pa.table({end: random.choice(busy, 3 * len(edges)) for end in ("src", "dst")})
