@@ -6,6 +6,7 @@ Exit status: 0 done, 2 bad usage or input, 3 changed (`diff`), 128 + N after sig
 import codecs
 import gc
 import io
+import locale
 import logging
 import os
 import signal
@@ -79,12 +80,19 @@ def main(arguments: Sequence[str]) -> int:
     return status
 
 
+def _leave_ascii_locale() -> None:
+    """Schedulers often run jobs in one. Python and Java would garble accents in paths and flags."""
+    if codecs.lookup(locale.getencoding()).name == "ascii" and os.getenv("LC_ALL") != "C.UTF-8":
+        settings = os.environ | {"LC_ALL": "C.UTF-8", "PYTHONUTF8": "1"}
+        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], settings)
+
+
 def run(*command: str) -> NoReturn:
     """Be the program: `cspm`, or the job for one of its commands."""
+    _leave_ascii_locale()
     signal.signal(signal.SIGTERM, _terminate)
     sys.unraisablehook = _raise_again
     if isinstance(sys.stdout, io.TextIOWrapper):
-        # Schedulers often run jobs in an ASCII locale, where an accent would be a crash.
         is_ascii = codecs.lookup(sys.stdout.encoding).name == "ascii"
         sys.stdout.reconfigure(encoding="utf-8" if is_ascii else None, errors="backslashreplace")
     # py4j would log a stack trace to the root logger when a call is interrupted.

@@ -123,10 +123,11 @@ def test_the_hash_seed_changes_nothing(sample_model, tmp_path, seed):
     assert_same_model(Model.load(tmp_path / "m"), sample_model)
 
 
-def test_accents_print_in_an_ascii_locale(tmp_path):
-    mine(*tables([(0, 1)], [(0, "é"), (1, "é")]), output=tmp_path / "m")
+def test_accents_work_in_an_ascii_locale(tmp_path):
+    mine(*tables([(0, 1)], [(0, "é"), (1, "é")]), output=tmp_path / "ö")
     ascii_locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    shown = subprocess.check_output([*CSPM, "show", tmp_path / "m"], env=os.environ | ascii_locale)
+    command = [*CSPM, "show", tmp_path / "ö", "--core", "é"]
+    shown = subprocess.check_output(command, env=os.environ | ascii_locale)
     assert "é -> {é}" in shown.decode()
 
 

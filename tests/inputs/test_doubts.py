@@ -84,6 +84,14 @@ def test_cells_are_lists_only_if_all_of_them_are(on, tmp_path, cells, expected):
     assert [value for _, value in read(PAPER[0], path, on, categorical="value")[1]] == cells
 
 
+def test_a_column_in_which_only_some_cells_are_lists_is_pointed_out(file, caplog):
+    rows = file('id,tags,town\n1,"[1, 2]","Oslo, Norway"\n2,x,Bergen\n')
+    read(PAPER[0], rows, {}, categorical="tags")
+    assert "only some cells" not in caplog.text
+    read(PAPER[0], rows, {})
+    assert "only some cells of 'tags' are lists" in caplog.text
+
+
 def test_plain_text_in_parquet_needs_no_pass_of_its_own(tmp_path, monkeypatch):
     pq.write_table(PAPER[1], tmp_path / "a.parquet")
     monkeypatch.delattr(values, "_profile")

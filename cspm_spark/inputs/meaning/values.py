@@ -17,6 +17,7 @@ from cspm_spark.inputs.names import BARE, Shape
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import NO_TEXT, PLACEHOLDERS, composed, without_zero_fraction
 from cspm_spark.runtime.pieces import Frame
+from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.ragged_arrow import whole
 
 _NUMBER = r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)"
@@ -62,7 +63,9 @@ def _profile(cells: pa.Table) -> Profile:
     text = cells["text"]
     filled = pc.and_(pc.is_valid(text), pc.invert(_among(text, PLACEHOLDERS)))
     traits = {name: pc.invert(_matches(text, pattern)) for name, pattern in _PATTERNS.items()}
-    traits["surely a list"] = pc.match_substring_regex(text, SURELY_A_LIST)
+    traits["surely a list"] = pc.and_not(
+        pc.match_substring_regex(text, SURELY_A_LIST), traits["list"]
+    )
     found: Profile = {name: set() for name in cells["attribute"].unique().to_pylist()}
     for trait, holds in (traits | {"literal": cells["literal"], "filled": filled}).items():
         for name in cells["attribute"].filter(pc.and_(filled, holds)).unique().to_pylist():
@@ -80,12 +83,16 @@ def profile_of(cells: Frame) -> Profile:
 
 def lists_in(profile: Profile, shape: Shape, options: InputOptions) -> set[str]:
     """The attributes all of whose cells spell out lists."""
-    return {
-        name
-        for name, fails in profile.items()
-        if "list" not in fails and "surely a list" in fails
-        if (name or shape.values[0]) not in options.categorical
-    }
+    shown = {name: name or shape.values[0] for name in profile}
+    some = {name for name, traits in profile.items() if "surely a list" in traits}
+    some = {name for name in some if shown[name] not in options.categorical}
+    if mixed := sorted(name for name in some if "list" in profile[name]):
+        log.warning(
+            "only some cells of %s are lists, so none is split; make them all lists, "
+            "or confirm with --categorical",
+            listed(shown[name] for name in mixed),
+        )
+    return some.difference(mixed)
 
 
 @dataclass(frozen=True)
