@@ -32,7 +32,11 @@ class _Terminated(KeyboardInterrupt):
     """SIGTERM unwinds as Ctrl-C does, so that scratch files are cleared and checkpoints kept."""
 
 
+_terminated = threading.Event()
+
+
 def _terminate(number: int, frame: FrameType | None) -> NoReturn:
+    _terminated.set()
     raise _Terminated
 
 
@@ -61,7 +65,11 @@ def main(arguments: Sequence[str]) -> int:
         spare_pandas()
         from cspm_spark.cli import commands  # not before: `--help` needs none of it
 
-        status = getattr(commands, flags.pop("command"))(**flags) or 0
+        try:
+            status = getattr(commands, flags.pop("command"))(**flags) or 0
+        finally:
+            if _terminated.is_set():  # py4j may have turned the signal into a failed call
+                raise _Terminated
         sys.stdout.flush()
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

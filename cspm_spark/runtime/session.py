@@ -2,9 +2,12 @@
 
 import os
 import shutil
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from types import FrameType
 from typing import TYPE_CHECKING
 
 from cspm_spark.errors import CspmError
@@ -43,7 +46,33 @@ def get_session() -> SparkSession:
         builder = builder.appName("cspm").config("spark.ui.showConsoleProgress", "false")
         if not {"SPARK_CONF_DIR", "PYSPARK_SUBMIT_ARGS"} & os.environ.keys():
             builder = builder.config("spark.log.level", "OFF")  # failures reach us as errors
+        with _first_signal_held():  # interrupted while it launches, PySpark leaves Java running
+            return builder.getOrCreate()
     return builder.getOrCreate()
+
+
+@contextmanager
+def _first_signal_held() -> Iterator[None]:
+    stops = (signal.SIGINT, signal.SIGTERM) * (
+        threading.current_thread() is threading.main_thread()
+    )
+    usual = {stop: handler for stop in stops if callable(handler := signal.getsignal(stop))}
+    held: list[int] = []
+
+    def hold(number: int, frame: FrameType | None) -> None:
+        held.append(number)
+        signal.signal(number, usual[signal.Signals(number)])
+
+    for stop in usual:
+        signal.signal(stop, hold)
+    try:
+        yield
+    finally:
+        for stop, handler in usual.items():
+            if held or signal.getsignal(stop) is hold:  # Spark sets its own for Ctrl-C
+                signal.signal(stop, handler)
+        if held:
+            signal.raise_signal(held[0])
 
 
 def _require_java() -> None:

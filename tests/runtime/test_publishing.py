@@ -1,6 +1,7 @@
 """Nothing is lost: outputs, overwrites, rival runs, kills and checkpoints."""
 
 import logging
+import os
 import shutil
 import signal
 import subprocess
@@ -16,6 +17,7 @@ from cspm_spark.mining import checkpoints
 from cspm_spark.model.model import model_publication
 from cspm_spark.runtime.locating import locate
 from cspm_spark.runtime.result_table import ResultTable
+from cspm_spark.runtime.session import get_session
 from cspm_spark.runtime.spark_pieces import SparkPieces
 from tests.graphs import CSPM, PAPER, SAMPLE, assert_same_model, flags
 
@@ -160,6 +162,42 @@ run("show", "model")
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (143, "cspm: interrupted\n")
+
+
+def test_a_signal_that_a_library_turns_into_an_error_is_still_one():
+    code = """
+import signal
+from cspm_spark.cli import commands, run
+def show(**flags):
+    try:
+        signal.raise_signal(signal.SIGTERM)
+    finally:
+        raise RuntimeError
+commands.show = show
+run("show", "model")
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (143, "cspm: interrupted\n")
+
+
+def test_a_signal_waits_until_java_is_launched(monkeypatch):
+    from pyspark.sql import SparkSession
+
+    steps = []
+
+    def launch(builder):
+        signal.raise_signal(signal.SIGINT)
+        steps.append("launched")
+
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    monkeypatch.setattr(SparkSession, "getActiveSession", lambda: None)
+    monkeypatch.setattr(SparkSession.Builder, "getOrCreate", launch)
+    usual = signal.signal(signal.SIGINT, lambda *_: steps.append("stopped"))
+    try:
+        get_session()
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert steps == ["launched", "stopped"]
 
 
 def test_kill_9_before_any_write_rename_or_delete_loses_nothing(output):
