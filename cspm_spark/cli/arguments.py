@@ -140,7 +140,7 @@ def _add_diff(parser: _Parser) -> None:
     parser.needed.add_argument("old", metavar="OLD", help="the older model")
     parser.needed.add_argument("new", metavar="NEW", help="the newer one, whose graph is given")
     _add_graph(parser)
-    _add_output(parser, "the changes, if wanted,")
+    _add_output(parser, "a copy of the changes")
     add = parser.choosing.add_argument
     add("--format", choices=_FORMS, dest="form", help="(table)")
     add("--fail-on-change", action="store_true", help="exit with status 3 if there is a change")

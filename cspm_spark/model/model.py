@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.errors import InputError, listed
+from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.model import display, notebook
 from cspm_spark.model.manifest import (
     MANIFEST,
@@ -118,7 +119,7 @@ class Model:
         """
         found = self.table(FINDINGS)
         found = found if mirrors else found.filter(found["mirror_of"].is_null())
-        return found.take(_first(n, _rows_with(found, core, leaf)))
+        return found.take(_first(n, self._rows_with(found, core, leaf)))
 
     def top(
         self,
@@ -135,7 +136,7 @@ class Model:
         if by not in ("evidence", "code"):
             raise InputError(f"cannot order by {by!r}; choose 'evidence' or 'code'")
         astars = self.table()
-        rows = _rows_with(astars, core, leaf)
+        rows = self._rows_with(astars, core, leaf)
         if by == "evidence":
             rows = rows[np.argsort(-np.asarray(astars["evidence_bits"])[rows], kind="stable")]
         return astars.take(_first(n, rows))
@@ -162,16 +163,18 @@ class Model:
             return []
         return checked_parts(self._manifest, self._folder)[POSITIONS]
 
-
-def _rows_with(astars: pa.Table, core: str | None, leaf: str | None) -> Ints:
-    rows = np.arange(len(astars))
-    for column, value in (("core", core), ("leaves", leaf)):
-        if value is not None:
-            spellings = pa.array([value, unicodedata.normalize("NFC", value)])
-            holds = pc.is_in(pc.list_flatten(astars[column]), spellings)
-            holders = pc.list_parent_indices(astars[column]).filter(holds)
-            rows = np.intersect1d(rows, np.asarray(whole(holders)))
-    return rows
+    def _rows_with(self, astars: pa.Table, core: str | None, leaf: str | None) -> Ints:
+        """With edge types, a plain value stands for its leaves of any type."""
+        rows, kinds = np.arange(len(astars)), EdgeTypes.of(self._manifest["reading"]).kinds
+        prefixes = {"", *(kind.prefix for kind in kinds)}
+        for column, value, starts in (("core", core, {""}), ("leaves", leaf, prefixes)):
+            if value is not None:
+                forms = value, unicodedata.normalize("NFC", value)
+                spellings = pa.array([start + form for start in starts for form in forms])
+                holds = pc.is_in(pc.list_flatten(astars[column]), spellings)
+                holders = pc.list_parent_indices(astars[column]).filter(holds)
+                rows = np.intersect1d(rows, np.asarray(whole(holders)))
+        return rows
 
 
 def _first(n: int | None, rows: Ints) -> Ints:

@@ -50,6 +50,9 @@ def test_a_pattern_is_listed_with_its_type_and_nothing_over_the_random_one(shop)
     assert expected <= {(row["core"][0], frozenset(row["leaves"])) for row in found}
     assert all(leaf.startswith("buys:") for row in found for leaf in row["leaves"])
     assert len(model.findings()) == len(planted)
+    leaf = found[0]["leaves"][0]
+    for spelling in (leaf, leaf.removeprefix("buys:")):
+        assert model.findings(leaf=spelling).to_pylist() == found[:1]
 
 
 def test_types_dealt_to_noise_give_nothing():
