@@ -22,8 +22,7 @@ def warm_up(everything: bool) -> None:
     model = cspm_spark.mine(*named, engine="local", coresets="slim")
     cspm_spark.verify(model, *named, engine="local")
     cspm_spark.score(model, *named, engine="local")
-    if len(model.findings()):
-        cspm_spark.members(model, *named, engine="local")
+    cspm_spark.members(model, *named, engine="local")
     cspm_spark.diff(model, model, *named, engine="local")
     for method in ("blend", "astar"):
         cspm_spark.complete(model, *named, vertices=[1], method=method, engine="local")
