@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
+from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
 from cspm_spark.model.model import Model
 
 _FALSE_ALARMS = 0.05  # the chance of any, if nothing has changed
@@ -36,7 +37,7 @@ def change_bits(old: Share, new: Share) -> float:
 
 def least_bits(tests: int) -> float:
     """By Wilks's theorem, with Bonferroni's correction."""
-    return NormalDist().inv_cdf(_FALSE_ALARMS / 2 / max(tests, 1)) ** 2 / 2 / math.log(2)
+    return NormalDist().inv_cdf(_FALSE_ALARMS / 2 / max(tests, 1)) ** 2 * BITS_PER_SQUARED_Z
 
 
 def links_of(finding: Finding) -> list[Link]:

@@ -1,13 +1,13 @@
 """From two models, and the newer one's graph, to what has changed."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
 import pyarrow as pa
 
-from cspm_spark.changes import evidence
+from cspm_spark.changes import evidence, terms
 from cspm_spark.changes.evidence import Finding, Meetings, Share
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
@@ -16,16 +16,19 @@ from cspm_spark.findings.ranking import Recount, recount
 from cspm_spark.inputs.door import open_as_mined
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.options import InputOptions
+from cspm_spark.mixing.effects import Mixer
 from cspm_spark.model import display
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
-from cspm_spark.model.schemas import VALUE_SET
+from cspm_spark.model.schemas import MIXING, VALUE_SET
 from cspm_spark.runtime.choices import EngineName
 from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.result import Result, delivery
 from cspm_spark.runtime.result_table import ResultTable
 from cspm_spark.runtime.session import SparkSession
 
+# Readers of the first table pass over a folder with such a name.
+FOLDERS = {"changes": "", MIXING: "_mixing"}
 CHANGES = ("new", "gone", "stronger", "weaker")
 _SCHEMA = pa.schema(
     {
@@ -66,12 +69,14 @@ def diff(
 ) -> Result:
     """The table `changes`: the findings that differ beyond chance, the largest change first.
 
-    The graph is the newer model's. The older findings are recounted on it.
+    The table `mixing` has the terms whose odds differ. The graph is the newer model's. The older
+    findings are recounted on it, and the older terms are fitted to it.
     """
     _check_comparable(old, new)
-    placement, (before, after) = Placement(partitions), _comparable_findings(old, new)
+    placement, stays = Placement(partitions), _unmoved(old, new)
+    before, after = (_comparable_findings(model, stays) for model in (old, new))
     given = open_as_mined(new.manifest, edges, attributes, engine, input_options, spark, output)
-    with delivery("diff", {"changes": ""}, given.output, overwrite) as out:
+    with delivery("diff", FOLDERS, given.output, overwrite) as out:
         # Values and types that only the older graph had are counted too.
         types = [
             name for model in (old, new) for name in EdgeTypes.of(model.manifest["reading"]).names
@@ -80,13 +85,14 @@ def diff(
             given, as_mined={**new.manifest["reading"], "edge_types": {"types": types}}
         ).graph()
         known = pa.concat_arrays([known_values(old), known_values(new)]).unique()
-        with GraphEngine(
-            graph, replace(loading_for(new, placement), known=known, tallies=True)
-        ) as shards:
+        has_terms = all(model.manifest.get(MIXING) for model in (old, new))
+        loading = replace(loading_for(new, placement), known=known, tallies=True, sample=has_terms)
+        with GraphEngine(graph, loading) as shards:
             _check_graph(new, asdict(shards.counts))
             now = recount(
                 shards, *Numbering(old, shards.vocabulary.values, graph.types).sides(before)
             )
+            changed = terms.changes(old, new, Mixer(graph, shards), stays) if has_terms else []
         older, newer = before.to_pylist(), after.to_pylist()
         least = evidence.least_bits(len({*map(_content, older + newer)}))
         rows = [*_of_older(older, newer, now), *_of_newer(old, new, newer)]
@@ -98,8 +104,17 @@ def diff(
             "new_findings": len(newer),
         }
         summary |= {change: sum(row["change"] == change for row in rows) for change in CHANGES}
-        table = ResultTable.of(pa.Table.from_pylist(rows, _SCHEMA))
-        return out.result({"changes": table}, summary, _as_text(summary, rows))
+        summary |= {
+            "mixing_changes": len(changed) if has_terms else None,
+            "directed": graph.directed,
+        }
+        tables = {
+            "changes": ResultTable.of(pa.Table.from_pylist(rows, _SCHEMA)),
+            MIXING: ResultTable.of(pa.Table.from_pylist(changed, terms.SCHEMA)),
+        }
+        return out.result(
+            tables, summary, f"{_as_text(summary, rows)}\n{terms.as_text(summary, changed)}"
+        )
 
 
 def _check_comparable(old: Model, new: Model) -> None:
@@ -122,24 +137,24 @@ def _check_comparable(old: Model, new: Model) -> None:
         )
 
 
-def _comparable_findings(old: Model, new: Model) -> list[pa.Table]:
+def _unmoved(old: Model, new: Model) -> Callable[[str], bool]:
     """A value of a continuous attribute means something else once the cuts have moved."""
     cuts = [model.manifest["reading"]["cuts"] for model in (old, new)]
     moved = sorted(
         name for name in cuts[0].keys() & cuts[1].keys() if cuts[0][name] != cuts[1][name]
     )
-    tables = [model.findings(mirrors=True) for model in (old, new)]
-    if not moved:
-        return tables
-    log.warning("the bins of %s have moved, so findings with them are left out", listed(moved))
-    marks = [f"{name}{'=' * bool(name)}{start}" for name in moved for start in ("[", "(-inf")]
-
-    def stays(finding: Finding) -> bool:
-        return not any(
-            mark in value for value in finding["core"] + finding["leaves"] for mark in marks
+    if moved:
+        log.warning(
+            "the bins of %s have moved, so findings and pairs with them are left out", listed(moved)
         )
+    marks = [f"{name}{'=' * bool(name)}{start}" for name in moved for start in ("[", "(-inf")]
+    return lambda value: not any(mark in value for mark in marks)
 
-    return [table.filter(pa.array(map(stays, table.to_pylist()), pa.bool_())) for table in tables]
+
+def _comparable_findings(model: Model, stays: Callable[[str], bool]) -> pa.Table:
+    table = model.findings(mirrors=True)
+    kept = (all(map(stays, row["core"] + row["leaves"])) for row in table.to_pylist())
+    return table.filter(pa.array(kept, pa.bool_()))
 
 
 def _check_graph(new: Model, found: dict[str, int]) -> None:
@@ -158,7 +173,7 @@ def _content(finding: Finding) -> tuple[tuple[str, ...], tuple[str, ...]]:
 def _of_older(older: list[Finding], newer: list[Finding], now: Recount) -> Iterator[dict[str, Any]]:
     ranks = {_content(finding): finding["rank"] for finding in newer}
     for finding, frequency, holders, pays in zip(
-        older, now.strength.frequency, now.holders, now.pays, strict=True
+        older, now.strength.frequency, now.strength.holders, now.pays, strict=True
     ):
         then, rank = (
             Share(finding["frequency"], display.holders(finding)),

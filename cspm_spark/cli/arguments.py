@@ -87,7 +87,7 @@ def _add_mine(parser: _Parser) -> None:
     add("--max-merges", type=int, metavar="N", help="stop after N merges")
     add("--time-limit", type=float, metavar="SECONDS", help="start no round after so long a search")
     add("--positions", action="store_true", help="also store each a-star's vertices")
-    add("--no-findings", action="store_true", help="store only the code tables")
+    add("--no-findings", action="store_true", help="store neither mixing table nor findings")
     add = parser.running.add_argument
     add("--search-on", choices=get_args(SearchOn), help="on Spark, where the search runs (auto)")
     about = "the memory that auto lets a search on the driver take (2048, or less)"
@@ -96,13 +96,18 @@ def _add_mine(parser: _Parser) -> None:
     add("--dry-run", action="store_true", help="print how the input is understood, and stop")
 
 
-def _add_listing(parser: _Parser) -> None:
+def _add_rows(parser: _Parser) -> None:
     _add_model(parser)
     add = parser.choosing.add_argument
     add("--top", type=int, metavar="N", dest="n", help="how many (20)")
+    add("--format", choices=_FORMS, dest="form", help="(table)")
+
+
+def _add_listing(parser: _Parser) -> None:
+    _add_rows(parser)
+    add = parser.choosing.add_argument
     add("--core", metavar="VALUE", help="only those with this value in the core")
     add("--leaf", metavar="VALUE", help="only those with this value among the leaves")
-    add("--format", choices=_FORMS, dest="form", help="(table)")
 
 
 def _add_findings(parser: _Parser) -> None:
@@ -143,6 +148,11 @@ def _add_diff(parser: _Parser) -> None:
     _add_output(parser, "a copy of the changes")
     add = parser.choosing.add_argument
     add("--format", choices=_FORMS, dest="form", help="(table)")
+    add(
+        "--table",
+        choices=("changes", "mixing"),
+        help="for CSV and JSON: findings, or terms (changes)",
+    )
     add("--fail-on-change", action="store_true", help="exit with status 3 if there is a change")
 
 
@@ -190,10 +200,15 @@ def _add_report(parser: _Parser) -> None:
 
 _COMMANDS = {
     "mine": (_add_mine, "Mine a graph and store the model.", f"{_GRAPH} --output model"),
+    "mixing": (_add_rows, "Print what shapes the links, and by how much.", "model --top 5"),
     "findings": (_add_findings, "Print what goes with what, beyond chance.", "model --core jazz"),
     "report": (_add_report, "Write an HTML report.", "model --output report.html"),
     "members": (_add_members, "List who is in each finding.", f"model {_GRAPH} --output members"),
-    "diff": (_add_diff, "Print the findings that have changed.", f"yesterday today {_GRAPH}"),
+    "diff": (
+        _add_diff,
+        "Print what has changed, beyond chance.",
+        f"yesterday today {_GRAPH}",
+    ),
     "show": (_add_show, "Print the a-stars of a model's code table.", "model --top 10 --core jazz"),
     "verify": (_add_verify, "Replay a model on its graph and check it.", f"model {_GRAPH}"),
     "score": (_add_score, "Encode a graph with a model.", f"model {_GRAPH} --output scores"),
@@ -208,7 +223,7 @@ def parsers() -> tuple[_Parser, dict[str, _Parser]]:
     parser = _Parser(
         prog="cspm",
         description="Mine attribute-stars: vertices with these values have neighbours with those.",
-        epilog=f"example:\n  cspm mine {_COMMANDS['mine'][2]}\n  cspm findings model",
+        epilog=f"example:\n  cspm mine {_COMMANDS['mine'][2]}\n  cspm mixing model\n  cspm findings model",
     )
     parser.running.add_argument("--version", action="version", version=f"cspm-spark {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

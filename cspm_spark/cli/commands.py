@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import sys
 from collections.abc import Callable
 from dataclasses import asdict, fields
@@ -18,8 +19,8 @@ from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import counted, redacted
 from cspm_spark.inputs.door import open_graph
 from cspm_spark.inputs.options import InputOptions
-from cspm_spark.model import display
-from cspm_spark.model.model import Model
+from cspm_spark.model import display, findings_text, mixing_text
+from cspm_spark.model.model import Model, summaries
 from cspm_spark.runtime import session
 from cspm_spark.runtime.choices import check_count
 from cspm_spark.runtime.compiling import first_compilation
@@ -31,6 +32,7 @@ T = TypeVar("T")
 
 _SHOWN = 20
 _CHANGED = 3  # the exit status
+_LIKE_A_FORMULA = re.compile(r"\s*[-=+@\uff0b\uff0d\uff1d\uff20]|['\t\r\n]")
 
 
 def _input_flags(flags: dict[str, Any]) -> dict[str, Any]:
@@ -59,9 +61,9 @@ def mine(dry_run: bool = False, no_findings: bool = False, **flags: Any) -> None
     model = cspm_spark.mine(**flags, findings=not no_findings, input_options=options)
     print(display.headline(model.manifest), flush=True)
     log.info("the model is in %s", redacted(flags["output"]))
-    if model.manifest.get("findings"):
-        log.info("%s", display.findings_text(model.manifest, model.findings(), _SHOWN))
-    elif not no_findings:
+    for summary in summaries(model, _SHOWN):
+        log.info("%s", summary)
+    if not (no_findings or model.manifest.get("findings")):
         log.info("%s", display.NO_FINDINGS)
 
 
@@ -105,23 +107,35 @@ def _describe_input(options: InputOptions, flags: dict[str, Any]) -> None:
         print(f"{name.replace('_', ' ')}: {count:,}")
 
 
+def mixing(model: str, form: str = "table", n: int = _SHOWN) -> None:
+    stored = _load(model)
+    shown, terms = stored.mixing(n), stored.mixing()
+    notes = [f"Give --top {len(terms)} for all of them."] if len(shown) < len(terms) else []
+    if form == "table":
+        print(mixing_text.as_text(stored.manifest, terms, n, notes))
+    else:
+        log.info("%s", " ".join([mixing_text.headline(stored.manifest), *notes]))
+        _print_rows(shown, form)
+
+
 def findings(
     model: str, form: str = "table", n: int = _SHOWN, mirrors: bool = False, **choice: Any
 ) -> None:
     stored = _load(model)
     shown, chosen = (stored.findings(most, **choice, mirrors=mirrors) for most in (n, None))
-    notes = []
-    if len(shown) < len(chosen):
-        notes.append(f"Give --top {len(chosen)} for all of them.")
+    every = bool(choice) or form != "table"
+    listed, notes = len(chosen if every else findings_text.split(chosen)[0]), []
+    if n < listed:
+        notes.append(f"Give --top {listed} for all of them.")
     elif not len(chosen) and len(stored.findings()):
         hidden = len(stored.findings(**choice, mirrors=True))
         notes.append(
             "None of them has these values." + f" --mirrors adds {hidden:,}." * (hidden > 0)
         )
     if form == "table":
-        print(display.findings_text(stored.manifest, chosen, n, notes))
+        print(findings_text.as_text(stored.manifest, chosen, n, notes, every))
     else:
-        log.info("%s", " ".join([display.findings_headline(stored.manifest), *notes]))
+        log.info("%s", " ".join([findings_text.headline(stored.manifest), *notes]))
         _print_rows(shown, form)
 
 
@@ -135,18 +149,24 @@ def show(model: str, form: str = "table", **choice: Any) -> None:
     _print_rows(astars, form)
 
 
-def _print_rows(astars: pa.Table, form: str) -> None:
+def _print_rows(rows: pa.Table, form: str) -> None:
     if form == "json":
-        print(json.dumps(astars.to_pylist(), indent=2, ensure_ascii=False))
+        print(json.dumps(rows.to_pylist(), indent=2, ensure_ascii=False))
         return
     writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(astars.column_names)
-    for row in astars.to_pylist():
-        # A JSON list keeps values apart, and its bracket keeps a spreadsheet from running one.
-        writer.writerow(
-            json.dumps(cell, ensure_ascii=False) if isinstance(cell, list) else cell
-            for cell in row.values()
-        )
+    quoting = csv.writer(sys.stdout, lineterminator="\n", quoting=csv.QUOTE_ALL)
+    writer.writerow(rows.column_names)
+    for row in rows.to_pylist():
+        cells = [_as_cell(cell) for cell in row.values()]
+        # Python leaves a carriage return bare, and other readers would end the row there.
+        (quoting if any("\r" in str(cell) for cell in cells) else writer).writerow(cells)
+
+
+def _as_cell(cell: Any) -> Any:
+    """A list's bracket, or else an apostrophe, keeps a spreadsheet from running a value."""
+    if isinstance(cell, list):
+        return json.dumps(cell, ensure_ascii=False)
+    return f"'{cell}" if isinstance(cell, str) and _LIKE_A_FORMULA.match(cell) else cell
 
 
 def _with_model(function: Callable[..., T], path: str, flags: dict[str, Any]) -> T:
@@ -165,15 +185,21 @@ def members(model: str, **flags: Any) -> None:
 
 
 def diff(
-    old: str, new: str, form: str = "table", fail_on_change: bool = False, **flags: Any
+    old: str,
+    new: str,
+    form: str = "table",
+    fail_on_change: bool = False,
+    table: str = "changes",
+    **flags: Any,
 ) -> int:
     older = _load(old, flags.get("engine", "auto"))
     result = _with_model(partial(cspm_spark.diff, older), new, flags)
     if form == "table":
         print(result)
     else:
-        _print_rows(result.table(), form)
-    return _CHANGED if fail_on_change and result.summary["changes"] else 0
+        _print_rows(result.table(table), form)
+    changed = result.summary["changes"] or result.summary["mixing_changes"]
+    return _CHANGED if fail_on_change and changed else 0
 
 
 def complete(model: str, ids: list[str] | None = None, **flags: Any) -> None:
@@ -209,3 +235,5 @@ def verify(model: str, **flags: Any) -> None:
     )
     if found.findings is not None:
         print(f"recounted {counted(found.findings, 'finding')}, mirrors included; all agree")
+    if found.terms is not None:
+        print(f"refitted {counted(found.terms, 'term')} of the mixing table; all agree")

@@ -15,6 +15,7 @@ from cspm_spark.engines.local.network import LocalNetwork
 from cspm_spark.engines.neighbourhoods import Neighbourhoods, deal
 from cspm_spark.engines.network import Network
 from cspm_spark.engines.protocol import Shards
+from cspm_spark.engines.sampling import ArcSample
 from cspm_spark.engines.spark import build as spark_build
 from cspm_spark.engines.spark import shards as spark
 from cspm_spark.engines.spark.network import SparkNetwork
@@ -43,6 +44,7 @@ class GraphEngine:
             else:
                 built = spark_build.build(graph, loading, slots, self._caches)
             self.vocabulary, self.types = built.vocabulary, graph.types
+            self._samples = built.samples
             self.counts = built.census.counts(self.vocabulary, graph.directed)
             by_type = built.census.edges_by_type(graph.directed)
             self.edges_by_kind = by_type[[kind.type for kind in graph.types.kinds]]
@@ -88,14 +90,16 @@ class GraphEngine:
             self._shards.close()
         self._shards = None
 
-    def neighbourhoods(self, kind: int) -> Shards[Neighbourhoods]:
-        """Over one kind of edge, as they were built, whatever has been merged since."""
-        pieces = self._neighbourhoods.map(partial(Neighbourhoods.of_kind, kind=kind))
-        return Shards(pieces, self.plan.shards, self.plan.tasks)
+    def sample(self, edge_type: int) -> ArcSample:
+        return ArcSample.join([part[edge_type] for part in self._samples])
 
-    def derived(self, kind: int, step: Callable[[Neighbourhoods], S]) -> Shards[S]:
+    def neighbourhoods(self) -> Shards[Neighbourhoods]:
+        """As they were built, whatever has been merged since."""
+        return Shards(self._neighbourhoods, self.plan.shards, self.plan.tasks)
+
+    def derived(self, step: Callable[[Neighbourhoods], S]) -> Shards[S]:
         """Other shards, made once from the neighbourhoods."""
-        pieces = self.neighbourhoods(kind).pieces.map(step).kept(self._caches, in_memory=True)
+        pieces = self._neighbourhoods.map(step).kept(self._caches, in_memory=True)
         return Shards(pieces, self.plan.shards, self.plan.tasks)
 
     def for_vertices(self, task: VertexTask, schema: pa.Schema) -> ResultTable:

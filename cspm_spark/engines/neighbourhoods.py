@@ -13,11 +13,12 @@ from cspm_spark.engines.census import Census, Vocabulary
 from cspm_spark.engines.kernels.arcs import Arcs, count_values
 from cspm_spark.engines.kernels.shard import Vertices, loop_order
 from cspm_spark.engines.linking import Linked, Loading
+from cspm_spark.engines.sampling import ArcSample, Ends, Sampling
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.meaning.edge_types import Kind
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.runtime.compiling import Ids, Ints
-from cspm_spark.runtime.lottery import groups_of
+from cspm_spark.runtime.lottery import groups_of, tickets
 from cspm_spark.runtime.pieces import Mail, Pieces
 from cspm_spark.runtime.ragged import Lists, even_cuts, offsets, transpose
 
@@ -49,46 +50,37 @@ class Neighbourhoods(NamedTuple):
 
     ids: pa.Array
     held: Lists
-    # For each kind of edge: among the neighbours; with tallies and direction, then in-neighbours.
-    seen: list[Seen]
-    kinds: int = 1
+    seen: list[Seen]  # for each kind of edge
 
     def cover_sizes(self) -> Ints:
-        sizes: Ints = np.sum([side.values.lengths() for side in self._forward()], axis=0)
+        sizes: Ints = np.sum([side.values.lengths() for side in self.seen], axis=0)
         return sizes
 
     def entries(self) -> int:
-        return sum(len(side.values.item) for side in self._forward())
-
-    def _forward(self) -> list[Seen]:
-        return self.seen[:: len(self.seen) // self.kinds]
-
-    def of_kind(self, kind: int) -> "Neighbourhoods":
-        """As if the graph had no other edges."""
-        sides = len(self.seen) // self.kinds
-        return Neighbourhoods(self.ids, self.held, self.seen[kind * sides : (kind + 1) * sides])
+        return sum(len(side.values.item) for side in self.seen)
 
     def vertices(self, values: int) -> Vertices:
         """With the first covers: a copy, since merges rewrite them."""
         covers = [
             Lists(side.values.start, side.values.item + np.uint32(kind * values))
-            for kind, side in enumerate(self._forward())
+            for kind, side in enumerate(self.seen)
         ]
-        if self.kinds > 1:
-            by_vertex = np.arange(self.kinds * len(self.ids)).reshape(self.kinds, -1).T.ravel()
+        kinds = len(covers)
+        if kinds > 1:
+            by_vertex = np.arange(kinds * len(self.ids)).reshape(kinds, -1).T.ravel()
             start, item = Lists.join(covers).take(by_vertex)
-            covers = [Lists(start[:: self.kinds].copy(), item)]
-        return Vertices(self.held, covers[0], self.kinds * values)
+            covers = [Lists(start[::kinds].copy(), item)]
+        return Vertices(self.held, covers[0], kinds * values)
 
     def take(self, rows: Ints) -> "Neighbourhoods":
         seen = [side.take(rows) for side in self.seen]
-        return Neighbourhoods(self.ids.take(rows), self.held.take(rows), seen, self.kinds)
+        return Neighbourhoods(self.ids.take(rows), self.held.take(rows), seen)
 
     @staticmethod
     def join(parts: Sequence["Neighbourhoods"]) -> "Neighbourhoods":
-        ids, held, seen, kinds = zip(*parts, strict=True)
+        ids, held, seen = zip(*parts, strict=True)
         sides = [Seen.join(side) for side in zip(*seen, strict=True)]
-        return Neighbourhoods(pa.concat_arrays(ids), Lists.join(held), sides, kinds[0])
+        return Neighbourhoods(pa.concat_arrays(ids), Lists.join(held), sides)
 
 
 class Built(NamedTuple):
@@ -96,6 +88,7 @@ class Built(NamedTuple):
     entries: int  # of all first covers together
     vocabulary: Vocabulary
     census: Census
+    samples: list[list[ArcSample]]  # in parts, each by type of edge; if they were asked for
 
 
 class Gathering(NamedTuple):
@@ -103,7 +96,7 @@ class Gathering(NamedTuple):
     loading: Loading
     most_values: int  # around one vertex
     kinds: list[Kind]
-    directions: int  # two if in-neighbours are wanted besides
+    sampling: Sampling | None
 
     @staticmethod
     def of(vocabulary: Vocabulary, loading: Loading, graph: Graph) -> "Gathering":
@@ -113,31 +106,36 @@ class Gathering(NamedTuple):
                 f"{values:,} values over {len(kinds)} kinds of edge make more than the limit of "
                 f"{census.MAX_LEAVES:,} leaves; choose fewer --edge-types, or raise --min-frequency"
             )
-        directions = 1 + (graph.directed and loading.tallies)
-        return Gathering(vocabulary, loading, census.MAX_COVER, kinds, directions)
+        sampling = Sampling.of(vocabulary.frequency, graph.types.count) if loading.sample else None
+        return Gathering(vocabulary, loading, census.MAX_COVER, kinds, sampling)
 
     def sides(self, linked: Linked) -> list[Arcs]:
         """In the order of `Neighbourhoods.seen`."""
-        return [arcs for kind in self.kinds for arcs in linked.ways_of(kind)[: self.directions]]
+        return [linked.ways_of(kind).forward for kind in self.kinds]
+
+    def ends(self, ids: pa.Array, held: Lists) -> Ends:
+        """Only a sample needs tickets."""
+        return Ends(tickets(ids) if self.sampling else np.empty(0, np.int64), held)
 
     def __call__(
-        self, ids: pa.Array, held: Lists, neighbours: list[Lists], their_values: Lists
-    ) -> Neighbourhoods:
-        """`neighbours` has, for each side, each vertex's rows in `their_values`."""
+        self, ids: pa.Array, held: Lists, neighbours: list[Lists], theirs: Ends
+    ) -> tuple[Neighbourhoods, list[ArcSample]]:
+        """`neighbours` has, for each side, each vertex's rows in `theirs`."""
         seen = []
         for side in neighbours:
-            start, item, tallies = count_values(side, their_values, len(self.vocabulary.values))
+            start, item, tallies = count_values(side, theirs.held, len(self.vocabulary.values))
             kept = tallies.copy() if self.loading.tallies else None
             seen.append(Seen(Lists(start, item.copy()), kept, side.lengths()))
-        found, values = (
-            Neighbourhoods(ids, held, seen, len(self.kinds)),
-            len(self.vocabulary.values),
-        )
+        found, values = Neighbourhoods(ids, held, seen), len(self.vocabulary.values)
         for row in np.flatnonzero(found.cover_sizes() > self.most_values)[:1]:
             cover = found.take(np.array([row])).vertices(values).covers.item % values
             least = self.loading.min_frequency
             raise census.cover_too_large(ids[row].as_py(), cover, self.vocabulary, least)
-        return found
+        if not self.sampling:
+            return found, []
+        outgoing = sorted((k.type, n) for n, k in enumerate(self.kinds) if not k.incoming)
+        own = self.ends(ids, held)
+        return found, [self.sampling.draw(own, neighbours[n], theirs) for _, n in outgoing]
 
 
 def runs(degree: Ints, held: Lists) -> list[slice]:

@@ -1,6 +1,5 @@
-"""From summed counts to each core's candidate leaves, and then to its rules."""
+"""From summed counts to each core's rules."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,18 +7,10 @@ import numpy as np
 from cspm_spark.findings.bits import Crossing, cost, saving
 from cspm_spark.findings.counting import Margins
 from cspm_spark.runtime.compiling import Floats, Ids, Ints, helper, kernel
-from cspm_spark.runtime.ragged import Lists, Rows
+from cspm_spark.runtime.ragged import Rows
 
 # These bound the work and the length of a line. None is a threshold of strength.
 CANDIDATES, BEAM, MOST_LEAVES, MOST_RULES = 12, 3, 6, 8
-_HINT_BITS = 1.0  # what a leaf must save from both ends even to be tried beside others
-
-
-class Candidates(NamedTuple):
-    """By core. A rule begins with a confirmed leaf, and those come first."""
-
-    leaves: Lists
-    confirmed: Ints
 
 
 class Rules(NamedTuple):
@@ -34,54 +25,6 @@ class Core(NamedTuple):
     values: int  # of the graph
     size: int
     holders: int
-
-
-@kernel
-def candidates(pairs: Rows, asked: Ids, margins: Margins, values: int) -> Candidates:
-    """The leaves that show from both ends, as a true link does and a chance one rarely.
-
-    A leaf is confirmed if its holders have the core around them by more bits than name a value.
-    A common leaf of a rare core may fall short of that, and still pay beside a confirmed one.
-    """
-    vertices, holders, surrounded = margins
-    strata, back = vertices.shape[1], len(vertices) - 1
-    both, total = np.zeros(2 * values * strata, np.int64), np.zeros(2 * values, np.int64)
-    start, item = np.zeros(len(asked) + 1, np.int64), np.zeros(len(asked) * CANDIDATES, np.uint32)
-    confirmed = np.zeros(len(asked), np.int64)
-    for row, core in enumerate(asked):
-        entries = range(pairs.start[row], pairs.start[row + 1])
-        for i in entries:
-            both[pairs.key[i]] = pairs.tally[i]
-            total[pairs.key[i] // strata] += pairs.tally[i]
-        scores, leaves = np.zeros(CANDIDATES), np.zeros(CANDIDATES, np.int64)
-        for i in entries:
-            leaf = pairs.key[i] // (2 * strata)
-            seldom = min(total[2 * leaf], total[2 * leaf + 1]) < 2
-            total[2 * leaf] = total[2 * leaf + 1] = 0  # so each leaf is looked at once
-            if seldom:
-                continue
-            here, there = both[2 * leaf * strata :], both[(2 * leaf + 1) * strata :]
-            bits = saving(Crossing(vertices[0], holders[0, core], surrounded[0, leaf], here))
-            if bits <= _HINT_BITS:
-                continue
-            reverse = saving(
-                Crossing(vertices[back], holders[back, leaf], surrounded[back, core], there)
-            )
-            needed = math.log2(values)
-            if leaf == core:  # both ends are the same table, and it counts each edge twice
-                needed = 2 * cost(values, 1, holders[0, core].sum(), 0)
-            if reverse > needed:
-                _offer(scores, leaves, 1 + bits, leaf)
-            elif reverse > _HINT_BITS:
-                _offer(scores, leaves, 1 - 1 / min(bits, reverse), leaf)
-        for i in entries:
-            both[pairs.key[i]] = 0
-        start[row + 1] = start[row]
-        for place in range(CANDIDATES if scores[0] > 1 else 0):
-            item[start[row + 1]] = leaves[place]
-            start[row + 1] += scores[place] > 0
-            confirmed[row] += scores[place] > 1
-    return Candidates(Lists(start, item[: start[-1]]), confirmed)
 
 
 @kernel
@@ -104,11 +47,9 @@ class _Patterns(NamedTuple):
 
 
 @kernel
-def rules(
-    counts: Rows, asked: Ids, sizes: Ints, confirmed: Ints, margins: Margins, values: int
-) -> Rules:
+def rules(counts: Rows, asked: Ids, sizes: Ints, margins: Margins, values: int) -> Rules:
     """Each core's rules, each priced on the vertices that no earlier one has matched."""
-    cells, room = 2 * margins.vertices.shape[1], len(asked) * MOST_RULES
+    cells, room = 2 * len(margins.vertices), len(asked) * MOST_RULES
     out, found = Rules(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)), 0
     for row, number in enumerate(asked):
         first, size = counts.start[row], counts.start[row + 1] - counts.start[row]
@@ -116,14 +57,14 @@ def rules(
             np.empty(size, np.int64),
             np.empty(size, np.int64),
             counts.tally[first : first + size].copy(),
-            margins.vertices[0].copy(),
-            margins.holders[0, number].copy(),
+            margins.vertices.copy(),
+            margins.holders[number].copy(),
         )
         for i in range(size):
             left.pattern[i], left.cell[i] = divmod(np.int64(counts.key[first + i]), cells)
         core = Core(values, sizes[row], left.holders.sum())
         for _ in range(MOST_RULES):
-            pattern, gain = _best_rule(left, confirmed[row], core)
+            pattern, gain = _best_rule(left, core)
             if not pattern:
                 break
             out.row[found], out.pattern[found], out.gain[found] = row, pattern, gain
@@ -137,23 +78,23 @@ def rules(
 
 
 @helper
-def _best_rule(left: _Patterns, confirmed: int, core: Core) -> tuple[int, float]:
+def _best_rule(left: _Patterns, core: Core) -> tuple[int, float]:
     """A beam search that adds a leaf at a time. The empty pattern if no rule pays."""
     best = length = 0
     gain = saved = 0.0
     beam = np.zeros(BEAM, np.int64)
     for size in range(1, MOST_LEAVES + 1):
-        savings, beam = _longer(left, beam, confirmed if size == 1 else CANDIDATES)
+        savings, beam = _longer(left, beam)
         price = cost(core.values, core.size, core.holders, size)
         if not beam[0]:
             break
         if savings[0] - price > gain:
             best, length, saved, gain = beam[0], size, savings[0], savings[0] - price
     # Once only holders match, no further leaf can save anything, though it be around them all.
-    # A confirmed one has paid for its name from the other end, so it joins if it loses nothing.
+    # Each has paid for its name in the mixing table, so it joins if it loses nothing.
     while best and length < MOST_LEAVES:
         beam[:] = best
-        savings, beam = _longer(left, beam, confirmed)
+        savings, beam = _longer(left, beam)
         price = cost(core.values, core.size, core.holders, length + 1)
         if savings[0] < saved or savings[0] <= price:
             break
@@ -162,14 +103,14 @@ def _best_rule(left: _Patterns, confirmed: int, core: Core) -> tuple[int, float]
 
 
 @kernel
-def _longer(left: _Patterns, beam: Ints, leaves: int) -> tuple[Floats, Ints]:
-    """The best patterns that add one of the first `leaves` to one of the beam's."""
+def _longer(left: _Patterns, beam: Ints) -> tuple[Floats, Ints]:
+    """The best patterns that add a leaf to one of the beam's."""
     savings, longer = np.zeros(BEAM), np.zeros(BEAM, np.int64)
     for place, prefix in enumerate(beam):
         if place and (not prefix or prefix == beam[0]):
             break
         matched, both = _extensions(left, prefix)
-        for bit in range(leaves):
+        for bit in range(CANDIDATES):
             pattern, known = prefix | 1 << bit, False
             for other in longer:
                 known |= other == pattern

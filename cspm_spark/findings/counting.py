@@ -12,28 +12,19 @@ MOST_COUNTED = 15  # leaves in a pattern
 
 
 class Margins(NamedTuple):
-    """The first index is the direction of the arcs, and the last the stratum."""
+    """The last index is the stratum."""
 
     vertices: Ints
     holders: Ints  # by core
-    surrounded: Ints  # by core: the vertices that have it around them
+    surrounded: Ints  # by value: the vertices that have it around them
 
 
-class _Meetings(NamedTuple):
-    """The vertices that a core leads to, and the values to count at each."""
-
-    vertices: Lists
-    values: Lists
-    stratum: Ids
-
-
-def count_margins(cores: Cores, strata: int, shard: list[View]) -> Ints:
-    """The `holders` and the `surrounded` of `Margins`."""
-
-    def counted(values: Lists, view: View) -> Ints:
-        return _by_stratum(cores.among(values), view.stratum, cores.size(), strata)
-
-    return np.array([[counted(v.held, v) for v in shard], [counted(v.around, v) for v in shard]])
+def count_margins(cores: Cores, strata: int, view: View) -> Ints:
+    """The `holders` and then the `surrounded` of `Margins`."""
+    holders = _by_stratum(cores.among(view.held), view.stratum, cores.size(), strata)
+    return np.vstack(
+        [holders, _by_stratum(view.around, view.stratum, len(cores.frequency), strata)]
+    )
 
 
 @kernel
@@ -45,53 +36,13 @@ def _by_stratum(lists: Lists, stratum: Ids, width: int, strata: int) -> Ints:
     return counts
 
 
-def count_pairs(cores: Cores, asked: Ids, strata: int, shard: list[View]) -> Rows:
-    """For each core and value: holders with the value around them, and the same the other way.
-
-    The key is `(2 * value + reverse) * strata + stratum`.
-    """
-    forward, backward = shard[0], shard[-1]
-    holders = transpose(cores.among(forward.held), cores.size())
-    surrounded = transpose(cores.among(backward.around), cores.size())
-    return _count_pairs(
-        _Meetings(holders, forward.around, forward.stratum),
-        _Meetings(surrounded, backward.held, backward.stratum),
-        asked,
-        2 * len(cores.frequency) * strata,
-        strata,
-    )
-
-
-@kernel
-def _count_pairs(
-    forward: _Meetings, backward: _Meetings, asked: Ids, width: int, strata: int
-) -> Rows:
-    out, sums = no_rows(len(asked), width), np.zeros(width, np.uint32)
-    for row, core in enumerate(asked):
-        end = out.start[row]
-        if end + width >= len(out.key):
-            out = doubled(out)
-        key = out.key
-        for reverse, (vertices, values, stratum) in enumerate((forward, backward)):
-            for vertex in _list(vertices, core):
-                cell = np.uint64(reverse * strata + stratum[vertex])
-                for i in range(
-                    np.uint64(values.start[vertex]), np.uint64(values.start[vertex + 1])
-                ):
-                    end = note(sums, key, end, values.item[i] * np.uint64(2 * strata) + cell, 1)
-        drain(sums, key, out.tally, out.start[row], end)
-        out.start[row + 1] = end
-    return trimmed(out)
-
-
-def count_patterns(cores: Cores, asked: Ids, leaves: Lists, strata: int, shard: list[View]) -> Rows:
+def count_patterns(cores: Cores, asked: Ids, leaves: Lists, strata: int, view: View) -> Rows:
     """For each core and its leaves, the vertices by which of those are around them.
 
     The key is `2 * (pattern * strata + stratum) + holds the core`. Bit `i` of a pattern stands
     for leaf `i`, and the empty pattern is not counted. This one table prices every rule that
     can be made of the leaves, so that choosing among them needs no further pass.
     """
-    view = shard[0]
     holders = transpose(cores.among(view.held), cores.size())
     surrounded = transpose(view.around, len(cores.frequency))
     width = pattern_width(leaves, strata)

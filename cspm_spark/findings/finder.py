@@ -1,8 +1,9 @@
-"""Asks the shards four questions, for all cores at once: totals, margins, pairs and patterns."""
+"""Asks the shards three questions, for all cores at once: totals, margins and patterns."""
 
 import math
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ import numpy as np
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings import choosing, counting, surroundings
 from cspm_spark.findings.bits import Crossing, cost, saving
-from cspm_spark.findings.choosing import Candidates
 from cspm_spark.findings.counting import Margins
 from cspm_spark.findings.surroundings import Cores, Totals
 from cspm_spark.runtime.compiling import Flags, Floats, Ids, Ints
@@ -22,6 +22,7 @@ class Strength(NamedTuple):
     frequency: Ints
     confidence: Floats
     lift: Floats
+    holders: Ints
 
 
 class Counted(NamedTuple):
@@ -50,43 +51,37 @@ class Finder:
         singles = Lists.of_one_each(np.arange(self._values, dtype=np.uint32))
         self.cores = Cores(Lists.join([singles, sets]), frequency)
 
-        count = partial(surroundings.count_totals, self._values)
-        totals = [Totals.of(row) for row in engine.neighbourhoods(kind).total("degrees", count)]
-        vertices = np.array([total.vertices for total in totals])
-        self._strata = int(np.flatnonzero(vertices.any(axis=0)).max(initial=0)) + 1
-        self._shards = engine.derived(kind, partial(surroundings.views, totals))
+        count = partial(surroundings.count_totals, kind, self._values)
+        totals = Totals.of(engine.neighbourhoods().total("degrees", count))
+        self._strata = int(np.flatnonzero(totals.vertices).max(initial=0)) + 1
+        self._shards = engine.derived(partial(surroundings.view, kind, totals))
         count = partial(counting.count_margins, self.cores, self._strata)
-        self._margins = Margins(
-            vertices[:, : self._strata].copy(), *self._shards.total("values around", count)
-        )
+        margins = np.split(self._shards.total("values around", count), [self.cores.size()])
+        self._margins = Margins(totals.vertices[: self._strata].copy(), *margins)
 
-    def find(self) -> Counted:
-        """In no set order."""
-        asked = np.flatnonzero(self._margins.holders[0].sum(axis=1) > 1).astype(np.uint32)
-        leaves, confirmed = self._candidates(asked)
-        some = np.flatnonzero(confirmed)
-        found = self._patterns(asked[some], leaves.take(some), confirmed[some])
+    def find(self, partners: Lists) -> Counted:
+        """In no set order. `partners` has the values that may be leaves of each, the best first."""
+        leaves = candidates(self.cores.sets, partners, choosing.CANDIDATES)
+        asked = np.flatnonzero((self._margins.holders.sum(axis=1) > 1) & (leaves.lengths() > 0))
+        found = self._patterns(asked.astype(np.uint32), leaves.take(asked), choose=True)
         found = found._replace(gain=objective.rounded(found.gain - self._naming))
         # A later rule pays among the vertices that are left, but is read as one about all.
         found = found.take(np.flatnonzero((found.gain > 0) & (self.strength(found).lift > 1)))
         return found.take(np.flatnonzero(~self._needless(found)))
 
     def recount(self, core: Ids, leaves: Lists) -> Counted:
-        return self._patterns(core, leaves, None)
+        return self._patterns(core, leaves, choose=False)
 
     def strength(self, astars: Counted) -> Strength:
-        holders, frequency = self._margins.holders[0][astars.core], astars.both.sum(axis=1)
-        expected = (astars.matched * (holders / np.maximum(self._margins.vertices[0], 1))).sum(1)
+        holders, frequency = self._margins.holders[astars.core], astars.both.sum(axis=1)
+        expected = (astars.matched * (holders / np.maximum(self._margins.vertices, 1))).sum(1)
         confidence = frequency / np.maximum(holders.sum(axis=1), 1)
-        return Strength(frequency, confidence, frequency / np.where(frequency, expected, 1))
-
-    def holders(self, astars: Counted) -> Ints:
-        holders: Ints = self._margins.holders[0][astars.core].sum(axis=1)
-        return holders
+        lift = frequency / np.where(frequency, expected, 1)
+        return Strength(frequency, confidence, lift, holders.sum(axis=1))
 
     def pays(self, astars: Counted) -> Flags:
         """Whether each would gain as its core's only rule."""
-        vertices, holders = self._margins.vertices[0], self._margins.holders[0][astars.core]
+        vertices, holders = self._margins.vertices, self._margins.holders[astars.core]
         sizes = self.cores.sets.lengths()[astars.core], astars.leaves.lengths()
         pays = (
             saving(Crossing(vertices, held, matched, both))
@@ -97,25 +92,10 @@ class Finder:
         )
         return np.fromiter(pays, np.bool_)
 
-    def _candidates(self, asked: Ids) -> Candidates:
-        margins, width = self._margins, 2 * self._values * self._strata
-        holders, surrounded = (side[0].sum(axis=1) for side in margins[1:])
-        meetings = holders * surrounded.sum() + surrounded * holders.sum()
-        sizes = np.minimum(
-            meetings[asked] // max(margins.vertices[0].sum(), 1) + 1, width * self._shards.number
-        )
-        parts = [Candidates(Lists.of([]), np.empty(0, np.int64))]
-        for portion in self._shards.portions(sizes):
-            count = partial(counting.count_pairs, self.cores, asked[portion], self._strata)
-            answer = partial(_candidates, asked[portion], margins, self._values)
-            parts += self._shards.ask("pairs of values", count, width, sizes[portion], answer)
-        leaves, confirmed = zip(*parts, strict=True)
-        return Candidates(Lists.join(leaves), np.concatenate(confirmed))
-
-    def _patterns(self, core: Ids, leaves: Lists, confirmed: Ints | None) -> Counted:
-        """The rules that can be made of each core's leaves. Without `confirmed`, all in one."""
+    def _patterns(self, core: Ids, leaves: Lists, choose: bool) -> Counted:
+        """The rules that can be made of each core's leaves. Without `choose`, all in one."""
         strata = self._strata
-        touched = leaves.sums(self._margins.surrounded[0].sum(axis=1))
+        touched = leaves.sums(self._margins.surrounded.sum(axis=1))
         sizes = np.minimum(touched, self._shards.number * strata << leaves.lengths()) + 1
         none = np.zeros((0, strata), np.int64)
         parts = [Counted(core[:0], Lists.of([]), np.empty(0), none, none)]
@@ -126,7 +106,7 @@ class Finder:
                 core[run],
                 self.cores.sets.lengths()[core[run]],
                 some,
-                None if confirmed is None else confirmed[run],
+                choose,
                 self._margins,
                 self._values,
             )
@@ -141,7 +121,7 @@ class Finder:
         parts = self.cores.sets.take(found.core[sets].astype(np.int64))
         whole = sets[parts.owners()]
         alone = self.recount(parts.item, found.leaves.take(whole)).both
-        holders, needless = self._margins.holders[0], np.zeros(len(found.core), np.bool_)
+        holders, needless = self._margins.holders, np.zeros(len(found.core), np.bool_)
         alike = (holders[parts.item] == holders[found.core[whole]]).all(axis=1)
         sizes = found.leaves.lengths()
         for i in np.flatnonzero(~alike):
@@ -153,8 +133,13 @@ class Finder:
         return needless
 
 
-def _candidates(asked: Ids, margins: Margins, values: int, run: slice, pairs: Rows) -> Candidates:
-    return choosing.candidates(pairs, asked[run], margins, values)
+def candidates(cores: Lists, partners: Lists, most: int | None = None) -> Lists:
+    """The partners of each core's values: the first of each value, then the second, and so on."""
+    of_value = partners.as_tuples()
+    turns = (
+        chain(*zip_longest(*(of_value[value] for value in core))) for core in cores.as_tuples()
+    )
+    return Lists.of([[v for v in dict.fromkeys(turn) if v is not None][:most] for turn in turns])
 
 
 @dataclass(frozen=True)
@@ -162,20 +147,20 @@ class _Patterns:
     core: Ids
     core_size: Ints
     leaves: Lists
-    confirmed: Ints | None
+    choose: bool
     margins: Margins
     values: int
 
     def __call__(self, run: slice, counts: Rows) -> Counted:
         core, leaves = self.core[run], self.leaves.section(run.start, run.stop)
         row, pattern, gain = np.arange(len(core)), (1 << leaves.lengths()) - 1, np.zeros(len(core))
-        if self.confirmed is not None:
+        if self.choose:
             row, pattern, gain = choosing.rules(
-                counts, core, self.core_size[run], self.confirmed[run], self.margins, self.values
+                counts, core, self.core_size[run], self.margins, self.values
             )
         offered = leaves.take(row)
         rule = offered.owners()
         bit = np.arange(len(rule)) - offered.start[rule]
         chosen = offered.where((pattern[rule] >> bit) % 2 == 1)
-        matching = choosing.matching(counts, row, pattern, self.margins.vertices.shape[1])
+        matching = choosing.matching(counts, row, pattern, len(self.margins.vertices))
         return Counted(core[row], chosen, objective.rounded(gain), *matching)

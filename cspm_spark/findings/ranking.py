@@ -1,13 +1,14 @@
 """The order of findings, and which of them only restate another."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings.finder import Finder, Strength
-from cspm_spark.runtime.compiling import Flags, Floats, Ints
+from cspm_spark.runtime.compiling import Flags, Floats
 from cspm_spark.runtime.ragged import Lists
 
 
@@ -27,18 +28,20 @@ class Findings(NamedTuple):
 
 class Recount(NamedTuple):
     strength: Strength
-    holders: Ints
     pays: Flags
 
 
-def find(engine: GraphEngine, sets: Lists) -> Findings:
-    """The engine must have kept its tallies. `sets` are cores besides the single values."""
+def find(engine: GraphEngine, sets: Lists, partners: Callable[[int], Lists]) -> Findings:
+    """The engine must have kept its tallies. `sets` are cores besides the single values.
+
+    `partners` gives, for a kind of edge, the values that may be leaves of each value.
+    """
     cores: list[tuple[int, ...]] = []
     leaves: list[tuple[int, ...]] = []
     figures = []
     for kind in range(len(engine.types.kinds)):
         finder, first = Finder(engine, sets, kind), kind * len(engine.vocabulary.values)
-        found = finder.find()
+        found = finder.find(partners(kind))
         cores += finder.cores.sets.take(found.core.astype(np.int64)).as_tuples()
         leaves += (tuple(sorted(first + v for v in values)) for values in found.leaves.as_tuples())
         figures.append((found.gain, *finder.strength(found)))
@@ -61,11 +64,11 @@ def recount(engine: GraphEngine, cores: Lists, leaves: Lists) -> Recount:
         core[sets] = values + np.arange(len(sets))
         finder = Finder(engine, its_cores.take(sets), kind)
         found = finder.recount(core, Lists(start, item % np.uint32(values)))
-        figures = *finder.strength(found), finder.holders(found), finder.pays(found)
+        figures = *finder.strength(found), finder.pays(found)
         for column, part in zip(columns, figures, strict=True):
             column[rows] = part
-    frequency, confidence, lift, holders, pays = columns
-    return Recount(Strength(frequency, confidence, lift), holders, pays)
+    *strength, pays = columns
+    return Recount(Strength(*strength), pays)
 
 
 def recounted(engine: GraphEngine, cores: Lists, leaves: Lists, gain: Floats) -> Findings:

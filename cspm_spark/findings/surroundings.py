@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.engines.kernels.coresets import Itemsets, matches
-from cspm_spark.engines.neighbourhoods import Neighbourhoods, Seen
+from cspm_spark.engines.neighbourhoods import Neighbourhoods
 from cspm_spark.runtime.compiling import Flags, Ids, Ints, kernel
 from cspm_spark.runtime.ragged import Lists
 
@@ -13,7 +13,7 @@ MOST_STRATA = 64
 
 
 class Totals(NamedTuple):
-    """Over the active vertices of the whole graph, for one direction of its arcs."""
+    """Over the active vertices of the whole graph."""
 
     degree: int  # D
     vertices: Ints  # by stratum
@@ -25,7 +25,7 @@ class Totals(NamedTuple):
 
 
 class View(NamedTuple):
-    """A shard's active vertices, for one direction of the arcs."""
+    """A shard's active vertices, over one kind of edge."""
 
     stratum: Ids
     held: Lists
@@ -39,26 +39,19 @@ def strata(degree: Ints) -> Ids:
     return (np.searchsorted(powers, squares, side="right") - 1).astype(np.uint32)
 
 
-def count_totals(values: int, shard: Neighbourhoods) -> Ints:
-    """A row of `Totals` for each direction."""
-    return np.array([_totals(values, side) for side in shard.seen], np.int64)
-
-
-def _totals(values: int, side: Seen) -> Ints:
+def count_totals(kind: int, values: int, shard: Neighbourhoods) -> Ints:
+    side = shard.seen[kind]
     vertices = np.bincount(strata(side.degree[side.degree > 0]), minlength=MOST_STRATA)
     seen = np.bincount(side.values.item, side.tallies, values).astype(np.int64)
     return np.concatenate([[side.degree.sum()], vertices, seen])
 
 
-def views(totals: list[Totals], shard: Neighbourhoods) -> list[View]:
-    found = []
-    for total, side in zip(totals, shard.seen, strict=True):
-        assert side.tallies is not None
-        above = above_chance(side.values, side.tallies, side.degree, total.seen, total.degree)
-        active = np.flatnonzero(side.degree)
-        around = side.values.where(above).take(active)
-        found.append(View(strata(side.degree[active]), shard.held.take(active), around))
-    return found
+def view(kind: int, totals: Totals, shard: Neighbourhoods) -> View:
+    values, tallies, degree = shard.seen[kind]
+    assert tallies is not None
+    above = above_chance(values, tallies, degree, totals.seen, totals.degree)
+    active = np.flatnonzero(degree)
+    return View(strata(degree[active]), shard.held.take(active), values.where(above).take(active))
 
 
 @kernel

@@ -73,7 +73,9 @@ class InputOptions:
     list_columns: Sequence[str] = _names("split only these columns")
     bins: int | None = _option("cut continuous columns into N quantiles", "N", type=int)
     continuous: Sequence[str] = _names("treat these numeric columns as continuous")
-    categorical: Sequence[str] = _names("take these columns' cells exactly as they are written")
+    categorical: Sequence[str] = _names(
+        "take these columns' cells as they are written, in no order"
+    )
     only_ones: bool = _switch("of a 0/1 column keep only the ones, as the column's name")
     fold_values: bool = _switch("take values that differ in case, spaces or width for one")
     drop_values: Sequence[str] = _option("take these cells for empty", "TEXT", (), nargs="+")

@@ -5,13 +5,12 @@ from contextlib import contextmanager
 from functools import partial
 
 from cspm_spark.errors import InputError
-from cspm_spark.findings.ranking import Findings
 from cspm_spark.mining.checkpoints import Checkpoints
 from cspm_spark.mining.record import Record
 from cspm_spark.model.code_tables import CodeTables
-from cspm_spark.model.manifest import read_manifest, write_manifest
+from cspm_spark.model.manifest import Manifest, read_manifest, write_manifest
 from cspm_spark.model.model import Model, model_publication, open_model
-from cspm_spark.model.schemas import POSITIONS
+from cspm_spark.model.schemas import MIXING, POSITIONS
 from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.publishing.publication import Publication
 from cspm_spark.runtime.storage import Location
@@ -29,29 +28,27 @@ class Destination:
         """Where the search is to begin, and what it calls after each round."""
         return SearchState(), lambda: None
 
-    def publish(self, record: Record, state: SearchState, found: Findings | None) -> Model:
-        return Model(*record.close(state, found), None)
+    def publish(self, record: Record, state: SearchState) -> Model:
+        return Model(*record.close(state), None)
 
 
 class _Folder(Destination):
     def __init__(self, publication: Publication, resume: bool) -> None:
         self._publication, self._resume = publication, resume
-        if not self._stored_fingerprint():
+        if not self._stored_manifest():
             publication.check_free()
 
-    def _stored_fingerprint(self) -> str | None:
+    def _stored_manifest(self) -> Manifest:
         try:
-            return (
-                read_manifest(self._publication.output).get("fingerprint") if self._resume else None
-            )
+            return read_manifest(self._publication.output) if self._resume else {}
         except InputError:
-            return None
+            return {}
 
     def finished(self, record: Record) -> Model | None:
-        publication = self._publication
-        if self._stored_fingerprint() == record.fingerprint:
+        publication, stored = self._publication, self._stored_manifest()
+        if stored.get("fingerprint") == record.fingerprint(stored.get("cspm_spark_version", "")):
             model = open_model(publication.output)
-            lacking = record.settings.findings and not model.manifest.get("findings")
+            lacking = record.settings.findings and not model.manifest.get(MIXING)
             if not (lacking and publication.overwrite):
                 log.info("%s is already mined from this input; nothing to do", publication.output)
                 files = model.manifest["files"]
@@ -61,12 +58,12 @@ class _Folder(Destination):
         return None
 
     def checkpoints(self, record: Record) -> tuple[SearchState, Callable[[], None]]:
-        checkpoints = Checkpoints(self._publication, record.fingerprint)
+        checkpoints = Checkpoints(self._publication, record.fingerprint())
         state = checkpoints.resume(record.database) if self._resume else SearchState()
         return state, partial(checkpoints.save_if_due, record.database, state)
 
-    def publish(self, record: Record, state: SearchState, found: Findings | None) -> Model:
-        manifest, tables = record.close(state, found)
+    def publish(self, record: Record, state: SearchState) -> Model:
+        manifest, tables = record.close(state)
         engine, staging, names = record.engine, self._publication.staging, list(tables)
         for name, table in tables.items():
             table.write(staging / name)

@@ -1,6 +1,7 @@
 """The main job: read, build, search, find, publish."""
 
 import os
+from functools import partial
 from typing import Any
 
 from cspm_spark.engines.engine import GraphEngine
@@ -15,6 +16,7 @@ from cspm_spark.inputs.options import InputOptions
 from cspm_spark.mining.destination import Destination, destination
 from cspm_spark.mining.record import Record
 from cspm_spark.mining.settings import Settings
+from cspm_spark.mixing.effects import Mixer
 from cspm_spark.model.model import Model
 from cspm_spark.runtime.choices import Coresets, EngineName, Search, SearchOn
 from cspm_spark.runtime.progress import Stopwatch
@@ -46,7 +48,7 @@ def mine(
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
 ) -> Model:
-    """Mine the a-stars and the findings of an attributed graph.
+    """Mine the a-stars, the mixing table and the findings of an attributed graph.
 
     `edges` and `attributes` are paths, `table:NAME`, or Spark, Arrow or pandas tables. A
     NetworkX graph or a GraphFrame stands alone. With `output` the engine also stores the model
@@ -78,7 +80,9 @@ def mine_graph(
     store, watch = store or Destination(), watch or Stopwatch()
     watch.lap("read")
 
-    loading = Loading(settings.min_frequency, placement, tallies=settings.findings)
+    loading = Loading(
+        settings.min_frequency, placement, tallies=settings.findings, sample=settings.findings
+    )
     with GraphEngine(graph, loading) as engine:
         coresets = CoreTable.of_single_values(engine.vocabulary.frequency)
         if settings.coresets == "slim":
@@ -95,9 +99,14 @@ def mine_graph(
         run_search(database, state, settings.search, settings.max_merges, settings.time_limit, save)
         watch.lap("search")
 
-        found = None
         if settings.findings:
-            found = find(engine, database.sets_in_use())
+            mixer = Mixer(graph, engine)
+            effects = mixer.find()
+            record.add_mixing(mixer, effects)
+            watch.lap("mixing")
+            record.add_findings(
+                find(engine, database.sets_in_use(), partial(mixer.partners, effects))
+            )
             watch.lap("findings")
 
-        return store.publish(record, state, found)
+        return store.publish(record, state)

@@ -11,10 +11,12 @@ from cspm_spark.findings.ranking import Findings
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.options import recorded
 from cspm_spark.mining.settings import Settings
-from cspm_spark.model.code_tables import CodeTables, findings_table
+from cspm_spark.mixing.effects import Effect, Mixer
+from cspm_spark.model.code_tables import CodeTables
+from cspm_spark.model.insights import findings_table, mixing_tables
 from cspm_spark.model.manifest import FORMAT_VERSION, Manifest
 from cspm_spark.model.numbered_table import NumberedTable
-from cspm_spark.model.schemas import FINDINGS
+from cspm_spark.model.schemas import FINDINGS, MIXING
 from cspm_spark.runtime.progress import Stopwatch
 from cspm_spark.search.database import InvertedDatabase
 from cspm_spark.search.driver import SearchState
@@ -41,16 +43,25 @@ class Record:
         content = [database.digest(), engine.vocabulary.values.to_pylist(), asdict(engine.counts)]
         if graph.types:
             content += [graph.types.names, engine.edges_by_kind.tolist()]
-        text = json.dumps([__version__, asked, content])
-        self.fingerprint = hashlib.sha256(text.encode()).hexdigest()
+        self._decisive = [asked, content]
+        self._tables: dict[str, NumberedTable] = {}
+        self._summaries: Manifest = {FINDINGS: None, MIXING: None}
 
-    def close(
-        self, state: SearchState, found: Findings | None
-    ) -> tuple[Manifest, dict[str, NumberedTable]]:
+    def fingerprint(self, version: str = __version__) -> str:
+        """As that release would give it, so that its finished model is recognised."""
+        return hashlib.sha256(json.dumps([version, *self._decisive]).encode()).hexdigest()
+
+    def add_mixing(self, mixer: Mixer, effects: list[Effect]) -> None:
+        self._tables |= mixing_tables(mixer, effects)
+        self._summaries[MIXING] = {"terms": len(effects)}
+
+    def add_findings(self, found: Findings) -> None:
+        self._tables[FINDINGS] = findings_table(found, self.engine)
+        self._summaries[FINDINGS] = found.summary()
+
+    def close(self, state: SearchState) -> tuple[Manifest, dict[str, NumberedTable]]:
         database, engine = self.database, self.engine
-        tables = CodeTables(database, engine).with_history(state.rounds)
-        if found:
-            tables[FINDINGS] = findings_table(found, engine)
+        tables = CodeTables(database, engine).with_history(state.rounds) | self._tables
         significant = np.asarray(tables["astars"].rows["significant"])
         manifest = {
             "format_version": FORMAT_VERSION if engine.types else 1,
@@ -61,7 +72,7 @@ class Record:
             },
             "astars": len(significant),
             "significant_astars": int(significant.sum()),
-            "findings": found and found.summary(),
+            **self._summaries,
             "search": {
                 "stopped": state.stopped,
                 "rounds": len(state.rounds),
@@ -71,7 +82,7 @@ class Record:
             "options": self._options,
             "input": asdict(engine.counts),
             "reading": self._reading,
-            "fingerprint": self.fingerprint,
+            "fingerprint": self.fingerprint(),
             "engine": {
                 "name": "spark" if engine.spark else "local",
                 "partitions": engine.plan.shards,

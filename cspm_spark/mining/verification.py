@@ -10,14 +10,17 @@ from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import VerificationError
 from cspm_spark.findings.counting import MOST_COUNTED
+from cspm_spark.findings.finder import candidates
 from cspm_spark.findings.ranking import recounted
 from cspm_spark.inputs.door import open_as_mined
 from cspm_spark.inputs.options import InputOptions
-from cspm_spark.model.code_tables import CodeTables, findings_table
+from cspm_spark.mixing.effects import Effect, Mixer
+from cspm_spark.model.code_tables import CodeTables
+from cspm_spark.model.insights import findings_table, mixing_tables
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
-from cspm_spark.model.schemas import FINDINGS
+from cspm_spark.model.schemas import FINDINGS, MIXING
 from cspm_spark.runtime.choices import EngineName
 from cspm_spark.runtime.session import SparkSession
 from cspm_spark.search.database import InvertedDatabase
@@ -34,6 +37,7 @@ class Verification:
     model_bits: float
     total_bits: float
     findings: int | None = None  # with mirrors; none if the model has no such table
+    terms: int | None = None  # of the mixing table, likewise
 
 
 def verify(
@@ -53,9 +57,11 @@ def verify(
     """
     placement = Placement(partitions)
     given = open_as_mined(model.manifest, edges, attributes, engine, input_options, spark)
-    has_findings = bool(model.manifest.get("findings"))
-    loading = replace(loading_for(model, placement), known=None, tallies=has_findings)
-    with GraphEngine(given.graph(), loading) as shards:
+    has_findings, has_mixing = (bool(model.manifest.get(name)) for name in (FINDINGS, MIXING))
+    loading = replace(
+        loading_for(model, placement), known=None, tallies=has_findings, sample=has_mixing
+    )
+    with GraphEngine(graph := given.graph(), loading) as shards:
         vocabulary = shards.vocabulary
         _require(
             known_values(model).to_pylist() == vocabulary.values.to_pylist(),
@@ -80,7 +86,9 @@ def verify(
         for name, expected in CodeTables(database, shards).tables().items():
             _check_table(name, model.table(name), expected)
         findings = _check_findings(model, numbering, shards) if has_findings else None
-    return Verification(shards.counts.holders, len(gains), len(model.table()), *final, findings)
+        terms = _check_mixing(model, numbering, Mixer(graph, shards)) if has_mixing else None
+    sizes = shards.counts.holders, len(gains), len(model.table())
+    return Verification(*sizes, *final, findings, terms)
 
 
 def _require(holds: bool, fault: str) -> None:
@@ -104,8 +112,8 @@ def _check_table(name: str, stored: pa.Table, expected: NumberedTable) -> None:
     _require(len(stored) == len(expected.rows), f"{name} should have {len(expected.rows)} rows")
     first = 0
     for piece in expected.spelled():
-        for column, cells in zip(piece.column_names, piece.columns, strict=True):
-            found = stored[column].slice(first, len(piece))
+        for column in stored.column_names:
+            cells, found = piece[column], stored[column].slice(first, len(piece))
             inexact = pa.types.is_floating(cells.type)
             same = _close(np.asarray(found), np.asarray(cells)) if inexact else found.equals(cells)
             _require(same, f"the column {column} of {name} differs")
@@ -126,4 +134,40 @@ def _check_findings(model: Model, numbering: Numbering, engine: GraphEngine) -> 
     found = recounted(engine, cores, leaves, gain)
     _check_table(FINDINGS, stored, findings_table(found, engine))
     _require(found.summary() == model.manifest["findings"], "findings are missing or added")
+    return len(stored)
+
+
+def _check_mixing(model: Model, numbering: Numbering, mixer: Mixer) -> int:
+    """Fit the stored terms again. Then every leaf of a finding must rest on one of them."""
+    stored = [Effect.of(row) for row in model.mixing().to_pylist()]
+    _require(
+        len({effect.term() for effect in stored}) == len(stored) == model.manifest[MIXING]["terms"],
+        "terms of the mixing table are missing or added",
+    )
+    _require(
+        stored == sorted(stored, key=Effect.order) and all(e.gain_bits > 0 for e in stored),
+        "terms of the mixing table are out of order",
+    )
+    for rank, (effect, found) in enumerate(zip(stored, mixer.refit(stored), strict=True), 1):
+        # Two fits end a little apart, and are then rounded.
+        _require(
+            found is not None
+            and found.kind == effect.kind
+            and np.allclose(found.interval(), effect.interval(), rtol=2e-3, atol=0)
+            and np.allclose(found.gain_bits, effect.gain_bits, rtol=2e-3, atol=0.05),
+            f"term {rank} of the mixing table differs",
+        )
+    for name, expected in mixing_tables(mixer, stored).items():
+        _check_table(name, model.table(name), expected)
+    cores, leaves = numbering.sides(model.table(FINDINGS))
+    kinds, plain = np.divmod(leaves.item, len(mixer.values))
+    for kind in np.unique(kinds).tolist():
+        allowed, its = candidates(cores, mixer.partners(stored, kind)).as_tuples(), kinds == kind
+        _require(
+            all(
+                leaf in allowed[row]
+                for row, leaf in zip(leaves.owners()[its], plain[its], strict=True)
+            ),
+            "a finding has a leaf that no term of the mixing table joins to its core",
+        )
     return len(stored)

@@ -7,10 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.findings.ranking import Findings
 from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.positions import Positions
-from cspm_spark.model.schemas import FINDINGS, SCHEMAS, TYPED_LEAVES
+from cspm_spark.model.schemas import SCHEMAS, TYPED_LEAVES
 from cspm_spark.runtime.compiling import Floats, Ids, Ints
 from cspm_spark.runtime.pieces import LocalPieces
 from cspm_spark.runtime.ragged import Lists
@@ -20,22 +19,6 @@ from cspm_spark.search.decoding import members
 from cspm_spark.search.driver import Round
 
 _ROWS_AT_ONCE = 100_000  # so that they stay in the cache
-
-
-def findings_table(found: Findings, engine: GraphEngine) -> NumberedTable:
-    row = np.arange(len(found.gain))
-    columns = [
-        row + 1,
-        row,
-        row,
-        *found.strength,
-        found.gain,
-        pa.array(found.mirror_of, pa.int64()),
-    ]
-    rows = pa.table(columns, names=SCHEMAS[FINDINGS].names)
-    return NumberedTable(
-        rows, {"core": found.cores, "leaves": found.leaves}, engine.vocabulary.values, engine.leaves
-    )
 
 
 class CodeTables:

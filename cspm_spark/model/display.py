@@ -4,16 +4,13 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from cspm_spark.errors import counted
 
 _AMBIGUOUS = re.compile(r'[,{}"]|->|^\s|\s$')
 
-AROUND = (
-    "A value is around a vertex if its neighbours hold it more often than neighbours usually do."
-)
-NOTHING_FOUND = "No findings: nothing in this graph goes together beyond what chance would give."
 NO_FINDINGS = (
     "this model has no findings: it was mined with --no-findings, or by an earlier release. "
     "To get them, run `cspm mine` on its graph again, with --overwrite"
@@ -31,6 +28,8 @@ def confidence(part: float | None) -> str:
 
 
 def times(lift: float) -> str:
+    if 0 < lift < 0.1:
+        return np.format_float_positional(lift, 2, fractional=False, trim="-")
     return f"{lift:,.0f}" if lift >= 100 else f"{lift:.{1 if lift >= 2 else 2}f}"
 
 
@@ -58,40 +57,31 @@ def how_often(finding: dict[str, Any]) -> str:
     return f"{finding['frequency']:,} of {holders(finding):,} ({share(finding['confidence'])})"
 
 
-def _core(astar: dict[str, Any]) -> str:
+def core(astar: dict[str, Any]) -> str:
     return value(astar["core"][0]) if len(astar["core"]) == 1 else value_set(astar["core"])
 
 
 def pattern(astar: dict[str, Any]) -> str:
-    return f"{_core(astar)} -> {value_set(astar['leaves'])}"
+    return f"{core(astar)} -> {value_set(astar['leaves'])}"
 
 
 def sentence(finding: dict[str, Any]) -> str:
     return (
-        f"{_core(finding)}: {how_often(finding)} have {value_set(finding['leaves'])} around them, "
+        f"{core(finding)}: {how_often(finding)} have {value_set(finding['leaves'])} around them, "
         f"{times(finding['lift'])}x as often as expected"
     )
 
 
-def findings_headline(manifest: dict[str, Any]) -> str:
-    listed, mirrors = (manifest["findings"][key] for key in ("listed", "mirrors"))
-    if not listed:
-        return NOTHING_FOUND
-    restated = f", and {counted(mirrors, 'mirror')} (the same links from the other end)"
-    return f"{counted(listed, 'finding')} beyond chance{restated * (mirrors > 0)}."
+def joined(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def findings_text(
-    manifest: dict[str, Any], findings: pa.Table, most: int, notes: Sequence[str] = ()
-) -> str:
-    """The first `most` of these findings, a sentence each."""
-    lines, rows = [findings_headline(manifest)], findings[:most].to_pylist()
-    for row in rows:
-        mirror = f" (mirrors {row['mirror_of']})" if row["mirror_of"] else ""
-        lines.append(f"{row['rank']:>{len(str(rows[-1]['rank']))}}. {sentence(row)}{mirror}")
-    if ending := [f"... and {len(findings) - most:,} more."] * (len(findings) > most) + [*notes]:
-        lines.append(" ".join(ending))
-    return "\n".join(lines + [AROUND] * bool(rows))
+def numbered(rows: Sequence[tuple[int, str]], left_out: int, notes: Sequence[str]) -> list[str]:
+    """Sentences by rank, and a last line about those that are not shown."""
+    width = len(str(max((rank for rank, _ in rows), default=0)))
+    ending = [f"... and {left_out:,} more.", *notes] if left_out > 0 else notes
+    lines = [f"{rank:>{width}}. {text}" for rank, text in rows]
+    return [*lines, " ".join(ending)] if ending else lines
 
 
 def headline(manifest: dict[str, Any]) -> str:

@@ -2,7 +2,7 @@
 
 import os
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
-from cspm_spark.model import display, notebook
+from cspm_spark.model import display, findings_text, mixing_text, notebook
 from cspm_spark.model.manifest import (
     MANIFEST,
     Manifest,
@@ -20,7 +20,15 @@ from cspm_spark.model.manifest import (
     write_manifest,
 )
 from cspm_spark.model.numbered_table import NumberedTable
-from cspm_spark.model.schemas import FINDINGS, POSITIONS, SCHEMAS, TYPED_LEAVES
+from cspm_spark.model.schemas import (
+    FINDINGS,
+    MATRIX,
+    MIXING,
+    POSITIONS,
+    SCHEMAS,
+    TYPED_LEAVES,
+    WITH_MIXING,
+)
 from cspm_spark.runtime.compiling import Ints
 from cspm_spark.runtime.locating import locate
 from cspm_spark.runtime.parquet_files import new_part, read_file
@@ -86,13 +94,15 @@ class Model:
         self._manifest, self._folder = manifest, publication.output
 
     def table(self, name: str = "astars") -> pa.Table:
-        """A table of the model: findings, astars, coresets, standard_table, merges or rounds.
+        """One of mixing, mixing_matrix, findings, astars, coresets, standard_table, merges, rounds.
 
         A model that was mined with `positions` also has inverted_database, and one with edge
         types has typed_leaves.
         """
         if name == FINDINGS and name not in self._tables:
             raise InputError(display.NO_FINDINGS)
+        if name in (MIXING, MATRIX) and name not in self._tables:
+            raise InputError(mixing_text.NO_MIXING)
         if name not in self._names():
             raise InputError(f"the model has no table {name!r}; it has {listed(self._names())}")
         if name == POSITIONS:
@@ -103,6 +113,15 @@ class Model:
 
     def to_pandas(self, name: str = "astars") -> "pandas.DataFrame":
         return self.table(name).to_pandas()
+
+    def mixing(self, n: int | None = None) -> pa.Table:
+        """What shapes the graph: the factors by which values change the odds of a link.
+
+        Each is measured with the others held fixed. The one that saves most bits comes first,
+        and `n` keeps the first few.
+        """
+        terms = self.table(MIXING)
+        return terms.take(_first(n, np.arange(len(terms))))
 
     def findings(
         self,
@@ -143,16 +162,15 @@ class Model:
 
     def __str__(self) -> str:
         text = f"{display.headline(self._manifest)}\n{display.as_text(self.top(_SHOWN))}"
-        if FINDINGS not in self._tables:
-            return text
-        return f"{display.findings_text(self._manifest, self.findings(), _SHOWN)}\n\n{text}"
+        return "\n\n".join([*summaries(self, _SHOWN), text])
 
     def __repr__(self) -> str:
         return f"<Model: {display.headline(self._manifest).splitlines()[0]}>"
 
     def _repr_html_(self) -> str:
         found = self.findings() if FINDINGS in self._tables else None
-        return notebook.as_html(self._manifest, found, self.top(_SHOWN))
+        terms = self.mixing() if MIXING in self._tables else None
+        return notebook.as_html(self._manifest, terms, found, self.top(_SHOWN))
 
     def _names(self) -> list[str]:
         return [*self._tables, *([POSITIONS] if self._manifest["options"]["positions"] else [])]
@@ -177,21 +195,32 @@ class Model:
         return rows
 
 
+def summaries(model: Model, most: int) -> Iterator[str]:
+    """The first lines of the mixing table and of the findings, if the model has them."""
+    if model.manifest.get(MIXING):
+        yield mixing_text.as_text(model.manifest, model.mixing(), most)
+    if model.manifest.get(FINDINGS):
+        yield findings_text.as_text(model.manifest, model.findings(), most)
+
+
 def _first(n: int | None, rows: Ints) -> Ints:
     if n is not None and n < 0:
-        raise InputError(f"cannot show {n} a-stars; give 0 or more")
+        raise InputError(f"cannot show {n} rows; give 0 or more")
     return rows[:n]
 
 
 def open_model(folder: Location) -> Model:
     manifest = read_manifest(folder)
     parts = checked_parts(manifest, folder)
-    if manifest.get("findings") and FINDINGS not in parts:  # saved again by an earlier release
-        manifest["findings"] = None
+    for name in (FINDINGS, MIXING):
+        if manifest.get(name) and name not in parts:  # saved again by an earlier release
+            manifest[name] = None
     tables = {}
     for name, schema in SCHEMAS.items():
-        if name in (FINDINGS, TYPED_LEAVES) and name not in parts:
+        if name in (FINDINGS, MIXING, MATRIX, TYPED_LEAVES) and name not in parts:
             continue
+        if name == FINDINGS and MIXING not in parts:
+            schema = pa.schema(column for column in schema if column.name not in WITH_MIXING)
         rows = pa.concat_tables(read_file(part, schema.names).cast(schema) for part in parts[name])
         in_order = (
             pc.all(pc.less(rows[0][:-1], rows[0][1:]), min_count=0).as_py() if len(rows) else True

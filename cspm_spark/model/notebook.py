@@ -6,12 +6,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from cspm_spark.model import display
+from cspm_spark.model import display, findings_text, mixing_text
 
 _MOST_VALUES, _MOST_CHARACTERS = 8, 60
 # Translucent, so that they suit light and dark themes.
 _TINTS = {"core": "rgba(60,130,220,.22)", "leaves": "rgba(240,150,40,.22)"}
-_MOST_FINDINGS = 20
+_MOST_TERMS, _MOST_FINDINGS = 10, 20
 
 Row = dict[str, Any]
 
@@ -51,19 +51,40 @@ def _table(astars: pa.Table, figures: dict[str, Callable[[Row], str]]) -> str:
     )
 
 
+def _items(tag: str, lines: list[str]) -> str:
+    return f"<{tag}>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</{tag}>"
+
+
+def _more(method: str, left_out: int) -> str:
+    return f"<code>model.{method}()</code> has {left_out:,} more. " if left_out > 0 else ""
+
+
+def _mixing(manifest: dict[str, Any], terms: pa.Table) -> str:
+    page = f"<p><b>{mixing_text.headline(manifest)}</b></p>"
+    if len(terms):
+        page += _items("ol", mixing_text.sentences(manifest, terms, _MOST_TERMS))
+        page += f"<p>{_more('mixing', len(terms) - _MOST_TERMS)}{mixing_text.HELD_FIXED}</p>"
+    return page
+
+
 def _findings(manifest: dict[str, Any], findings: pa.Table) -> str:
-    headline = f"<p><b>{display.findings_headline(manifest)}</b></p>"
-    if not len(findings):
-        return headline
-    more = len(findings) - _MOST_FINDINGS
-    rest = f"<code>model.findings()</code> has {more:,} more. " * (more > 0)
-    return (
-        f"{headline}{_table(findings[:_MOST_FINDINGS], _FINDING)}"
-        f"<p>{rest}Vertices with the core have the leaves around them. {display.AROUND}</p>"
+    page, (news, alike) = (
+        f"<p><b>{findings_text.headline(manifest)}</b></p>",
+        findings_text.split(findings),
     )
+    if len(news):
+        page += _table(news[:_MOST_FINDINGS], _FINDING)
+        rest = _more("findings", len(news) - _MOST_FINDINGS)
+        page += f"<p>{rest}Vertices with the core have the leaves around them.</p>"
+    if len(alike):
+        page += f"<p>{findings_text.alike_headline(len(alike))}:</p>"
+        page += _items("ul", findings_text.alike_lines(manifest, alike))
+    return f"{page}<p>{findings_text.AROUND}</p>" if len(findings) else page
 
 
-def as_html(manifest: dict[str, Any], findings: pa.Table | None, astars: pa.Table) -> str:
+def as_html(
+    manifest: dict[str, Any], terms: pa.Table | None, findings: pa.Table | None, astars: pa.Table
+) -> str:
     headline = escape(display.headline(manifest)).replace("\n", "<br>")
     page = (
         f"<p>{headline}</p>{_table(astars, _ASTAR)}"
@@ -72,5 +93,7 @@ def as_html(manifest: dict[str, Any], findings: pa.Table | None, astars: pa.Tabl
     if findings is not None:
         code_table = f"<details><summary>The code table</summary>{page}</details>"
         page = _findings(manifest, findings) + code_table
+    if terms is not None:
+        page = _mixing(manifest, terms) + page
     # The classes keep MathJax from taking the text between two dollar signs for a formula.
     return f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'

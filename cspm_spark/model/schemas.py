@@ -4,6 +4,7 @@ import pyarrow as pa
 
 VALUE_SET = pa.list_(pa.string())
 _INT, _BITS = pa.int64(), pa.float64()
+TERM = dict.fromkeys(("kind", "attribute", "value", "other", "edge_type"), pa.string())
 
 # The first column of each table gives its order.
 SCHEMAS = {
@@ -48,6 +49,26 @@ SCHEMAS = {
             "lift": pa.float64(),
             "gain_bits": _BITS,
             "mirror_of": _INT,
+            "holders": _INT,
+            "kind": pa.string(),
+        }
+    ),
+    "mixing": pa.schema(
+        {
+            "rank": _INT,
+            **TERM,
+            "odds": pa.float64(),
+            "odds_low": pa.float64(),
+            "odds_high": pa.float64(),
+            "gain_bits": _BITS,
+        }
+    ),
+    "mixing_matrix": pa.schema(
+        {
+            "cell": _INT,
+            **dict.fromkeys(("edge_type", "attribute", "value", "other"), pa.string()),
+            "links": _INT,
+            "expected": pa.float64(),
         }
     ),
     "typed_leaves": pa.schema(
@@ -62,3 +83,6 @@ SCHEMAS = {
 }
 # A model may lack these.
 FINDINGS, POSITIONS, TYPED_LEAVES = "findings", "inverted_database", "typed_leaves"
+MIXING, MATRIX = "mixing", "mixing_matrix"
+# The findings of a model without a mixing table lack these columns.
+WITH_MIXING = ("holders", "kind")

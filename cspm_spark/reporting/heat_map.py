@@ -4,7 +4,8 @@ Covers are lossless, so adding up the lines whose leafset holds a value counts e
 vertices that have the core and that value around them.
 """
 
-from typing import NamedTuple
+from bisect import bisect_right
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def relations(model: Model, numbering: Numbering) -> HeatMap:
         found[row] = np.bincount(leaves.item, frequency[lines][leaves.owners()], values)
         expected[row] = value_share * frequency[lines[0]] / confidence[lines[0]]
     ratio = found / np.maximum(expected, 1e-12)
-    bits = _poisson_bits(found, expected, ratio)
+    bits = _poisson_bits(found, expected)
 
     strongest = np.argsort(-np.where(ratio > 1, bits, 0), axis=None, kind="stable")
     strongest = strongest[: np.count_nonzero((ratio > 1) & (bits >= _FAINT_BITS))]
@@ -61,10 +62,8 @@ def relations(model: Model, numbering: Numbering) -> HeatMap:
         columns = columns[np.argsort(best_row, kind="stable")]
 
     def cell(row: int, column: int) -> Cell:
-        times = ratio[row, column]
-        depth = int(np.searchsorted(_STEPS, max(times, 1 / max(times, 1e-9)), side="right"))
-        shade = depth * (1 if times > 1 else -1) * int(bits[row, column] >= _FAINT_BITS)
-        return Cell(int(found[row, column]), times, shade)
+        vertices = int(found[row, column])
+        return Cell(vertices, ratio[row, column], shade(vertices, expected[row, column], _STEPS))
 
     sets = numbering.coresets.sets
     return HeatMap(
@@ -74,9 +73,18 @@ def relations(model: Model, numbering: Numbering) -> HeatMap:
     )
 
 
-def _poisson_bits(found: Floats, expected: Floats, ratio: Floats) -> Floats:
-    bits: Floats = found * np.log2(np.maximum(ratio, 1e-12)) - (found - expected) / np.log(2)
-    return bits
+def shade(found: int, expected: float, steps: tuple[float, ...]) -> int:
+    """How many steps a count is above what is expected, or below. Zero if that may be chance."""
+    if _poisson_bits(found, expected) < _FAINT_BITS:
+        return 0
+    times = max(found, 1e-9) / max(expected, 1e-12)
+    depth = bisect_right(steps, max(times, 1 / times))
+    return depth if times > 1 else -depth
+
+
+def _poisson_bits(found: Any, expected: Any) -> Any:
+    ratio = found / np.maximum(expected, 1e-12)
+    return found * np.log2(np.maximum(ratio, 1e-12)) - (found - expected) / np.log(2)
 
 
 def _first_distinct(numbers: Ints, most: int) -> Ints:

@@ -7,16 +7,20 @@ from typing import Any
 import jinja2
 
 from cspm_spark.errors import InputError, counted, first_line, redacted
-from cspm_spark.model import display
+from cspm_spark.model import display, findings_text, mixing_text
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering, known_values
-from cspm_spark.reporting import attraction, charts, heat_map, listing, stars
+from cspm_spark.model.schemas import MIXING
+from cspm_spark.reporting import attraction, charts, forces, heat_map, listing, stars
 from cspm_spark.runtime.locating import locate
 from cspm_spark.runtime.result import Result
 from cspm_spark.runtime.session import SparkSession
 
 _MARK = '<meta name="generator" content="cspm-spark">'
-TABLES = {"alarms": {"pairs": "pairs"}, "diff": {"changes": ""}}  # by command, and their folders
+TABLES = {
+    "alarms": {"pairs": "pairs"},
+    "diff": {"changes": "", MIXING: "_mixing"},
+}  # by command, and their folders
 _MOST_FINDINGS, _MOST_STARS, _MOST_ROWS = 200, 6, 1000
 _DROPPED = {
     "self_loops": "edges from a vertex to itself",
@@ -56,6 +60,11 @@ def _template(name: str) -> jinja2.Template:
     )
     templates.filters |= {"n": "{:,.0f}".format, "cut": listing.shortened, "redacted": redacted}
     templates.filters |= {"counted": counted, "share": display.share, "times": display.times}
+    templates.globals |= {
+        "display": display,
+        "findings_text": findings_text,
+        "mixing_text": mixing_text,
+    }
     templates.policies["json.dumps_kwargs"] = {"ensure_ascii": False, "separators": (",", ":")}
     return templates.get_template(name)
 
@@ -68,7 +77,10 @@ def _render_result(result: Result) -> str:
         )
     if summary["command"] == "diff":
         changes = result.table()[:_MOST_ROWS].to_pylist()
-        return _template("diff.html").render(summary=summary, changes=changes, display=display)
+        terms = (
+            result.table(MIXING)[:_MOST_ROWS].to_pylist() if summary.get("mixing_changes") else []
+        )
+        return _template("diff.html").render(summary=summary, changes=changes, terms=terms)
     pairs = result.table("pairs").sort_by("rank")
     kept = pairs.filter(pairs["keep"])[:_MOST_ROWS].to_pylist()
     return _template("alarms.html").render(
@@ -88,6 +100,7 @@ def _render(model: Model) -> str:
         saved=1 - final / initial if initial else 0,
         dropped={about: n for key, about in _DROPPED.items() if (n := counts.get(key))},
         curve=charts.curve([initial, *model.table("rounds")["total_bits"].to_pylist()]),
+        forces=forces.forces(model) if manifest.get(MIXING) else None,
         **_lead(model),
         rays=stars.MOST_RAYS,
         per_core=stars.PER_CORE,
@@ -100,12 +113,15 @@ def _lead(model: Model) -> dict[str, Any]:
     """Findings; or, for a model without that table, its a-stars of most evidence."""
     if not model.manifest.get("findings"):
         return {"findings": None, "stars": stars.strongest(model)}
-    findings = model.findings(_MOST_FINDINGS).to_pylist()
+    news, alike = findings_text.split(model.findings())
+    findings = news[:_MOST_FINDINGS].to_pylist()
     return {
         "findings": findings,
         "stars": [stars.laid_out(finding) for finding in findings[:_MOST_STARS]],
         "map": attraction.attraction(findings) if findings else None,
-        "display": display,
+        "news": len(news),
+        "alike": len(alike),
+        "alike_lines": findings_text.alike_lines(model.manifest, alike),
     }
 
 

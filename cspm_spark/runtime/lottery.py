@@ -4,8 +4,10 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from cspm_spark.runtime.compiling import Floats, Ids, Ints, kernel
+from cspm_spark.runtime.compiling import Floats, Ids, Ints, helper, kernel
 from cspm_spark.runtime.ragged_arrow import to_bytes_by_row
+
+_GOLDEN = 0x9E3779B97F4A7C15
 
 
 @kernel
@@ -32,20 +34,38 @@ def groups_of(ids: pa.Array, groups: int, seed: int = 0) -> Ids:
     return (lottery(ids, seed) * groups).astype(np.uint32)
 
 
+def tickets(ids: pa.Array) -> Ints:
+    """For each id 64 bits that stand for it, and are as good as random."""
+    return _mixed(_numbers(ids).astype(np.uint64), _salts(0)).view(np.int64)
+
+
 def draws(numbers: Ints, seed: int) -> Floats:
-    """From 0 to 1, by two rounds of SplitMix64's mixer."""
-    salts = [salt * 0x9E3779B97F4A7C15 % 2**64 for salt in (1, 2 * seed + 3)]
-    return _mixed(numbers.astype(np.uint64), np.array(salts, np.uint64))
+    """From 0 to 1."""
+    return (_mixed(numbers.astype(np.uint64), _salts(seed)) >> np.uint64(11)) / 2.0**53
+
+
+@helper
+def pair_draw(first: int, second: int) -> float:
+    """From 0 to 1, for two tickets in this order."""
+    bits = _mix(np.uint64(first) * np.uint64(_GOLDEN) + np.uint64(second))
+    return float(np.int64(bits >> np.uint64(11)) / 2.0**53)
+
+
+def _salts(seed: int) -> NDArray[np.uint64]:
+    return np.array([salt * _GOLDEN % 2**64 for salt in (1, 2 * seed + 3)], np.uint64)
 
 
 @kernel
-def _mixed(numbers: NDArray[np.uint64], salts: NDArray[np.uint64]) -> Floats:
-    drawn = np.empty(len(numbers))
-    for row, bits in enumerate(numbers):
+def _mixed(numbers: NDArray[np.uint64], salts: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    for row in range(len(numbers)):
         for salt in salts:
-            bits += salt
-            bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-            bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-            bits ^= bits >> np.uint64(31)
-        drawn[row] = np.int64(bits >> np.uint64(11)) / 2.0**53
-    return drawn
+            numbers[row] = _mix(numbers[row] + salt)
+    return numbers
+
+
+@helper
+def _mix(bits: np.uint64) -> np.uint64:
+    """SplitMix64's mixer."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))

@@ -166,7 +166,7 @@ def trimmed(out: Rows) -> Rows:
 
 
 @helper
-def note(sums: NDArray[Any], key: Ids, end: int, name: int, amount: int) -> int:
+def note(sums: NDArray[Any], key: Ids, end: int, name: int, amount: float) -> int:
     """Add to a dense sum and list its key if it is new. `key` needs one spare slot."""
     key[np.uint64(end)] = name
     before = sums[name]

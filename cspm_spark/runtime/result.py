@@ -71,8 +71,10 @@ def open_result(folder: Location, folders: Mapping[str, Mapping[str, str]]) -> R
         places = folders.get(summary["command"], {})
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{folder / SUMMARY} is damaged; run its job again") from None
-    tables = {}
+    tables: dict[str, ResultTable] = {}
     for name, place in places.items():
+        if tables and not _inside(folder, place).exists():  # an earlier release had only the first
+            break
         parts = _inside(folder, place).data_files()
         if not parts or (folder.in_object_store and not (folder / SUCCESS).exists()):
             raise InputError(f"{folder} is not whole; wait for its job, or run that again")

@@ -5,6 +5,7 @@ import numpy as np
 from cspm_spark.engines.kernels.arcs import neighbours
 from cspm_spark.engines.linking import Loading, link_whole
 from cspm_spark.engines.neighbourhoods import Built, Gathering, Neighbourhoods, runs
+from cspm_spark.engines.sampling import ArcSample
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.runtime.pieces import LocalPieces
 
@@ -15,12 +16,14 @@ def build(graph: Graph, loading: Loading) -> Built:
     census.refuse_if_empty()
     gather, holds = Gathering.of(vocabulary, loading, graph), held.lengths() > 0
     vertices, sides = np.flatnonzero(holds), gather.sides(linked)
+    ends = gather.ends(ids, held)
 
-    def gathered(run: slice) -> list[Neighbourhoods]:
+    def gathered(run: slice) -> tuple[Neighbourhoods, list[ArcSample]]:
         rows = vertices[run]
         found = [neighbours(arcs, rows.astype(np.uint32), holds) for arcs in sides]
-        return [gather(ids.take(rows), held.take(rows), found, held)]
+        return gather(ids.take(rows), held.take(rows), found, ends)
 
     degree = np.sum([arcs.degrees()[vertices] for arcs in sides], axis=0)
-    pieces = LocalPieces(runs(degree, held)).map(gathered)
-    return Built(pieces, sum(part.entries() for (part,) in pieces.collect()), vocabulary, census)
+    found = LocalPieces(runs(degree, held)).map(gathered).collect()
+    pieces, entries = LocalPieces([[part] for part, _ in found]), sum(p.entries() for p, _ in found)
+    return Built(pieces, entries, vocabulary, census, [samples for _, samples in found])

@@ -21,6 +21,7 @@ from cspm_spark.engines.census import Census, Frequent, Vocabulary
 from cspm_spark.engines.kernels.arcs import distinct_by_owner, neighbours
 from cspm_spark.engines.linking import Linked, Loading, distinct_attributes, link
 from cspm_spark.engines.neighbourhoods import Built, Gathering, Neighbourhoods, runs
+from cspm_spark.engines.sampling import ArcSample, Ends
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.runtime.lottery import groups_of
@@ -48,8 +49,8 @@ class _Letter(NamedTuple):
 
     side: int
     ids: pa.Array
-    neighbours: Lists  # rows of `held`
-    held: Lists
+    neighbours: Lists  # rows of `senders`
+    senders: Ends
 
 
 class _Home(NamedTuple):
@@ -62,6 +63,7 @@ class _Home(NamedTuple):
 
 class _Gathered(NamedTuple):
     parts: list[Neighbourhoods]
+    samples: list[list[ArcSample]]
     census: Census
     refusal: InputError | None
 
@@ -178,7 +180,8 @@ def _letters(shares: int, gather: Gathering, linked: Linked) -> Mail[_Letter | _
             wanted[found.item] = True
             senders = offsets(wanted).astype(np.uint32)[found.item]
             rows = Lists(np.append(found.start[some], len(senders)), senders)
-            theirs = held.take(np.flatnonzero(wanted))
+            used = np.flatnonzero(wanted)
+            theirs = gather.ends(ids.take(used), held.take(used))
             yield number, _Letter(side, ids.take(receivers[some]), rows, theirs)
 
 
@@ -190,13 +193,13 @@ def _gather(gather: Gathering, number: int, mail: list[_Letter | _Home]) -> _Gat
     for home in homes:
         census = census.plus(home.census)
     if not any(len(home.ids) for home in homes):
-        return _Gathered([], census, None)
+        return _Gathered([], [], census, None)
     ids, held = pa.concat_arrays([h.ids for h in homes]), Lists.join([h.held for h in homes])
 
-    theirs = Lists.join([letter.held for letter in letters])
-    first = offsets(np.array([len(letter.held.start) - 1 for letter in letters]))
+    theirs = Ends.join([letter.senders for letter in letters])
+    first = offsets(np.array([len(letter.senders.held.start) - 1 for letter in letters]))
     sides = []
-    for side in range(len(gather.kinds) * gather.directions):
+    for side in range(len(gather.kinds)):
         some = [n for n, letter in enumerate(letters) if letter.side == side]
         named = pa.concat_arrays([letters[n].ids for n in some])
         rows = Lists.join([letters[n].neighbours for n in some])
@@ -207,18 +210,18 @@ def _gather(gather: Gathering, number: int, mail: list[_Letter | _Home]) -> _Gat
         sides.append(distinct_by_owner(owner, sender, len(ids) + 1, int(first[-1])))
     del letters
     try:
-        parts = [
+        found = [
             gather(
                 ids[run],
                 held.section(run.start, run.stop),
                 [side.section(run.start, run.stop) for side in sides],
                 theirs,
             )
-            for run in runs(np.sum([side.lengths()[:-1] for side in sides], axis=0), theirs)
+            for run in runs(np.sum([side.lengths()[:-1] for side in sides], axis=0), theirs.held)
         ]
     except InputError as refusal:  # Spark would retry the task, and log a stack trace each time
-        return _Gathered([], census, refusal)
-    return _Gathered(parts, census, None)
+        return _Gathered([], [], census, refusal)
+    return _Gathered([p for p, _ in found], [samples for _, samples in found], census, None)
 
 
 def build(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Built:
@@ -226,17 +229,19 @@ def build(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Built:
     gather = Gathering.of(vocabulary, loading, graph)
     letters = linked.map(partial(_letters, shares, gather))
     gathered = letters.shuffle(shares, partial(_gather, gather)).kept(caches)
-    census, entries, refusal = Census(), 0, None
-    for its_census, its_entries, its_refusal in gathered.map(_summary).collect(
+    census, entries, samples, refusal = Census(), 0, [], None
+    for share, its_entries in gathered.map(_summary).collect(
         "gather the values around each vertex"
     ):
-        census, entries = census.plus(its_census), entries + its_entries
-        refusal = refusal or its_refusal
+        census, entries = census.plus(share.census), entries + its_entries
+        samples += share.samples
+        refusal = refusal or share.refusal
     census.refuse_if_empty()
     if refusal:
         raise refusal
-    return Built(gathered.map(lambda share: share.parts), entries, vocabulary, census)
+    return Built(gathered.map(lambda share: share.parts), entries, vocabulary, census, samples)
 
 
-def _summary(share: _Gathered) -> tuple[Census, int, InputError | None]:
-    return share.census, sum(part.entries() for part in share.parts), share.refusal
+def _summary(share: _Gathered) -> tuple[_Gathered, int]:
+    """All but the neighbourhoods, which stay on the executors."""
+    return share._replace(parts=[]), sum(part.entries() for part in share.parts)

@@ -5,6 +5,7 @@ What an attribute holds is decided from all of its cells, so no piece can decide
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,15 @@ from cspm_spark.inputs.meaning.lists import LIST, SURELY_A_LIST
 from cspm_spark.inputs.names import BARE, Shape
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import NO_TEXT, PLACEHOLDERS, composed, without_zero_fraction
-from cspm_spark.runtime.pieces import Frame
+from cspm_spark.runtime.pieces import Frame, union_over
 from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.ragged_arrow import whole
 
-_NUMBER = r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)"
+NUMBER = r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)"
 _PATTERNS = {
     "whole": r"[-+]?\d+(\.0*)?",
-    "number": _NUMBER,
-    "comma": rf"{_NUMBER}|[-+]?[\d.]+,[\d,.]+",
+    "number": NUMBER,
+    "comma": rf"{NUMBER}|[-+]?[\d.]+,[\d,.]+",
     "boolean": "(?i:true|false)",
     "bit": r"[01](\.0*)?|(?i:true|false)",
     "list": LIST,
@@ -47,7 +48,7 @@ def _matches(text: pa.Array, pattern: str) -> pa.Array:
 
 def _numbers(text: pa.Array) -> np.ndarray:
     """NaN where the text is no number."""
-    return np.asarray(pc.if_else(_matches(text, _NUMBER), text, None).cast(pa.float64()))
+    return np.asarray(pc.if_else(_matches(text, NUMBER), text, None).cast(pa.float64()))
 
 
 def choose(shape: Shape, cells: pa.Table) -> pa.Table:
@@ -114,9 +115,7 @@ class Spell:
             chosen = pc.and_(_among(attribute, self.booleans), _matches(text, _PATTERNS["boolean"]))
             text = pc.if_else(chosen, pc.ascii_lower(text), text)
         for name, cuts in self.cuts.items():
-            chosen = pc.fill_null(
-                pc.and_(pc.equal(attribute, name), _matches(text, _NUMBER)), False
-            )
+            chosen = pc.fill_null(pc.and_(pc.equal(attribute, name), _matches(text, NUMBER)), False)
             bins = np.searchsorted(cuts, _rounded(_numbers(text.filter(chosen))), side="right")
             text = pc.replace_with_mask(text, chosen, _intervals(cuts).take(bins))
         named = pc.binary_join_element_wise(attribute, text, "=")
@@ -139,7 +138,11 @@ def decide_spelling(
         ("--categorical", options.categorical),
         ("--list-columns", options.list_columns),
     ):
-        if unknown := [name for name in names if name not in (*shown.values(), *shape.values)]:
+        unknown = [name for name in names if name not in (*shown.values(), *shape.values)]
+        if unknown and flag == "--categorical" and BARE in profile:
+            spelled_out = union_over(cells, "find attributes", partial(_prefixes, unknown))
+            unknown = [name for name in unknown if name not in spelled_out]
+        if unknown:
             raise InputError(
                 f"{flag} names {listed(unknown)}, but the attributes are "
                 f"{listed(sorted(shown.values()))}"
@@ -179,6 +182,11 @@ def decide_spelling(
     if uncut := [name for name in continuous if name not in cuts]:
         cuts |= _quantiles(cells, uncut, options.bins or 0)
     return Spell(frozenset(whole_numbers), frozenset(booleans), cuts, frozenset(bits))
+
+
+def _prefixes(names: list[str], cells: pa.Table) -> list[str]:
+    """Those that stand before `=` in some value, which the mixing table takes for attributes."""
+    return [name for name in names if pc.any(pc.starts_with(cells["text"], f"{name}=")).as_py()]
 
 
 def _rounded(numbers: np.ndarray) -> np.ndarray:

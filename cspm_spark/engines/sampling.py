@@ -1,0 +1,91 @@
+"""A sample of arcs, of bounded size, with the values at both ends. The mixing table rests on it.
+
+Whether an arc is taken depends only on the ids of its ends, and on its source's values and
+degree. So the sample is the same on every engine, and it does not distort whom a source chooses.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cspm_spark.runtime.compiling import Flags, Floats, Ids, Ints, kernel
+from cspm_spark.runtime.lottery import pair_draw
+from cspm_spark.runtime.ragged import Lists
+
+# One part of the sample is spread over all vertices, and one is reserved for each value, so that
+# rare values are seen too. Neither part has more than MOST_ARCS, over all types of edge together.
+SPREAD_ARCS, ARCS_PER_VALUE, MOST_ARCS = 300_000, 300, 1_600_000
+_FEW_HOLDERS = 20  # a rarer value gets no more arcs from each holder
+_MANY_VALUES = 8  # a vertex with more gets no more arcs, since each costs more to work with
+
+
+class Ends(NamedTuple):
+    """Vertices as a sample knows them."""
+
+    ticket: Ints  # the hash of the id
+    held: Lists
+
+    def take(self, rows: Ints) -> "Ends":
+        return Ends(self.ticket[rows], self.held.take(rows))
+
+    @staticmethod
+    def join(parts: Sequence["Ends"]) -> "Ends":
+        tickets, held = zip(*parts, strict=True)
+        return Ends(np.concatenate(tickets), Lists.join(held))
+
+
+class ArcSample(NamedTuple):
+    vertices: Ends
+    source: Ids
+    target: Ids
+
+    @staticmethod
+    def join(parts: Sequence["ArcSample"]) -> "ArcSample":
+        """With each vertex once, and everything in an order that no partitioning can change."""
+        ends = Ends.join([part.vertices for part in parts])
+        ticket, first, number = np.unique(ends.ticket, return_index=True, return_inverse=True)
+        held, arcs, start = ends.held.take(first), [], 0
+        for part in parts:
+            own = number[start : start + len(part.vertices.ticket)]
+            arcs.append(own[part.source] << 32 | own[part.target])
+            start += len(own)
+        keys = np.sort(np.concatenate(arcs))
+        items = np.sort(held.owners().astype(np.int64) << 32 | held.item).astype(np.uint32)
+        vertices = Ends(ticket, Lists(held.start, items))
+        return ArcSample(vertices, (keys >> 32).astype(np.uint32), keys.astype(np.uint32))
+
+
+class Sampling(NamedTuple):
+    spread: float  # arcs for each value that a vertex holds
+    reserved: Floats  # by value: further arcs for a vertex whose rarest value it is
+
+    @staticmethod
+    def of(frequency: Ints, types: int) -> "Sampling":
+        most = MOST_ARCS / types
+        per_value = min(ARCS_PER_VALUE, most / np.count_nonzero(frequency))
+        spread = min(SPREAD_ARCS, most) / frequency.sum()
+        return Sampling(spread, per_value / np.maximum(frequency, _FEW_HOLDERS))
+
+    def draw(self, sources: Ends, neighbours: Lists, targets: Ends) -> ArcSample:
+        """`neighbours` has each source's rows in `targets`."""
+        held = sources.held
+        wanted = self.spread * np.minimum(held.lengths(), _MANY_VALUES)
+        wanted += np.maximum.reduceat(self.reserved[held.item], held.start[:-1])
+        taken = np.flatnonzero(_taken(sources.ticket, wanted, neighbours, targets.ticket))
+        owner = np.searchsorted(neighbours.start, taken, side="right") - 1
+        some, source = np.unique(owner, return_inverse=True)
+        others, target = np.unique(neighbours.item[taken].astype(np.int64), return_inverse=True)
+        vertices = Ends.join([sources.take(some), targets.take(others)])
+        return ArcSample(vertices, source.astype(np.uint32), (len(some) + target).astype(np.uint32))
+
+
+@kernel
+def _taken(source: Ints, wanted: Floats, neighbours: Lists, target: Ints) -> Flags:
+    taken = np.empty(len(neighbours.item), np.bool_)
+    for row, ticket in enumerate(source):
+        first, stop = neighbours.start[row], neighbours.start[row + 1]
+        chance = wanted[row] / (stop - first)
+        for i in range(np.uint64(first), np.uint64(stop)):
+            taken[i] = pair_draw(ticket, target[neighbours.item[i]]) < chance
+    return taken

@@ -1,0 +1,144 @@
+"""From fitted terms to the rows of the mixing table, in the user's own values, and back."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cspm_spark.engines.engine import GraphEngine
+from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.mixing.attributes import attributes_of
+from cspm_spark.mixing.selection import Fit, Regression
+from cspm_spark.mixing.terms import Term, Terms
+from cspm_spark.runtime.ragged import Lists
+
+_Z = 1.96  # for 95%
+
+
+class Effect(NamedTuple):
+    """A row of the table. The last two fields are not stored."""
+
+    kind: str
+    attribute: str | None
+    value: str | None
+    other: str | None
+    edge_type: str | None
+    odds: float
+    odds_low: float
+    odds_high: float
+    gain_bits: float
+    cost_bits: float = 0.0
+    clearance: float = 0.0  # the standard errors by which it is more than too faint to list
+
+    @staticmethod
+    def of(row: dict[str, Any]) -> "Effect":
+        return Effect(**{name: row[name] for name in Effect._fields if name in row})
+
+    def term(self) -> tuple[str, ...]:
+        """What stays the same if its odds change."""
+        names = self.attribute and self.kind, self.attribute, self.value, self.other, self.edge_type
+        return tuple(name or "" for name in names)
+
+    def order(self) -> tuple[Any, ...]:
+        return -self.gain_bits, self.kind, self.term()
+
+    def interval(self) -> tuple[float, float, float]:
+        return self.odds_low, self.odds, self.odds_high
+
+    def error(self) -> float:
+        """The standard error of the log odds, from the interval."""
+        return 2 * math.sinh(math.log(self.odds_high / self.odds_low) / 4) / _Z
+
+
+class Mixer:
+    def __init__(self, graph: Graph, engine: GraphEngine) -> None:
+        """The engine must have drawn its samples."""
+        self.engine, frequency = engine, engine.vocabulary.frequency
+        self.values: list[str] = engine.vocabulary.values.to_pylist()
+        self.types: Sequence[str | None] = graph.types.names or [None]
+        attributes = attributes_of(graph, self.values, frequency)
+        self.space = Terms(attributes, frequency, graph.directed, len(self.types))
+        self._value = {value: number for number, value in enumerate(self.values)}
+        self._attribute = {attribute.name: number for number, attribute in enumerate(attributes)}
+
+    def find(self) -> list[Effect]:
+        """By rank."""
+        found = [
+            effect
+            for edge_type, regression in self._regressions(self.types)
+            for effect in self._effects(regression.choose(), edge_type)
+        ]
+        return sorted(found, key=Effect.order)
+
+    def refit(self, effects: Sequence[Effect]) -> list[Effect | None]:
+        """What this graph gives just these terms. None for a term that it cannot have."""
+        found: dict[tuple[str, ...], Effect] = {}
+        for edge_type, regression in self._regressions([e.edge_type for e in effects]):
+            terms = {self._term(effect) for effect in effects if effect.edge_type == edge_type}
+            fit = regression.refit(sorted(filter(None, terms)))
+            found |= {effect.term(): effect for effect in self._effects(fit, edge_type)}
+        return [found.get(effect.term()) for effect in effects]
+
+    def partners(self, effects: Sequence[Effect], kind: int) -> Lists:
+        """For each value, those that it draws over a kind of edge: itself, and then by rank."""
+        _, number, incoming = self.engine.types.kinds[kind]
+        itself = np.zeros(len(self.values), np.bool_)
+        others: list[list[int]] = [[] for _ in self.values]
+        rows = [(self._term(e), e) for e in effects if e.edge_type == self.types[number]]
+        for term, effect in rows:
+            if term and term.kind == "same":
+                itself[self.space.attributes[term.first].values] = effect.odds > 1
+        for term, effect in rows:
+            if term and term.kind == "pair" and term.first == term.second:
+                itself[term.first] = effect.odds > 1
+            elif term and effect.kind == "attract":
+                if not incoming:
+                    others[term.first].append(term.second)
+                if incoming or not self.space.directed:
+                    others[term.second].append(term.first)
+        return Lists.of([[n, *rest] if itself[n] else rest for n, rest in enumerate(others)])
+
+    def _regressions(self, wanted: Sequence[str | None]) -> Iterator[tuple[str | None, Regression]]:
+        for number, edge_type in enumerate(self.types):
+            if edge_type in wanted and len((sample := self.engine.sample(number)).source) > 1:
+                yield edge_type, Regression(sample, self.space)
+
+    def _term(self, effect: Effect) -> Term | None:
+        if effect.attribute is None:
+            pair = [self._value.get(value or "", -1) for value in (effect.value, effect.other)]
+            held = min(pair) >= 0 and self.engine.vocabulary.frequency[pair].all()
+            return self.space.pair(*pair) if held else None
+        term = Term(
+            "same" if effect.kind == "same" else "near", self._attribute.get(effect.attribute, -1)
+        )
+        return term if term in self.space.of_attributes() else None
+
+    def _effects(self, fit: Fit, edge_type: str | None) -> Iterator[Effect]:
+        space, place = self.space, {term: n for n, term in enumerate(fit.terms)}
+        for n, term in enumerate(fit.terms):
+            own, parts = fit.coefficients[n], [n]
+            twice = term.kind == "pair" and term.first == term.second
+            if twice and (same := Term("same", space.attribute_of[term.first])) in place:
+                parts.append(place[same])  # the row gives the whole factor
+            error = math.sqrt(fit.covariance[np.ix_(parts, parts)].sum())
+            odds, low, high = _interval(fit.coefficients[parts].sum(), error)
+            attribute = value = other = None
+            if term.kind == "pair":
+                value, other = self.values[term.first], self.values[term.second]
+                avoids = own < 0 and (high < 1 or not twice)
+                kind = "avoid" if avoids else "alike" if twice else "attract"
+            else:
+                kind, attribute = term.kind, space.attributes[term.first].name
+            cost = space.cost(term)
+            gain = float(np.round(fit.saving[n] - cost, 2))
+            clearance = (abs(own) - space.least(term)) / math.sqrt(fit.covariance[n, n])
+            figures = odds, low, high, gain, cost, clearance
+            yield Effect(kind, attribute, value, other, edge_type, *figures)
+
+
+def _interval(log_odds: float, error: float) -> tuple[float, float, float]:
+    """The odds, and Wilson's interval: Wald's is far too wide where a rule has few exceptions."""
+    margin = 2 * math.asinh(_Z * error / 2)
+    odds, low, high = (float(f"{math.exp(log_odds + x):.4g}") for x in (0, -margin, margin))
+    return odds, low, high
