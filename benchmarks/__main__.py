@@ -31,7 +31,7 @@ ON_SPARK = {
 }
 RUNS = ("literal", "floor", "empty", "local", *ON_SPARK, "score", "complete", "basic", "partial")
 APPLICATIONS = ("score", "complete")  # on Spark, with a model that is mined beforehand
-PHASES = ("read", "build", "coresets", "search", "findings", "tables", "write")
+PHASES = ("read", "build", "coresets", "search", "mixing", "findings", "tables", "write")
 COLUMNS = (
     "graph",
     "run",

@@ -86,16 +86,19 @@ def _planted_rows(seeds: range) -> Iterator[Row]:
         yield {"vertices": people, "values": values} | figures
 
 
+def _lines(graph: Graph) -> int:
+    """Terms and findings together."""
+    model = mine(*graph, max_merges=0)
+    return len(model.mixing()) + len(model.findings())
+
+
 def _noise_rows(folder: Path, seeds: range) -> Iterator[Row]:
     for path in sorted(folder.glob("*/edges.parquet")):
         graph = pq.read_table(path), pq.read_table(path.with_name("attributes.parquet"))
         if len(graph[0]) <= _MOST_EDGES:
-            row = {
-                "graph": path.parent.name,
-                "findings": findings_of(graph)["mirror_of"].null_count,
-            }
+            row = {"graph": path.parent.name, "lines": _lines(graph)}
             for name, noise in (("shuffled", shuffle_people), ("rewired", rewire)):
-                row[f"{name}, in all"] = sum(len(findings_of(noise(graph, s))) for s in seeds)
+                row[f"{name}, in all"] = sum(_lines(noise(graph, seed)) for seed in seeds)
             yield row
 
 

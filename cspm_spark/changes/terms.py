@@ -47,7 +47,8 @@ def changes(old: Model, new: Model, mixer: Mixer, stays: Callable[[str], bool]) 
     together = mixer.refit(older + fresh) if fresh else alone
     found: list[tuple[Effect, float, Row]] = []
     for then, first, second in zip(older, alone, together, strict=False):
-        now = second or then._replace(odds=1.0)  # nobody holds its values any more
+        # If nobody holds its values any more, it is as if it had no effect.
+        now = second or then._replace(odds=1.0, odds_low=1.0, odds_high=1.0)
         z = min(_shift(then, fit or now) for fit in (first, second))
         change = (
             "stronger" if math.log(now.odds / then.odds) * math.log(then.odds) > 0 else "weaker"
@@ -74,7 +75,8 @@ def changes(old: Model, new: Model, mixer: Mixer, stays: Callable[[str], bool]) 
 
 def _shift(then: Effect, now: Effect) -> float:
     """In standard errors."""
-    return abs(math.log(now.odds / then.odds)) / math.hypot(then.error(), now.error())
+    error = math.hypot(then.error(now.odds), now.error(then.odds), 1e-4)  # the last, of rounding
+    return abs(math.log(now.odds / then.odds)) / error
 
 
 def _beyond_missing(now: Effect, scale: float) -> float:

@@ -206,7 +206,7 @@ _COMMANDS = {
     "members": (_add_members, "List who is in each finding.", f"model {_GRAPH} --output members"),
     "diff": (
         _add_diff,
-        "Print what has changed, beyond chance.",
+        "Print what has changed.",
         f"yesterday today {_GRAPH}",
     ),
     "show": (_add_show, "Print the a-stars of a model's code table.", "model --top 10 --core jazz"),
@@ -223,7 +223,8 @@ def parsers() -> tuple[_Parser, dict[str, _Parser]]:
     parser = _Parser(
         prog="cspm",
         description="Mine attribute-stars: vertices with these values have neighbours with those.",
-        epilog=f"example:\n  cspm mine {_COMMANDS['mine'][2]}\n  cspm mixing model\n  cspm findings model",
+        epilog=f"example:\n  cspm mine {_COMMANDS['mine'][2]}\n"
+        "  cspm mixing model\n  cspm findings model",
     )
     parser.running.add_argument("--version", action="version", version=f"cspm-spark {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -9,6 +9,7 @@ import numpy as np
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.mixing.attributes import attributes_of
+from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
 from cspm_spark.mixing.selection import Fit, Regression
 from cspm_spark.mixing.terms import Term, Terms
 from cspm_spark.runtime.ragged import Lists
@@ -46,9 +47,10 @@ class Effect(NamedTuple):
     def interval(self) -> tuple[float, float, float]:
         return self.odds_low, self.odds, self.odds_high
 
-    def error(self) -> float:
-        """The standard error of the log odds, from the interval."""
-        return 2 * math.sinh(math.log(self.odds_high / self.odds_low) / 4) / _Z
+    def error(self, towards: float) -> float:
+        """The standard error of the log odds, from the interval on the side of those odds."""
+        end = self.odds_high if towards > self.odds else self.odds_low
+        return 2 * math.sinh(abs(math.log(end / self.odds)) / 2) / _Z
 
 
 class Mixer:
@@ -122,7 +124,13 @@ class Mixer:
             if twice and (same := Term("same", space.attribute_of[term.first])) in place:
                 parts.append(place[same])  # the row gives the whole factor
             error = math.sqrt(fit.covariance[np.ix_(parts, parts)].sum())
-            odds, low, high = _interval(fit.coefficients[parts].sum(), error)
+            # A rule without exceptions has a vast error, though its saving rules out weak odds.
+            tested = abs(own) * math.sqrt(BITS_PER_SQUARED_Z / max(fit.saving[n], 1e-9))
+            weaker = math.sqrt(tested**2 + fit.covariance.diagonal()[parts[1:]].sum())
+            margins = min(_margin(error), _Z * weaker), _margin(error)
+            below, above = margins if own > 0 else margins[::-1]
+            whole = fit.coefficients[parts].sum()
+            odds, low, high = (float(f"{math.exp(whole + x):.4g}") for x in (0, -below, above))
             attribute = value = other = None
             if term.kind == "pair":
                 value, other = self.values[term.first], self.values[term.second]
@@ -137,8 +145,6 @@ class Mixer:
             yield Effect(kind, attribute, value, other, edge_type, *figures)
 
 
-def _interval(log_odds: float, error: float) -> tuple[float, float, float]:
-    """The odds, and Wilson's interval: Wald's is far too wide where a rule has few exceptions."""
-    margin = 2 * math.asinh(_Z * error / 2)
-    odds, low, high = (float(f"{math.exp(log_odds + x):.4g}") for x in (0, -margin, margin))
-    return odds, low, high
+def _margin(error: float) -> float:
+    """Of Wilson's interval, in log odds. Wald's is far too wide if a rule has few exceptions."""
+    return 2 * math.asinh(_Z * error / 2)

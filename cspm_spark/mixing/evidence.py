@@ -28,7 +28,7 @@ class Scores(NamedTuple):
     seen: Floats  # the sum of the positive scores, which real links give
     expected: Floats  # and of the negative ones, which links made by swapping give
     seen_count: Floats  # the sum of the positive counts
-    expected_spread: Floats  # the negative scores, each times the chance of the real arcs
+    per_swap: Floats  # the score that a link has in one swap, had none been seen to measure it
     by_link: Floats  # the variance of `seen - expected`, if links were independent
     by_vertex: Floats  # and if only vertices are
     of_ratio: Floats  # the same for `log(seen / expected)`, without the noise of drawing swaps
@@ -66,15 +66,10 @@ class Evidence:
         """What each wanted term saves if the others keep their coefficients."""
         scores = self._scores(designs, at, at.coefficients, wanted)
         seen, expected = (np.maximum(side, 1e-9) for side in scores[:2])
-        # A link's score, where too few links were seen to measure it.
-        usual = self._per_link * np.where(
-            seen > expected,
-            seen / np.maximum(scores.seen_count, 1),
-            scores.expected_spread / expected,
-        )
+        least_rivals = 2 * self._per_link * scores.per_swap
 
         def saved(variance: Floats) -> Floats:
-            rivals = np.maximum(rivals_for(seen, expected, variance), 2 * usual)
+            rivals = np.maximum(rivals_for(seen, expected, variance), least_rivals)
             return np.array([saving(*term) for term in zip(seen, expected, rivals, strict=True)])
 
         # The cautious figure takes the effect itself for noise. Wald's is fair to an effect that
@@ -149,14 +144,16 @@ def _sum(
     for number, part in enumerate(share):
         shares[int(number >= vertices)] += part * part
     for term in range(first, stop):
-        seen = expected = seen_count = spread = seen_squares = expected_squares = 0.0
+        seen = expected = seen_count = if_more = if_less = seen_squares = expected_squares = 0.0
         found = np.uint64(0)
         for start, swap, count in counts:
             for i in range(np.uint64(start[term]), np.uint64(start[term + 1])):
                 swapped = 1 / (1 + math.exp(min(log_odds[swap[i]] - without[term] * count[i], 99)))
                 more, less = swapped * max(count[i], 0.0), swapped * max(-count[i], 0.0)
                 seen, seen_count = seen + more, seen_count + max(count[i], 0.0)
-                expected, spread = expected + less, spread + less * (1 - swapped)
+                expected += less
+                if_more += more * count[i]
+                if_less -= less * count[i] * (1 - swapped)
                 seen_squares += more * more
                 expected_squares += less * less
                 one, two = arcs_of(swap[i], swaps.partners)
@@ -183,7 +180,8 @@ def _sum(
             sums[cluster, 0] = sums[cluster, 1] = 0
         # Two swaps that share an edge share two vertices, and must count once.
         alone = seen_squares + expected_squares - total * total / len(log_odds)
-        out[term, 0], out[term, 1], out[term, 2], out[term, 3] = seen, expected, seen_count, spread
+        out[term, 0], out[term, 1], out[term, 2] = seen, expected, seen_count
+        out[term, 3] = if_more / seen_count if seen > expected else if_less / max(expected, 1e-9)
         out[term, 4] = squares[1] - alone
         out[term, 5] = max(squares[0] - squares[1], squares[1]) - alone
         drawn = seen_squares + 2 * ratio**2 * expected_squares

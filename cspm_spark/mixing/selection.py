@@ -135,7 +135,8 @@ class _Elimination:
 
     def gains(self, rates: Floats, cost: Floats) -> Floats:
         """Rounded, so that twins tie and the first is taken."""
-        return np.round(rates * self.vector**2 / self.diagonal - cost, 2)
+        gains: Floats = np.round(rates * self.vector**2 / self.diagonal - cost, 2)
+        return gains
 
     def eliminate(self, number: int) -> None:
         earlier, root = self._factors[: self._done], np.sqrt(self.diagonal[number])

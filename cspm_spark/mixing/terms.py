@@ -14,7 +14,7 @@ from cspm_spark.mixing.attributes import Attribute
 from cspm_spark.runtime.compiling import Ids, Ints
 from cspm_spark.runtime.ragged import Lists, Rows, offsets, transpose
 
-_TERM_BITS = 4  # for the kind of a term, and its odds
+_ATTRIBUTE_BITS, _PAIR_BITS = 4, 6  # for a term's kind and odds, besides what it names
 # In a large graph everything is beyond chance, so these terms must also matter.
 _LEAST_PAIR, _LEAST_STEP, _LEAST_SPAN = math.log(1.25), math.log(1.1), math.log(2)
 
@@ -47,7 +47,7 @@ class Terms:
         for number, attribute in enumerate(attributes):
             self.attribute_of[attribute.values] = number
         self._value_bits = math.log2(np.count_nonzero(frequency))
-        self._bits = _TERM_BITS + math.log2(types)
+        self._type_bits = math.log2(types)
 
     def with_known(self, held: Lists) -> tuple[Lists, list[Term]]:
         """Vertices' values, plus a mark for each attribute that only some of them have.
@@ -75,11 +75,11 @@ class Terms:
 
     def cost(self, term: Term) -> float:
         if term.kind != "pair":
-            return self._bits + math.log2(len(self.attributes) + 1)
+            return _ATTRIBUTE_BITS + self._type_bits + math.log2(len(self.attributes) + 1)
         return self.pair_cost(len({term.first, term.second}))
 
     def pair_cost(self, values: int) -> float:
-        return self._bits + self._value_bits * values
+        return _PAIR_BITS + self._type_bits + self._value_bits * values
 
     def pair(self, source: int, target: int) -> Term:
         return Term("pair", *((source, target) if self.directed else sorted((source, target))))
