@@ -62,7 +62,7 @@ def town(
                 a, b = (spelled[name.partition("=")[0]] == name for name in names)
                 count = (a[u] & b[v]).astype(int)
                 count += (b[u] & a[v]) & (not directed and names[0] != names[1])
-            product *= factor**count
+            product *= float(factor) ** count
         return product
 
     sociable, links = random.lognormal(0, 0.6, people), int(people * friends / 2)

@@ -2,12 +2,16 @@
 
 Three patterns are planted. Everything else is drawn independently of the friendships.
 data/csv is the same town as two CSV files, for the tutorial.
+data/college has 1,200 invented students, whose friendships follow the forces in `_odds`.
 Also writes data/alarms: a month of invented alarms in a chain of 30 sites, with two rules.
 """
 
 import random
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
+from itertools import combinations
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -19,6 +23,23 @@ PLANTED = {
     "climber": ["camping", "skiing"],
     "chess": ["go", "maths", "puzzles"],
 }
+STUDENTS = 1200
+DORMS = ["Ash", "Birch", "Cedar", "Elm", "Fir", "Maple", "Oak", "Pine"]
+MAJORS = [
+    "art",
+    "biology",
+    "chemistry",
+    "drama",
+    "economics",
+    "geography",
+    "history",
+    "law",
+    "maths",
+    "medicine",
+    "music",
+    "physics",
+]
+SPORTS = ["hockey", "rowing", "rugby", "tennis"]
 SITES, INCIDENTS, STRAY_ALARMS = 30, 150, 300
 RULES = {
     "power_failure": ["battery_low", "link_down"],
@@ -50,11 +71,45 @@ def make(folder: Path) -> None:
 def make_csv(sample: Path, folder: Path) -> None:
     edges, rows = (pq.read_table(sample / f"{name}.parquet") for name in ("edges", "attributes"))
     people = rows.group_by("id", use_threads=False).aggregate([("value", "list")]).to_pylist()
-    friends = (f"{edge['src']},{edge['dst']}" for edge in edges.to_pylist())
-    likes = (f"{person['id']},{';'.join(person['value_list'])}" for person in people)
-    folder.mkdir(exist_ok=True)
-    (folder / "friends.csv").write_text("\n".join(["from,to", *friends, ""]))
-    (folder / "people.csv").write_text("\n".join(["id,likes", *likes, ""]))
+    likes = ((person["id"], ";".join(person["value_list"])) for person in people)
+    _write_csv(folder / "friends.csv", "from,to", (edge.values() for edge in edges.to_pylist()))
+    _write_csv(folder / "people.csv", "id,likes", likes)
+
+
+def _odds(one: dict[str, Any], other: dict[str, Any]) -> float:
+    """Sport has no force of its own, though it goes with the dorm."""
+    majors = {one["major"], other["major"]}
+    return float(
+        8 ** (one["dorm"] == other["dorm"])
+        * 2.5 ** (one["year"] == other["year"])
+        * 4 ** (majors == {"drama", "music"})
+        * 0.2 ** (majors == {"law", "physics"})
+    )
+
+
+def make_college(folder: Path) -> None:
+    draw, students = random.Random(7), []
+    for number in range(STUDENTS):
+        home = draw.randrange(len(DORMS))
+        sport = SPORTS[home % len(SPORTS)] if draw.random() < 0.6 else draw.choice(SPORTS)
+        about = {
+            "dorm": DORMS[home],
+            "year": draw.randint(2023, 2026),
+            "major": draw.choice(MAJORS),
+        }
+        students.append({"id": number, **about, "sport": sport})
+    friends = [
+        (one["id"], other["id"])
+        for one, other in combinations(students, 2)
+        if draw.random() < 0.003 * _odds(one, other)
+    ]
+    _write_csv(folder / "friends.csv", "from,to", friends)
+    _write_csv(folder / "students.csv", ",".join(students[0]), (row.values() for row in students))
+
+
+def _write_csv(path: Path, header: str, rows: Iterable[Iterable[Any]]) -> None:
+    path.parent.mkdir(exist_ok=True)
+    path.write_text("\n".join([header, *(",".join(map(str, row)) for row in rows), ""]))
 
 
 def make_alarms(folder: Path) -> None:
@@ -80,16 +135,16 @@ def make_alarms(folder: Path) -> None:
         (alarm, f"site-{site}", (first + timedelta(seconds=time)).isoformat())
         for time, alarm, site in sorted(events)
     ]
-    folder.mkdir(exist_ok=True)
     for name, header, rows in (
         ("events", "alarm,device,start", log),
         ("topology", "src,dst", [(f"site-{n}", f"site-{n + 1}") for n in range(SITES - 1)]),
         ("true_rules", "cause,effect", pairs),
     ):
-        (folder / f"{name}.csv").write_text("\n".join([header, *map(",".join, rows), ""]))
+        _write_csv(folder / f"{name}.csv", header, rows)
 
 
 if __name__ == "__main__":
     make_alarms(Path(__file__).parent / "alarms")
+    make_college(Path(__file__).parent / "college")
     make(Path(__file__).parent / "sample")
     make_csv(Path(__file__).parent / "sample", Path(__file__).parent / "csv")

@@ -12,6 +12,7 @@ from cspm_spark.inputs.door import open_graph
 
 ROOT = Path(__file__).parent.parent
 TABLES = ("astars", "coresets", "standard_table", "merges", "rounds")
+INSIGHTS = ("mixing", "mixing_matrix", "findings")
 CSPM = (sys.executable, "-m", "cspm_spark")
 
 
@@ -32,7 +33,7 @@ def tables(edges, rows):
 
 def assert_same_model(found, expected):
     assert found.manifest["findings"] == expected.manifest["findings"]
-    for name in TABLES + ("findings",) * bool(expected.manifest["findings"]):
+    for name in TABLES + (INSIGHTS if expected.manifest["findings"] else ()):
         assert found.table(name).to_pylist() == expected.table(name).to_pylist(), name
     assert found.manifest["description_length"] == expected.manifest["description_length"]
 

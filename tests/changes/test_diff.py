@@ -7,7 +7,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from benchmarks.planted import plant
+from benchmarks.towns import town
 from cspm_spark import InputError, InputOptions, diff, mine
+from cspm_spark.mining.record import Record
+from cspm_spark.mixing.effects import Mixer
+from cspm_spark.runtime.ragged import Lists
 from tests.graphs import PAPER, SAMPLE, flags, paths
 
 (EDGES, ROWS), PLANTED = plant(0, 10_000, 200, 20)
@@ -58,7 +62,7 @@ def test_what_came_and_what_went(on):
 
 
 def test_stronger_and_weaker():
-    fewer = without(FIRST, 0.7)
+    fewer = without(FIRST, 0.5)
     assert changes(EDGES, fewer)[FIRST] == "weaker"
     assert changes(fewer, EDGES)[FIRST] == "stronger"
 
@@ -121,3 +125,39 @@ def test_bins_that_have_moved_are_no_news(caplog):
     assert len(models[0].findings())
     assert diff(*models, edges, people[1]).summary["changes"] == 0
     assert "the bins of 'size' have moved" in caplog.text
+
+
+def term_changes(old, new, **on):
+    result = diff(mine(*old, max_merges=0), mine(*new, max_merges=0), *new, **on)
+    rows = result.table("mixing").to_pylist()
+    assert result.summary["mixing_changes"] == len(rows)
+    return {(row["attribute"] or row["value"], row["change"]) for row in rows}
+
+
+def test_terms_whose_odds_have_changed(on):
+    before = {("same", "district"): 6, ("near", "age"): 1.3, ("alike", "job=j1", "job=j1"): 9}
+    after = {("same", "district"): 3, ("near", "age"): 1.8, ("alike", "job=j2", "job=j2"): 9}
+    assert term_changes(*(town(0, 5000, 12, forces) for forces in (before, after)), **on) == {
+        ("district", "weaker"),
+        ("age", "stronger"),
+        ("job=j1", "gone"),
+        ("job=j2", "new"),
+    }
+
+
+def test_two_towns_with_the_same_forces_have_the_same_terms():
+    assert term_changes(town(1, 5000, 12), town(2, 5000, 12)) == set()
+
+
+def test_the_echoes_of_an_earlier_release_are_not_gone(monkeypatch):
+    graph = town(0, 5000, 12)
+    new = mine(*graph, max_merges=0)
+    sports = [n for n, v in enumerate(new.table("standard_table")["value"]) if "sport" in str(v)]
+    monkeypatch.setattr(Mixer, "partners", lambda self, *_: Lists.of([sports] * len(self.values)))
+    monkeypatch.setattr(Record, "add_mixing", lambda *_: None)
+    old = mine(*graph, max_merges=0)
+    assert len(old.findings().filter(pc.field("kind") == "news")) > 5
+    result = diff(old, new, *graph)
+    assert "gone" not in result.table()["change"].to_pylist()
+    assert result.summary["mixing_changes"] is None
+    assert "Terms were not compared" in str(result)

@@ -14,7 +14,7 @@ from benchmarks.cluster import get_json
 from cspm_spark import InputError, Model, mine, verify
 from cspm_spark.engines.protocol import Shards
 from cspm_spark.runtime.spark_pieces import SparkPieces, _keys
-from tests.graphs import PAPER, SAMPLE, TABLES, assert_same_model, small_graphs, tables
+from tests.graphs import INSIGHTS, PAPER, SAMPLE, TABLES, assert_same_model, small_graphs, tables
 from tests.reference import Reference, assert_exact
 
 
@@ -46,7 +46,7 @@ def test_both_engines_write_the_same_tables(spark, tmp_path, monkeypatch):
     local = mine(*SAMPLE, output=tmp_path / "local", positions=True)
     assert model.manifest["engine"] == {"name": "spark", "partitions": 3, "search_on": "executors"}
     assert model.manifest["fingerprint"] == local.manifest["fingerprint"]
-    for name in (*TABLES, "findings", "inverted_database"):
+    for name in (*TABLES, *INSIGHTS, "inverted_database"):
         found, expected = (spark.read.parquet(str(tmp_path / e / name)) for e in ("spark", "local"))
         assert_df_equality(found, expected, ignore_row_order=True, ignore_nullable=True)
     assert_same_model(Model.load(tmp_path / "spark"), local)

@@ -17,6 +17,7 @@ from cspm_spark import InputError, Model, VerificationError, mine, verify
 from cspm_spark.findings.bits import Crossing, saving
 from cspm_spark.model.numbered_table import NumberedTable
 from tests.graphs import (
+    INSIGHTS,
     PAPER,
     ROOT,
     SAMPLE,
@@ -222,7 +223,7 @@ def test_an_empty_list_is_an_answer(cspm, on, tmp_path):
     status, printed, _ = cspm("findings", tmp_path / "m")
     assert (status, "nothing in this graph goes together beyond" in printed) == (0, True)
     assert cspm("findings", tmp_path / "m", "--format", "json")[1] == "[]\n"
-    assert pq.read_table(tmp_path / "m" / "findings").column_names[-1] == "mirror_of"
+    assert pq.read_table(tmp_path / "m" / "findings").column_names[-1] == "kind"
 
 
 @pytest.mark.parametrize(
@@ -238,7 +239,7 @@ def test_an_empty_list_is_an_answer(cspm, on, tmp_path):
     ],
 )
 def test_verify_recounts_findings(sample_model, column, cell, message):
-    parts = {name: sample_model.table(name) for name in (*TABLES, "findings")}
+    parts = {name: sample_model.table(name) for name in TABLES + INSIGHTS}
     first, *rest = parts["findings"].to_pylist()
     parts["findings"] = pa.Table.from_pylist(
         [first | {column: cell}, *rest], parts["findings"].schema

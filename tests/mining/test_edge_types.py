@@ -123,12 +123,12 @@ def test_leaves_their_codes_and_their_spellings(on, caplog):
 
 @pytest.mark.parametrize("column", [None, "type"])
 def test_both_directions(on, column):
-    edges, rows = tables(
-        [(v, v + 1) for v in range(0, 400, 2)], [(v, "abcd"[v % 4]) for v in range(400)]
-    )
+    # Those with a point to b, and c to d. The rest point to anyone who holds g or h.
+    arcs = [(v, v + 1) for v in range(0, 400, 2)] + [(v, v + 200) for v in range(400, 600)]
+    values = [*"abcd" * 100, *"ef" * 100, *"gghh" * 50]
+    edges, rows = tables(arcs, list(enumerate(values)))
     graph, (out, back) = (typed(edges, "t"), rows), ("t:", "<t:") if column else ("out:", "in:")
     options = InputOptions(edge_type_column=column, both_directions=True)
-    # Everyone has one arc, so each kind of edge holds two values to tell apart.
     model = mine(*graph, directed=True, input_options=options, **on)
     found = {(row["core"][0], *row["leaves"]) for row in model.findings(mirrors=True).to_pylist()}
     assert found == {("a", out + "b"), ("c", out + "d"), ("b", back + "a"), ("d", back + "c")}

@@ -4,7 +4,7 @@ import pytest
 
 from cspm_spark import Model, VerificationError, verify
 from cspm_spark.model.numbered_table import NumberedTable
-from tests.graphs import SAMPLE, TABLES
+from tests.graphs import INSIGHTS, SAMPLE, TABLES
 
 
 @pytest.mark.parametrize(
@@ -20,7 +20,7 @@ from tests.graphs import SAMPLE, TABLES
     ],
 )
 def test_verify_notices_a_wrong_cell(sample_model, name, column, cell, message):
-    parts = {table: sample_model.table(table) for table in (*TABLES, "findings")}
+    parts = {table: sample_model.table(table) for table in TABLES + INSIGHTS}
     rows = parts[name].to_pylist()
     parts[name] = pa.Table.from_pylist([rows[0] | {column: cell}, *rows[1:]], parts[name].schema)
     forged = Model(sample_model.manifest, {k: NumberedTable(v) for k, v in parts.items()}, None)

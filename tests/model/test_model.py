@@ -103,4 +103,4 @@ def test_the_manifest_tells_the_run(tmp_path):
     manifest = json.loads((tmp_path / "m" / "manifest.json").read_text())
     assert (manifest["options"]["directed"], manifest["options"]["max_merges"]) == (True, 7)
     assert manifest["search"]["stopped"] == "converged"
-    assert list(manifest["seconds"]) == ["read", "build", "search", "findings", "tables", "write"]
+    assert " ".join(manifest["seconds"]) == "read build search mixing findings tables write"

@@ -86,7 +86,7 @@ def test_the_table_searches_filters_sorts_and_pages(visit, sample_model):
 def test_findings_come_first_as_stars_and_as_a_map(visit, sample_model):
     page = visit(sample_model)
     sections = [section.get_attribute("id") for section in page.locator("section").all()]
-    assert sections[:3] == ["stars", "map", "code-table"]
+    assert sections[:5] == ["mixing", "pairs", "stars", "map", "code-table"]
     assert page.locator("figcaption").count() == 3
     assert page.inner_text("figcaption p >> nth=0") == (
         "Of 150 vertices with singer, 150 (100%) have drums and guitar around them."
@@ -98,6 +98,18 @@ def test_findings_come_first_as_stars_and_as_a_map(visit, sample_model):
         "singer",
     ]
     assert page.locator(".map > path").count() == page.locator(".map .leaf").count() == 7
+
+
+def test_attributes_lead_with_their_matrices(visit):
+    folder = ROOT / "data" / "college"
+    page = visit(mine(folder / "friends.csv", folder / "students.csv", max_merges=0))
+    sections = [section.get_attribute("id") for section in page.locator("section").all()]
+    assert sections[:5] == ["mixing", "attributes", "matrices", "pairs", "stars"]
+    assert page.inner_text("#attributes").index("dorm") < page.inner_text("#attributes").index(
+        "year"
+    )
+    assert page.locator("#matrices table >> nth=0").locator("tbody tr").count() == 8
+    assert "sport" not in page.inner_text("#attributes")
 
 
 def test_no_two_boxes_of_the_map_overlap():
@@ -202,9 +214,9 @@ def test_only_a_report_is_replaced(cspm, sample_model, tmp_path):
 def test_a_notebook_shows_values_as_text(browser, hostile_model):
     page = browser.new_page()
     page.set_content(hostile_model._repr_html_())
-    assert page.locator("table >> nth=0").locator("tbody tr").count() == len(
-        hostile_model.findings()
-    )
+    news = hostile_model.findings()["kind"].to_pylist().count("news")
+    assert page.locator("table >> nth=0").locator("tbody tr").count() == news > 0
+    assert page.locator("ol li").count() == len(hostile_model.mixing())
     assert page.locator("details tbody tr").count() == 10
     assert HOSTILE["bass"] in page.inner_text("table")
     assert page.locator("img, script").count() == 0
