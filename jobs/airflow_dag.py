@@ -1,4 +1,4 @@
-"""Each day: wait for the date's input, mine it, verify the model, and list what has changed.
+"""When a day has ended: wait for its input, mine it, verify the model, and list what has changed.
 
 Needs Airflow 3, its Spark provider, the connection `spark_default` and three Variables:
 
@@ -12,18 +12,21 @@ docs/operations.md has the optional ones.
 import os
 import re
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from typing import Any
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.providers.standard.operators.python import ShortCircuitOperator
 from airflow.providers.standard.sensors.python import PythonSensor
 from airflow.sdk import DAG, ObjectStoragePath
+from airflow.timetables.interval import CronDataIntervalTimetable
 
 HOME = "{{ var.value.cspm_home }}"
 PROPERTIES = (
     "{{ var.value.get('cspm_properties', var.value.cspm_home ~ '/conf/cluster.properties') }}"
 )
-DAY = "date={{ (dag_run.logical_date or dag_run.run_after) | ds }}"
+# A run that is triggered without a date mines the last day that has ended.
+DAY = "date={{ (dag_run.logical_date or dag_run.run_after - macros.timedelta(days=1)) | ds }}"
 EDGES = "{{ uri(var.value.cspm_input) }}/edges/" + DAY
 ATTRIBUTES = "{{ uri(var.value.cspm_input) }}/attributes/" + DAY
 MODEL = "{{ uri(var.value.cspm_output) }}/" + DAY
@@ -78,6 +81,16 @@ def require_output(context: Any, result: Any) -> None:
         raise RuntimeError(f"the job has ended, but {output} has no _SUCCESS; see the driver's log")
 
 
+def add_to_the_sites_settings(context: Any) -> None:
+    """With --properties-file, spark-submit would not read the site's spark-defaults.conf."""
+    task = context["task"]
+    text = re.sub(r"\\\n\s*", "", Path(task.properties_file).read_text())
+    settings = re.findall(
+        r"^[ \t]*(spark\.[^\s=]+)[ \t]*[=:]?[ \t]*(.*?)[ \t]*$", text, re.MULTILINE
+    )
+    task.conf, task.properties_file = dict(settings), None
+
+
 def submit(job: str, *arguments: str, **details: Any) -> SparkSubmitOperator:
     return SparkSubmitOperator(
         task_id=job,
@@ -85,13 +98,15 @@ def submit(job: str, *arguments: str, **details: Any) -> SparkSubmitOperator:
         application=f"{HOME}/jobs/{job}.py",
         application_args=[*arguments, "--edges", EDGES, "--attributes", ATTRIBUTES],
         properties_file=PROPERTIES,
+        pre_execute=add_to_the_sites_settings,
         **details,
     )
 
 
 with DAG(
     "cspm",
-    schedule="@daily",
+    # A run starts when its logical date has ended. With "@daily" it would start as that begins.
+    schedule=CronDataIntervalTimetable("0 0 * * *", timezone="UTC"),
     start_date=datetime(2026, 1, 1, tzinfo=UTC),
     catchup=False,
     # A durable operator refuses YARN's cluster mode. Providers without that option pass it over.

@@ -75,7 +75,9 @@ def diff(
     _check_comparable(old, new)
     placement, stays = Placement(partitions), _unmoved(old, new)
     before, after = (_comparable_findings(model, stays) for model in (old, new))
-    given = open_as_mined(new.manifest, edges, attributes, engine, input_options, spark, output)
+    given = open_as_mined(
+        new.manifest, edges, attributes, engine, input_options, spark, output, same_version=True
+    )
     with delivery("diff", FOLDERS, given.output, overwrite) as out:
         # Values and types that only the older graph had are counted too.
         types = [

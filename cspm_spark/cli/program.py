@@ -20,6 +20,7 @@ from typing import NoReturn
 from cspm_spark.cli.arguments import parse
 from cspm_spark.cli.startup import spare_pandas
 from cspm_spark.errors import CspmError, InputError, redacted
+from cspm_spark.runtime.failures import explained
 from cspm_spark.runtime.progress import log
 
 _NO_MEMORY = (
@@ -67,6 +68,10 @@ def main(arguments: Sequence[str]) -> int:
 
         try:
             status = getattr(commands, flags.pop("command"))(**flags) or 0
+        except OSError:
+            raise
+        except Exception as error:  # Spark can also fail outside a job
+            raise (explained(error) or error) from None
         finally:
             if _terminated.is_set():  # py4j may have turned the signal into a failed call
                 raise _Terminated

@@ -16,7 +16,7 @@ from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.meaning.graph import Graph, Visible, read_graph
 from cspm_spark.inputs.meaning.values import Reading
 from cspm_spark.inputs.names import id_column
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.options import InputOptions, named
 from cspm_spark.runtime import session
 from cspm_spark.runtime.choices import EngineName, check_choice
 from cspm_spark.runtime.locating import is_remote, locate, needs_spark
@@ -55,13 +55,14 @@ def open_tables(
     options: InputOptions | None,
     spark: SparkSession | None,
     output: Any,
+    versions: Reading | None = None,
 ) -> Input:
-    """The keys of `tables` are among `names.ROLES`."""
+    """The keys of `tables` are among `names.ROLES`. `versions` is a model's record of its input."""
     check_choice("--engine", engine, EngineName)
     options, given = options or InputOptions(), spark
     reason = _why_spark([*tables.values(), output], spark) if engine == "auto" else "as asked"
     spark = _session(tables, given) if reason and engine != "local" else None
-    sources = _open_all(tables, options, spark)
+    sources = _open_all(tables, options, spark, versions or {})
     if not reason:
         needed, memory = sum(source.memory for source in sources.values()), machine_memory()
         reason = "the input fits in memory"
@@ -69,7 +70,7 @@ def open_tables(
             reason = f"the input needs about {needed / 2**30:.1f} of {memory / 2**30:.1f} GiB"
             spark = session.get_session()
             if any(isinstance(table, str) and is_remote(table) for table in tables.values()):
-                sources = _open_all(tables, options, spark)  # now as Spark reaches them
+                sources = _open_all(tables, options, spark, versions or {})  # as Spark reaches them
     log.info("engine: %s (%s)", "spark" if spark else "local", reason)
     folder = None if output is None else locate(output, spark or given)
     for source in sources.values():
@@ -78,7 +79,7 @@ def open_tables(
 
 
 def _open_all(
-    tables: Mapping[str, Any], options: InputOptions, spark: SparkSession | None
+    tables: Mapping[str, Any], options: InputOptions, spark: SparkSession | None, versions: Reading
 ) -> dict[str, Source]:
     """A graph file that is given for both roles is parsed once."""
     sources: dict[str, Source] = {}
@@ -90,7 +91,7 @@ def _open_all(
             again = edges.format == "xlsx" or id_column(edges.schema.names, options)
             if str(both[0]) == str(both[1]) and (edges.attributes or not again):
                 table = edges.own_attributes()
-        sources[role] = open_source(table, role, options, spark)
+        sources[role] = open_source(table, role, options, spark, versions.get(role))
     return sources
 
 
@@ -102,6 +103,7 @@ def open_graph(
     options: InputOptions | None,
     spark: SparkSession | None,
     output: Any = None,
+    versions: Reading | None = None,
 ) -> Input:
     if attributes is None and is_from(edges, "graphframes"):
         edges, attributes = edges.edges, edges.vertices
@@ -115,7 +117,8 @@ def open_graph(
         attributes = edges
     elif attributes is None:
         raise InputError("give an attribute table beside the edges, or a whole graph alone")
-    given = open_tables({"edges": edges, "attributes": attributes}, engine, options, spark, output)
+    tables = {"edges": edges, "attributes": attributes}
+    given = open_tables(tables, engine, options, spark, output, versions)
     return replace(given, directed=bool(directed))
 
 
@@ -127,9 +130,10 @@ def open_as_mined(
     options: InputOptions | None,
     spark: SparkSession | None,
     output: Any = None,
+    same_version: bool = False,
 ) -> Input:
-    """To be read as a model's own graph was, unless `options` says otherwise."""
-    options = options or InputOptions(**manifest["options"]["input"])
+    """To be read as a model's own graph was, but for the options that are named in `options`."""
+    options = InputOptions(**manifest["options"]["input"] | named(options or InputOptions()))
     directed, types = manifest["options"]["directed"], EdgeTypes.of(manifest["reading"])
     if (bool(options.edge_type_column), options.both_directions) != (
         bool(types.names),
@@ -139,7 +143,8 @@ def open_as_mined(
             "--edge-type-column and --both-directions must be as when the model was mined; "
             "leave them out, or mine again"
         )
-    given = open_graph(edges, attributes, directed, engine, options, spark, output)
+    versions = manifest["reading"] if same_version else None
+    given = open_graph(edges, attributes, directed, engine, options, spark, output, versions)
     return replace(given, as_mined=manifest["reading"])
 
 

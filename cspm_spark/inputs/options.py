@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from typing import Any, Self
 
 from cspm_spark.errors import InputError
 from cspm_spark.runtime.choices import check_choice, check_count
@@ -49,7 +49,11 @@ def _names(about: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class InputOptions:
-    """How to read the tables. Every field is optional; `docs/input.md` has the rules."""
+    """How to read the tables. Every field is optional; `docs/input.md` has the rules.
+
+    A function that takes a model starts from the options that it was mined with, and changes those
+    that are named here. To clear one, name it with its default, as in `drop_values=()`.
+    """
 
     src_column: str | None = _option("the edge table's source column")
     dst_column: str | None = _option("the edge table's target column")
@@ -89,6 +93,11 @@ class InputOptions:
     delimiter: str | None = _option("of delimited text: one character, or 'tab'", "CHAR")
     no_header: bool = _switch("a text file with no known header starts with data")
 
+    def __new__(cls, **given: Any) -> Self:
+        options = super().__new__(cls)
+        vars(options)["_named"] = tuple(given)
+        return options
+
     def __post_init__(self) -> None:
         for option in fields(self):
             value, flag = getattr(self, option.name), "--" + option.name.replace("_", "-")
@@ -112,6 +121,11 @@ class InputOptions:
             "".encode(self.encoding or "utf-8")
         except LookupError:
             raise InputError(f"--encoding {self.encoding!r} is unknown; try cp1252") from None
+
+
+def named(options: InputOptions) -> dict[str, Any]:
+    """Those that were given, be it with their defaults."""
+    return {name: getattr(options, name) for name in vars(options)["_named"]}
 
 
 def recorded(options: InputOptions) -> dict[str, Any]:

@@ -59,8 +59,9 @@ class Checkpoints:
         ]
         foreign = None
         for location in sorted(found, key=lambda location: location.name, reverse=True):
+            data = location.read()  # a store that fails is no reason to start again
             try:
-                saved = dict(np.load(io.BytesIO(location.read())))
+                saved = dict(np.load(io.BytesIO(data)))
                 candidates = Candidates(*(saved[part.name] for part in fields(Candidates)))
                 merges, gains, rounds = (
                     Pairs(saved["left"], saved["right"]),

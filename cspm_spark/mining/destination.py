@@ -47,7 +47,17 @@ class _Folder(Destination):
     def finished(self, record: Record) -> Model | None:
         publication, stored = self._publication, self._stored_manifest()
         if stored.get("fingerprint") == record.fingerprint(stored.get("cspm_spark_version", "")):
-            model = open_model(publication.output)
+            try:
+                model = open_model(publication.output)
+            except InputError as error:
+                fault = str(error).rpartition("; ")[0] or error
+                if not publication.overwrite:
+                    raise InputError(
+                        f"{fault}; restore it, or mine again with --overwrite"
+                    ) from None
+                log.warning("%s; mining it again", fault)
+                publication.check_free()
+                return None
             lacking = record.settings.findings and not model.manifest.get(MIXING)
             if not (lacking and publication.overwrite):
                 log.info("%s is already mined from this input; nothing to do", publication.output)

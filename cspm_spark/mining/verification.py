@@ -52,11 +52,13 @@ def verify(
 ) -> Verification:
     """Replay the model on the graph, decode it again, and recompute its tables and bits.
 
-    The graph is read as it was for mining, unless `input_options` says otherwise.
+    The graph is read as it was for mining, and a lake table at the version that was mined.
     Raises `VerificationError` at the first difference.
     """
     placement = Placement(partitions)
-    given = open_as_mined(model.manifest, edges, attributes, engine, input_options, spark)
+    given = open_as_mined(
+        model.manifest, edges, attributes, engine, input_options, spark, same_version=True
+    )
     has_findings, has_mixing = (bool(model.manifest.get(name)) for name in (FINDINGS, MIXING))
     loading = replace(
         loading_for(model, placement), known=None, tallies=has_findings, sample=has_mixing

@@ -34,7 +34,7 @@ from cspm_spark.runtime.locating import locate
 from cspm_spark.runtime.parquet_files import new_part, read_file
 from cspm_spark.runtime.publishing.choosing import publication_of
 from cspm_spark.runtime.publishing.publication import Kind, Publication
-from cspm_spark.runtime.publishing.renaming import set_aside
+from cspm_spark.runtime.publishing.reading import steadily
 from cspm_spark.runtime.ragged_arrow import whole
 from cspm_spark.runtime.session import SparkSession
 from cspm_spark.runtime.storage import Entry, Location
@@ -67,13 +67,7 @@ class Model:
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, spark: SparkSession | None = None) -> "Model":
         """Open a stored model. With a session, `path` may be any URI that Spark can read."""
-        folder = locate(path, spark)
-        if not folder.exists() and (previous := set_aside(folder)):
-            raise InputError(
-                f"a run that was replacing {folder} was interrupted; the earlier model is whole "
-                f"in {previous}. Move it back, or run again"
-            )
-        return open_model(folder)
+        return open_model(locate(path, spark))
 
     def save(
         self,
@@ -210,6 +204,10 @@ def _first(n: int | None, rows: Ints) -> Ints:
 
 
 def open_model(folder: Location) -> Model:
+    return steadily(folder, MANIFEST, lambda: _read_model(folder))
+
+
+def _read_model(folder: Location) -> Model:
     manifest = read_manifest(folder)
     parts = checked_parts(manifest, folder)
     for name in (FINDINGS, MIXING):

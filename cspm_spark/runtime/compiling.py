@@ -1,9 +1,6 @@
 """How kernels are compiled, and the array types that they share."""
 
-import os
-import tempfile
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,6 +10,7 @@ from llvmlite import ir
 from numba.core import event
 from numpy.typing import NDArray
 
+from cspm_spark.runtime.kernel_cache import keep_on_disk
 from cspm_spark.runtime.progress import log
 
 # Each kernel sees one dtype per argument, so it is compiled once.
@@ -20,8 +18,6 @@ Ids = NDArray[np.uint32]  # unsigned, so that indexing skips the test for negati
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
-
-_TRIED_VERSIONS = {(0, 68)}
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -31,37 +27,10 @@ def kernel(function: F) -> F:
 
     Parallelism belongs to the engines, so a kernel never oversubscribes an executor.
     """
-    compile_ = numba.njit(cache=True, nogil=True, error_model="numpy")
-    try:
-        compiled = compile_(function)
-    except RuntimeError:
-        # A read-only installation and no home folder, as is common in containers.
-        numba.config.CACHE_DIR = tempfile.mkdtemp(prefix=f"cspm-kernels-{os.getpid()}-")
-        compiled = compile_(function)
-    if numba.version_info.short in _TRIED_VERSIONS:
-        with suppress(AttributeError, ImportError):
-            _load_without_compiler(compiled)
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    if not numba.config.DISABLE_JIT:
+        keep_on_disk(compiled)
     return cast(F, compiled)
-
-
-def _load_without_compiler(compiled: Any) -> None:
-    """Numba imports its whole compiler before it reads its cache, which needs only the runtime.
-
-    That is a quarter of a small run. The shortcut leans on Numba's internals, so it is taken
-    only with versions that it was tried on, and if it fails, Numba's own way is taken.
-    """
-    from numba.core.runtime import rtsys
-
-    cache, usual = compiled._cache, compiled._cache.load_overload
-
-    def load(signature: Any, context: Any) -> Any:
-        try:
-            rtsys.initialize(context)
-            return cache._load_overload(signature, context)
-        except Exception:
-            return usual(signature, context)
-
-    cache.load_overload = load
 
 
 class _FirstCompilation(event.Listener):  # type: ignore[misc]

@@ -37,6 +37,23 @@ _SHORT_OF_MEMORY = (
         _DRIVER_HEAP,
     ),
 )
+# Likewise, with the whole message.
+_OTHERS = (
+    (
+        r"No space left on device|Disk quota exceeded|Could not find any valid local directory",
+        "a disk is full: most likely Spark's scratch folder, or else the output's. Free some "
+        "space, or name a larger folder in spark.local.dir (or SPARK_LOCAL_DIRS)",
+    ),
+    (
+        r"spark\.rpc\.message\.maxSize",
+        "a table from this process's memory is too large for Spark's tasks; store it as Parquet "
+        "and give its path, or raise spark.rpc.message.maxSize",
+    ),
+    (
+        r"Unable to execute HTTP request|AWSServiceThrottledException",
+        "Spark gets no answer from the object store; run again when that is back",
+    ),
+)
 
 
 def explained(error: Exception) -> CspmError | None:
@@ -53,6 +70,9 @@ def explained(error: Exception) -> CspmError | None:
             "and name it in spark.pyspark.python, or ship the packed environment with "
             "--archives (see docs/operations.md)"
         )
+    for pattern, message in _OTHERS:
+        if re.search(pattern, text):
+            return CspmError(message)
     for pattern, cause, setting in _SHORT_OF_MEMORY:
         if re.search(pattern, text):
             heap = "spark.executor.memory" if _ON_AN_EXECUTOR.search(text) else _DRIVER_HEAP

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.fs as arrow_fs
 
 from cspm_spark.errors import LOGIN, InputError, first_line, listed
-from cspm_spark.runtime.session import SparkSession
+from cspm_spark.runtime.session import SparkSession, is_classic
 from cspm_spark.runtime.storage import ArrowLocation, HadoopLocation, Location, java_errors
 
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):/")
@@ -56,7 +56,7 @@ def locate(path: "str | os.PathLike[str]", spark: SparkSession | None = None) ->
     path = os.path.expanduser(os.fspath(path))
     if not path:
         raise InputError("a path is empty; check the variable that should hold it")
-    classic = spark if "connect" not in type(spark).__module__ else None
+    classic = spark if spark is not None and is_classic(spark) else None
     if is_remote(path):
         uri = _parse(path)
         if spark is not None and (uri.login or uri.query):

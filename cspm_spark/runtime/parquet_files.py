@@ -1,5 +1,6 @@
 """Single Parquet files, read and written by this process."""
 
+import re
 import uuid
 
 import pyarrow as pa
@@ -9,9 +10,14 @@ from cspm_spark.errors import InputError, first_line
 from cspm_spark.runtime.storage import ArrowLocation, Entry, Location
 
 MAGIC = b"PAR1"
+_OF_A_STORE = re.compile(r"AWS Error|google::cloud|Azure Error")
+# Spark's INT96 timestamps reach beyond nanoseconds' years, as the common 9999-12-31 does.
+_INT96_UNIT = "us"
 
 
 def _unreadable(path: object, why: object) -> InputError:
+    if getattr(why, "errno", None) or _OF_A_STORE.search(str(why)):
+        return InputError(f"cannot read {path}: {first_line(why)}")
     return InputError(
         f"{path} is truncated or not Parquet ({first_line(why)}); write or copy it "
         "again, or name its format with --edges-format or --attributes-format"
@@ -24,7 +30,7 @@ def read_footer(entry: Entry) -> pq.ParquetFile:
         raise _unreadable(entry.location, "it has no footer")
     footer = entry.location.read(max(entry.size - 8 - int.from_bytes(tail[:4], "little"), 0))
     try:
-        return pq.ParquetFile(pa.BufferReader(footer))
+        return pq.ParquetFile(pa.BufferReader(footer), coerce_int96_timestamp_unit=_INT96_UNIT)
     except (OSError, pa.ArrowException) as error:
         raise _unreadable(entry.location, error) from None
 
@@ -32,7 +38,7 @@ def read_footer(entry: Entry) -> pq.ParquetFile:
 def read_columns(file: pa.NativeFile, path: object, names: list[str] | None) -> pa.Table:
     """Those of the columns that the file has."""
     try:
-        parquet = pq.ParquetFile(file, pre_buffer=True)
+        parquet = pq.ParquetFile(file, pre_buffer=True, coerce_int96_timestamp_unit=_INT96_UNIT)
         if parquet.num_row_groups:
             return parquet.read(names)
         empty = parquet.schema_arrow.empty_table()  # which older releases of pyarrow cannot read

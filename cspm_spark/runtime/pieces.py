@@ -121,7 +121,9 @@ def tables_in(pieces: Iterable[pa.Table | Iterable[pa.Table]]) -> Iterator[pa.Ta
 
 
 def cut(table: pa.Table, rows: int = PIECE_ROWS) -> list[pa.Table]:
-    return [table.slice(first, rows) for first in range(0, len(table), rows)]
+    # Without columns, a slice has as many rows as it is asked for.
+    size = len(table)
+    return [table.slice(first, min(rows, size - first)) for first in range(0, size, rows)]
 
 
 def by_group(mail: Mail[T]) -> list[tuple[int, list[T]]]:

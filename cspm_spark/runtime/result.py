@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from cspm_spark.runtime import session
 from cspm_spark.runtime.parquet_files import read_file
 from cspm_spark.runtime.publishing.choosing import publication_of
 from cspm_spark.runtime.publishing.publication import SUCCESS, Kind, Publication
+from cspm_spark.runtime.publishing.reading import content, steadily
 from cspm_spark.runtime.result_table import ResultTable
 from cspm_spark.runtime.session import DataFrame
 from cspm_spark.runtime.storage import Location
@@ -66,6 +67,10 @@ def open_result(folder: Location, folders: Mapping[str, Mapping[str, str]]) -> R
     """A stored result with its small tables, for which `folders` has the places, by command."""
     if not (folder / SUMMARY).exists():
         return None
+    return steadily(folder, SUMMARY, lambda: _read_result(folder, folders))
+
+
+def _read_result(folder: Location, folders: Mapping[str, Mapping[str, str]]) -> Result:
     try:
         summary = json.loads((folder / SUMMARY).read())
         places = folders.get(summary["command"], {})
@@ -121,11 +126,9 @@ def delivery(
         return
 
     def recognise(folder: Location) -> None:
-        try:
-            if json.loads((folder / SUMMARY).read())["command"] == command:
+        with suppress(ValueError, KeyError, TypeError):
+            if json.loads(content(folder / SUMMARY) or "")["command"] == command:
                 return
-        except (OSError, ValueError, KeyError, TypeError):
-            pass
         raise InputError(f"{folder} has no summary")
 
     members = [SUMMARY, *(folder or "part-*.parquet" for folder in folders.values())]

@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 
 from cspm_spark.errors import InputError
 from cspm_spark.runtime.parquet_files import read_footer, write_part
-from cspm_spark.runtime.pieces import LocalPieces, Pieces, cut, tables_in
+from cspm_spark.runtime.pieces import LocalPieces, Pieces, tables_in
 from cspm_spark.runtime.session import DataFrame, SparkSession, job
-from cspm_spark.runtime.spark_pieces import SparkPieces, spark_path, spark_schema
+from cspm_spark.runtime.spark_pieces import SparkPieces, sent, spark_path, spark_schema
 from cspm_spark.runtime.storage import Location
 
 
@@ -87,7 +87,7 @@ class ResultTable:
     def to_spark(self, spark: SparkSession) -> DataFrame:
         if (rows := self._rows()) is not None:
             return rows
-        return SparkPieces.of(spark, cut(self.to_arrow())).to_spark(spark_schema(self.schema))
+        return sent(self.to_arrow(), spark).to_spark(spark_schema(self.schema))
 
 
 def _typed(schema: pa.Schema, piece: pa.Table | Iterator[pa.Table]) -> list[pa.Table]:

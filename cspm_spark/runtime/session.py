@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from types import FrameType
 from typing import TYPE_CHECKING
 
-from cspm_spark.errors import CspmError
+from cspm_spark.errors import CspmError, first_line
 from cspm_spark.runtime.failures import explained
 from cspm_spark.runtime.machine import machine_memory
 
@@ -33,6 +33,14 @@ def get_session() -> SparkSession:
     """The active session, or a new one. Under spark-submit, all settings are left to that."""
     from pyspark import sql
 
+    if "SPARK_REMOTE" in os.environ:
+        try:
+            import pyspark.sql.connect.session  # noqa: F401
+        except ImportError as error:
+            raise CspmError(
+                f"SPARK_REMOTE is set, but the client of Spark Connect is incomplete "
+                f"({first_line(error)}); install 'pyspark[connect]', or unset SPARK_REMOTE"
+            ) from None
     if active := sql.SparkSession.getActiveSession():
         return active
     builder = sql.SparkSession.builder
@@ -49,6 +57,11 @@ def get_session() -> SparkSession:
         with _first_signal_held():  # interrupted while it launches, PySpark leaves Java running
             return builder.getOrCreate()
     return builder.getOrCreate()
+
+
+def is_classic(spark: SparkSession) -> bool:
+    """Not a client of Spark Connect."""
+    return "connect" not in type(spark).__module__
 
 
 @contextmanager

@@ -22,7 +22,7 @@ from cspm_spark.runtime.pieces import (
     cut,
     tables_in,
 )
-from cspm_spark.runtime.session import Caches, DataFrame, SparkSession, job
+from cspm_spark.runtime.session import Caches, DataFrame, SparkSession, is_classic, job
 from cspm_spark.runtime.storage import Location
 from cspm_spark.runtime.wire import pack, unpack
 
@@ -45,8 +45,10 @@ class SparkPieces(Pieces[T]):
     @staticmethod
     def of(spark: SparkSession, pieces: Iterable[S]) -> "SparkPieces[S]":
         """Send them as they are: Spark's own conversions differ from version to version."""
-        rows = spark.createDataFrame([(pack(piece),) for piece in pieces], "piece binary")
-        return SparkPieces(rows, _unpacked)
+        rows: Any = [(pack(piece),) for piece in pieces]
+        if is_classic(spark) and len(rows) > 1:  # a task carries its rows, so give it only one
+            rows = spark.sparkContext.parallelize(rows, len(rows))
+        return SparkPieces(spark.createDataFrame(rows, "piece binary"), _unpacked)
 
     @property
     def is_plain(self) -> bool:
@@ -98,7 +100,20 @@ class SparkPieces(Pieces[T]):
 
 
 def frame_of(table: pa.Table, spark: SparkSession | None) -> Frame:
-    return LocalPieces(cut(table)) if spark is None else SparkPieces.of(spark, cut(table))
+    return LocalPieces(cut(table)) if spark is None else sent(table, spark)
+
+
+def sent(table: pa.Table, spark: SparkSession) -> SparkPieces[pa.Table]:
+    """In pieces that fit a message to an executor."""
+    limit = int(spark.conf.get("spark.rpc.message.maxSize", None) or 128) << 20
+    pieces, waiting = [], cut(table)[::-1]
+    while waiting:
+        piece = waiting.pop()
+        if piece.nbytes > min(PIECE_BYTES, limit // 2) and len(piece) > 1:
+            waiting += cut(piece, (len(piece) + 1) // 2)[::-1]
+        else:
+            pieces.append(piece)
+    return SparkPieces.of(spark, pieces)
 
 
 def spark_schema(schema: pa.Schema) -> Any:

@@ -5,6 +5,7 @@ Only this module and `locating` may touch the JVM.
 
 import os
 import re
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -18,7 +19,10 @@ from cspm_spark.errors import InputError, first_line
 
 T = TypeVar("T")
 
-_RETRIES = 2
+_PAUSES = (0.1, 0.5, 2.0)  # between tries, in seconds; a store's client has quicker ones of its own
+_DENIED = re.compile(
+    r"access_?denied|accesscontrol|permission.?denied|forbidden|(status|code):? 403", re.IGNORECASE
+)
 _OBJECT_STORE = re.compile(r"(s3[an]?|gc?s|abfss?|wasbs?|oss|cosn?|obs|oci|swift):", re.IGNORECASE)
 
 
@@ -26,6 +30,10 @@ def is_passed_over(name: str) -> bool:
     """As Spark does: hidden files, markers, and files that Hadoop is still copying."""
     hidden = name.startswith(".") or (name.startswith("_") and "=" not in name)
     return hidden or name.endswith("._COPYING_")
+
+
+def is_denied(error: OSError) -> bool:
+    return isinstance(error, PermissionError) or bool(_DENIED.search(str(error)))
 
 
 class Entry(NamedTuple):
@@ -76,6 +84,8 @@ class Location(ABC):
     def data_files(self, skip: Callable[[str], bool] = is_passed_over) -> list[Entry]:
         """The files here and below, less those that Spark and Arrow pass over."""
         entry = self.entry()
+        if entry is None and not self.root and os.path.islink(self.path):
+            raise FileNotFoundError(f"{self} links to {os.readlink(self.path)}, which is missing")
         if entry is None or not entry.is_folder:
             return [entry] if entry else []
         found: list[Entry] = []
@@ -136,20 +146,37 @@ class ArrowLocation(Location):
         return Entry(location, info.size or 0, info.type == arrow_fs.FileType.Directory)
 
     def entry(self) -> Entry | None:
-        info = self.system.get_file_info(self._inner)
+        info = self._patiently(lambda: self.system.get_file_info(self._inner))
         return None if info.type == arrow_fs.FileType.NotFound else self._entry_of(info, self)
 
     def _children(self) -> list[Entry]:
-        infos = self.system.get_file_info(arrow_fs.FileSelector(self._inner))
-        return [self._entry_of(info, self / info.base_name) for info in infos]
+        selector = arrow_fs.FileSelector(self._inner)
+        infos = self._patiently(lambda: self.system.get_file_info(selector))
+        found = [self._entry_of(info, self / info.base_name) for info in infos]
+        # Arrow leaves out a link to nothing. As a folder, it is opened by whoever wants its files.
+        unlisted = set() if self.root else {*os.listdir(self.path)} - {i.base_name for i in infos}
+        links = (self / name for name in unlisted)
+        return found + [Entry(link, 0, True) for link in links if os.path.islink(link.path)]
+
+    def _patiently(self, request: Callable[[], T]) -> T:
+        """Try again whatever may pass. A 503 in a short read can even look like a damaged file."""
+        for pause in _PAUSES if self.in_object_store else ():
+            try:
+                return request()
+            except OSError as error:
+                if isinstance(error, FileNotFoundError) or is_denied(error):
+                    raise
+            except InputError:
+                pass
+            time.sleep(pause)
+        return request()
 
     def reading(self, use: Callable[[pa.NativeFile], T]) -> T:
-        """A store's client tries again after a 503, but not if that overfills a short read."""
-        for _ in range(_RETRIES * self.in_object_store):
-            with suppress(OSError, InputError), self.system.open_input_file(self._inner) as file:
+        def opened() -> T:
+            with self.system.open_input_file(self._inner) as file:
                 return use(file)
-        with self.system.open_input_file(self._inner) as file:
-            return use(file)
+
+        return self._patiently(opened)
 
     def read(self, offset: int = 0, length: int | None = None) -> bytes:
         def part(file: pa.NativeFile) -> bytes:
@@ -161,8 +188,12 @@ class ArrowLocation(Location):
     def write(self, data: bytes) -> None:
         if not self.in_object_store:
             self.system.create_dir(self.prefix + self.parent.path)
-        with self.system.open_output_stream(self._inner, compression=None) as file:
-            file.write(data)
+
+        def put() -> None:
+            with self.system.open_output_stream(self._inner, compression=None) as file:
+                file.write(data)
+
+        self._patiently(put)
         if not self.root:
             # A rename that publishes this file must not reach the disk before it does.
             with open(self.path, "rb+") as written:
@@ -177,13 +208,14 @@ class ArrowLocation(Location):
             os.rename(self.path, target.path)
 
     def copy(self, target: Location) -> None:
-        self.system.copy_file(self._inner, self.prefix + target.path)
+        self._patiently(lambda: self.system.copy_file(self._inner, self.prefix + target.path))
 
     def delete(self) -> None:
         if not self.root and os.path.islink(self.path):
             os.unlink(self.path)
         elif entry := self.entry():
-            (self.system.delete_dir if entry.is_folder else self.system.delete_file)(self._inner)
+            remove = self.system.delete_dir if entry.is_folder else self.system.delete_file
+            self._patiently(lambda: remove(self._inner))
 
 
 @contextmanager

@@ -1,4 +1,7 @@
+import os
+import shutil
 import subprocess
+import sys
 import time
 
 import pytest
@@ -12,6 +15,21 @@ LAPTOP = ROOT / "conf" / "laptop.properties"
 @pytest.fixture(scope="session")
 def environment():
     return spark_environment()
+
+
+@pytest.fixture(scope="session")
+def packed(tmp_path_factory):
+    """What a user copies to a cluster's edge node, and a bare Python."""
+    folder = tmp_path_factory.mktemp("site")
+    subprocess.run(
+        [ROOT / "scripts" / "pack", folder / "dist"],
+        env=os.environ | {"PYTHON": sys.executable},
+        check=True,
+    )
+    for name in ("jobs", "conf", "scripts"):
+        shutil.copytree(ROOT / name, folder / name)
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder / "bare"], check=True)
+    return folder
 
 
 def run(command, environment, **details):

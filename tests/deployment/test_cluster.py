@@ -1,10 +1,8 @@
 """A standalone master and two workers, whose own Python has neither the package nor its needs."""
 
 import os
-import shutil
 import signal
 import subprocess
-import sys
 from pathlib import Path
 
 import psutil
@@ -22,39 +20,27 @@ pytestmark = pytest.mark.deployment
 
 
 @pytest.fixture(scope="module")
-def site(tmp_path_factory):
-    """What a user copies to a cluster's edge node, and a bare Python."""
-    folder = tmp_path_factory.mktemp("site")
-    subprocess.run(
-        [ROOT / "scripts" / "pack", folder / "dist"],
-        env=os.environ | {"PYTHON": sys.executable},
-        check=True,
-    )
-    for name in ("jobs", "conf"):
-        shutil.copytree(ROOT / name, folder / name)
-    subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder / "bare"], check=True)
-    return folder
-
-
-@pytest.fixture(scope="module")
-def cluster(site, environment):
+def cluster(packed, environment):
     home = Path(pyspark.__file__).parent
-    path = os.pathsep.join([str(site / "bare" / "bin"), str(home / "bin"), environment["PATH"]])
-    with standalone_cluster(site, environment | {"PATH": path, "SPARK_HOME": str(home)}) as running:
+    path = os.pathsep.join([str(packed / "bare" / "bin"), str(home / "bin"), environment["PATH"]])
+    with standalone_cluster(
+        packed, environment | {"PATH": path, "SPARK_HOME": str(home)}
+    ) as running:
         yield running
 
 
 @pytest.fixture
-def submit(site, cluster, tmp_path):
-    def command(*more, packed=True, where="executors"):
+def submit(packed, cluster, tmp_path):
+    def command(*more, shipped=True, where="executors"):
         job = (
-            site / "jobs" / "mine.py"
+            packed / "jobs" / "mine.py"
             if where == "executors"
             else Path(__file__).with_name("slow_mine.py")
         )
-        shipped = ["--properties-file", site / "conf" / "cluster.properties"] if packed else []
+        start = [packed / "scripts" / "submit", packed / "conf" / "cluster.properties"]
         return [
-            "spark-submit", "--master", cluster.url, *shipped, "--executor-cores", "1",
+            *(start if shipped else ["spark-submit"]), "--master", cluster.url,
+            "--executor-cores", "1",
             "--executor-memory", "1g", "--conf", f"spark.driver.host={LOOPBACK}",
             job, *flags(*SAMPLE), "--output", tmp_path / "model",
             "--partitions", "4", "--search-on", where, *more,
@@ -70,15 +56,15 @@ def of_the_workers(cluster, marker):
     ]
 
 
-def test_executors_without_the_package_say_what_to_install(submit, environment, site):
-    status, output = run(submit(packed=False), environment, cwd=site)
+def test_executors_without_the_package_say_what_to_install(submit, environment, packed):
+    status, output = run(submit(shipped=False), environment, cwd=packed)
     assert status == 1
     assert "cspm: error: the executors lack " in output
 
 
-def test_the_archive_has_its_kernels_ready_and_compiles_for_another_processor(site, tmp_path):
+def test_the_archive_has_its_kernels_ready_and_compiles_for_another_processor(packed, tmp_path):
     subprocess.run(
-        ["tar", "-xzf", site / "dist" / "environment.tar.gz", "-C", tmp_path], check=True
+        ["tar", "-xzf", packed / "dist" / "environment.tar.gz", "-C", tmp_path], check=True
     )
     command = [
         tmp_path / "bin" / "python",
@@ -88,29 +74,29 @@ def test_the_archive_has_its_kernels_ready_and_compiles_for_another_processor(si
         *flags(*SAMPLE),
         "--overwrite",
     ]
-    bare = {"PATH": f"{site / 'bare' / 'bin'}{os.pathsep}{os.defpath}"}
+    bare = {"PATH": f"{packed / 'bare' / 'bin'}{os.pathsep}{os.defpath}"}
     for processor, compiles in (({}, False), ({"NUMBA_CPU_NAME": "x86-64-v2"}, True)):
         status, output = run([*command, "--output", "model"], bare | processor, cwd=tmp_path)
         assert (status, "compiling" in output) == (0, compiles)
 
 
 def test_shards_that_do_not_fit_in_memory_go_to_disk(
-    submit, environment, site, tmp_path, sample_model
+    submit, environment, packed, tmp_path, sample_model
 ):
     command = submit()
     # Spark asks for this much before it keeps a block in memory, and the heap is smaller.
-    command[1:1] = ["--conf", f"spark.storage.unrollMemoryThreshold={2**32}"]
-    assert run(command, environment, cwd=site)[0] == 0
-    assert any("to disk instead" in log.read_text() for log in site.rglob("app-*/*/stderr"))
+    command[2:2] = ["--conf", f"spark.storage.unrollMemoryThreshold={2**32}"]
+    assert run(command, environment, cwd=packed)[0] == 0
+    assert any("to disk instead" in log.read_text() for log in packed.rglob("app-*/*/stderr"))
     assert_same_model(Model.load(tmp_path / "model"), sample_model)
 
 
 @pytest.mark.parametrize("where", ["executors", "driver"])
 def test_lost_executors_and_retried_tasks_change_nothing(
-    submit, environment, site, cluster, tmp_path, sample_model, where
+    submit, environment, packed, cluster, tmp_path, sample_model, where
 ):
     log = tmp_path / "log"
-    with started(submit(where=where), log, env=environment, cwd=site) as job:
+    with started(submit(where=where), log, env=environment, cwd=packed) as job:
         wait_until(lambda: "round 2:" in log.read_text())
         python = of_the_workers(cluster, "pyspark.daemon")
         assert python
@@ -137,10 +123,10 @@ def test_lost_executors_and_retried_tasks_change_nothing(
     ],
 )
 def test_a_stopped_driver_resumes(
-    submit, environment, site, tmp_path, sample_model, victim, number, where
+    submit, environment, packed, tmp_path, sample_model, victim, number, where
 ):
     log = tmp_path / "log"
-    with started(submit(where=where), log, env=environment, cwd=site) as job:
+    with started(submit(where=where), log, env=environment, cwd=packed) as job:
         wait_until(lambda: "round 3:" in log.read_text())
         members = [member for member in family(job) if member.status() != psutil.STATUS_ZOMBIE]
         for member in members:
@@ -152,7 +138,7 @@ def test_a_stopped_driver_resumes(
             60,
         )
     assert not (tmp_path / "model").exists()
-    status, output = run(submit("--resume", where=where), environment, cwd=site)
+    status, output = run(submit("--resume", where=where), environment, cwd=packed)
     assert status == 0
     assert "resuming after round" in output
     assert_same_model(Model.load(tmp_path / "model"), sample_model)
@@ -160,7 +146,7 @@ def test_a_stopped_driver_resumes(
 
 
 def test_completion_over_several_hops_survives_a_lost_executor(
-    submit, environment, site, cluster, tmp_path
+    submit, environment, packed, cluster, tmp_path
 ):
     edges, rows = map(pq.read_table, SAMPLE)
     pq.write_table(
@@ -168,11 +154,11 @@ def test_completion_over_several_hops_survives_a_lost_executor(
     )
     expected = complete(mine(edges, known, output=tmp_path / "m"), edges, known)
     command, log = submit(), tmp_path / "log"
-    command[command.index(site / "jobs" / "mine.py") :] = [
-        site / "jobs" / "complete.py", tmp_path / "m", *flags(SAMPLE[0], known),
+    command[command.index(packed / "jobs" / "mine.py") :] = [
+        packed / "jobs" / "complete.py", tmp_path / "m", *flags(SAMPLE[0], known),
         "--output", tmp_path / "guesses", "--partitions", "4",
     ]  # fmt: skip
-    with started(command, log, env=environment, cwd=site) as job:
+    with started(command, log, env=environment, cwd=packed) as job:
         # All hops are then done, and their results are still needed.
         wait_until(lambda: "calibrating" in log.read_text())
         for executor in of_the_workers(cluster, "ExecutorBackend"):

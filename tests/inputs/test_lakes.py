@@ -2,7 +2,9 @@
 
 import json
 import shutil
+import struct
 import sys
+import zlib
 from datetime import date, datetime
 
 import pyarrow as pa
@@ -10,10 +12,13 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 from pyiceberg.catalog.sql import SqlCatalog
+from pyiceberg.manifest import DataFile, DataFileContent, FileFormat, ManifestContent
+from pyiceberg.manifest import ManifestWriterV2 as Writer
 from pyiceberg.transforms import DayTransform
 from pyiceberg.types import LongType
+from pyroaring import BitMap64
 
-from cspm_spark import InputError, mine
+from cspm_spark import InputError, diff, mine, verify
 from cspm_spark.inputs.door import open_graph
 from tests.graphs import PAPER, read
 
@@ -30,9 +35,9 @@ LIVE = pa.table({"src": [1, 1, 3], "dst": [2, 3, 4], "day": [FIRST, FIRST, SECON
 ALL, OF_FIRST = [(1, 2), (1, 3), (3, 4)], [(1, 2), (1, 3)]
 
 
-def write(path, table=PAPER[0]):
+def write(path, table=PAPER[0], **details):
     path.parent.mkdir(parents=True, exist_ok=True)
-    pq.write_table(table, path)
+    pq.write_table(table, path, **details)
 
 
 def edges(path, on=None, **options):
@@ -116,22 +121,84 @@ def test_delta_column_mapping_is_honoured(on, tmp_path):
     assert edges(tmp_path / "day=2026-03-01", on) == OF_FIRST
 
 
-def test_a_deletion_vector_is_refused_where_it_matters(tmp_path):
-    delta(tmp_path, configuration={"delta.enableDeletionVectors": "true"})
-    log = tmp_path / "_delta_log" / f"{1:020d}.json"
+def test_a_deletion_vector_hides_its_rows(on, tmp_path):
+    rows = pa.table({"src": range(3000), "dst": range(1, 3001), "day": [FIRST, SECOND] * 1500})
+    mapped = {"delta.enableDeletionVectors": "true"}
+    write_deltalake(tmp_path, rows, partition_by="day", configuration=mapped)
+    log = tmp_path / "_delta_log" / f"{0:020d}.json"
     actions = [json.loads(line) for line in log.read_text().splitlines()]
-    (added,) = (a["add"] for a in actions if str(SECOND) in a.get("add", {}).get("path", ""))
-    added["deletionVector"] = {
-        "storageType": "u",
-        "pathOrInlineDv": "a" * 20,
-        "offset": 1,
-        "sizeInBytes": 34,
-        "cardinality": 1,
-    }
+    (added,) = (a["add"] for a in actions if str(FIRST) in a.get("add", {}).get("path", ""))
+    stored = pq.read_table(tmp_path / added["path"], partitioning=None)
+    pq.write_table(stored, tmp_path / added["path"], row_group_size=100)
+    places = [0, 99, 100, 1234]
+    # The layout is that of Delta's protocol, under "Deletion Vector Format".
+    body = struct.pack("<I", 1681511377) + BitMap64(places).serialize()
+    file = tmp_path / "deletion_vector_00000000-0000-0000-0000-000000000000.bin"
+    file.write_bytes(b"\1" + struct.pack(f">I{len(body)}sI", len(body), body, zlib.crc32(body)))
+    added["deletionVector"] = {"storageType": "u", "pathOrInlineDv": "0" * 20, "offset": 1}
+    added["deletionVector"] |= {"sizeInBytes": len(body), "cardinality": len(places)}
     log.write_text("\n".join(map(json.dumps, actions)))
-    assert edges(tmp_path / f"day={FIRST}") == OF_FIRST
-    with pytest.raises(InputError, match=r"deletion vectors.*table:NAME"):
-        edges(tmp_path)
+    gone = set(stored["src"].take(places).to_pylist())
+    assert edges(tmp_path, on) == [(n, n + 1) for n in range(3000) if n not in gone]
+    file.unlink()
+    assert len(edges(tmp_path / f"day={SECOND}", on)) == 1500
+    with pytest.raises(InputError, match="deletion vector that cannot be read"):
+        edges(tmp_path, on)
+
+
+def test_icebergs_position_deletes_hide_their_rows(on, tmp_path, monkeypatch):
+    table = iceberg(tmp_path)
+    table.append(LIVE)
+    (task,) = table.scan().plan_files()
+    path = tmp_path / "t" / "data" / "deletes.parquet"
+    write(path, pa.table({"file_path": [task.file.file_path, "other"], "pos": [1, 0]}))
+    # pyiceberg writes no delete files, so it is made to call its next manifest one of them.
+    monkeypatch.setattr(Writer, "content", lambda _: ManifestContent.DELETES)
+    with table.transaction() as change, change.update_snapshot().fast_append() as append:
+        append.append_data_file(
+            DataFile.from_args(
+                content=DataFileContent.POSITION_DELETES,
+                file_path=f"file://{path}",
+                file_format=FileFormat.PARQUET,
+                partition=task.file.partition,
+                record_count=2,
+                file_size_in_bytes=path.stat().st_size,
+            )
+        )
+    assert table.scan().to_arrow()["dst"].to_pylist() == [2, 4]
+    assert edges(tmp_path / "t", on) == [(1, 2), (3, 4)]
+
+
+def test_an_iceberg_table_that_was_made_again_is_read_in_place_of_the_dropped_one(tmp_path):
+    dropped = iceberg(tmp_path)
+    for _ in range(3):
+        dropped.append(DELETED)
+    (tmp_path / "c.db").unlink()
+    iceberg(tmp_path).append(LIVE)
+    assert edges(tmp_path / "t") == ALL
+
+
+@pytest.mark.parametrize("kind", ["delta", "iceberg"])
+def test_a_model_is_verified_on_the_version_that_was_mined(tmp_path, kind):
+    root, more = tmp_path / "t", pa.table({"src": [2], "dst": [5], "day": [SECOND]})
+    if kind == "delta":
+        model = mine(delta(root), PAPER[1])
+        write_deltalake(root, more, mode="overwrite")
+        DeltaTable(root).create_checkpoint()
+    else:
+        (table := iceberg(tmp_path)).append(LIVE)
+        model = mine(root, PAPER[1])
+        table.overwrite(more)
+    assert edges(root) == [(2, 5)]
+    assert verify(model, root, PAPER[1]).astars == model.manifest["astars"]
+    assert len(diff(model, model, root, PAPER[1]).table()) == 0
+    if kind == "delta":
+        DeltaTable(root).vacuum(0, dry_run=False, enforce_retention_duration=False)
+    else:
+        mined = model.manifest["reading"]["edges"]["snapshot"]
+        table.maintenance.expire_snapshots().by_id(mined).commit()
+    with pytest.raises(InputError, match=r"mined from version \d+ .* vacuumed"):
+        verify(model, root, PAPER[1])
 
 
 def test_an_iceberg_table_gives_its_live_rows(on, tmp_path):
@@ -190,41 +257,7 @@ def test_a_real_iceberg_catalog(connectors, lake):
     assert sum(map(len, opened.graph().edges.collect())) == 3
     assert opened.sources["edges"].snapshot
     assert edges("table:ice.n.e", on) == [(1, 2), (3, 4)]
-    with pytest.raises(InputError, match=r"delete files.*table:NAME"):
-        edges(lake / "ice/n/e")
-
-
-FOLDERS = {
-    "markers": "a b.parquet._COPYING_ _c .d _temporary/e",
-    "a stray folder": "a backup/b",
-    "partitions": "k=1/a k=2/b k=2/c",
-    "a file beside partitions": "a k=1/b",
-    "a folder beside partitions": "k=1/a backup/b",
-    "a copy of the partitions": "k=1/a backup/k=1/b",
-    "a folder in a partition": "k=1/a k=1/more/b",
-    "partitions further down": "x/k=1/a x/k=2/b",
-    "only folders": "x/a y/b",
-}
-
-
-@pytest.mark.parametrize("case", FOLDERS)
-def test_a_folder_gives_the_files_that_spark_reads(spark, tmp_path, case):
-    for row, name in enumerate(FOLDERS[case].split()):
-        write(tmp_path / (name if "COPY" in name else f"{name}.parquet"), PAPER[0][row : row + 1])
-    try:
-        by_spark = sorted(row[:2] for row in spark.read.parquet(str(tmp_path)).collect())
-    except Exception:
-        with pytest.raises(InputError, match=r"glob.* (\S+) for all") as refusal:
-            edges(tmp_path)
-        assert len(edges(str(refusal.value).split()[-3])) == 2
-    else:
-        assert edges(tmp_path) == edges(tmp_path, {"engine": "spark", "spark": spark}) == by_spark
-
-
-def test_a_streams_folder_gives_its_committed_files(spark, tmp_path):
-    write(tmp_path / "in" / "a.parquet", PAPER[0][:1])
-    stream = spark.readStream.schema("src long, dst long").parquet(str(tmp_path / "in")).writeStream
-    stream = stream.option("checkpointLocation", str(tmp_path / "state")).trigger(availableNow=True)
-    stream.start(str(tmp_path / "out")).awaitTermination()
-    write(tmp_path / "out" / "of-a-failed-task.parquet")
-    assert edges(tmp_path / "out") == [(1, 2)]
+    assert edges(lake / "ice/n/e") == edges(lake / "ice/n/e", on) == [(1, 2), (3, 4)]
+    model = mine("table:ice.n.e", PAPER[1], **on)
+    sql("insert into ice.n.e values (2, 5, date '2026-03-03')")
+    verify(model, "table:ice.n.e", PAPER[1], **on)

@@ -23,11 +23,26 @@ def test_a_kernel_is_compiled_once_on_a_machine(tmp_path):
     assert [run(tmp_path / "twice.py") for _ in range(2)] == ["42 0\n", "42 1\n"]
 
 
-def test_kernels_run_where_neither_the_package_nor_home_can_be_written(tmp_path):
+def test_a_change_in_another_file_compiles_again(tmp_path):
+    (tmp_path / "pack").mkdir()
+    (tmp_path / "pack" / "between.py").write_text("from pack.far import FACTOR")
+    scaled = "from pack.between import FACTOR" + KERNEL.replace("2 * n", "FACTOR * n")
+    (tmp_path / "pack" / "scaled.py").write_text(scaled)
+    (tmp_path / "main.py").write_text("import pack.scaled")
+    for factor, printed in (("2", "42 0\n"), ("2", "42 1\n"), ("10", "210 0\n")):
+        (tmp_path / "pack" / "far.py").write_text(f"FACTOR = {factor}")
+        assert run(tmp_path / "main.py") == printed
+
+
+def test_without_a_folder_of_their_own_processes_share_a_private_one(tmp_path):
     (tmp_path / "twice.py").write_text(KERNEL)
     blocked = tmp_path / "__pycache__"
     blocked.touch()  # unlike a mode, a file in the way stops root too
     homeless = {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "TMPDIR": str(tmp_path)}
+    assert [run(tmp_path / "twice.py", **homeless) for _ in range(2)] == ["42 0\n", "42 1\n"]
+    (shared,) = (path for path in tmp_path.iterdir() if path.is_dir())
+    assert shared.stat().st_mode & 0o777 == 0o700
+    shared.chmod(0o777)  # anyone could now have put code there
     assert run(tmp_path / "twice.py", **homeless) == "42 0\n"
 
 

@@ -2,12 +2,13 @@ import os
 import subprocess
 import sys
 
+import pyarrow as pa
 import pytest
 
 from cspm_spark import CspmError
 from cspm_spark.runtime.failures import explained
 from cspm_spark.runtime.machine import machine_memory
-from cspm_spark.runtime.spark_pieces import SparkPieces
+from cspm_spark.runtime.spark_pieces import SparkPieces, sent
 from tests.graphs import SAMPLE, flags
 
 
@@ -18,9 +19,11 @@ from tests.graphs import SAMPLE, flags
         ("(TID 9) (host executor 3): java.lang.OutOfMemoryError", "spark.executor.memory"),
         ("is bigger than spark.driver.maxResultSize (1024.0 MiB)", "--search-on executors"),
         ("Python worker exited unexpectedly (crashed)", "spark.executor.memoryOverhead"),
+        ("java.io.IOException: No space left on device", "spark.local.dir"),
+        ("exceeds max allowed: spark.rpc.message.maxSize (134217728 bytes)", "give its path"),
     ],
 )
-def test_a_lack_of_memory_names_its_setting(text, setting):
+def test_a_lack_of_room_names_its_setting(text, setting):
     assert setting in str(explained(RuntimeError(text)))
 
 
@@ -31,6 +34,21 @@ def test_other_failures_are_left_as_they_are():
 def test_a_worker_out_of_memory_is_one_line(spark):
     with pytest.raises(CspmError, match=r"^a Python worker ran out of memory; raise [^\n]*$"):
         SparkPieces.of(spark, [2**60]).map(bytearray).collect()
+
+
+def test_no_task_carries_more_than_a_piece_of_a_table_from_memory(spark, monkeypatch):
+    monkeypatch.setattr("cspm_spark.runtime.spark_pieces.PIECE_BYTES", 1 << 20)
+    table = pa.table({"text": ["x" * 1000] * 3000})
+    sizes = sent(table, spark).rows.rdd.mapPartitions(lambda rows: [sum(len(r[0]) for r in rows)])
+    assert max(sizes.collect()) < 1 << 20
+    assert pa.concat_tables(sent(table, spark).collect()) == table
+
+
+def test_an_incomplete_client_of_spark_connect_is_one_line(cspm, monkeypatch):
+    monkeypatch.setenv("SPARK_REMOTE", "sc://127.0.0.1:1")
+    monkeypatch.setitem(sys.modules, "pyspark.sql.connect.session", None)
+    status, _, error = cspm("mine", *flags(*SAMPLE), "--dry-run", "--engine", "spark")
+    assert (status, error.count("\n"), "pyspark[connect]" in error) == (1, 1, True)
 
 
 def test_the_driver_out_of_memory_is_one_line_that_offers_to_resume(cspm, tmp_path, monkeypatch):

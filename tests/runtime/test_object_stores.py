@@ -4,17 +4,20 @@ import itertools
 import logging
 import signal
 import threading
+import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import unquote
 
 import boto3
 import pytest
+from deltalake import write_deltalake
 from moto.server import create_backend_app
 from werkzeug.serving import make_server
 
 from cspm_spark import InputError, Model, mine, report, score, verify
 from cspm_spark.errors import redacted
+from cspm_spark.runtime import storage
 from cspm_spark.runtime.locating import locate
 from cspm_spark.runtime.parquet_files import write_part
 from cspm_spark.runtime.publishing import committing
@@ -184,6 +187,57 @@ def test_a_passing_503_is_outlasted(store):
     requests = itertools.count()
     store.refuses = lambda method, key: next(requests) % 9 == 0 and "503 Slow Down"
     store.assert_holds_only(mine(*PAPER, output=store.uri("model")))
+
+
+def test_no_name_is_written_twice_in_a_second(store):
+    writes = {}
+
+    def note(method, key):
+        if method == "PUT" and not key.endswith("/"):
+            writes.setdefault(key, []).append(time.monotonic())
+
+    store.refuses = note
+    mine(*PAPER, output=store.uri("model"))
+    assert any(key.endswith("/claim") for key in writes)
+    assert not [k for k, at in writes.items() if any(b - a < 1 for a, b in itertools.pairwise(at))]
+
+
+@pytest.mark.parametrize("status", ["403 Forbidden", "503 Slow Down"])
+def test_a_log_that_cannot_be_seen_is_not_taken_for_absent(store, tmp_path, monkeypatch, status):
+    for rows in (PAPER[0], PAPER[0][:1]):
+        write_deltalake(tmp_path, rows, mode="overwrite")
+    for path in filter(lambda path: path.is_file(), tmp_path.rglob("*")):
+        store.client.upload_file(str(path), store.bucket, f"t/{path.relative_to(tmp_path)}")
+    monkeypatch.setattr(storage, "_PAUSES", (0,))
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    looks = itertools.count()
+    store.refuses = lambda method, key: key == "t/_delta_log" and next(looks) < 1 and status
+    if "503" in status:
+        assert read(store.uri("t"), PAPER[1], {})[0] == [(1, 2)]
+    store.refuses = lambda method, key: key == "t/_delta_log" and status
+    with pytest.raises(InputError, match="may hold deleted rows: cannot tell"):
+        read(store.uri("t"), PAPER[1], {})
+
+
+def test_a_folder_above_the_input_may_be_closed_to_us(store, caplog):
+    write_part(PAPER[0], locate(store.uri("lake/edges")), 0)
+    store.refuses = lambda method, key: key == "lake/_delta_log" and "403 Forbidden"
+    assert read(store.uri("lake/edges"), PAPER[1], {}) == read(*PAPER, {})
+    assert "/lake is a Delta, Iceberg or Hudi table, since it may not be listed" in caplog.text
+
+
+def test_a_reader_that_meets_an_overwrite_gets_the_new_model(store, monkeypatch):
+    mine(*PAPER, max_merges=1, output=store.uri("model"))
+    later, reading = mine(*PAPER), storage.ArrowLocation.reading
+
+    def overtaken(location, use):
+        if "/merges/" in location.path:
+            monkeypatch.undo()
+            later.save(store.uri("model"), overwrite=True)
+        return reading(location, use)
+
+    monkeypatch.setattr(storage.ArrowLocation, "reading", overtaken)
+    assert_same_model(Model.load(store.uri("model")), later)
 
 
 def test_a_listing_of_over_a_thousand_keys(store):

@@ -12,14 +12,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cspm_spark import InputError, Model, mine
+from cspm_spark import InputError, InputOptions, Model, __version__, mine
 from cspm_spark.mining import checkpoints
 from cspm_spark.model.model import model_publication
 from cspm_spark.runtime.locating import locate
 from cspm_spark.runtime.result_table import ResultTable
 from cspm_spark.runtime.session import get_session
 from cspm_spark.runtime.spark_pieces import SparkPieces
-from tests.graphs import CSPM, PAPER, SAMPLE, assert_same_model, flags
+from tests.graphs import CSPM, PAPER, ROOT, SAMPLE, assert_same_model, flags
 
 # Runs `cspm`, saving a checkpoint every round, and sends itself a signal just before the Nth
 # change that it makes to the file system.
@@ -216,7 +216,7 @@ def test_kill_9_before_any_write_rename_or_delete_loses_nothing(output):
             assert_same_model(Model.load(output), {2: earlier, 12: expected}[merges])
             seen.add(merges)
         else:
-            with pytest.raises(InputError, match="the earlier model is whole in"):
+            with pytest.raises(InputError, match="the earlier output is whole in"):
                 Model.load(output)
             with pytest.raises(InputError, match="pass --overwrite"):  # so it was put back
                 mine(*SAMPLE, output=output)
@@ -281,3 +281,22 @@ def test_resuming_a_finished_run_changes_nothing(output):
     assert (output / "manifest.json").stat().st_mtime_ns == written
     with pytest.raises(InputError, match="pass --overwrite"):
         mine(*PAPER, output=output, resume=True)
+
+
+def test_resuming_leaves_alone_what_an_earlier_release_finished(output):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "model-v2", output)
+    manifest = (output / "manifest.json").read_bytes()
+    assert Model.load(output).manifest["cspm_spark_version"] != __version__
+    edges, typed = PAPER[0].append_column("type", [list("xxyxy")]), {"edge_type_column": "type"}
+    options = {"positions": True, "input_options": InputOptions(**typed)}
+    mine(edges, PAPER[1], output=output, resume=True, **options)
+    assert (output / "manifest.json").read_bytes() == manifest
+
+
+def test_resuming_a_model_that_has_lost_a_part_takes_overwrite(output):
+    whole = mine(*PAPER, output=output)
+    next((output / "astars").iterdir()).unlink()
+    with pytest.raises(InputError, match=r"is missing.*--overwrite"):
+        mine(*PAPER, output=output, resume=True)
+    mine(*PAPER, output=output, resume=True, overwrite=True)
+    assert_same_model(Model.load(output), whole)

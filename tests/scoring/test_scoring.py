@@ -129,3 +129,12 @@ def test_the_command_replaces_only_its_own_output(cspm, sample_model, tmp_path):
     assert "notes.txt" in cspm(*command, "--output", scores, "--overwrite")[2]
     assert "cover vertex 0" in cspm(*command, "--explain", 0)[1]
     assert "give --output" in cspm(*command)[2]
+
+
+def test_reading_options_add_to_the_models_unless_they_are_cleared():
+    model = mine(*PAPER, input_options=InputOptions(drop_values=["c"]))
+
+    def scored(**options):
+        return score(model, *PAPER, input_options=InputOptions(**options)).table()
+
+    assert scored(edges_where="src > 0") == score(model, *PAPER).table() != scored(drop_values=())

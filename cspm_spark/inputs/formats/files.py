@@ -13,18 +13,24 @@ import pyarrow.compute as pc
 
 from cspm_spark.errors import InputError, first_line, listed
 from cspm_spark.inputs.formats.conditions import Condition
+from cspm_spark.inputs.formats.parts import spellings
 from cspm_spark.runtime.ragged_arrow import whole
 from cspm_spark.runtime.session import DataFrame, SparkSession
 from cspm_spark.runtime.spark_pieces import spark_path
 from cspm_spark.runtime.storage import Entry, Location, is_passed_over
 
 T = TypeVar("T")
-Chooser = Callable[[Location, list[Entry]], list[Entry]]
 
 _GLOB = re.compile(r"[*?\[{]")
 _CHOICE = re.compile(r"\{([^{}]*)\}")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 FILE_COLUMN = "__cspm_file__"
+# For Spark's readers: just the files given, and all of them, whatever the site's settings say.
+EXACTLY = {
+    "recursiveFileLookup": "true",
+    "ignoreCorruptFiles": "false",
+    "ignoreMissingFiles": "false",
+}
 
 
 @dataclass(frozen=True)
@@ -99,21 +105,23 @@ def above_glob(location: Location) -> tuple[Location, list[str]]:
     return location, patterns
 
 
-def find_files(location: Location, label: str, choose: Chooser) -> Files:
-    """`choose` picks a table's files from all that are in and below a folder."""
+def find_files(location: Location, label: str, choose: Callable[[Location], list[Entry]]) -> Files:
+    """`choose` gives a table's files in and below a folder."""
     base, patterns = above_glob(location)
     roots = _expand(base, patterns) if base.exists() else []
     if not roots:
         raise InputError(
             f"{label} does not exist; check the path (for a catalog table, write table:NAME)"
         )
-    found = {e.location.path: e for root in roots for e in choose(root, root.data_files())}
+    found = {e.location.path: e for root in roots for e in choose(root)}
     if not any(entry.size for entry in found.values()):
         raise InputError(f"{label} is empty; check the path, and that the export has finished")
     # An empty part of a text table is harmless, but an empty Parquet file is a truncated one.
     entries = [e for path, e in found.items() if e.size or path.endswith(".parquet")]
     depth = base.path.rstrip("/").count("/")
     values = {path: folder_values(path.split("/")[depth + 1 : -1]) for path in found}
+    spelled = spellings(values.values())
+    values = {path: {spelled[key]: row[key] for key in row} for path, row in values.items()}
     keys = {key: pa.string() for row in values.values() for key in row}
     return Files(label, entries, Partitions(pa.schema(keys), values))
 
@@ -155,7 +163,7 @@ def by_file(table: pa.Table) -> list[tuple[str, pa.Table]]:
 
 def scan_files(spark: SparkSession, entries: list[Entry], source: str, data: str) -> DataFrame:
     """Rows `(file, split, data)`: from "binaryFile" whole files, and from "text" single lines."""
-    reader = spark.read.format(source).option("recursiveFileLookup", "true")
+    reader = spark.read.format(source).options(**EXACTLY)
     return reader.load([spark_path(entry.location) for entry in entries]).selectExpr(
         f"input_file_name() as {FILE_COLUMN}",
         "input_file_block_start() as split",

@@ -1,13 +1,73 @@
-"""Which files of a plain folder are its table: those that Spark would read."""
+"""Which files of a plain folder are its table: those that Spark would read, once it is finished."""
 
 import json
+import re
 from itertools import dropwhile
 
 from cspm_spark.errors import InputError, counted
 from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.storage import Entry, Location
+from cspm_spark.runtime.storage import Entry, Location, is_denied, is_passed_over
 
-_STREAM_LOG = "_spark_metadata"
+_STREAM_LOG, _UNFINISHED = "_spark_metadata", "_temporary"
+# Databricks' writers leave these beside the parts, whose names hold the same number.
+_MARKER = re.compile(r"_(?:started|committed)_(?:vacuum)?\d+")
+_WRITTEN_BY = re.compile(r"-tid-(\d+)-")
+
+
+def finished_files(root: Location) -> list[Entry]:
+    """All in and below a folder, less those that a writer has taken back or not yet committed."""
+    found = root.data_files(lambda name: is_passed_over(name) and not _MARKER.fullmatch(name))
+    if not found or found[0].location != root:
+        _check_finished(root, found)
+    markers = {entry.location for entry in found if _MARKER.fullmatch(entry.location.name)}
+    added, removed = set[Location](), set[Location]()
+    for marker in (marker for marker in markers if marker.name.startswith("_committed_")):
+        try:
+            commit = json.loads(marker.read())
+            added |= {marker.parent / name for name in commit["added"]}
+            removed |= {marker.parent / name for name in commit["removed"]}
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{marker} is damaged or still being written; run again later, "
+                "or choose the files beside it with a glob"
+            ) from None
+
+    def stands(part: Location) -> bool:
+        write = _WRITTEN_BY.search(part.name)
+        own = {part.parent / f"_{m}_{write[1]}" for m in ("started", "committed") if write}
+        return part not in removed and (part in added or not own & markers)
+
+    parts = [entry for entry in found if entry.location not in markers]
+    if stale := [entry.location for entry in parts if not stands(entry.location)]:
+        message = "passing over %s such as %s, which the _committed_ files do not list as current"
+        log.warning(message, counted(len(stale), "file"), stale[0])
+    return [entry for entry in parts if stands(entry.location)]
+
+
+def _check_finished(root: Location, found: list[Entry]) -> None:
+    """A job that writes partitions keeps its unfinished files at the top of their table."""
+    folders = {root}
+    for folder in {root, *(entry.location.parent for entry in found)}:
+        while "=" in folder.name:
+            folders.add(folder := folder.parent)
+    folders |= {entry.location.parent for entry in found}
+    for folder in sorted(folders, key=str):
+        inside, partition = root.holds(folder), root.path.removeprefix(folder.path) + "/"
+        try:
+            waiting = (folder / _UNFINISHED).data_files()
+        except OSError as error:
+            if inside or not is_denied(error):
+                raise
+            continue
+        if not any(inside or partition in entry.location.path for entry in waiting):
+            continue
+        doubt = f"{folder / _UNFINISHED} holds files of a write that has not finished"
+        if not any((place / "_SUCCESS").exists() for place in (folder, root)):
+            raise InputError(
+                f"{doubt}, and there is no _SUCCESS. Wait for that job; or, if it has failed and "
+                f"the other files are all that you want, remove {_UNFINISHED}"
+            )
+        log.warning("%s; only the finished files are read", doubt)
 
 
 def as_spark_reads(root: Location, entries: list[Entry]) -> list[Entry]:

@@ -1,25 +1,34 @@
 """Iceberg tables without their catalog, whose metadata `pyiceberg` reads."""
 
+import gzip
 import io
+import json
 import re
+from collections import Counter
 from collections.abc import Callable
-from functools import reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from pyiceberg import expressions
 from pyiceberg.io import FileIO, InputFile
 from pyiceberg.manifest import FileFormat
 from pyiceberg.serializers import FromInputFile
-from pyiceberg.table import DataScan
+from pyiceberg.table import DataScan, FileScanTask
+from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
 from pyiceberg.table.metadata import TableMetadata
+from pyiceberg.table.puffin import PuffinFile
 from pyiceberg.transforms import IdentityTransform
 
 from cspm_spark.errors import InputError, first_line, listed
 from cspm_spark.inputs.formats.conditions import Condition
 from cspm_spark.inputs.formats.files import Files, Partitions
-from cspm_spark.inputs.formats.snapshot import Snapshot, has_fields, unsupported
+from cspm_spark.inputs.formats.snapshot import Snapshot, VersionGone, has_fields, unsupported
 from cspm_spark.inputs.formats.source import plain_schema
+from cspm_spark.runtime.compiling import Ints
+from cspm_spark.runtime.parquet_files import read_columns
+from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.storage import Entry, Location
 
 _VERSION = re.compile(r"v?(\d+)[-.].*metadata\.json(\.gz)?")
@@ -65,15 +74,43 @@ class _Reader(FileIO):
 
 
 def _latest(root: Location, label: str) -> Location:
+    """A table that was dropped may have left higher numbers than the one made in its place."""
     places = (entry.location for entry in (root / "metadata").children())
-    found = [(int(match[1]), p) for p in places if (match := _VERSION.fullmatch(p.name))]
-    last = max((number for number, _ in found), default=0)
-    if len(latest := [place for number, place in found if number == last]) != 1:
+    found = {place: int(match[1]) for place in places if (match := _VERSION.fullmatch(place.name))}
+    # If there are two tables, they share a number, or one has the first and the other the last.
+    uses = Counter(found.values())
+    telling = [p for p, n in found.items() if uses[n] > 1 or n in (min(uses), max(uses))]
+    if len({table for _, table in map(_identity, telling)}) > 1:
+        tables = {place: _identity(place) for place in found}
+        newest = max(tables.values())[1]
+        found = {place: n for place, n in found.items() if tables[place][1] == newest}
+        log.warning("%s also has the files of an earlier table; reading the newer one", label)
+    last = max(found.values(), default=0)
+    if len(latest := [place for place, number in found.items() if number == last]) != 1:
         raise InputError(
             f"{label} is in an Iceberg table whose catalog alone knows the current metadata file "
             f"({listed(p.name for p in latest)}); give that file's path, or table:NAME"
         )
     return latest[0]
+
+
+def _identity(file: Location) -> tuple[int, str]:
+    """When a metadata file was written, and of which table."""
+    data = file.read()
+    about = json.loads(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data)
+    return about["last-updated-ms"], about.get("table-uuid", "")
+
+
+def _positions(place: Location, format_: FileFormat) -> dict[str, Ints]:
+    """Those that a delete file lists, by the data file's URI."""
+    data = place.read()
+    if format_ == FileFormat.PUFFIN:
+        vectors = deletion_vectors_from_puffin_file(PuffinFile(data))
+        return {v.referenced_data_file: np.asarray(v.to_vector()) for v in vectors}
+    rows = read_columns(pa.BufferReader(data), place, ["file_path", "pos"])
+    by_file = rows.group_by("file_path").aggregate([("pos", "list")])
+    lists = zip(by_file["file_path"], by_file["pos_list"], strict=True)
+    return {uri.as_py(): np.asarray(positions.values) for uri, positions in lists}
 
 
 def _pruning(conditions: list[Condition], schema: pa.Schema) -> Any:
@@ -86,17 +123,32 @@ def _pruning(conditions: list[Condition], schema: pa.Schema) -> Any:
 
 
 def iceberg_snapshot(
-    root: Location, label: str, conditions: list[Condition], file: Location | None
+    root: Location,
+    label: str,
+    conditions: list[Condition],
+    file: Location | None,
+    version: int | None,
 ) -> Snapshot:
     """`file` is the metadata file, if the user has named one."""
     try:
         metadata = FromInputFile.table_metadata(_File(file or _latest(root, label)))
+        if version not in (None, metadata.current_snapshot_id):
+            metadata = _as_of(metadata, label, version or 0)
         return _snapshot(metadata, root, label, conditions)
+    except FileNotFoundError as error:
+        raise (error if version is None else VersionGone(label, version)) from None
     except (InputError, OSError):
         raise
     except Exception as error:  # pyiceberg's errors have no common class
         why = f"metadata or delete files that cannot be read ({first_line(error)})"
         raise unsupported(label, "Iceberg", why) from None
+
+
+def _as_of(metadata: TableMetadata, label: str, version: int) -> TableMetadata:
+    if (then := metadata.snapshot_by_id(version)) is None:
+        raise VersionGone(label, version)
+    schema = metadata.current_schema_id if then.schema_id is None else then.schema_id
+    return metadata.model_copy(update={"current_snapshot_id": version, "current_schema_id": schema})
 
 
 def _snapshot(
@@ -108,15 +160,23 @@ def _snapshot(
             raise unsupported(label, "Iceberg", "files outside its folder")
         return root / uri.removeprefix(home)
 
+    positions = lru_cache(64)(_positions)
+
+    def deleted(task: FileScanTask, rows: int) -> Ints:
+        listings = (positions(find(f.file_path), f.file_format) for f in task.delete_files)
+        none = np.empty(0, np.int64)
+        return np.concatenate([listing.get(task.file.file_path, none) for listing in listings])
+
     current = metadata.schema()
     if any(column.initial_default is not None for column in current.fields):
         raise unsupported(label, "Iceberg", "default values")
     schema, names = plain_schema(current.as_arrow()), {c.field_id: c.name for c in current.fields}
-    entries, values, with_deletes, specs = [], {}, set(), set()
+    entries, values, deletes, specs = [], {}, {}, set()
     for task in DataScan(metadata, _Reader(find), _pruning(conditions, schema)).plan_files():
         file, place = task.file, find(task.file.file_path)
-        if file.file_format != FileFormat.PARQUET:
-            raise unsupported(label, "Iceberg", f"{file.file_format.value} files")
+        for format_ in (one.file_format for one in (file, *task.delete_files)):
+            if format_ not in (FileFormat.PARQUET, FileFormat.PUFFIN):
+                raise unsupported(label, "Iceberg", f"{format_.value} files")
         entries.append(Entry(place, file.file_size_in_bytes, False))
         specs.add(file.spec_id)
         values[place.path] = {
@@ -125,7 +185,7 @@ def _snapshot(
             if isinstance(key.transform, IdentityTransform) and key.source_id in names
         }
         if task.delete_files:
-            with_deletes.add(place.path)
+            deletes[place.path] = partial(deleted, task)
     mapping = metadata.name_mapping()  # for files that were added as they were, without ids
     ids = {name: known.field_id for known in mapping or () for name in known.names}
 
@@ -146,6 +206,6 @@ def _snapshot(
         Files(label, entries, Partitions(pa.schema([c for c in schema if c.name in keys]), values)),
         column_of,
         {column.name for column in schema if column.name in changed and has_fields(column.type)},
-        with_deletes,
+        deletes,
         len(specs) < 2,
     )

@@ -14,6 +14,7 @@ from cspm_spark.inputs.formats.records import as_text, flatten_records, has_name
 from cspm_spark.inputs.formats.source import Source, plain_schema, quoted
 from cspm_spark.inputs.spelling import conform, may_be_list
 from cspm_spark.runtime.pieces import Frame, LocalPieces
+from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.session import DataFrame, SparkSession
 from cspm_spark.runtime.spark_pieces import SparkPieces, frame_of
 
@@ -55,6 +56,12 @@ class SparkSource(Source):
                 return pa.binary()
 
         self._rows, self.label = rows, label
+        for setting in (f"spark.sql.files.ignore{fault}Files" for fault in ("Corrupt", "Missing")):
+            if str(rows.sparkSession.conf.get(setting)).lower() == "true":
+                message = (
+                    "%s is on, so Spark may leave out parts of %s; turn it off, or give a path"
+                )
+                log.warning(message, setting, label)
         self.schema = plain_schema(
             pa.schema([(c.name, arrow_type(c.dataType)) for c in rows.schema])
         )

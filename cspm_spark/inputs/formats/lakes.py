@@ -1,18 +1,17 @@
 """Tables whose folders also hold deleted rows, so that their files are not the table."""
 
 import re
-from contextlib import suppress
 from functools import cache
 
-from cspm_spark.errors import InputError, require
+from cspm_spark.errors import InputError, first_line, require
 from cspm_spark.inputs.formats.conditions import Condition
 from cspm_spark.inputs.formats.files import above_glob, find_files, folder_values
 from cspm_spark.inputs.formats.narrowing import Narrowed
 from cspm_spark.inputs.formats.parquet import ParquetSource
-from cspm_spark.inputs.formats.snapshot import Snapshot, unsupported
+from cspm_spark.inputs.formats.snapshot import Snapshot, VersionGone
 from cspm_spark.inputs.formats.source import Source
 from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.storage import Entry, Location
+from cspm_spark.runtime.storage import Entry, Location, is_denied
 
 _LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi"}
 _ICEBERG_LOG = re.compile(r"\.metadata\.json(\.gz)?$")
@@ -24,8 +23,25 @@ _READERS = {"Delta": "deltalake", "Iceberg": "pyiceberg"}
 class Lakes:
     """Finds the table that a path lies in, wherever above it that begins."""
 
-    def __init__(self, label: str) -> None:
-        self._label, self._kind = label, cache(_kind)
+    def __init__(self, location: Location, label: str) -> None:
+        self._location, self._label, self._kind = location, label, cache(self._look_at)
+        self._base, self._patterns = above_glob(location)
+        self._warned = False
+
+    def _look_at(self, folder: Location) -> str | None:
+        try:
+            return _kind(folder)
+        except OSError as error:
+            doubt = f"cannot tell whether {folder} is a Delta, Iceberg or Hudi table"
+            if self._base.holds(folder) or not is_denied(error):
+                raise InputError(
+                    f"{self._label} may hold deleted rows: {doubt} ({first_line(error)}). "
+                    "Allow that folder to be listed, or run again when the storage answers"
+                ) from None
+            if not self._warned:
+                log.warning("%s, since it may not be listed; taking it for a plain folder", doubt)
+            self._warned = True
+            return None
 
     def _table_above(self, folder: Location) -> tuple[str, Location] | None:
         while not (kind := self._kind(folder)) and folder.parent != folder:
@@ -49,14 +65,14 @@ class Lakes:
             f"{self._label} has files of the {kind} table {root}, deleted rows included; {mend}"
         )
 
-    def open(self, location: Location, conditions: list[Condition]) -> Source | None:
+    def open(self, conditions: list[Condition], version: int | None) -> Source | None:
         """None if the path is not in a table that can be read by its log."""
-        base, patterns = above_glob(location)
+        location, base, patterns = self._location, self._base, self._patterns
         metadata = location if _ICEBERG_LOG.search(location.name) else None
         entry = base.entry()
         if entry and not entry.is_folder and not (metadata or base.name.endswith(_TABLE_DATA)):
             return None
-        table = self._table_above(base)
+        table = self._table_above(base.parent if entry and not entry.is_folder else base)
         if table is None or table[0] not in _READERS:
             return None
         kind, root = table
@@ -68,7 +84,7 @@ class Lakes:
             Condition(key, "in" if value else "is null", (value,) if value else (), "its path")
             for key, value in folder_values([] if patterns else below).items()
         ]
-        snapshot = self._snapshot(kind, root, [*named, *conditions], metadata)
+        snapshot = self._snapshot(kind, root, [*named, *conditions], metadata, version)
         named = [condition for condition in named if condition.column in snapshot.schema.names]
         files = snapshot.files
         if len(named) < len(below):
@@ -77,7 +93,7 @@ class Lakes:
                     f"{self._label} is in a table that was partitioned in several ways; "
                     f"give {root}, and choose rows with --edges-where or --attributes-where"
                 )
-            there = find_files(location, self._label, lambda _, entries: entries).entries
+            there = find_files(location, self._label, lambda root: root.data_files()).entries
             paths = {entry.location.path for entry in there}
             files = files._replace(entries=[e for e in files.entries if e.location.path in paths])
         files = files.pruned([*named, *conditions])
@@ -86,31 +102,33 @@ class Lakes:
                 f"{self._label} has no such rows in version {snapshot.version} of the {kind} table "
                 f"{root}; check the path and any condition, and that the write was committed"
             )
-        if any(entry.location.path in snapshot.with_deletes for entry in files.entries):
-            deletes = "deletion vectors" if kind == "Delta" else "delete files"
-            raise unsupported(self._label, kind, f"{deletes} that have not been compacted")
+        if version is not None and not all(files.each(lambda entry: entry.location.exists())):
+            raise VersionGone(self._label, version)
         log.info("%s: version %d of a %s table", self._label, snapshot.version, kind)
         source = ParquetSource(files, snapshot)
         source.lies_in(root, files)
         return Narrowed(source, named) if named else source
 
     def _snapshot(
-        self, kind: str, root: Location, conditions: list[Condition], metadata: Location | None
+        self,
+        kind: str,
+        root: Location,
+        conditions: list[Condition],
+        metadata: Location | None,
+        version: int | None,
     ) -> Snapshot:
         if kind == "Delta":
             from cspm_spark.inputs.formats.delta import delta_snapshot
 
-            return delta_snapshot(root, self._label)
+            return delta_snapshot(root, self._label, version)
         from cspm_spark.inputs.formats.iceberg import iceberg_snapshot
 
-        return iceberg_snapshot(root, self._label, conditions, metadata)
+        return iceberg_snapshot(root, self._label, conditions, metadata, version)
 
 
 def _kind(folder: Location) -> str | None:
-    with suppress(OSError):  # a folder above the input need not be ours to look into
-        for name, kind in _LOGS.items():
-            if (folder / name).exists():
-                return kind
-        if any(_ICEBERG_LOG.search(e.location.name) for e in (folder / "metadata").children()):
-            return "Iceberg"
-    return None
+    for name, kind in _LOGS.items():
+        if (folder / name).exists():
+            return kind
+    names = (entry.location.name for entry in (folder / "metadata").children())
+    return "Iceberg" if any(map(_ICEBERG_LOG.search, names)) else None

@@ -2,17 +2,20 @@
 
 import os
 import re
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from cspm_spark.errors import InputError, first_line, redacted
 from cspm_spark.inputs.formats.catalog import catalog_table, in_catalog
 from cspm_spark.inputs.formats.conditions import Condition, parse_conditions
 from cspm_spark.inputs.formats.files import Files, find_files
-from cspm_spark.inputs.formats.folders import as_spark_reads
+from cspm_spark.inputs.formats.folders import as_spark_reads, finished_files
 from cspm_spark.inputs.formats.in_memory import table_source
 from cspm_spark.inputs.formats.lakes import Lakes
 from cspm_spark.inputs.formats.narrowing import Narrowed
 from cspm_spark.inputs.formats.parquet import ParquetSource
+from cspm_spark.inputs.formats.snapshot import VersionGone
 from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.options import InputOptions, declared_format
 from cspm_spark.runtime.locating import locate
@@ -25,14 +28,33 @@ CATALOG = "table:"
 _TABLE_NAME = re.compile(r"\w+(\.\w+){0,2}")
 
 
-def open_source(table: Any, role: str, options: InputOptions, spark: SparkSession | None) -> Source:
-    """`role` is one of `names.ROLES`."""
+def open_source(
+    table: Any,
+    role: str,
+    options: InputOptions,
+    spark: SparkSession | None,
+    origin: Mapping[str, Any] | None = None,
+) -> Source:
+    """`role` is one of `names.ROLES`. A lake table is opened at the version in `origin`, if any."""
     where = {"edges": options.edges_where, "attributes": options.attributes_where}.get(role)
     conditions = parse_conditions(where, f"--{role}-where")
     if isinstance(table, Source):
         source = table
     elif isinstance(table, str | os.PathLike):
-        source = _open_path(os.fspath(table), role, options, conditions, spark)
+        path, origin = os.fspath(table), origin or {}
+        label = f"{role} {redacted(path)!r}"
+        opened = partial(_open_path, path, label, role, options, conditions, spark)
+        try:
+            source = opened(origin.get("snapshot"))
+        except VersionGone:
+            if origin["source"] == label:
+                raise
+            log.warning(  # it may be a copy, with versions of its own
+                "%s lacks the model's version %d, or has vacuumed it; reading the latest",
+                label,
+                origin["snapshot"],
+            )
+            source = opened(None)
     else:
         source = table_source(table, f"the {role} table")
     if conditions:
@@ -42,18 +64,18 @@ def open_source(table: Any, role: str, options: InputOptions, spark: SparkSessio
 
 def _open_path(
     path: str,
+    label: str,
     role: str,
     options: InputOptions,
     conditions: list[Condition],
     spark: SparkSession | None,
+    version: int | None,
 ) -> Source:
-    label = f"{role} {redacted(path)!r}"
     if path.startswith(CATALOG):
-        return catalog_table(path.removeprefix(CATALOG), label, spark or get_session())
-    lakes = Lakes(label)
+        return catalog_table(path.removeprefix(CATALOG), label, spark or get_session(), version)
 
-    def choose(root: Location, entries: list[Entry]) -> list[Entry]:
-        lakes.refuse_any(entries)
+    def choose(root: Location) -> list[Entry]:
+        lakes.refuse_any(entries := finished_files(root))
         return as_spark_reads(root, entries)
 
     try:
@@ -64,8 +86,9 @@ def _open_path(
             and not location.exists()
             and in_catalog(path, spark)
         ):
-            return catalog_table(path, label, spark)
-        if source := lakes.open(location, conditions):
+            return catalog_table(path, label, spark, version)
+        lakes = Lakes(location, label)
+        if source := lakes.open(conditions, version):
             return source
         files = find_files(location, label, choose).pruned(conditions)
         source = _file_source(files, role, options, spark)

@@ -1,17 +1,31 @@
 """Parquet tables. Both engines go by the files' footers as pyarrow reads them."""
 
 import re
+import zlib
+from collections import Counter
+from collections.abc import Callable, Collection
 from functools import partial, reduce
+from itertools import starmap
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cspm_spark.errors import listed
-from cspm_spark.inputs.formats.files import FILE_COLUMN, Files, Partitions, by_file, scan_files
+from cspm_spark.inputs.formats.files import (
+    EXACTLY,
+    FILE_COLUMN,
+    Files,
+    Partitions,
+    by_file,
+    scan_files,
+)
+from cspm_spark.inputs.formats.parts import common_schema, spellings
 from cspm_spark.inputs.formats.snapshot import Snapshot, unsupported
-from cspm_spark.inputs.formats.source import Source, common_schema, plain_schema
+from cspm_spark.inputs.formats.source import Source, plain_schema
 from cspm_spark.inputs.spelling import conform, may_be_list
+from cspm_spark.runtime.compiling import Ints
 from cspm_spark.runtime.parquet_files import read_columns, read_file, read_footer
 from cspm_spark.runtime.pieces import Frame, LocalPieces, cut
 from cspm_spark.runtime.session import DataFrame, SparkSession
@@ -19,6 +33,7 @@ from cspm_spark.runtime.spark_pieces import SparkPieces, spark_path, spark_schem
 from cspm_spark.runtime.storage import Entry
 
 _NOT_IN_SPARK = re.compile(r"timestamp\[ns|time(32|64)\[|duration\[|halffloat|fixed_size_binary")
+_ROW = "__cspm_row__"
 _BYTES_PER_ROW = 80  # in process, measured on edges with integer ids
 
 
@@ -27,8 +42,26 @@ class _Part(NamedTuple):
     schema: pa.Schema  # by the table's names
     stored_as: dict[str, str]
     memory: int
-    foreign: set[str]  # the columns that Spark cannot read
+    has_int96: bool  # as Spark writes timestamps
     metadata: pq.FileMetaData
+
+    def renamed(self, names: dict[str, str]) -> "_Part":
+        schema = pa.schema([(names[column.name], column.type) for column in self.schema])
+        stored_as = {names[name]: stored for name, stored in self.stored_as.items()}
+        return self._replace(schema=schema, stored_as=stored_as)
+
+    def without_blank(self, names: Collection[str]) -> "_Part":
+        """A column that is null throughout has whatever type its writer fell back on."""
+        nulls: Counter[str] = Counter()
+        for group in map(self.metadata.row_group, range(self.metadata.num_row_groups)):
+            for column in map(group.column, range(group.num_columns)):
+                if column.statistics is not None:
+                    nulls[column.path_in_schema] += column.statistics.null_count or 0
+        rows = self.metadata.num_rows
+        blank = {name for name in names if nulls[self.stored_as.get(name, "")] == rows}
+        schema = pa.schema([(c.name, pa.null()) if c.name in blank else c for c in self.schema])
+        stored_as = {name: stored for name, stored in self.stored_as.items() if name not in blank}
+        return self._replace(schema=schema, stored_as=stored_as)
 
 
 def _examine(snapshot: Snapshot | None, entry: Entry) -> _Part:
@@ -37,11 +70,9 @@ def _examine(snapshot: Snapshot | None, entry: Entry) -> _Part:
     memory = sum(_BYTES_PER_ROW * group.num_rows + 2 * group.total_byte_size for group in groups)
     named = [(snapshot.column_of(c) if snapshot else c.name, c) for c in file.schema_arrow]
     schema = plain_schema(pa.schema([(name, c.type) for name, c in named if name is not None]))
-    # Arrow shows Spark's own INT96 timestamps as nanoseconds too.
-    by_spark = any(column.physical_type == "INT96" for column in file.schema)
-    foreign = {c.name for c in schema if not by_spark and _NOT_IN_SPARK.search(str(c.type))}
+    has_int96 = any(column.physical_type == "INT96" for column in file.schema)
     stored_as = {name: column.name for name, column in named if name is not None}
-    return _Part(entry, schema, stored_as, memory, foreign, file.metadata)
+    return _Part(entry, schema, stored_as, memory, has_int96, file.metadata)
 
 
 class ParquetSource(Source):
@@ -49,17 +80,31 @@ class ParquetSource(Source):
 
     def __init__(self, files: Files, snapshot: Snapshot | None = None) -> None:
         self.label, self._snapshot = files.label, snapshot
-        self._parts = files.each(partial(_examine, snapshot))
+        parts = files.each(partial(_examine, snapshot))
+        self._parts = [part for part in parts if part.metadata.num_rows] or parts
         self.memory = sum(part.memory for part in self._parts)
         if snapshot:
             self.format, self.snapshot = snapshot.kind.lower(), snapshot.version
             self._partitions, self.schema = files.partitions, snapshot.schema
         else:
-            stored = common_schema([part.schema for part in self._parts], self.label)
+            stored = self._stored_schema()
             self._partitions = files.partitions.beside(stored)
             self.untyped = frozenset(self._partitions.schema.names)
             self.schema = pa.schema([*stored, *self._partitions.schema])
         self.incidental = tuple(self._partitions.schema.names)
+
+    def _stored_schema(self) -> pa.Schema:
+        names = spellings(part.schema.names for part in self._parts)
+        self._parts = [part.renamed(names) for part in self._parts]
+        schema, self.uneven = common_schema(
+            [(str(p.entry.location), p.schema) for p in self._parts]
+        )
+        if clashes := self.uneven.clashes:
+            self._parts = [part.without_blank(clashes) for part in self._parts]
+            schema, self.uneven = common_schema(
+                [(str(part.entry.location), part.schema) for part in self._parts]
+            )
+        return schema
 
     def may_hold_lists(self, name: str) -> bool:
         """By the lowest and highest text of the first file."""
@@ -82,73 +127,101 @@ class ParquetSource(Source):
             part.entry.location.path: {part.stored_as[n]: n for n in names if n in part.stored_as}
             for part in self._parts
         }
+        deletes = self._snapshot.deletes if self._snapshot else {}
+        live = {
+            path: _Live.of(deletes[path](part.metadata.num_rows), part.metadata.num_rows)
+            for part in self._parts
+            if (path := part.entry.location.path) in deletes
+        }
+        finish = partial(_finished, schema, partitions, live)
         if spark is None:
             pieces = []
             for entry, *_ in self._parts:
                 path = entry.location.path
-                table = _renamed(read_file(entry, list(wanted[path])), wanted[path])
-                pieces += [conform(schema, piece) for piece in cut(partitions.fill(table, path))]
+                pieces += cut(
+                    finish(path, _renamed(read_file(entry, list(wanted[path])), wanted[path]))
+                )
             return LocalPieces(pieces)
-        if any(part.foreign & set(names) for part in self._parts):
+        types = (c.type for part in self._parts for c in part.schema if c.name in names)
+        if any(_NOT_IN_SPARK.search(str(kind)) for kind in types):
             files = scan_files(spark, [part.entry for part in self._parts], "binaryFile", "content")
-            return SparkPieces(files).map(partial(_read_whole_files, schema, partitions, wanted))
-        rows = self._scan(spark, names, bool(partitions.schema))
+            return SparkPieces(files).map(partial(_read_whole_files, finish, wanted))
+        per_file = {FILE_COLUMN: "input_file_name()"} if partitions.schema or live else {}
+        rows = self._scan(spark, names, per_file | ({_ROW: "_metadata.row_index"} if live else {}))
         frame: Frame = SparkPieces(rows)
-        if partitions.schema:
-            return frame.map(partial(_add_partitions, schema, partitions))
+        if per_file:
+            return frame.map(lambda table: pa.concat_tables(starmap(finish, by_file(table))))
         if set(rows.columns) == set(names) and all(map(pa.types.is_signed_integer, schema.types)):
             return frame
         return frame.map(partial(conform, schema))
 
-    def _scan(self, spark: SparkSession, names: list[str], with_file: bool) -> DataFrame:
+    def _scan(self, spark: SparkSession, names: list[str], more: dict[str, str]) -> DataFrame:
         """Ask for the wanted columns only: Spark cannot open every type that Arrow writes."""
-        from pyspark.sql import functions as sql
-
         groups: dict[tuple[pa.Schema, tuple[str, ...]], list[Entry]] = {}
-        for entry, stored, stored_as, *_ in self._parts:
+        for entry, stored, stored_as, _, has_int96, _ in self._parts:
             present = [c for c in stored if c.name in names and c.type != pa.null()]
-            readable = pa.schema([(stored_as[c.name], _readable(c.type)) for c in present])
+            readable = pa.schema(
+                [(stored_as[c.name], _readable(c.type, has_int96)) for c in present]
+            )
             groups.setdefault((readable, tuple(c.name for c in present)), []).append(entry)
         scans = []
         for (readable, known_as), entries in groups.items():
-            reader = spark.read.schema(spark_schema(readable)).option("recursiveFileLookup", "true")
-            scan = reader.parquet(*(spark_path(e.location) for e in entries)).toDF(*known_as)
-            scans.append(scan.withColumn(FILE_COLUMN, sql.input_file_name()) if with_file else scan)
+            reader = spark.read.schema(spark_schema(readable)).options(**EXACTLY)
+            scan = reader.parquet(*(spark_path(e.location) for e in entries))
+            scans.append(scan.selectExpr("*", *more.values()).toDF(*known_as, *more))
         return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), scans)
+
+
+class _Live(NamedTuple):
+    """Which rows of a file are not deleted: a bit for each, compressed, since tasks carry it."""
+
+    bits: bytes
+
+    @staticmethod
+    def of(deleted: Ints, rows: int) -> "_Live":
+        flags = np.ones(rows, np.bool_)
+        flags[deleted] = False
+        return _Live(zlib.compress(np.packbits(flags).tobytes(), 1))
+
+    def kept(self, table: pa.Table) -> pa.Table:
+        """Of rows with their numbers, or else of the whole file."""
+        row = np.asarray(table[_ROW]) if _ROW in table.column_names else np.arange(len(table))
+        flags = np.unpackbits(np.frombuffer(zlib.decompress(self.bits), np.uint8))
+        return table.filter(flags.view(np.bool_)[row])
+
+
+def _finished(
+    schema: pa.Schema, partitions: Partitions, live: dict[str, _Live], path: str, rows: pa.Table
+) -> pa.Table:
+    return conform(schema, partitions.fill(live[path].kept(rows) if path in live else rows, path))
 
 
 def _renamed(table: pa.Table, names: dict[str, str]) -> pa.Table:
     return table.rename_columns([names[name] for name in table.column_names]) if names else table
 
 
-def _readable(kind: pa.DataType) -> pa.DataType:
+def _readable(kind: pa.DataType, has_int96: bool) -> pa.DataType:
     """The type that Spark reads a stored type as."""
+    inner = partial(_readable, has_int96=has_int96)
     if pa.types.is_unsigned_integer(kind):
-        return {8: pa.int16(), 16: pa.int32(), 32: pa.int64(), 64: pa.decimal128(20)}[
-            kind.bit_width
-        ]
-    if kind == pa.timestamp("ns"):
+        wider = {8: pa.int16(), 16: pa.int32(), 32: pa.int64(), 64: pa.decimal128(20)}
+        return wider[kind.bit_width]
+    if has_int96 and pa.types.is_timestamp(kind):
         return pa.timestamp("us", "UTC")
     if pa.types.is_list(kind):
-        return pa.list_(_readable(kind.value_type))
+        return pa.list_(inner(kind.value_type))
     if pa.types.is_map(kind):
-        return pa.map_(_readable(kind.key_type), _readable(kind.item_type))
+        return pa.map_(inner(kind.key_type), inner(kind.item_type))
     if pa.types.is_struct(kind):
-        return pa.struct([(part.name, _readable(part.type)) for part in kind])
+        return pa.struct([(part.name, inner(part.type)) for part in kind])
     return kind
 
 
-def _add_partitions(schema: pa.Schema, partitions: Partitions, table: pa.Table) -> pa.Table:
-    return pa.concat_tables(
-        conform(schema, partitions.fill(rows, path)) for path, rows in by_file(table)
-    )
-
-
 def _read_whole_files(
-    schema: pa.Schema, partitions: Partitions, wanted: dict[str, dict[str, str]], files: pa.Table
+    finish: Callable[[str, pa.Table], pa.Table], wanted: dict[str, dict[str, str]], files: pa.Table
 ) -> pa.Table:
     tables = []
     for path, rows in by_file(files):
         table = read_columns(pa.BufferReader(rows["data"][0].as_buffer()), path, list(wanted[path]))
-        tables.append(conform(schema, partitions.fill(_renamed(table, wanted[path]), path)))
+        tables.append(finish(path, _renamed(table, wanted[path])))
     return pa.concat_tables(tables)

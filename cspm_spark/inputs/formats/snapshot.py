@@ -1,12 +1,13 @@
 """One version of a table whose log, not its folder, says which files are in it."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 import pyarrow as pa
 
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.formats.files import Files
+from cspm_spark.runtime.compiling import Ints
 
 
 class Snapshot(NamedTuple):
@@ -16,8 +17,17 @@ class Snapshot(NamedTuple):
     files: Files
     column_of: Callable[[pa.Field], str | None]  # today's name for a column in a file, if any
     remapped: Collection[str]  # the columns whose inner fields have other names in the files
-    with_deletes: Collection[str]  # the paths of files that hold deleted rows
+    # By path: given how many rows the file has, which of them are deleted.
+    deletes: Mapping[str, Callable[[int], Ints]]
     uniform: bool = True  # whether all files are partitioned alike
+
+
+class VersionGone(InputError):
+    def __init__(self, label: str, version: int) -> None:
+        super().__init__(
+            f"the model was mined from version {version} of {label}, which has been vacuumed or "
+            "has expired. Mine again, and keep old versions for longer"
+        )
 
 
 def unsupported(label: str, kind: str, feature: str) -> InputError:

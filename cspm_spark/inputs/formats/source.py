@@ -11,6 +11,7 @@ from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.formats.conditions import Condition
 from cspm_spark.inputs.formats.dialects import Dialect
 from cspm_spark.inputs.formats.files import Files
+from cspm_spark.inputs.formats.parts import Unevenness
 from cspm_spark.inputs.names import Columns
 from cspm_spark.inputs.spelling import plain_type
 from cspm_spark.runtime.pieces import Frame
@@ -33,6 +34,7 @@ class Source(ABC):
     dialect: Dialect | None = None  # of delimited text
     directed: bool | None = None  # if the edges say so themselves
     attributes: "Source | None" = None  # those that came in one file with these edges
+    uneven = Unevenness()
     hint: str = ""  # added to a message about missing columns
 
     @abstractmethod
@@ -74,21 +76,13 @@ class Source(ABC):
     def schema_of(self, names: list[str]) -> pa.Schema:
         if twice := [name for name in names if self.schema.names.count(name) > 1]:
             raise InputError(f"{self.label} has two columns named {listed(twice[:1])}; rename one")
+        self.uneven.check(names, self.label)
+        self.uneven.remark(names)
         return pa.schema([self.schema.field(name) for name in names])
 
 
 def plain_schema(schema: pa.Schema) -> pa.Schema:
     return pa.schema([(column.name, plain_type(column.type)) for column in schema])
-
-
-def common_schema(schemas: list[pa.Schema], label: str) -> pa.Schema:
-    """The schema that holds all parts of a table: every column, in its widest type."""
-    if all(schema == schemas[0] for schema in schemas):
-        return schemas[0]
-    try:
-        return pa.unify_schemas(schemas, promote_options="permissive")
-    except pa.ArrowException as error:
-        raise InputError(f"the parts of {label} disagree; give them one schema: {error}") from None
 
 
 def quoted(name: str) -> str:

@@ -15,8 +15,9 @@ from cspm_spark.inputs.formats.decoding import Place, decoded, find_encoding
 from cspm_spark.inputs.formats.dialects import HEAD_LINES, Dialect, Sniffer
 from cspm_spark.inputs.formats.files import Files, by_file, scan_files
 from cspm_spark.inputs.formats.packing import head_of, unpacked
+from cspm_spark.inputs.formats.parts import common_schema
 from cspm_spark.inputs.formats.records import RECORDS, has_named_attributes
-from cspm_spark.inputs.formats.source import Source, common_schema
+from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.names import LINKS
 from cspm_spark.inputs.options import InputOptions, declared_format
 from cspm_spark.inputs.spelling import conform
@@ -121,9 +122,13 @@ class TextSource(Source):
             names = union_over(frame, "examine JSON", lambda t: t["attribute"].unique().to_pylist())
             return RECORDS if has_named_attributes(names, self.label) else RECORDS.remove(1)
         frame = self._frame(_parse_schema, spark)
-        found: set[bytes] = union_over(frame, "examine JSON", lambda table: table[0].to_pylist())
-        schemas = [pa.ipc.read_schema(pa.py_buffer(schema)) for schema in sorted(found)]
-        return common_schema(schemas, self.label)
+        found: set[tuple[str, bytes]] = union_over(
+            frame, "examine JSON", lambda table: zip(*table.to_pydict().values(), strict=True)
+        )
+        schema, self.uneven = common_schema(
+            [(file, pa.ipc.read_schema(pa.py_buffer(schema))) for file, schema in sorted(found)]
+        )
+        return schema
 
     def read(self, names: list[str], spark: SparkSession | None) -> Frame:
         schema, renamed = self.schema_of(names), self._renamed
@@ -169,7 +174,7 @@ def _parse_records(reader: _Reader, path: str, data: bytes, split: int | None) -
 def _parse_schema(reader: _Reader, path: str, data: bytes, split: int | None) -> pa.Table:
     found = reader.read(data, split, None).schema
     schema = pa.schema([(c.name, json_text.without_timestamps(c.type)) for c in found])
-    return pa.table({"schema": [schema.serialize().to_pybytes()]})
+    return pa.table({"file": [reader.file], "schema": [schema.serialize().to_pybytes()]})
 
 
 def _parse_rows(parse: _Parse, readers: dict[str, _Reader], table: pa.Table) -> pa.Table:

@@ -41,6 +41,7 @@ def examine_ids(source: Source, frame: Frame, names: list[str]) -> list[IdColumn
     """Tell which of the columns hold only integers, reading them if their types do not say."""
     textual, unsure, label = set(), [], source.label
     for name in names:
+        source.uneven.require(name, label)
         kind = source.schema.field(name).type
         if pa.types.is_nested(kind) or pa.types.is_boolean(kind):
             raise InputError(f"column {name!r} of {label} holds {kind}; ids are integers or text")

@@ -4,7 +4,7 @@ A run waits for its turn, takes `_SUCCESS` away, and moves its parts in beside t
 Replacing the record, such as a model's manifest, then commits them. The earlier parts go, and
 `_SUCCESS` comes last. Two more files in the run's folder serve this:
 
-    claim    rewritten at each step, while the run has its turn or asks for it
+    claim    rewritten every few seconds, while the run has its turn or asks for it
     plan     the parts that it moves in, so that the next run knows what a killed one left
 """
 
@@ -16,11 +16,13 @@ from contextlib import suppress
 
 from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.publishing.publication import OWNER, SUCCESS, Publication
+from cspm_spark.runtime.publishing.reading import content
 from cspm_spark.runtime.storage import Location
 
 _CLAIM, _PLAN = "claim", "plan"
 _DEAD_AFTER_SECONDS = 30.0  # for which a claim has not changed
 _PAUSE_SECONDS = 0.2
+_BETWEEN_CLAIMS_SECONDS = 2.0  # Google's store allows one write a second to a name
 
 
 def _files(folder: Location) -> set[str]:
@@ -28,23 +30,16 @@ def _files(folder: Location) -> set[str]:
     return {entry.location.path.removeprefix(folder.path + "/") for entry in found}
 
 
-def _content(file: Location) -> bytes | None:
-    """Of a file that another run may be rewriting or deleting just now."""
-    for _ in range(5):
-        with suppress(OSError):
-            return file.read() if file.exists() else None
-    return file.read()
-
-
 class ByCommitting(Publication):
     _moved: Collection[str] = ()  # until they are committed
     _was_whole = False
+    _claimed, _next_claim = False, 0.0
 
     def occupied(self) -> bool:
         found = _files(self.output)
         if found and self._kind.record not in found:
             for run in self.runs():
-                found -= set(json.loads(_content(run / _PLAN) or "[]"))
+                found -= set(json.loads(content(run / _PLAN) or "[]"))
         return bool(found)
 
     def publish(self) -> None:
@@ -65,9 +60,9 @@ class ByCommitting(Publication):
         self._finish(parts)
 
     def confirm(self, files: Collection[str]) -> None:
-        record = _content(self.output / self._kind.record)
+        record = content(self.output / self._kind.record)
         self._take_turn()
-        if record != _content(self.output / self._kind.record):
+        if record != content(self.output / self._kind.record):
             raise self._lost()
         self._finish(files)
 
@@ -86,8 +81,8 @@ class ByCommitting(Publication):
         record = self._kind.record
         if self._moved:
             # A copy that was reported as failed may have been made.
-            ours = _content(self.staging / record)
-            if ours is not None and ours != _content(self.output / record):
+            ours = content(self.staging / record)
+            if ours is not None and ours != content(self.output / record):
                 self._remove(self._moved, in_turn=False)
                 if self._was_whole and (self.folder / OWNER).exists():
                     (self.output / SUCCESS).write(b"")
@@ -103,15 +98,19 @@ class ByCommitting(Publication):
                 (self.output / folder).delete_if_empty()
 
     def _step(self) -> None:
+        if not self._claimed:
+            time.sleep(max(self._next_claim - time.monotonic(), 0))
         self._check_owned()
-        (self.folder / _CLAIM).write(uuid.uuid4().bytes)
+        if not self._claimed or time.monotonic() >= self._next_claim:
+            (self.folder / _CLAIM).write(uuid.uuid4().bytes)
+            self._claimed, self._next_claim = True, time.monotonic() + _BETWEEN_CLAIMS_SECONDS
 
     def _take_turn(self) -> None:
         """Each run claims before it looks, so no two can both find that they are alone."""
         since: dict[tuple[Location, bytes], float] = {}
         while True:
             self._step()
-            claims = ((run, _content(run / _CLAIM)) for run in self.runs() if run != self.folder)
+            claims = ((run, content(run / _CLAIM)) for run in self.runs() if run != self.folder)
             rivals = [(run, claim) for run, claim in claims if claim is not None]
             if not rivals:
                 return self._check_owned()
@@ -119,6 +118,7 @@ class ByCommitting(Publication):
                 log.info("waiting for another run that is publishing %s", self.output)
             if any(run.name < self.folder.name for run, _ in rivals):
                 (self.folder / _CLAIM).delete()
+                self._claimed = False
             now = time.monotonic()
             for run, claim in rivals:
                 if now - since.setdefault((run, claim), now) >= _DEAD_AFTER_SECONDS:

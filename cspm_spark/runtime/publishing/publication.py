@@ -79,6 +79,11 @@ class Publication(ABC):
             self._work.delete_if_empty()
         if taken_over and isinstance(error, Exception) and not isinstance(error, CspmError):
             raise self._lost() from None
+        if isinstance(error, OSError):
+            raise type(error)(
+                f"cannot finish {self.output}: {first_line(error)}. Nothing that was stored is "
+                "lost; run again when that is mended"
+            ) from None
 
     def runs(self) -> list[Location]:
         return list(runs_in(self._work))
