@@ -107,6 +107,24 @@ def test_a_job_that_exits_with_0_but_leaves_no_model_fails_in_yarns_cluster_mode
     assert "--deploy-mode cluster" in calls
     assert f"--edges file://{tmp_path}/in put/edges/date={DAY}" in calls
     assert "verify.py" not in calls
+    assert ("--conf spark.log.level=WARN" in calls, "--properties-file" in calls) == (True, False)
+
+
+def test_a_scheduled_run_starts_when_its_date_has_ended(airflow, tmp_path):
+    code = """
+import pendulum
+from airflow.timetables.base import TimeRestriction
+from airflow_dag import DAY, dag
+times = TimeRestriction(pendulum.datetime(2026, 3, 1), None, True)
+run = dag.timetable.next_dagrun_info(last_automated_data_interval=None, restriction=times)
+day = dag.get_template_env().from_string(DAY)
+print(day.render(dag_run=run), "at", run.run_after)
+from airflow.sdk.execution_time import macros
+print(day.render(dag_run={"logical_date": None, "run_after": run.run_after}, macros=macros), "too")
+"""
+    python = Path(airflow[0][0]).with_name("python")
+    _, output = run([python, "-c", code], airflow[1], cwd=tmp_path / "dags")
+    assert f"date={DAY} at 2026-03-02 00:00:00+00:00\ndate={DAY} too" in output
 
 
 def test_airflow_is_given_the_place_that_spark_means(airflow, tmp_path):

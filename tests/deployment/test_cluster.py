@@ -23,9 +23,8 @@ pytestmark = pytest.mark.deployment
 def cluster(packed, environment):
     home = Path(pyspark.__file__).parent
     path = os.pathsep.join([str(packed / "bare" / "bin"), str(home / "bin"), environment["PATH"]])
-    with standalone_cluster(
-        packed, environment | {"PATH": path, "SPARK_HOME": str(home)}
-    ) as running:
+    bare = environment | {"PATH": path, "SPARK_HOME": str(home)}
+    with standalone_cluster(packed, bare) as running:
         yield running
 
 

@@ -122,7 +122,7 @@ def site(packed, tmp_path):
         site, command = Site(hosts), "/tmp/spark/bin/spark-class"
         for name in ("master", "a", "b"):
             host = hosts[name]
-            host.boot(names, spark | {"bare": packed / "bare"}, hidden={sys.prefix, ROOT})
+            host.boot(names, spark | {"bare": packed / "bare"}, hidden=[sys.prefix, ROOT])
             host.environment |= {"SPARK_HOME": "/tmp/spark", "SPARK_SCALA_VERSION": "none"}
             host.environment["PATH"] = f"/tmp/bare/bin:{os.environ['PATH']}"
             assert host.run("python", "-c", "import cspm_spark")[0] == 1

@@ -1,5 +1,7 @@
 """Every job under spark-submit."""
 
+import re
+
 import pyarrow.parquet as pq
 import pytest
 
@@ -27,7 +29,7 @@ def test_every_job_writes_what_its_command_does(environment, cspm, tmp_path):
         "alarms": ["--events", ROOT / "data" / "alarms" / "events.csv", "--suppress"],
     }
     assert {*jobs, "airflow_dag"} == {path.stem for path in (ROOT / "jobs").glob("*.py")}
-    submit = ["spark-submit", "--properties-file", LAPTOP]
+    submit = [ROOT / "scripts" / "submit", LAPTOP]
     for job, arguments in jobs.items():
         there, here = (
             [] if job in ("verify", "diff") else ["--output", tmp_path / engine / job]
@@ -39,3 +41,13 @@ def test_every_job_writes_what_its_command_does(environment, cspm, tmp_path):
         assert (status, "engine: spark" in output) == (0, True), output
         assert cspm(job, *arguments, *here)[0] == 0
         assert not there or rows(there[1]) == rows(here[1]) > 0
+
+
+def test_a_properties_file_adds_to_the_sites_settings(environment, file, tmp_path):
+    file("spark.a site\nspark.b site", "spark-defaults.conf")
+    ours = file("# spark.a no\nspark.b = two \\\n  words\r\nspark.master local")
+    code = "import pyspark\nget = pyspark.SparkContext().getConf().get\n"
+    code += "print([get('spark.a'), get('spark.b')])"
+    command = [ROOT / "scripts" / "submit", ours, file(code, "job.py")]
+    _, output = run(command, environment | {"SPARK_CONF_DIR": str(tmp_path)})
+    assert re.search(r"\['site', 'two +words'\]", output)
