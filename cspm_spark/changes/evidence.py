@@ -1,6 +1,7 @@
 """How far from chance a change is. The two graphs are taken for independent samples."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
-from cspm_spark.model.model import Model
+from cspm_spark.model.model import Model, lines_of
 
 _FALSE_ALARMS = 0.05  # the chance of any, if nothing has changed
 
@@ -60,7 +61,7 @@ def known_links(model: Model) -> set[Link]:
 
 
 class Meetings:
-    """How many holders of a value have a neighbour with a leaf. A code table gives that exactly,
+    """How many holders of a value have a neighbour with a leaf. A model's lines give that exactly,
     so it is known of a graph that is no longer at hand."""
 
     def __init__(self, model: Model, links: Iterable[Link]) -> None:
@@ -68,27 +69,24 @@ class Meetings:
         self._value, self._leaf = (
             {name: n for n, name in enumerate(side)} for side in (values, leaves)
         )
-        astars, standard = model.table(), model.table("standard_table").to_pydict()
+        standard = model.table("standard_table").to_pydict()
         self._holders = dict(zip(standard["value"], standard["frequency"], strict=True))
+        self._usual, self._both = np.zeros(len(leaves)), Counter[int]()
+        for astars in lines_of(model).batches(["core", "leaves", "frequency"]):
+            self._add(astars, values, leaves)
+        self._usual /= sum(self._holders.values())
+
+    def _add(self, astars: pa.Table, values: list[str], leaves: list[str]) -> None:
         frequency = np.asarray(astars["frequency"])
         cores, around = _entries(astars["core"], values), _entries(astars["leaves"], leaves)
-        # Among the uses of all values, the share that has the leaf around.
-        uses = (frequency * np.asarray(pc.list_value_length(astars["core"])))[
-            np.asarray(around["line"])
-        ]
-        self._usual = np.bincount(around["name"], uses, len(leaves)) / sum(self._holders.values())
+        # Among the uses of all values, those that have the leaf around.
+        uses = frequency * np.asarray(pc.list_value_length(astars["core"]))
+        self._usual += np.bincount(around["name"], uses[np.asarray(around["line"])], len(leaves))
         both = cores.join(around, "line", join_type="inner", right_suffix="_of_leaf")
-        keys = np.asarray(both["name"]).astype(np.int64) * len(leaves) + np.asarray(
-            both["name_of_leaf"]
-        )
-        distinct, place = np.unique(keys, return_inverse=True)
-        self._both = dict(
-            zip(
-                distinct.tolist(),
-                np.bincount(place, frequency[np.asarray(both["line"])]),
-                strict=True,
-            )
-        )
+        value, leaf, line = (np.asarray(both[n]) for n in ("name", "name_of_leaf", "line"))
+        keys, place = np.unique(value.astype(np.int64) * len(leaves) + leaf, return_inverse=True)
+        sums = np.bincount(place, frequency[line]).astype(np.int64)
+        self._both.update(dict(zip(keys.tolist(), sums.tolist(), strict=True)))
 
     def share(self, link: Link) -> Share:
         key = self._value[link[0]] * len(self._leaf) + self._leaf[link[1]]

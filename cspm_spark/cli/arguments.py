@@ -88,6 +88,7 @@ def _add_mine(parser: _Parser) -> None:
     add("--time-limit", type=float, metavar="SECONDS", help="start no round after so long a search")
     add("--positions", action="store_true", help="also store each a-star's vertices")
     add("--no-findings", action="store_true", help="store neither mixing table nor findings")
+    add("--no-code-table", action="store_true", help="skip the search, and store only those two")
     add = parser.running.add_argument
     add("--search-on", choices=get_args(SearchOn), help="on Spark, where the search runs (auto)")
     about = "the memory that auto lets a search on the driver take (2048, or less)"

@@ -20,12 +20,14 @@ from cspm_spark.errors import counted, redacted
 from cspm_spark.inputs.door import open_graph
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model import display, findings_text, mixing_text
+from cspm_spark.model.manifest import MANIFEST, has_code_table
 from cspm_spark.model.model import Model, summaries
 from cspm_spark.runtime import session
 from cspm_spark.runtime.choices import check_count
 from cspm_spark.runtime.compiling import first_compilation
 from cspm_spark.runtime.locating import locate, needs_spark
 from cspm_spark.runtime.progress import log
+from cspm_spark.runtime.publishing.reading import steadily
 from cspm_spark.runtime.result import open_result
 
 T = TypeVar("T")
@@ -51,14 +53,23 @@ def _load(path: str, engine: str = "auto") -> Model:
     return Model.load(path, spark=_session_for(path, engine))
 
 
-def mine(dry_run: bool = False, no_findings: bool = False, **flags: Any) -> None:
+def _steadily(path: str, use: Callable[[Model], T]) -> T:
+    """For a use that reads on after the model is opened. An overwrite makes it start again."""
+    return steadily(locate(path, _session_for(path)), MANIFEST, lambda: use(_load(path)))
+
+
+def mine(
+    dry_run: bool = False, no_findings: bool = False, no_code_table: bool = False, **flags: Any
+) -> None:
     options = InputOptions(**_input_flags(flags))
     if dry_run:
         _describe_input(options, flags)
         return
-    if not no_findings:
+    if not (no_findings or no_code_table):
         first_compilation.meanwhile = compile_findings_beside
-    model = cspm_spark.mine(**flags, findings=not no_findings, input_options=options)
+    model = cspm_spark.mine(
+        **flags, findings=not no_findings, code_table=not no_code_table, input_options=options
+    )
     print(display.headline(model.manifest), flush=True)
     log.info("the model is in %s", redacted(flags["output"]))
     for summary in summaries(model, _SHOWN):
@@ -140,8 +151,7 @@ def findings(
 
 
 def show(model: str, form: str = "table", **choice: Any) -> None:
-    stored = _load(model)
-    astars = stored.top(**choice)
+    stored, astars = _steadily(model, lambda stored: (stored, stored.top(**choice)))
     if form == "table":
         print(f"{display.headline(stored.manifest)}\n{display.as_text(astars)}")
         return
@@ -170,9 +180,8 @@ def _as_cell(cell: Any) -> Any:
 
 
 def _with_model(function: Callable[..., T], path: str, flags: dict[str, Any]) -> T:
-    """Flags about the input add to those that the model was mined with."""
     model = _load(path, flags.get("engine", "auto"))
-    options = InputOptions(**model.manifest["options"]["input"] | _input_flags(flags))
+    options = InputOptions(**_input_flags(flags))
     return function(model, **flags, input_options=options)
 
 
@@ -220,19 +229,25 @@ def report(model: str, output: str) -> None:
     from cspm_spark.reporting.job import TABLES
 
     result = open_result(locate(model, _session_for(model)), TABLES)
-    cspm_spark.report(result or _load(model), output, spark=_session_for(output))
+    write = partial(cspm_spark.report, output=output, spark=_session_for(output))
+    write(result) if result else _steadily(model, write)
     log.info("the report is in %s", redacted(output))
 
 
 def verify(model: str, **flags: Any) -> None:
-    found = _with_model(cspm_spark.verify, model, flags)
-    print(f"lossless: {found.vertices:,} vertices decode to their neighbours' values")
-    merges, astars = counted(found.merges, "merge"), counted(found.astars, "a-star")
-    print(f"replayed {merges} and recounted {astars}; all agree")
-    print(
-        f"{found.data_bits:,.3f} data bits + {found.model_bits:,.3f} model bits "
-        f"= {found.total_bits:,.3f} bits"
-    )
+    stored = _load(model, flags.get("engine", "auto"))
+    options = InputOptions(**_input_flags(flags))
+    found = cspm_spark.verify(stored, **flags, input_options=options)
+    if has_code_table(stored.manifest):
+        print(f"lossless: {found.vertices:,} vertices decode to their neighbours' values")
+        merges, astars = counted(found.merges, "merge"), counted(found.astars, "a-star")
+        print(f"replayed {merges} and recounted {astars}; all agree")
+        print(
+            f"{found.data_bits:,.3f} data bits + {found.model_bits:,.3f} model bits "
+            f"= {found.total_bits:,.3f} bits"
+        )
+    else:
+        print(f"recounted {counted(found.astars, 'pair')} of values; all agree")
     if found.findings is not None:
         print(f"recounted {counted(found.findings, 'finding')}, mirrors included; all agree")
     if found.terms is not None:

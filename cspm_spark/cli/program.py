@@ -64,10 +64,14 @@ def main(arguments: Sequence[str]) -> int:
         flags = parse(arguments)
         log.setLevel(logging.WARNING if flags.pop("quiet", False) else logging.INFO)
         spare_pandas()
-        from cspm_spark.cli import commands  # not before: `--help` needs none of it
+        from cspm_spark.cli import commands
+        from cspm_spark.model.stored_table import (
+            read_briefly,  # not before: `--help` needs none of it
+        )
 
         try:
-            status = getattr(commands, flags.pop("command"))(**flags) or 0
+            with read_briefly():
+                status = getattr(commands, flags.pop("command"))(**flags) or 0
         except OSError:
             raise
         except Exception as error:  # Spark can also fail outside a job

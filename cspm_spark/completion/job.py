@@ -15,6 +15,7 @@ from cspm_spark.engines.engine import start_network
 from cspm_spark.engines.placement import Placement
 from cspm_spark.inputs.door import open_as_mined
 from cspm_spark.inputs.options import InputOptions
+from cspm_spark.model.manifest import require_code_table
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import loading_for
 from cspm_spark.runtime.choices import EngineName, MethodName, check_choice, check_count
@@ -45,6 +46,7 @@ def complete(
     """
     method = method or ("blend" if baseline is None else "astar")
     check_choice("--method", method, MethodName)
+    require_code_table(model.manifest)
     refuse_edge_types(InputOptions(**model.manifest["options"]["input"]), "mine a model")
     top, placement = check_count("--top", top, 1) or 1, Placement(partitions)
     given = open_as_mined(model.manifest, edges, attributes, engine, input_options, spark, output)

@@ -33,7 +33,8 @@ class Knowledge:
         has_findings = model.manifest.get("findings")
         self._findings = model.table(FINDINGS) if has_findings else SCHEMAS[FINDINGS].empty_table()
         self._values = len(numbering.values)
-        self._core, self._leafset = numbering.lines
+        leafset, core, _ = numbering.lines_in(self._astars)
+        self._core, self._leafset = core.astype(np.int64), leafset.astype(np.int64)
 
     def by_code_length(self) -> AStars:
         return self._filed(np.arange(len(self._core)))

@@ -1,19 +1,21 @@
 """A graph that has been built, here or on Spark."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import pyarrow as pa
 
 from cspm_spark.engines.kernels.coresets import CoreTable
-from cspm_spark.engines.kernels.shard import Pairs, Shard, Vertices
+from cspm_spark.engines.kernels.shard import Pairs, Shard, Vertices, open_shard
 from cspm_spark.engines.linking import Loading, link_whole
 from cspm_spark.engines.local import build as local_build
 from cspm_spark.engines.local import shards as local
 from cspm_spark.engines.local.network import LocalNetwork
 from cspm_spark.engines.neighbourhoods import Neighbourhoods, deal
 from cspm_spark.engines.network import Network
+from cspm_spark.engines.owners import ONE_OWNER
 from cspm_spark.engines.protocol import Shards
 from cspm_spark.engines.sampling import ArcSample
 from cspm_spark.engines.spark import build as spark_build
@@ -21,14 +23,21 @@ from cspm_spark.engines.spark import shards as spark
 from cspm_spark.engines.spark.network import SparkNetwork
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.meaning.remarks import remark_on
-from cspm_spark.runtime.pieces import LocalPieces
+from cspm_spark.runtime.pieces import LocalPieces, Pieces
 from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.ragged import Lists
-from cspm_spark.runtime.result_table import ResultTable
-from cspm_spark.runtime.session import Caches, count_slots
+from cspm_spark.runtime.session import Caches, count_slots, setting
 
 S = TypeVar("S")
-VertexTask = Callable[[pa.Array, Lists, Lists], Iterator[pa.Table]]  # ids, coresets, covers
+_ADAPTIVE = "spark.sql.adaptive.enabled"
+
+
+class Encoded(NamedTuple):
+    """The vertices of a shard."""
+
+    ids: pa.Array
+    cores: Lists
+    covers: Lists
 
 
 class GraphEngine:
@@ -36,13 +45,16 @@ class GraphEngine:
 
     def __init__(self, graph: Graph, loading: Loading) -> None:
         self.spark, self.id_type, self.directed = graph.spark, graph.id_type, graph.directed
-        self._caches = Caches()
+        self._caches, self._ending = Caches(), ExitStack()
+        self._ending.callback(self._caches.close)
         try:
             slots = count_slots(graph.spark) if graph.spark else None
             if slots is None:
                 built = local_build.build(graph, loading)
             else:
                 built = spark_build.build(graph, loading, slots, self._caches)
+            if graph.spark:  # from here on the tasks are fixed, and planning again only takes time
+                self._ending.enter_context(setting(graph.spark, _ADAPTIVE, "false"))
             self.vocabulary, self.types = built.vocabulary, graph.types
             self._samples = built.samples
             self.counts = built.census.counts(self.vocabulary, graph.directed)
@@ -53,28 +65,30 @@ class GraphEngine:
             if loading.known is None:
                 remark_on(self.vocabulary.values.to_pylist())
             self.plan = loading.placement.plan(built.entries, self.counts.holders, slots)
-            self._neighbourhoods = deal(built.pieces, self.plan.shards, self.plan.tasks).kept(
-                self._caches
-            )
+            self._neighbourhoods = deal(built, self.plan.shards, self.plan.tasks).kept(self._caches)
         except BaseException:
-            self._caches.close()
+            self._ending.close()
             raise
         self._coresets = CoreTable.of_single_values(self.vocabulary.frequency)
+        self._searching = loading.searching
         self._rounds: list[Pairs] = []
         self._shards: local.LocalShards | spark.SparkShards | None = None
 
     def shards(self) -> Shards[Shard]:
+        moment = f" after {len(self._rounds)} rounds"
+        parallelism = self.plan.threads or self.plan.tasks
+        return Shards(self._opened(), self.plan.shards, parallelism, self._caches, moment)
+
+    def _opened(self) -> Pieces[Shard]:
         if self._shards is None:
             first = self._neighbourhoods.map(partial(_vertices, self._coresets))
             if self.plan.threads:
                 self._shards = local.LocalShards(LocalPieces(first.collect("fetch the shards")))
-            else:
+            elif self._searching:
                 self._shards = spark.SparkShards(first, self._caches)
-        parallelism, moment = (
-            self.plan.threads or self.plan.tasks,
-            f" after {len(self._rounds)} rounds",
-        )
-        return Shards(self._shards.after(self._rounds), self.plan.shards, parallelism, moment)
+            else:
+                return first.map(open_shard)
+        return self._shards.after(self._rounds)
 
     def merge(self, merges: Pairs) -> None:
         self._rounds.append(merges)
@@ -95,17 +109,16 @@ class GraphEngine:
 
     def neighbourhoods(self) -> Shards[Neighbourhoods]:
         """As they were built, whatever has been merged since."""
-        return Shards(self._neighbourhoods, self.plan.shards, self.plan.tasks)
+        return Shards(self._neighbourhoods, self.plan.shards, self.plan.tasks, self._caches)
 
     def derived(self, step: Callable[[Neighbourhoods], S]) -> Shards[S]:
         """Other shards, made once from the neighbourhoods."""
         pieces = self._neighbourhoods.map(step).kept(self._caches, in_memory=True)
-        return Shards(pieces, self.plan.shards, self.plan.tasks)
+        return Shards(pieces, self.plan.shards, self.plan.tasks, self._caches)
 
-    def for_vertices(self, task: VertexTask, schema: pa.Schema) -> ResultTable:
-        """The rows that the task gives for all vertices with attributes, as they now stand."""
-        run = partial(_for_vertices, task, self._coresets, Pairs.join(self._rounds))
-        return ResultTable(self._neighbourhoods.map(run), schema)
+    def encoded(self) -> Pieces[Encoded]:
+        """All vertices with attributes, as they now stand."""
+        return self._neighbourhoods.map(partial(_encoded, self._coresets, Pairs.join(self._rounds)))
 
     def __enter__(self) -> Self:
         return self
@@ -113,15 +126,15 @@ class GraphEngine:
     def __exit__(self, kind: type | None, error: object, trace: object) -> None:
         if error is None:  # a run that has failed or been stopped starts no further job
             self.end_search()
-        self._caches.close()
+        self._ending.close()
 
 
 def linked_shares(graph: Graph, loading: Loading, caches: Caches) -> spark_build.Shares:
-    """The graph with its arcs. A vertex is owned by the share that `groups_of` gives it."""
+    """The graph with its arcs."""
     if graph.spark:
         return spark_build.share_out(graph, loading, count_slots(graph.spark), caches)
     linked = link_whole(graph, loading)
-    return spark_build.Shares(LocalPieces([linked]), 1, linked.vocabulary)
+    return spark_build.Shares(LocalPieces([linked]), ONE_OWNER, linked.vocabulary)
 
 
 def start_network(graph: Graph, loading: Loading) -> Network:
@@ -137,8 +150,6 @@ def _vertices(coresets: CoreTable, shard: Neighbourhoods) -> Vertices:
     return vertices._replace(cores=coresets.cover(vertices.cores))
 
 
-def _for_vertices(
-    task: VertexTask, coresets: CoreTable, merges: Pairs, shard: Neighbourhoods
-) -> Iterator[pa.Table]:
+def _encoded(coresets: CoreTable, merges: Pairs, shard: Neighbourhoods) -> Encoded:
     cores, covers, *_ = spark.replayed(merges, _vertices(coresets, shard))
-    return task(shard.ids, cores, covers.compact())
+    return Encoded(shard.ids, cores, covers.compact())

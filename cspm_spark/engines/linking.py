@@ -31,6 +31,7 @@ class Loading:
     known: pa.Array | None = None  # a model's values, which are kept however rare or absent
     tallies: bool = False  # also count how many neighbours hold each value, as findings need
     sample: bool = False  # also draw a sample of the arcs, as the mixing table needs
+    searching: bool = True  # whether the shards get many questions, or any merge
 
     def frequent(self, rows: pa.Table) -> Frequent:
         return Frequent.among(rows, self.min_frequency, self.known)

@@ -13,16 +13,17 @@ from cspm_spark.engines.census import Census, Vocabulary
 from cspm_spark.engines.kernels.arcs import Arcs, count_values
 from cspm_spark.engines.kernels.shard import Vertices, loop_order
 from cspm_spark.engines.linking import Linked, Loading
+from cspm_spark.engines.owners import Owners, Work
 from cspm_spark.engines.sampling import ArcSample, Ends, Sampling
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.meaning.edge_types import Kind
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.runtime.compiling import Ids, Ints
-from cspm_spark.runtime.lottery import groups_of, tickets
+from cspm_spark.runtime.lottery import tickets
 from cspm_spark.runtime.pieces import Mail, Pieces
-from cspm_spark.runtime.ragged import Lists, even_cuts, offsets, transpose
+from cspm_spark.runtime.ragged import Lists, even_cuts, offsets
 
-_ENTRIES_PER_RUN = 2_000_000
+_ENTRIES_PER_RUN, _SAMPLED_PER_RUN = 2_000_000, 64
 
 
 class Seen(NamedTuple):
@@ -89,6 +90,7 @@ class Built(NamedTuple):
     vocabulary: Vocabulary
     census: Census
     samples: list[list[ArcSample]]  # in parts, each by type of edge; if they were asked for
+    work: list[Work]
 
 
 class Gathering(NamedTuple):
@@ -146,16 +148,20 @@ def runs(degree: Ints, held: Lists) -> list[slice]:
     return [slice(*bounds) for bounds in pairwise(cuts)]
 
 
-def deal(pieces: Pieces[list[Neighbourhoods]], shards: int, tasks: int) -> Pieces[Neighbourhoods]:
-    """Spread the vertices evenly over so many shards. On Spark, a task has several."""
-    return pieces.map(partial(_dealt, shards)).shuffle(tasks, _as_shard)
+def work_in(parts: Sequence[Neighbourhoods]) -> list[Work]:
+    return [Work.among(part.ids, part.cover_sizes() + 1, _SAMPLED_PER_RUN) for part in parts]
 
 
-def _dealt(shards: int, parts: list[Neighbourhoods]) -> Mail[Neighbourhoods]:
+def deal(built: Built, shards: int, tasks: int) -> Pieces[Neighbourhoods]:
+    """Spread the cover entries evenly over so many shards. On Spark, a task has several."""
+    owners = Owners.of_equal(built.work, shards)
+    return built.pieces.map(partial(_dealt, owners)).shuffle(tasks, _as_shard)
+
+
+def _dealt(owners: Owners, parts: list[Neighbourhoods]) -> Mail[Neighbourhoods]:
     for part in parts:
-        members = transpose(Lists.of_one_each(groups_of(part.ids, shards, seed=1)), shards)
-        for shard in np.flatnonzero(members.lengths()).tolist():
-            yield shard, part.take(members.section(shard, shard + 1).item.astype(np.int64))
+        for shard, rows in owners.members(part.ids).filled():
+            yield shard, part if len(rows) == len(part.ids) else part.take(rows.astype(np.int64))
 
 
 def _as_shard(number: int, parts: list[Neighbourhoods]) -> Neighbourhoods:

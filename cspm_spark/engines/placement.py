@@ -40,6 +40,10 @@ class Placement:
             raise InputError("--search-on executors needs Spark; drop it, or drop --engine local")
         return "spark" if self.search_on == "executors" and asked == "auto" else asked
 
+    def budget(self) -> int:
+        usual = min(DRIVER_BUDGET, machine_memory() // 4 // 2**20)
+        return usual if self.driver_budget is None else self.driver_budget
+
     def plan(self, entries: int, vertices: int, slots: int | None) -> Plan:
         """`slots` are Spark's, if the graph is there."""
         here = slots is None or self._on_driver(entries, vertices)
@@ -53,8 +57,7 @@ class Placement:
         if self.search_on != "auto":
             return self.search_on == "driver"
         needed = (_BYTES_PER_ENTRY * entries + _BYTES_PER_VERTEX * vertices) // 2**20 + 1
-        budget = self.driver_budget
-        budget = min(DRIVER_BUDGET, machine_memory() // 4 // 2**20) if budget is None else budget
+        budget = self.budget()
         where, verdict = ("driver", "within") if needed <= budget else ("executors", "over")
         reason = f"it needs about {needed:,} MiB, {verdict} the --driver-budget of {budget:,}"
         log.info("search on the %s (%s)", where, reason)

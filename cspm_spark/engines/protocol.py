@@ -1,11 +1,11 @@
 """All that a search knows of an engine: it asks questions of shards, and merges."""
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs, Shard
 from cspm_spark.runtime.compiling import Ids, Ints
 from cspm_spark.runtime.machine import task_count
-from cspm_spark.runtime.pieces import Mail, Pieces
-from cspm_spark.runtime.ragged import Rows, add, even_cuts, offsets, stack
+from cspm_spark.runtime.pieces import LocalPieces, Mail, Pieces
+from cspm_spark.runtime.ragged import Lists, Rows, even_cuts, offsets, stack, sum_rows, transpose
+from cspm_spark.runtime.session import Caches
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -23,7 +24,6 @@ T = TypeVar("T")
 # Work that might give a task or a thread more counts than this is split into several questions.
 COUNTS_PER_QUESTION = 24_000_000
 _COUNTS_PER_RUN = 1_000_000
-_FEW_SHARDS = 16
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,12 @@ class Shards(Generic[S]):
     pieces: Pieces[S]
     number: int
     parallelism: int  # how many threads or tasks draw answers
+    caches: Caches
     moment: str = ""  # for the names of Spark's jobs
+
+    @property
+    def are_here(self) -> bool:
+        return isinstance(self.pieces, LocalPieces)
 
     def ask(
         self,
@@ -51,14 +56,29 @@ class Shards(Generic[S]):
 
         Keys are below `width`, and `sizes` guesses at each row's length, summed over the shards.
         """
-        start, name = offsets(sizes), f"count {label}{self.moment}"
-        parts = task_count(int(start[-1]), _COUNTS_PER_RUN, self.parallelism)
-        runs = [slice(*bounds) for bounds in pairwise(even_cuts(start, parts).tolist())]
-        mail = self.pieces.map(count).map(partial(_by_run, runs))
-        answers = mail.shuffle(
-            min(len(runs), self.parallelism), partial(_answer, answer, width, runs)
+        runs = self.runs(sizes)
+        return self.in_order(
+            label, self.answers(count, width, runs, partial(_of_run, answer, runs))
         )
-        return [found for _, found in sorted(answers.collect(name))]
+
+    def runs(self, sizes: Ints | Ids, counts: int = _COUNTS_PER_RUN) -> list[slice]:
+        start = offsets(sizes)
+        cuts = even_cuts(start, task_count(int(start[-1]), counts, self.parallelism))
+        return [slice(*bounds) for bounds in pairwise(cuts.tolist())]
+
+    def answers(
+        self,
+        count: Callable[[S], Rows],
+        width: int,
+        runs: Sequence[slice | Ints],
+        answer: Callable[[int, Rows], T],
+    ) -> Pieces[T]:
+        """One for each run of rows, from its number and its sums. Runs may overlap."""
+        mail = self.pieces.map(count).map(partial(_by_run, runs))
+        return mail.shuffle(min(len(runs), self.parallelism), partial(_answer, answer, width))
+
+    def in_order(self, label: str, numbered: Pieces[tuple[int, T]]) -> list[T]:
+        return [found for _, found in sorted(numbered.collect(f"count {label}{self.moment}"))]
 
     def portions(self, sizes: Ints) -> Iterator[slice]:
         """Runs of rows that are each few enough for one question."""
@@ -66,11 +86,10 @@ class Shards(Generic[S]):
         cuts = even_cuts(start, int(start[-1]) // (COUNTS_PER_QUESTION * self.parallelism) + 1)
         return (slice(*bounds) for bounds in pairwise(cuts.tolist()))
 
-    def sums(self, label: str, count: Callable[[S], Rows], width: int, rows: int) -> Rows:
-        """The rows that all shards count, added up. If they are few, that needs no shuffle."""
-        if self.number > _FEW_SHARDS and rows * width * self.number > COUNTS_PER_QUESTION:
-            return stack(self.ask(label, count, width, np.ones(rows, np.int64), _as_they_are))
-        return add(self.pieces.map(count).collect(f"count {label}{self.moment}"), width)
+    def sums(self, label: str, count: Callable[[S], Rows], width: int) -> Rows:
+        """The rows that all shards count, added up in this process."""
+        parts = self.pieces.map(count).map(_Filled.of).collect(f"count {label}{self.moment}")
+        return _added(parts, width)
 
     def total(self, label: str, count: Callable[[S], Ints | Ids]) -> Ints:
         """The sum of one array from each shard."""
@@ -81,22 +100,41 @@ class Shards(Generic[S]):
         return total
 
 
-def _by_run(runs: list[slice], rows: Rows) -> Mail[Rows]:
-    return ((number, rows.section(run.start, run.stop)) for number, run in enumerate(runs))
+class _Filled(NamedTuple):
+    """The rows for which a shard has counted anything. With many shards, those are few."""
+
+    of_all: int
+    number: Ids
+    rows: Rows
+
+    @staticmethod
+    def of(rows: Rows) -> "_Filled":
+        number = np.flatnonzero(rows.start[1:] > rows.start[:-1])
+        start = np.append(rows.start[number], rows.start[-1])
+        return _Filled(len(rows.start) - 1, number.astype(np.uint32), rows._replace(start=start))
 
 
-def _answer(
-    answer: Callable[[slice, Rows], T],
-    width: int,
-    runs: list[slice],
-    number: int,
-    parts: list[Rows],
+def _added(parts: list[_Filled], width: int) -> Rows:
+    numbers = Lists.of_one_each(np.concatenate([part.number for part in parts]))
+    sources, rows = transpose(numbers, parts[0].of_all), stack([part.rows for part in parts])
+    parts.clear()
+    return sum_rows(sources, rows, width)
+
+
+def _by_run(runs: Sequence[slice | Ints], rows: Rows) -> Mail[_Filled]:
+    for number, run in enumerate(runs):
+        some = rows.section(run.start, run.stop) if isinstance(run, slice) else rows.take(run)
+        yield number, _Filled.of(some)
+
+
+def _answer(answer: Callable[[int, Rows], T], width: int, number: int, parts: list[_Filled]) -> T:
+    return answer(number, _added(parts, width))
+
+
+def _of_run(
+    answer: Callable[[slice, Rows], T], runs: list[slice], number: int, sums: Rows
 ) -> tuple[int, T]:
-    return number, answer(runs[number], add(parts, width))
-
-
-def _as_they_are(run: slice, sums: Rows) -> Rows:
-    return sums
+    return number, answer(runs[number], sums)
 
 
 class Engine(Protocol):

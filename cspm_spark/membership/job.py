@@ -61,14 +61,14 @@ def members(
         closing(Caches()) as caches,
     ):
         graph = given.graph()
-        linked, shares, vocabulary = linked_shares(graph, loading_for(model, placement), caches)
+        linked, owners, vocabulary = linked_shares(graph, loading_for(model, placement), caches)
         numbering, values = Numbering(model, vocabulary.values, graph.types), len(vocabulary.values)
         cores, leaves = numbering.sides(chosen)
         kinds, side = np.unique(leaves.item // values, return_inverse=True)
         wanted = np.zeros((len(kinds), values), np.bool_)
         wanted[side, leaves.item % values] = True
-        sighting = Sighting([graph.types.kinds[kind] for kind in kinds], wanted, shares)
-        holders = linked.map(sighting.send).shuffle(shares, sighting.receive).kept(caches)
+        sighting = Sighting([graph.types.kinds[kind] for kind in kinds], wanted, owners)
+        holders = linked.map(sighting.send).shuffle(owners.number, sighting.receive).kept(caches)
 
         census, totals = holders.fold(
             "count the values around", lambda part: (part.census, _totals(wanted.shape, part)), _add

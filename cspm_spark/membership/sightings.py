@@ -14,11 +14,11 @@ import pyarrow.compute as pc
 from cspm_spark.engines.census import Census
 from cspm_spark.engines.kernels.arcs import count_values, neighbours
 from cspm_spark.engines.linking import Linked
+from cspm_spark.engines.owners import Owners
 from cspm_spark.inputs.meaning.edge_types import Kind
 from cspm_spark.runtime.compiling import Flags, Ids, Ints, kernel
-from cspm_spark.runtime.lottery import groups_of
 from cspm_spark.runtime.pieces import Mail
-from cspm_spark.runtime.ragged import Lists, offsets, transpose
+from cspm_spark.runtime.ragged import Lists, offsets
 from cspm_spark.runtime.ragged_arrow import whole
 
 
@@ -65,23 +65,19 @@ def _lowest(around: Lists, held: Lists, rank: Ids, found: Lists, values: int) ->
 class Sighting:
     kinds: list[Kind]
     wanted: Flags  # by place among those kinds, and value
-    shares: int
+    owners: Owners
 
     def send(self, linked: Linked) -> Mail[Holders | _Letter]:
         ids, held, values = linked.ids, linked.held, self.wanted.shape[1]
-        holds, share = held.lengths() > 0, groups_of(ids, self.shares)
+        holds = held.lengths() > 0
         own = np.flatnonzero(holds)
-        home = int(share[linked.own][0]) if linked.own.any() else 0
+        home = self.owners.home(ids.filter(linked.own))
         yield home, Holders(ids.take(own), held.take(own), [], linked.census)
         order = np.asarray(pc.sort_indices(ids))
-        rank, members = (
-            np.argsort(order).astype(np.uint32),
-            transpose(Lists.of_one_each(share), self.shares),
-        )
+        rank, members = np.argsort(order).astype(np.uint32), self.owners.members(ids)
         for side, kind in enumerate(self.kinds):
             theirs = held.where(self.wanted[side][held.item])
-            for number in np.flatnonzero(members.lengths()).tolist():
-                receivers = members.section(number, number + 1).item
+            for number, receivers in members.filled():
                 around = neighbours(linked.ways_of(kind).forward, receivers, holds)
                 some = np.flatnonzero(around.lengths())
                 around = Lists(np.append(around.start[some], len(around.item)), around.item)

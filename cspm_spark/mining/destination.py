@@ -9,10 +9,13 @@ from cspm_spark.mining.checkpoints import Checkpoints
 from cspm_spark.mining.record import Record
 from cspm_spark.model.code_tables import CodeTables
 from cspm_spark.model.manifest import Manifest, read_manifest, write_manifest
-from cspm_spark.model.model import Model, model_publication, open_model
+from cspm_spark.model.model import Model, model_publication, open_model, stored_tables
+from cspm_spark.model.numbered_table import NumberedTable, SpreadTable
 from cspm_spark.model.schemas import MIXING, POSITIONS
+from cspm_spark.runtime.pieces import LocalPieces
 from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.publishing.publication import Publication
+from cspm_spark.runtime.result_table import ResultTable
 from cspm_spark.runtime.storage import Location
 from cspm_spark.search.driver import SearchState
 
@@ -29,12 +32,16 @@ class Destination:
         return SearchState(), lambda: None
 
     def publish(self, record: Record, state: SearchState) -> Model:
-        return Model(*record.close(state), None)
+        manifest, tables = record.close(state)
+        here = {
+            name: t.gathered() if isinstance(t, SpreadTable) else t for name, t in tables.items()
+        }
+        return Model(manifest, here)
 
 
 class _Folder(Destination):
-    def __init__(self, publication: Publication, resume: bool) -> None:
-        self._publication, self._resume = publication, resume
+    def __init__(self, publication: Publication, resume: bool, budget: int) -> None:
+        self._publication, self._resume, self._budget = publication, resume, budget
         if not self._stored_manifest():
             publication.check_free()
 
@@ -74,25 +81,35 @@ class _Folder(Destination):
 
     def publish(self, record: Record, state: SearchState) -> Model:
         manifest, tables = record.close(state)
-        engine, staging, names = record.engine, self._publication.staging, list(tables)
+        engine, publication = record.engine, self._publication
+        staging, names, here = publication.staging, list(tables), dict[str, NumberedTable]()
         for name, table in tables.items():
+            if isinstance(table, SpreadTable) and isinstance(table.pieces, LocalPieces):
+                table = table.gathered()
             table.write(staging / name)
+            if isinstance(table, NumberedTable):
+                here[name] = table
         if record.settings.positions:
             listing = CodeTables(record.database, engine).positions()
-            rows = engine.for_vertices(listing.of, listing.schema(engine.id_type))
+            rows = ResultTable(engine.encoded().map(listing.of), listing.schema(engine.id_type))
             rows.write(staging / POSITIONS, int(record.database.table.positions.sum()))
             names.append(POSITIONS)
         record.watch.lap("write")
         manifest = write_manifest(manifest, staging, names)
-        self._publication.publish()
-        return Model(manifest, tables, self._publication.output)
+        there = stored_tables(
+            manifest, staging, publication.output, self._budget, {*names} - {*here}
+        )
+        publication.publish()
+        return Model(manifest, {name: here.get(name) or there[name] for name in names})
 
 
 @contextmanager
-def destination(output: Location | None, overwrite: bool, resume: bool) -> Iterator[Destination]:
+def destination(
+    output: Location | None, overwrite: bool, resume: bool, budget: int
+) -> Iterator[Destination]:
     """Refuses an output that is taken before any work is done."""
     if output is None:
         yield Destination()
         return
     with model_publication(output, overwrite) as publication:
-        yield _Folder(publication, resume)
+        yield _Folder(publication, resume, budget)

@@ -1,6 +1,7 @@
 """The main job: read, build, search, find, publish."""
 
 import os
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,7 +23,7 @@ from cspm_spark.runtime.choices import Coresets, EngineName, Search, SearchOn
 from cspm_spark.runtime.progress import Stopwatch
 from cspm_spark.runtime.session import SparkSession
 from cspm_spark.search.database import InvertedDatabase
-from cspm_spark.search.driver import run_search
+from cspm_spark.search.driver import SearchState, run_search
 from cspm_spark.search.slim import slim
 
 
@@ -45,6 +46,7 @@ def mine(
     min_frequency: int = 1,
     positions: bool = False,
     findings: bool = True,
+    code_table: bool = True,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
 ) -> Model:
@@ -59,14 +61,14 @@ def mine(
     """
     watch = Stopwatch()
     limits = max_merges, time_limit, min_frequency
-    settings = Settings(search, coresets, *limits, bool(positions), bool(findings))
+    settings = Settings(search, coresets, *limits, *map(bool, (positions, findings, code_table)))
     placement = Placement(partitions, search_on, driver_budget)
     if output is None and (positions or resume):
         raise InputError("positions and checkpoints are kept on disk; give an output folder")
     given = open_graph(
         edges, attributes, directed, placement.engine(engine), input_options, spark, output
     )
-    with destination(given.output, overwrite, resume) as store:
+    with destination(given.output, overwrite, resume, placement.budget()) as store:
         return mine_graph(given.graph(), settings, placement, store, watch)
 
 
@@ -80,8 +82,13 @@ def mine_graph(
     store, watch = store or Destination(), watch or Stopwatch()
     watch.lap("read")
 
+    searching = settings.code_table or settings.coresets == "slim"
     loading = Loading(
-        settings.min_frequency, placement, tallies=settings.findings, sample=settings.findings
+        settings.min_frequency,
+        placement if searching else replace(placement, search_on="executors"),
+        tallies=settings.findings,
+        sample=settings.findings,
+        searching=searching,
     )
     with GraphEngine(graph, loading) as engine:
         coresets = CoreTable.of_single_values(engine.vocabulary.frequency)
@@ -95,9 +102,12 @@ def mine_graph(
         if finished := store.finished(record):
             return finished
 
-        state, save = store.checkpoints(record)
-        run_search(database, state, settings.search, settings.max_merges, settings.time_limit, save)
-        watch.lap("search")
+        state = SearchState()
+        if settings.code_table:
+            state, save = store.checkpoints(record)
+            limits = settings.max_merges, settings.time_limit
+            run_search(database, state, settings.search, *limits, save)
+            watch.lap("search")
 
         if settings.findings:
             mixer = Mixer(graph, engine)

@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+import operator
 from dataclasses import asdict
 
-import numpy as np
+import pyarrow.compute as pc
 
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings.ranking import Findings
@@ -14,13 +15,15 @@ from cspm_spark.mining.settings import Settings
 from cspm_spark.mixing.effects import Effect, Mixer
 from cspm_spark.model.code_tables import CodeTables
 from cspm_spark.model.insights import findings_table, mixing_tables
-from cspm_spark.model.manifest import FORMAT_VERSION, Manifest
-from cspm_spark.model.numbered_table import NumberedTable
-from cspm_spark.model.schemas import FINDINGS, MIXING
+from cspm_spark.model.manifest import WITH_EDGE_TYPES, WITHOUT_CODE_TABLE, Manifest
+from cspm_spark.model.numbered_table import NumberedTable, SpreadTable
+from cspm_spark.model.schemas import FINDINGS, MIXING, SCHEMAS, VALUE_PAIRS
 from cspm_spark.runtime.progress import Stopwatch
 from cspm_spark.search.database import InvertedDatabase
 from cspm_spark.search.driver import SearchState
 from cspm_spark.version import __version__
+
+_OF_THE_SEARCH = ("description_length", "astars", "significant_astars", "search")
 
 
 class Record:
@@ -37,6 +40,8 @@ class Record:
         self.settings, self.engine, self.database, self.watch = settings, engine, database, watch
         self._reading = graph.reading
         asked = asdict(settings) | {"directed": graph.directed, "input": recorded(graph.options)}
+        if settings.code_table:  # as the releases without that option have it
+            del asked["code_table"]
         self._options = json.loads(json.dumps(asked))
         # Of all that decides the search: the graph's content, not its files or their order.
         del asked["findings"]
@@ -59,26 +64,25 @@ class Record:
         self._tables[FINDINGS] = findings_table(found, self.engine)
         self._summaries[FINDINGS] = found.summary()
 
-    def close(self, state: SearchState) -> tuple[Manifest, dict[str, NumberedTable]]:
+    def close(self, state: SearchState) -> tuple[Manifest, dict[str, NumberedTable | SpreadTable]]:
         database, engine = self.database, self.engine
-        tables = CodeTables(database, engine).with_history(state.rounds) | self._tables
-        significant = np.asarray(tables["astars"].rows["significant"])
+        code_tables = CodeTables(database, engine)
+        astars, version = code_tables.astars(), WITH_EDGE_TYPES if engine.types else 1
+        tables: dict[str, NumberedTable | SpreadTable]
+        if self.settings.code_table:
+            tables = {"astars": astars, **code_tables.tables(), **code_tables.history(state.rounds)}
+            searched = self._searched(astars, state)
+        else:
+            tables = {
+                VALUE_PAIRS: astars.select(SCHEMAS[VALUE_PAIRS].names),
+                **code_tables.tables(),
+            }
+            searched, version = dict.fromkeys(_OF_THE_SEARCH), WITHOUT_CODE_TABLE
         manifest = {
-            "format_version": FORMAT_VERSION if engine.types else 1,
+            "format_version": version,
             "cspm_spark_version": __version__,
-            "description_length": {
-                "initial": database.initial._asdict(),
-                "final": database.table.description_length()._asdict(),
-            },
-            "astars": len(significant),
-            "significant_astars": int(significant.sum()),
+            **searched,
             **self._summaries,
-            "search": {
-                "stopped": state.stopped,
-                "rounds": len(state.rounds),
-                "merges": database.merge_count,
-                "gain_evaluations": sum(row.gain_evaluations for row in state.rounds),
-            },
             "options": self._options,
             "input": asdict(engine.counts),
             "reading": self._reading,
@@ -96,4 +100,21 @@ class Record:
                 zip(prefixes, engine.edges_by_kind.tolist(), strict=True)
             )
         self.watch.lap("tables")
-        return manifest, tables
+        return manifest, {**tables, **self._tables}
+
+    def _searched(self, astars: SpreadTable, state: SearchState) -> Manifest:
+        database = self.database
+        significant = astars.pieces.fold(
+            "rank the a-stars", lambda rows: pc.sum(rows["significant"]).as_py(), operator.add
+        )
+        bits = {"initial": database.initial, "final": database.table.description_length()}
+        search = {
+            "stopped": state.stopped,
+            "rounds": len(state.rounds),
+            "merges": database.merge_count,
+            "gain_evaluations": sum(row.gain_evaluations for row in state.rounds),
+        }
+        lengths = {stage: length._asdict() for stage, length in bits.items()}
+        return dict(
+            zip(_OF_THE_SEARCH, (lengths, astars.size, significant or 0, search), strict=True)
+        )

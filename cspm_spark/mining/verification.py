@@ -1,6 +1,8 @@
 """Checks a model against its graph by replaying it."""
 
+import operator
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,13 +19,19 @@ from cspm_spark.inputs.options import InputOptions
 from cspm_spark.mixing.effects import Effect, Mixer
 from cspm_spark.model.code_tables import CodeTables
 from cspm_spark.model.insights import findings_table, mixing_tables
-from cspm_spark.model.model import Model
+from cspm_spark.model.manifest import has_code_table
+from cspm_spark.model.model import Model, lines_of
 from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
-from cspm_spark.model.schemas import FINDINGS, MIXING
+from cspm_spark.model.schemas import FINDINGS, MIXING, VALUE_PAIRS
 from cspm_spark.runtime.choices import EngineName
+from cspm_spark.runtime.lottery import tickets
+from cspm_spark.runtime.ragged_arrow import whole
 from cspm_spark.runtime.session import SparkSession
 from cspm_spark.search.database import InvertedDatabase
+from cspm_spark.search.objective import DescriptionLength
+
+_DECISIVE = ["core", "leaves", "frequency"]
 
 
 @dataclass(frozen=True)
@@ -32,7 +40,7 @@ class Verification:
 
     vertices: int  # those with attributes; each one's cover decodes to its neighbours' values
     merges: int
-    astars: int
+    astars: int  # without a code table: the lines, and then the bits, before any merge
     data_bits: float
     model_bits: float
     total_bits: float
@@ -60,9 +68,9 @@ def verify(
         model.manifest, edges, attributes, engine, input_options, spark, same_version=True
     )
     has_findings, has_mixing = (bool(model.manifest.get(name)) for name in (FINDINGS, MIXING))
-    loading = replace(
-        loading_for(model, placement), known=None, tallies=has_findings, sample=has_mixing
-    )
+    searched = has_code_table(model.manifest)
+    loading = replace(loading_for(model, placement), known=None, searching=searched)
+    loading = replace(loading, tallies=has_findings, sample=has_mixing)
     with GraphEngine(graph := given.graph(), loading) as shards:
         vocabulary = shards.vocabulary
         _require(
@@ -73,24 +81,56 @@ def verify(
         _require(numbering.leaves.equals(shards.leaves), "its edge types are not the graph's")
         coresets = numbering.coresets._replace(frequency=vocabulary.frequency)
         database = InvertedDatabase(shards, coresets)
-        initial = _check_bits("initial", model, database)
-        merges = numbering.merges
-        wrong = database.misdecoded(merges)
-        _require(not wrong, f"{wrong} vertices do not decode to their neighbours' values")
-        gains = np.array(model.table("merges")["gain_bits"])
-        database.replay(merges, gains)
-        final = _check_bits("final", model, database)
-        _require(bool((gains > 0).all()), "a merge does not compress")
-        _require(
-            _close(initial[-1] - gains.sum(), final[-1]),
-            "its gains do not add up to the bits saved",
-        )
-        for name, expected in CodeTables(database, shards).tables().items():
+        bits = _replay(model, numbering, database) if searched else database.initial
+        tables = CodeTables(database, shards)
+        for name, expected in tables.tables().items():
             _check_table(name, model.table(name), expected)
+        astars = _check_lines(model, numbering, tables)
         findings = _check_findings(model, numbering, shards) if has_findings else None
         terms = _check_mixing(model, numbering, Mixer(graph, shards)) if has_mixing else None
-    sizes = shards.counts.holders, len(gains), len(model.table())
-    return Verification(*sizes, *final, findings, terms)
+    return Verification(shards.counts.holders, database.merge_count, astars, *bits, findings, terms)
+
+
+def _replay(model: Model, numbering: Numbering, database: InvertedDatabase) -> DescriptionLength:
+    initial, gains = _check_bits("initial", model, database), numbering.gains
+    wrong = database.misdecoded(numbering.merges)
+    _require(not wrong, f"{wrong} vertices do not decode to their neighbours' values")
+    database.replay(numbering.merges, gains)
+    final = _check_bits("final", model, database)
+    _require(bool((gains > 0).all()), "a merge does not compress")
+    _require(
+        _close(initial.total_bits - gains.sum(), final.total_bits),
+        "its gains do not add up to the bits saved",
+    )
+    return final
+
+
+def _check_lines(model: Model, numbering: Numbering, tables: CodeTables) -> int:
+    """The recounted lines stay where they are. Checksums tell whether the stored ones are those,
+    and each stored line's other columns follow from its own."""
+    name = "astars" if has_code_table(model.manifest) else VALUE_PAIRS
+    ranking, expected = tables.ranking, tables.astars()
+    sums, size, wrong = np.zeros(len(_DECISIVE), np.uint64), 0, []
+    for batch in lines_of(model).batches():
+        leafset, core, frequency = numbering.lines_in(batch)
+        with np.errstate(all="ignore"):
+            rank = np.asarray(batch["rank"])
+            rows = ranking.pricing.rows(
+                rank, core.astype(np.int64), ranking.place[leafset], frequency
+            )
+        sums, size = sums + _checksums(rows), size + len(rows)
+        wrong += _differing(batch.drop_columns(_DECISIVE), rows)
+    _require(size == expected.size, f"{name} should have {expected.size} rows")
+    if size:
+        differ = sums != expected.pieces.fold("rank the a-stars", _checksums, operator.add)
+        wrong[:0] = compress(_DECISIVE, differ)
+    _require_none(name, wrong)
+    return size
+
+
+def _checksums(lines: pa.Table) -> np.ndarray:
+    weight = tickets(whole(lines["rank"])).view(np.uint64) | np.uint64(1)
+    return np.array([weight @ (np.asarray(lines[n]) + 1).view(np.uint64) for n in _DECISIVE])
 
 
 def _require(holds: bool, fault: str) -> None:
@@ -102,7 +142,7 @@ def _close(found: Any, expected: Any) -> bool:
     return bool(np.allclose(found, expected, rtol=1e-9, atol=1e-4))
 
 
-def _check_bits(stage: str, model: Model, database: InvertedDatabase) -> tuple[float, float, float]:
+def _check_bits(stage: str, model: Model, database: InvertedDatabase) -> DescriptionLength:
     bits = database.table.description_length()
     for name, found in bits._asdict().items():
         stored = model.manifest["description_length"][stage][name]
@@ -112,14 +152,20 @@ def _check_bits(stage: str, model: Model, database: InvertedDatabase) -> tuple[f
 
 def _check_table(name: str, stored: pa.Table, expected: NumberedTable) -> None:
     _require(len(stored) == len(expected.rows), f"{name} should have {len(expected.rows)} rows")
-    first = 0
-    for piece in expected.spelled():
-        for column in stored.column_names:
-            cells, found = piece[column], stored[column].slice(first, len(piece))
-            inexact = pa.types.is_floating(cells.type)
-            same = _close(np.asarray(found), np.asarray(cells)) if inexact else found.equals(cells)
-            _require(same, f"the column {column} of {name} differs")
-        first += len(piece)
+    _require_none(name, _differing(stored, pa.concat_tables(expected.batches())))
+
+
+def _differing(stored: pa.Table, expected: pa.Table) -> list[str]:
+    def same(found: pa.ChunkedArray, cells: pa.ChunkedArray) -> bool:
+        inexact = pa.types.is_floating(cells.type)
+        return _close(np.asarray(found), np.asarray(cells)) if inexact else found.equals(cells)
+
+    return [name for name in stored.column_names if not same(stored[name], expected[name])]
+
+
+def _require_none(table: str, columns: list[str]) -> None:
+    for column in columns:
+        _require(False, f"the column {column} of {table} differs")
 
 
 def _check_findings(model: Model, numbering: Numbering, engine: GraphEngine) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.errors import counted
+from cspm_spark.model.manifest import has_code_table
 
 _AMBIGUOUS = re.compile(r'[,{}"]|->|^\s|\s$')
 
@@ -85,6 +86,9 @@ def numbered(rows: Sequence[tuple[int, str]], left_out: int, notes: Sequence[str
 
 
 def headline(manifest: dict[str, Any]) -> str:
+    if not has_code_table(manifest):
+        terms, findings = manifest["mixing"]["terms"], manifest["findings"]["listed"]
+        return f"{counted(terms, 'term')} and {counted(findings, 'finding')}; no code table"
     initial, final = (manifest["description_length"][s]["total_bits"] for s in ("initial", "final"))
     search = manifest["search"]
     lines = [

@@ -7,10 +7,24 @@ from typing import Any
 from cspm_spark.errors import InputError
 from cspm_spark.runtime.storage import Entry, Location
 
-FORMAT_VERSION = 2  # of a model with edge types; any other is stored in the first
+# A model is stored in the first version that can hold it.
+WITH_EDGE_TYPES = 2
+WITHOUT_CODE_TABLE = FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 
 Manifest = dict[str, Any]
+
+
+def has_code_table(manifest: Manifest) -> bool:
+    return bool(manifest["options"].get("code_table", True))
+
+
+def require_code_table(manifest: Manifest) -> None:
+    if not has_code_table(manifest):
+        raise InputError(
+            "this needs the code table, and the model was mined with --no-code-table; "
+            "mine it again without that flag, and with --overwrite"
+        )
 
 
 def write_manifest(manifest: Manifest, folder: Location, tables: Iterable[str]) -> Manifest:

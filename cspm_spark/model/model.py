@@ -2,13 +2,15 @@
 
 import os
 import unicodedata
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Container, Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, TypeGuard
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.model import display, findings_text, mixing_text, notebook
@@ -16,34 +18,39 @@ from cspm_spark.model.manifest import (
     MANIFEST,
     Manifest,
     checked_parts,
+    has_code_table,
     read_manifest,
+    require_code_table,
     write_manifest,
 )
 from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.schemas import (
+    CODE_TABLE,
     FINDINGS,
+    LARGE,
     MATRIX,
     MIXING,
     POSITIONS,
     SCHEMAS,
-    TYPED_LEAVES,
+    VALUE_PAIRS,
     WITH_MIXING,
 )
+from cspm_spark.model.stored_table import StoredTable, fits
 from cspm_spark.runtime.compiling import Ints
 from cspm_spark.runtime.locating import locate
-from cspm_spark.runtime.parquet_files import new_part, read_file
 from cspm_spark.runtime.publishing.choosing import publication_of
 from cspm_spark.runtime.publishing.publication import Kind, Publication
-from cspm_spark.runtime.publishing.reading import steadily
+from cspm_spark.runtime.publishing.reading import content, steadily
 from cspm_spark.runtime.ragged_arrow import whole
 from cspm_spark.runtime.session import SparkSession
-from cspm_spark.runtime.storage import Entry, Location
+from cspm_spark.runtime.storage import Location
 
 if TYPE_CHECKING:
     import pandas
 
 
 _SHOWN = 10
+Table = NumberedTable | StoredTable
 
 
 def model_publication(output: Location, overwrite: bool) -> Publication:
@@ -54,10 +61,8 @@ def model_publication(output: Location, overwrite: bool) -> Publication:
 class Model:
     """A-stars and the code tables that go with them. Get one from `mine` or `Model.load`."""
 
-    def __init__(
-        self, manifest: Manifest, tables: Mapping[str, NumberedTable], folder: Location | None
-    ) -> None:
-        self._manifest, self._tables, self._folder = manifest, dict(tables), folder
+    def __init__(self, manifest: Manifest, tables: Mapping[str, Table]) -> None:
+        self._manifest, self._tables = manifest, dict(tables)
 
     @property
     def manifest(self) -> dict[str, Any]:
@@ -66,7 +71,10 @@ class Model:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, spark: SparkSession | None = None) -> "Model":
-        """Open a stored model. With a session, `path` may be any URI that Spark can read."""
+        """Open a stored model. With a session, `path` may be any URI that Spark can read.
+
+        A code table whose files exceed the driver's budget stays on disk, and must remain there.
+        """
         return open_model(locate(path, spark))
 
     def save(
@@ -81,11 +89,11 @@ class Model:
             publication.check_free()
             for name, table in self._tables.items():
                 table.write(publication.staging / name)
-            for number, part in enumerate(self._positions()):
-                new_part(publication.staging / POSITIONS, number).write(part.location.read())
-            manifest = write_manifest(self._manifest, publication.staging, self._names())
+            manifest = write_manifest(self._manifest, publication.staging, self._tables)
+            left = [name for name, table in self._tables.items() if is_on_disk(table)]
+            there = stored_tables(manifest, publication.staging, publication.output, 0, left)
             publication.publish()
-        self._manifest, self._folder = manifest, publication.output
+        self._manifest, self._tables = manifest, self._tables | there
 
     def table(self, name: str = "astars") -> pa.Table:
         """One of mixing, mixing_matrix, findings, astars, coresets, standard_table, merges, rounds.
@@ -93,17 +101,15 @@ class Model:
         A model that was mined with `positions` also has inverted_database, and one with edge
         types has typed_leaves.
         """
-        if name == FINDINGS and name not in self._tables:
-            raise InputError(display.NO_FINDINGS)
-        if name in (MIXING, MATRIX) and name not in self._tables:
-            raise InputError(mixing_text.NO_MIXING)
-        if name not in self._names():
-            raise InputError(f"the model has no table {name!r}; it has {listed(self._names())}")
-        if name == POSITIONS:
-            return pa.concat_tables(map(read_file, self._positions()))
-        if self._tables[name].sets:
-            self._tables[name] = NumberedTable(pa.concat_tables(self._tables[name].spelled()))
-        return self._tables[name].rows
+        source = source_of(self, name)
+        if isinstance(source, NumberedTable) and not source.sets:
+            return source.rows
+        rows = pa.concat_tables(source.batches())
+        if name != POSITIONS:
+            if len(rows) > 1 and not pc.all(pc.less(rows[0][:-1], rows[0][1:])).as_py():
+                rows = rows.sort_by(rows.column_names[0])
+            self._tables[name] = NumberedTable(rows)
+        return rows
 
     def to_pandas(self, name: str = "astars") -> "pandas.DataFrame":
         return self.table(name).to_pandas()
@@ -148,14 +154,17 @@ class Model:
         """
         if by not in ("evidence", "code"):
             raise InputError(f"cannot order by {by!r}; choose 'evidence' or 'code'")
-        astars = self.table()
-        rows = self._rows_with(astars, core, leaf)
-        if by == "evidence":
-            rows = rows[np.argsort(-np.asarray(astars["evidence_bits"])[rows], kind="stable")]
-        return astars.take(_first(n, rows))
+        order = [("evidence_bits", "descending")] * (by == "evidence") + [("rank", "ascending")]
+        best = SCHEMAS["astars"].empty_table()
+        for batch in source_of(self, "astars").batches():
+            rows = pa.concat_tables([best, batch.take(self._rows_with(batch, core, leaf))])
+            best = rows.take(_first(n, np.asarray(pc.sort_indices(rows, order))))
+        return best
 
     def __str__(self) -> str:
-        text = f"{display.headline(self._manifest)}\n{display.as_text(self.top(_SHOWN))}"
+        text = display.headline(self._manifest)
+        if (astars := self._shown()) is not None:
+            text += f"\n{display.as_text(astars)}"
         return "\n\n".join([*summaries(self, _SHOWN), text])
 
     def __repr__(self) -> str:
@@ -164,16 +173,10 @@ class Model:
     def _repr_html_(self) -> str:
         found = self.findings() if FINDINGS in self._tables else None
         terms = self.mixing() if MIXING in self._tables else None
-        return notebook.as_html(self._manifest, terms, found, self.top(_SHOWN))
+        return notebook.as_html(self._manifest, terms, found, self._shown())
 
-    def _names(self) -> list[str]:
-        return [*self._tables, *([POSITIONS] if self._manifest["options"]["positions"] else [])]
-
-    def _positions(self) -> list[Entry]:
-        """They grow with the graph, so they stay on disk."""
-        if self._folder is None or POSITIONS not in self._names():
-            return []
-        return checked_parts(self._manifest, self._folder)[POSITIONS]
+    def _shown(self) -> pa.Table | None:
+        return self.top(_SHOWN) if has_code_table(self._manifest) else None
 
     def _rows_with(self, astars: pa.Table, core: str | None, leaf: str | None) -> Ints:
         """With edge types, a plain value stands for its leaves of any type."""
@@ -187,6 +190,28 @@ class Model:
                 holders = pc.list_parent_indices(astars[column]).filter(holds)
                 rows = np.intersect1d(rows, np.asarray(whole(holders)))
         return rows
+
+
+def source_of(model: Model, name: str) -> Table:
+    """A table, to be read in batches."""
+    if name in model._tables:
+        return model._tables[name]
+    if name in CODE_TABLE:
+        require_code_table(model.manifest)
+    if name == FINDINGS:
+        raise InputError(display.NO_FINDINGS)
+    if name in (MIXING, MATRIX):
+        raise InputError(mixing_text.NO_MIXING)
+    raise InputError(f"the model has no table {name!r}; it has {listed(model._tables)}")
+
+
+def lines_of(model: Model) -> Table:
+    """Those of the code table, or else those before any merge."""
+    return source_of(model, "astars" if has_code_table(model.manifest) else VALUE_PAIRS)
+
+
+def is_on_disk(table: Table) -> TypeGuard[StoredTable]:
+    return isinstance(table, StoredTable) and table.copies is None
 
 
 def summaries(model: Model, most: int) -> Iterator[str]:
@@ -209,19 +234,34 @@ def open_model(folder: Location) -> Model:
 
 def _read_model(folder: Location) -> Model:
     manifest = read_manifest(folder)
-    parts = checked_parts(manifest, folder)
+    tables = stored_tables(manifest, folder, folder, Placement().budget())
     for name in (FINDINGS, MIXING):
-        if manifest.get(name) and name not in parts:  # saved again by an earlier release
+        if manifest.get(name) and name not in tables:  # saved again by an earlier release
             manifest[name] = None
+    return Model(manifest, tables)
+
+
+def stored_tables(
+    manifest: Manifest,
+    folder: Location,
+    home: Location,
+    budget: int,
+    names: Container[str] | None = None,
+) -> dict[str, StoredTable]:
+    """Of the model in `folder`, which is or will be published as `home`.
+
+    Their files are copied into memory, but for positions, and for large tables over the budget.
+    """
+    parts, record = checked_parts(manifest, folder), (folder / MANIFEST).read()
+    small = fits([part for name in LARGE for part in parts.get(name, ())], budget)
     tables = {}
-    for name, schema in SCHEMAS.items():
-        if name in (FINDINGS, MIXING, MATRIX, TYPED_LEAVES) and name not in parts:
-            continue
-        if name == FINDINGS and MIXING not in parts:
+    for name in (n for n in (*SCHEMAS, POSITIONS) if n in parts and (names is None or n in names)):
+        schema = SCHEMAS.get(name)
+        if schema and name == FINDINGS and MIXING not in parts:
             schema = pa.schema(column for column in schema if column.name not in WITH_MIXING)
-        rows = pa.concat_tables(read_file(part, schema.names).cast(schema) for part in parts[name])
-        in_order = (
-            pc.all(pc.less(rows[0][:-1], rows[0][1:]), min_count=0).as_py() if len(rows) else True
-        )
-        tables[name] = NumberedTable(rows if in_order else rows.sort_by(schema.names[0]))
-    return Model(manifest, tables, folder)
+        table = StoredTable(parts[name], schema, lambda: content(home / MANIFEST) == record)
+        if name != POSITIONS and (small or name not in LARGE):
+            table = table.in_memory()
+        moved = [part._replace(location=home / name / part.location.name) for part in table.parts]
+        tables[name] = replace(table, parts=moved)
+    return tables

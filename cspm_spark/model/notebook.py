@@ -82,17 +82,24 @@ def _findings(manifest: dict[str, Any], findings: pa.Table) -> str:
     return f"{page}<p>{findings_text.AROUND}</p>" if len(findings) else page
 
 
-def as_html(
-    manifest: dict[str, Any], terms: pa.Table | None, findings: pa.Table | None, astars: pa.Table
-) -> str:
+def _code_table(manifest: dict[str, Any], astars: pa.Table) -> str:
     headline = escape(display.headline(manifest)).replace("\n", "<br>")
-    page = (
+    return (
         f"<p>{headline}</p>{_table(astars, _ASTAR)}"
         "<p>Vertices with the core have neighbours that hold the leaves. * significant</p>"
     )
+
+
+def as_html(
+    manifest: dict[str, Any],
+    terms: pa.Table | None,
+    findings: pa.Table | None,
+    astars: pa.Table | None,
+) -> str:
+    page = "" if astars is None else _code_table(manifest, astars)
     if findings is not None:
-        code_table = f"<details><summary>The code table</summary>{page}</details>"
-        page = _findings(manifest, findings) + code_table
+        folded = page and f"<details><summary>The code table</summary>{page}</details>"
+        page = _findings(manifest, findings) + folded
     if terms is not None:
         page = _mixing(manifest, terms) + page
     # The classes keep MathJax from taking the text between two dollar signs for a formula.

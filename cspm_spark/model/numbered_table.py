@@ -1,6 +1,6 @@
 """Output tables whose sets of values are still numbers, to be spelled out piece by piece."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -9,12 +9,13 @@ import pyarrow as pa
 
 from cspm_spark.model.schemas import VALUE_SET
 from cspm_spark.runtime.parquet_files import write_part
-from cspm_spark.runtime.pieces import LocalPieces
+from cspm_spark.runtime.pieces import LocalPieces, Pieces
 from cspm_spark.runtime.ragged import Lists, even_cuts, offsets
 from cspm_spark.runtime.ragged_arrow import from_lists
+from cspm_spark.runtime.result_table import ResultTable
 from cspm_spark.runtime.storage import Location
 
-CELLS_PER_PIECE = 4_000_000
+CELLS_PER_PIECE = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,14 @@ class NumberedTable:
         slices = [self.rows.slice(first, stop - first) for first, stop in pairwise(cuts)]
         return [replace(self, rows=rows) for rows in slices or [self.rows]]
 
-    def spelled(self) -> Iterator[pa.Table]:
-        return map(NumberedTable._at_once, self.pieces())
+    def batches(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+        """Spelled out."""
+        some = self.select(columns) if columns else self
+        return map(NumberedTable._at_once, some.pieces())
+
+    def select(self, columns: Sequence[str]) -> "NumberedTable":
+        sets = {name: lists for name, lists in self.sets.items() if name in columns}
+        return replace(self, rows=self.rows.select(columns), sets=sets)
 
     def write(self, folder: Location) -> None:
         numbered = LocalPieces(list(enumerate(self.pieces())))
@@ -57,3 +64,27 @@ class NumberedTable:
             names = self.values if name in ("core", "values") else self.leaves
             columns[name] = from_lists(lists.take(np.array(columns[name], np.int64)), names)
         return pa.table(columns)
+
+
+@dataclass(frozen=True)
+class SpreadTable:
+    """A numbered table whose rows stay where they were made. Its first column gives their order."""
+
+    pieces: Pieces[pa.Table]
+    size: int
+    form: NumberedTable  # without rows
+
+    def select(self, columns: Sequence[str]) -> "SpreadTable":
+        pieces = self.pieces.map(lambda rows: rows.select(columns))
+        return SpreadTable(pieces, self.size, self.form.select(columns))
+
+    def gathered(self) -> NumberedTable:
+        parts = sorted(
+            self.pieces.collect("fetch the a-stars"), key=lambda rows: rows[0][0].as_py()
+        )
+        return replace(self.form, rows=pa.concat_tables([self.form.rows, *parts]))
+
+    def write(self, folder: Location) -> None:
+        form = self.form
+        spelled = self.pieces.map(lambda rows: replace(form, rows=rows).batches())
+        ResultTable(spelled, form.schema).write(folder, self.size)

@@ -1,6 +1,8 @@
 """From a stored model's sets of values back to the numbers that the kernels work with."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +14,13 @@ from cspm_spark.engines.linking import Loading
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import VerificationError
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
-from cspm_spark.model.code_tables import as_keys
-from cspm_spark.model.model import Model
-from cspm_spark.runtime.compiling import Ints
+from cspm_spark.model.manifest import has_code_table
+from cspm_spark.model.model import Model, source_of
+from cspm_spark.runtime.compiling import Floats, Ids, Ints
 from cspm_spark.runtime.ragged import Lists, offsets
 from cspm_spark.runtime.ragged_arrow import as_ids, whole
 from cspm_spark.search.decoding import members
+from cspm_spark.search.lines import LineList
 
 
 class Numbering:
@@ -50,35 +53,41 @@ class Numbering:
         return CoreTable.in_cover_order(sets, self.frequency)
 
     @cached_property
-    def merges(self) -> Pairs:
-        table, size = self._model.table("merges"), len(self.leaves)
-        sides = [*table["left"].chunks, *table["right"].chunks]
-        sets = _lists(pa.chunked_array(sides, table["left"].type), self.leaves)
-        sums = sets.sums(self._label)
+    def _history(self) -> tuple[Pairs, Floats, "_Names"]:
+        size = len(self.leaves)
+        parts: list[tuple[np.ndarray, ...]] = [(*np.empty((3, 0), np.int64), np.empty(0))]
+        if has_code_table(self._model.manifest):
+            for rows in source_of(self._model, "merges").batches():
+                sides = (_lists(rows[side], self.leaves) for side in ("left", "right"))
+                sums = (_sorted_sets(sets, "a merge's").sums(self._label) for sets in sides)
+                parts.append((np.asarray(rows["step"]), *sums, np.asarray(rows["gain_bits"])))
+        step, *columns = map(np.concatenate, zip(*parts, strict=True))
+        left, right, gains = (column[np.argsort(step)] for column in columns)
         # A union is formed only once, so its content names it.
-        leafset = _find(sums, np.append(self._label, sums[: len(table)] + sums[len(table) :]))
-        formed = size + np.tile(np.arange(len(table)), 2)
-        _require((leafset < formed).all(), "a merge joins a leafset that no earlier one formed")
-        pairs = Pairs(*np.split(leafset.astype(np.uint32), 2))
+        names = _Names.of(self.leaves, self._label, np.append(self._label, left + right))
+        pairs = Pairs(names.find(left), names.find(right))
+        formed = np.maximum(*pairs) < size + np.arange(len(gains))
+        _require(formed.all(), "a merge joins a leafset that no earlier one formed")
         _require((pairs.left != pairs.right).all(), "a merge joins a leafset with itself")
-        named = members(size, pairs).take(leafset)
-        _require(as_keys(named).equals(as_keys(sets)), "a merge's values are not sorted sets")
-        return pairs
+        return pairs, gains, names
+
+    @property
+    def merges(self) -> Pairs:
+        return self._history[0]
+
+    @property
+    def gains(self) -> Floats:
+        return self._history[1]
 
     @cached_property
     def leafsets(self) -> Lists:
         return members(len(self.leaves), self.merges)
 
     @cached_property
-    def lines(self) -> tuple[Ints, Ints]:
-        """The coreset and the leafset of each a-star, by rank."""
-        cores, leaves = self.sides(self._model.table())
-        return self._numbers(cores, self.coresets.sets), self._numbers(leaves, self.leafsets)
-
-    def _numbers(self, lists: Lists, sets: Lists) -> Ints:
-        number = _find(lists.sums(self._label), sets.sums(self._label))
-        _require((number < len(sets.start) - 1).all(), "an a-star has an unknown core or leafset")
-        return number
+    def lines_in(self) -> Callable[[pa.Table], LineList]:
+        """For a batch of a-stars. It can be sent to an executor."""
+        cores = _Names.of(self.values, self._label, self.coresets.sets.sums(self._label))
+        return partial(_numbered, cores, self._history[2])
 
     def sides(self, astars: pa.Table) -> tuple[Lists, Lists]:
         """Their cores and their leaves."""
@@ -91,10 +100,43 @@ def _lists(column: pa.ChunkedArray, names: pa.Array) -> Lists:
     return Lists(offsets(np.asarray(pc.list_value_length(column))), as_ids(number))
 
 
-def _find(wanted: Ints, known: Ints) -> Ints:
-    """The place of each in `known`, or the length of that."""
-    place = pc.index_in(pa.array(wanted), pa.array(known)).fill_null(len(known))
-    return np.asarray(place).astype(np.int64)
+def _sorted_sets(sets: Lists, whose: str) -> Lists:
+    falls = np.flatnonzero(sets.item[1:] <= sets.item[:-1]) + 1
+    first = np.zeros(len(sets.item) + 1, np.bool_)
+    first[sets.start] = True
+    _require(first[falls].all(), f"{whose} values are not sorted sets")
+    return sets
+
+
+class _Names(NamedTuple):
+    """The numbers of sets, by the sums of their values' labels."""
+
+    values: pa.Array
+    label: Ints
+    sums: Ints  # ascending
+    number: Ids
+
+    @staticmethod
+    def of(values: pa.Array, label: Ints, sums: Ints) -> "_Names":
+        order = np.argsort(sums, kind="stable")
+        return _Names(values, label, sums[order], order.astype(np.uint32))
+
+    def find(self, sums: Ints) -> Ids:
+        """An unknown set gets one more than the last number."""
+        place = np.searchsorted(self.sums[:-1], sums)
+        return np.where(self.sums[place] == sums, self.number[place], np.uint32(len(self.sums)))
+
+    def in_column(self, column: pa.ChunkedArray) -> Ids:
+        number = self.find(
+            _sorted_sets(_lists(column, self.values), "an a-star's").sums(self.label)
+        )
+        _require((number < len(self.sums)).all(), "an a-star has an unknown core or leafset")
+        return number
+
+
+def _numbered(cores: _Names, leafsets: _Names, astars: pa.Table) -> LineList:
+    leafset, core = leafsets.in_column(astars["leaves"]), cores.in_column(astars["core"])
+    return LineList(leafset, core, np.array(astars["frequency"]))
 
 
 def _require(holds: object, fault: str) -> None:

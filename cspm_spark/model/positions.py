@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.engines.engine import Encoded
 from cspm_spark.model.numbered_table import CELLS_PER_PIECE, NumberedTable
 from cspm_spark.model.schemas import VALUE_SET
 from cspm_spark.runtime.compiling import Ids, Ints
@@ -25,11 +26,12 @@ class Positions:
     def schema(self, id_type: pa.DataType) -> pa.Schema:
         return pa.schema({"core": VALUE_SET, "leaves": VALUE_SET, "id": id_type})
 
-    def of(self, ids: pa.Array, cores: Lists, covers: Lists) -> Iterator[pa.Table]:
+    def of(self, shard: Encoded) -> Iterator[pa.Table]:
+        ids, cores, covers = shard
         for vertex, core, leafset in lines_by_vertex(cores, covers):
             rows = pa.table({"core": core, "leaves": leafset, "id": ids.take(vertex)})
             sets = {"core": self.coresets, "leaves": self.leafsets}
-            yield from NumberedTable(rows, sets, self.values, self.leaves).spelled()
+            yield from NumberedTable(rows, sets, self.values, self.leaves).batches()
 
 
 def lines_by_vertex(cores: Lists, covers: Lists) -> Iterator[tuple[Ints, Ids, Ids]]:

@@ -23,6 +23,9 @@ SCHEMAS = {
             "significant": pa.bool_(),
         }
     ),
+    "value_pairs": pa.schema(
+        {"rank": _INT, "core": VALUE_SET, "leaves": VALUE_SET, "frequency": _INT}
+    ),
     "coresets": pa.schema(
         {"cover_order": _INT, "values": VALUE_SET, "usage": _INT, "code_bits": _BITS}
     ),
@@ -84,5 +87,9 @@ SCHEMAS = {
 # A model may lack these.
 FINDINGS, POSITIONS, TYPED_LEAVES = "findings", "inverted_database", "typed_leaves"
 MIXING, MATRIX = "mixing", "mixing_matrix"
+# One without a code table lacks these, and has the lines before any merge in their place.
+CODE_TABLE, VALUE_PAIRS = ("astars", "merges", "rounds"), "value_pairs"
+# These grow with the graph.
+LARGE = ("astars", "merges", VALUE_PAIRS)
 # The findings of a model without a mixing table lack these columns.
 WITH_MIXING = ("holders", "kind")

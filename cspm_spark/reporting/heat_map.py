@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cspm_spark.model.model import Model
+from cspm_spark.model.model import Model, source_of
 from cspm_spark.model.numbering import Numbering
 from cspm_spark.runtime.compiling import Floats, Ints
 
@@ -32,23 +32,42 @@ class HeatMap(NamedTuple):
     steps: tuple[float, ...] = _STEPS
 
 
-def relations(model: Model, numbering: Numbering) -> HeatMap:
-    astars, (core, leafset) = model.table(), numbering.lines
-    frequency, confidence, lift, evidence = (
-        np.asarray(astars[name]) for name in ("frequency", "confidence", "lift", "evidence_bits")
-    )
-    leafsets, values = numbering.leafsets, len(numbering.leaves)
-    share = np.zeros(len(leafsets.start) - 1)
-    share[leafset] = confidence / lift
-    value_share = np.bincount(leafsets.item, share[leafsets.owners()], values)
+def _margins(model: Model, numbering: Numbering) -> tuple[Ints, Floats, Floats]:
+    """The cores of the strongest a-stars, their users, and the share that has each leaf around."""
+    share, coresets = np.zeros(len(numbering.leaves) + len(numbering.gains)), numbering.coresets
+    users, best = np.zeros(len(coresets.order)), np.empty((3, 0))
+    for astars in source_of(model, "astars").batches():
+        leafset, core, frequency = numbering.lines_in(astars)
+        confidence, lift, evidence, rank = (
+            np.asarray(astars[name]) for name in ("confidence", "lift", "evidence_bits", "rank")
+        )
+        share[leafset], users[core] = confidence / lift, np.rint(frequency / confidence)
+        least = -best[1, -1] if best.shape[1] == _CORES_LOOKED_AT else -np.inf
+        lines = np.hstack([best, np.array([rank, -evidence, core])[:, evidence >= least]])
+        lines = lines[:, np.lexsort(lines[:2])]
+        best = lines[:, np.sort(np.unique(lines[2], return_index=True)[1])[:_CORES_LOOKED_AT]]
+    in_use = np.flatnonzero(share)
+    leaves = numbering.leafsets.take(in_use)
+    around = np.bincount(leaves.item, share[in_use][leaves.owners()], len(numbering.leaves))
+    cores = best[2].astype(np.int64)
+    return cores, users[cores], around.astype(float)
 
-    cores = _first_distinct(core[np.argsort(-evidence, kind="stable")], _CORES_LOOKED_AT)
-    found, expected = np.zeros((2, len(cores), values))
-    for row, one in enumerate(cores):
-        lines = np.flatnonzero(core == one)
-        leaves = leafsets.take(leafset[lines])
-        found[row] = np.bincount(leaves.item, frequency[lines][leaves.owners()], values)
-        expected[row] = value_share * frequency[lines[0]] / confidence[lines[0]]
+
+def _found(model: Model, numbering: Numbering, cores: Ints) -> Floats:
+    row, values = np.full(len(numbering.coresets.order), -1), len(numbering.leaves)
+    row[cores], found = np.arange(len(cores)), np.zeros(len(cores) * values)
+    for astars in source_of(model, "astars").batches(["core", "leaves", "frequency"]):
+        lines = numbering.lines_in(astars)
+        leafset, core, frequency = lines.take(row[lines.core] >= 0)
+        leaves = numbering.leafsets.take(leafset.astype(np.int64))
+        line = leaves.owners()
+        np.add.at(found, row[core][line] * values + leaves.item, frequency[line].astype(float))
+    return found.reshape(len(cores), values)
+
+
+def relations(model: Model, numbering: Numbering) -> HeatMap:
+    cores, users, around = _margins(model, numbering)
+    found, expected, values = _found(model, numbering, cores), np.outer(users, around), len(around)
     ratio = found / np.maximum(expected, 1e-12)
     bits = _poisson_bits(found, expected)
 

@@ -8,6 +8,7 @@ import jinja2
 
 from cspm_spark.errors import InputError, counted, first_line, redacted
 from cspm_spark.model import display, findings_text, mixing_text
+from cspm_spark.model.manifest import has_code_table
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering, known_values
 from cspm_spark.model.schemas import MIXING
@@ -90,23 +91,29 @@ def _render_result(result: Result) -> str:
 
 def _render(model: Model) -> str:
     manifest = model.manifest
-    initial, final = (manifest["description_length"][s]["total_bits"] for s in ("initial", "final"))
     counts = manifest["input"] | manifest["reading"].get("edge_types", {})
-    numbering = Numbering(model, known_values(model))
     return _template("report.html").render(
         manifest=manifest,
-        initial=initial,
-        final=final,
-        saved=1 - final / initial if initial else 0,
         dropped={about: n for key, about in _DROPPED.items() if (n := counts.get(key))},
-        curve=charts.curve([initial, *model.table("rounds")["total_bits"].to_pylist()]),
         forces=forces.forces(model) if manifest.get(MIXING) else None,
         **_lead(model),
         rays=stars.MOST_RAYS,
         per_core=stars.PER_CORE,
-        heat=heat_map.relations(model, numbering),
-        listing=listing.within_budget(model),
+        **(_code_table(model) if has_code_table(manifest) else {"listing": None}),
     )
+
+
+def _code_table(model: Model) -> dict[str, Any]:
+    lengths = model.manifest["description_length"]
+    initial, final = (lengths[stage]["total_bits"] for stage in ("initial", "final"))
+    return {
+        "initial": initial,
+        "final": final,
+        "saved": 1 - final / initial if initial else 0,
+        "curve": charts.curve([initial, *model.table("rounds")["total_bits"].to_pylist()]),
+        "heat": heat_map.relations(model, Numbering(model, known_values(model))),
+        "listing": listing.within_budget(model),
+    }
 
 
 def _lead(model: Model) -> dict[str, Any]:

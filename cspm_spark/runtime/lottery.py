@@ -20,23 +20,24 @@ def _text_hashes(start: Ints, data: NDArray[np.uint8]) -> Ints:
     return hashes.view(np.int64)
 
 
-def _numbers(ids: pa.Array) -> Ints:
+def as_numbers(ids: pa.Array) -> Ints:
+    """Integers as they are, and text by its hash."""
     return np.array(ids) if pa.types.is_integer(ids.type) else _text_hashes(*to_bytes_by_row(ids))
 
 
 def lottery(ids: pa.Array, seed: int) -> Floats:
     """For each id a number in [0, 1) that depends on nothing but the id and the seed."""
-    return draws(_numbers(ids), seed)
+    return draws(as_numbers(ids), seed)
 
 
-def groups_of(ids: pa.Array, groups: int, seed: int = 0) -> Ids:
+def groups_of(ids: pa.Array, groups: int) -> Ids:
     """For each id one of so many groups, by the same lottery."""
-    return (lottery(ids, seed) * groups).astype(np.uint32)
+    return (lottery(ids, 0) * groups).astype(np.uint32)
 
 
 def tickets(ids: pa.Array) -> Ints:
     """For each id 64 bits that stand for it, and are as good as random."""
-    return _mixed(_numbers(ids).astype(np.uint64), _salts(0)).view(np.int64)
+    return _mixed(as_numbers(ids).astype(np.uint64), _salts(0)).view(np.int64)
 
 
 def draws(numbers: Ints, seed: int) -> Floats:

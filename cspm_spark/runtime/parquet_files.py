@@ -2,6 +2,7 @@
 
 import re
 import uuid
+from collections.abc import Iterator
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -47,6 +48,19 @@ def read_columns(file: pa.NativeFile, path: object, names: list[str] | None) -> 
         raise _unreadable(path, error) from None
 
 
+def batches_in(data: bytes, path: object, names: list[str] | None) -> Iterator[pa.Table]:
+    """At least one."""
+    try:
+        parquet = pq.ParquetFile(pa.BufferReader(data))
+        if not parquet.metadata.num_rows:
+            yield read_columns(pa.BufferReader(data), path, names)
+            return
+        for batch in parquet.iter_batches(columns=names):
+            yield pa.Table.from_batches([batch])
+    except (OSError, pa.ArrowException) as error:
+        raise _unreadable(path, error) from None
+
+
 def read_file(entry: Entry, names: list[str] | None = None) -> pa.Table:
     place = entry.location
     if isinstance(place, ArrowLocation):
@@ -56,7 +70,15 @@ def read_file(entry: Entry, names: list[str] | None = None) -> pa.Table:
 
 def write_part(table: pa.Table, folder: Location, number: int) -> None:
     sink = pa.BufferOutputStream()
-    pq.write_table(table, sink)
+    # A dictionary seldom pays for numbers, and statistics of lists help no reader.
+    lists = [column.name for column in table.schema if pa.types.is_list(column.type)]
+    text = [column.name for column in table.schema if pa.types.is_string(column.type)]
+    pq.write_table(
+        table,
+        sink,
+        use_dictionary=[*text, *(f"{name}.list.element" for name in lists)],
+        write_statistics=[name for name in table.column_names if name not in lists],
+    )
     new_part(folder, number).write(sink.getvalue().to_pybytes())
 
 

@@ -1,6 +1,6 @@
 """Ragged arrays: lists of ids, and sparse rows of counts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
@@ -33,6 +33,11 @@ class Lists(NamedTuple):
     def as_tuples(self) -> list[tuple[int, ...]]:
         items = self.item.tolist()
         return [tuple(items[first:stop]) for first, stop in pairwise(self.start.tolist())]
+
+    def filled(self) -> Iterator[tuple[int, Ids]]:
+        """The lists that are not empty, with their numbers."""
+        for number in np.flatnonzero(self.lengths()).tolist():
+            yield number, self.item[self.start[number] : self.start[number + 1]]
 
     def where(self, kept: Flags) -> "Lists":
         """Without the items that are not kept."""
@@ -72,12 +77,18 @@ class Rows(NamedTuple):
 
     def summed(self, width: int) -> "Rows":
         """With each key once in a row."""
-        return add([self], width)
+        each = Lists.of_one_each(np.arange(len(self.start) - 1, dtype=np.uint32))
+        return sum_rows(each, self, width)
 
     def section(self, first: int, stop: int) -> "Rows":
         start = self.start[first : stop + 1]
         span = slice(start[0], start[-1])
         return Rows(start - start[0], self.key[span], self.tally[span])
+
+    def take(self, rows: Ints) -> "Rows":
+        """Of a shard's counts."""
+        start, key = Lists(self.start, self.key).take(rows)
+        return Rows(start, key, Lists(self.start, self.tally).take(rows).item)
 
     def sums(self) -> Ints:
         return np.diff(offsets(self.tally)[self.start])
@@ -116,13 +127,6 @@ def stack(parts: Sequence[Rows]) -> Rows:
         np.concatenate([part.key for part in parts]),
         np.concatenate([part.tally for part in parts]),
     )
-
-
-def add(parts: Sequence[Rows], width: int) -> Rows:
-    """Add equally many rows from each shard. Keys are below `width`, in no set order."""
-    rows = len(parts[0].start) - 1
-    sources = np.arange(len(parts) * rows, dtype=np.uint32).reshape(len(parts), rows).T.ravel()
-    return sum_rows(Lists(len(parts) * np.arange(rows + 1), sources), stack(parts), width)
 
 
 @kernel

@@ -136,18 +136,21 @@ def job(spark: SparkSession, name: str) -> Iterator[None]:
 
     Spark hands SQL settings on to jobs as properties, which also works over Spark Connect.
     """
-    named, earlier = False, None
     try:
-        earlier, named = spark.conf.get(_DESCRIPTION, None), True
-        spark.conf.set(_DESCRIPTION, f"cspm: {name}")
-        yield
+        with setting(spark, _DESCRIPTION, f"cspm: {name}"):
+            yield
     except Exception as error:
         if ours := explained(error):
             raise ours from None
         raise
+
+
+@contextmanager
+def setting(spark: SparkSession, name: str, value: str) -> Iterator[None]:
+    earlier = spark.conf.get(name, None)
+    spark.conf.set(name, value)
+    try:
+        yield
     finally:
         with suppress(Exception):  # the session is gone; the error that says why is on its way
-            if earlier is not None:
-                spark.conf.set(_DESCRIPTION, earlier)
-            elif named:
-                spark.conf.unset(_DESCRIPTION)
+            spark.conf.unset(name) if earlier is None else spark.conf.set(name, earlier)

@@ -5,9 +5,7 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
@@ -15,12 +13,16 @@ from cspm_spark.errors import InputError
 from cspm_spark.inputs.door import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model import display
+from cspm_spark.model.manifest import require_code_table
 from cspm_spark.model.model import Model
+from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.numbering import Numbering, loading_for
 from cspm_spark.runtime.choices import EngineName
+from cspm_spark.runtime.pieces import Pieces, tables_in
 from cspm_spark.runtime.result import Result, delivery
 from cspm_spark.runtime.result_table import ResultTable
 from cspm_spark.runtime.session import SparkSession
+from cspm_spark.scoring.lookup import Informed, informed
 from cspm_spark.scoring.prices import EXPLANATION, SCORES, Prices
 
 _SHOWN = 10
@@ -44,6 +46,7 @@ def score(
     The table `scores` has a row for each vertex with attributes. With `explain`, a vertex's
     id, the table `explanation` lists the a-stars that cover it.
     """
+    require_code_table(model.manifest)
     placement = Placement(partitions)
     given = open_as_mined(model.manifest, edges, attributes, engine, input_options, spark, output)
     with delivery("score", {"scores": ""}, given.output, overwrite) as out:
@@ -52,12 +55,13 @@ def score(
             numbering = Numbering(model, shards.vocabulary.values, graph.types)
             shards.use_coresets(numbering.coresets)
             shards.merge(numbering.merges)
-            prices, explained = Prices.of(model, numbering), {}
+            totals, pieces = informed(model, numbering, shards)
+            prices, explained = Prices.of(totals, numbering), {}
             if explain is not None:
-                explained["explanation"] = _explanation(shards, prices, str(explain))
+                explained["explanation"] = _explanation(pieces, prices, numbering, str(explain))
             schema = pa.schema({"id": graph.id_type} | SCORES)
-            scores = shards.for_vertices(prices.scores, schema).kept()
-            summary = _summary(model, scores) | {
+            scores = ResultTable(pieces.map(prices.scores), schema).kept()
+            summary = _summary(model, scores, prices.mined_values()) | {
                 "unseen_values": int((numbering.frequency == 0).sum()),
                 "input": asdict(shards.counts),
             }
@@ -67,24 +71,25 @@ def score(
             return out.result({"scores": scores} | explained, summary, "\n".join(text))
 
 
-def _explanation(shards: GraphEngine, prices: Prices, vertex: str) -> ResultTable:
-    lines = shards.for_vertices(partial(prices.explain, vertex), EXPLANATION).to_arrow()
-    if not len(lines):
+def _explanation(
+    pieces: Pieces[Informed], prices: Prices, numbering: Numbering, vertex: str
+) -> ResultTable:
+    parts = list(tables_in(pieces.map(partial(prices.explain, vertex)).collect()))
+    if not any(map(len, parts)):
         raise InputError(
             f"no a-star covers vertex {vertex!r}: it is not in the graph, has no attributes, or "
             "has no neighbour with any. Give --explain an id whose bits_per_value is not null"
         )
+    sets = {"core": numbering.coresets.sets, "leaves": numbering.leafsets}
+    numbered = NumberedTable(pa.concat_tables(parts), sets, numbering.values, numbering.leaves)
+    lines = pa.concat_tables(numbered.batches())
     rows = sorted(lines.to_pylist(), key=lambda r: (-r["misfit_bits"], r["core"], r["leaves"]))
     return ResultTable.of(pa.Table.from_pylist(rows, EXPLANATION))
 
 
-def _summary(model: Model, scores: ResultTable) -> dict[str, Any]:
+def _summary(model: Model, scores: ResultTable, mined_values: int) -> dict[str, Any]:
     vertices, bits, values, unseen = scores.sums(
         lambda t: [t["id"].is_valid(), t["bits"], t["values"], t["unseen_lines"]]
-    )
-    astars = model.table()
-    mined_values = np.asarray(astars["frequency"]) @ np.asarray(
-        pc.list_value_length(astars["leaves"])
     )
     mined_bits = model.manifest["description_length"]["final"]["data_bits"]
     now = bits / values if values else None

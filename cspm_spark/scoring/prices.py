@@ -1,6 +1,5 @@
 """What each line costs under a stored model, and the rows that follow for each vertex."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,14 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.model.model import Model
-from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.numbering import Numbering
 from cspm_spark.model.positions import lines_by_vertex
 from cspm_spark.model.schemas import VALUE_SET
 from cspm_spark.runtime.compiling import Floats, Ids, Ints
-from cspm_spark.runtime.ragged import Lists
+from cspm_spark.scoring.lookup import Informed, Known, Totals
 from cspm_spark.search import objective
+from cspm_spark.search.decoding import spellings
+from cspm_spark.search.lines import line_keys
 
 _SUM_RESOLUTION = 2.0**-36  # terms rounded to it add up exactly, to 131,072 bits
 SCORES = {
@@ -59,71 +58,53 @@ class _Priced(NamedTuple):
 
 @dataclass(frozen=True)
 class Prices:
-    key: Ints  # of each line, ascending, and one more that no line reaches
-    frequency: Ints
-    core_total: Ints
-    core_lines: Ints
-    leaf_share: Floats  # of all positions
-    spelling: Floats
-    coresets: Lists
-    leafsets: Lists
-    values: pa.Array
-    leaves: pa.Array
+    totals: Totals
+    spelling: Floats  # by leafset
+    size: Ints
 
     @staticmethod
-    def of(model: Model, numbering: Numbering) -> "Prices":
-        (core, leafset), leafsets = numbering.lines, numbering.leafsets
-        frequency, cores = np.array(model.table()["frequency"]), len(numbering.coresets.order)
-        key = core << 32 | leafset
-        order = np.argsort(key)
-        return Prices(
-            np.append(key[order], np.iinfo(np.int64).max),
-            np.append(frequency[order], 0),
-            np.bincount(core, frequency, cores).astype(np.int64),
-            np.bincount(core, minlength=cores),
-            np.bincount(leafset, frequency, len(leafsets.start) - 1) / max(frequency.sum(), 1),
-            # `code_bits` takes a value that was never seen for one that was seen once.
-            leafsets.sums(objective.leaf_bits(numbering.frequency, numbering.edges_by_kind)),
-            numbering.coresets.sets,
-            leafsets,
-            numbering.values,
-            numbering.leaves,
-        )
+    def of(totals: Totals, numbering: Numbering) -> "Prices":
+        # `code_bits` takes a value that was never seen for one that was seen once.
+        standard = objective.leaf_bits(numbering.frequency, numbering.edges_by_kind)
+        size = spellings(np.ones(len(standard)), numbering.merges).astype(np.int64)
+        return Prices(totals, spellings(standard, numbering.merges), size)
 
-    def _price(self, core: Ids, leafset: Ids) -> _Priced:
-        key = core.astype(np.int64) << 32 | leafset
-        place = np.searchsorted(self.key, key)
-        frequency = np.where(self.key[place] == key, self.frequency[place], 0)
-        total = self.core_total[core]
+    def mined_values(self) -> int:
+        return int(self.totals.positions @ self.size)
+
+    def _price(self, known: Known, core: Ids, leafset: Ids) -> _Priced:
+        frequency, positions = known.frequencies(line_keys(leafset, core)), self.totals.positions
+        total = self.totals.total[core]
         bits = np.where(
             frequency > 0,
             objective.code_bits(frequency, total),
             _unseen_line_bits(total, self.spelling[leafset]),
         )
-        misfit = _misfit_bits(frequency, total, self.core_lines[core], self.leaf_share[leafset])
+        share = positions[leafset] / max(self.totals.total.sum(), 1)
+        misfit = _misfit_bits(frequency, total, self.totals.lines[core], share)
         return _Priced(frequency, bits, misfit)
 
-    def scores(self, ids: pa.Array, cores: Lists, covers: Lists) -> Iterator[pa.Table]:
+    def scores(self, shard: Informed) -> pa.Table:
+        (ids, cores, covers), known = shard
         bits, misfit, unseen = np.zeros((3, len(ids)))
         for vertex, core, leafset in lines_by_vertex(cores, covers):
-            priced = self._price(core, leafset)
+            priced = self._price(known, core, leafset)
             # Sums of rounded terms are exact, so the order of a vertex's lines changes nothing.
             for sums, terms in ((bits, priced.bits), (misfit, priced.misfit_bits)):
                 sums += np.bincount(vertex, objective.rounded(terms, _SUM_RESOLUTION), len(ids))
             unseen += np.bincount(vertex, priced.frequency == 0, len(ids))
-        values = cores.lengths() * covers.sums(self.leafsets.lengths())
+        values = cores.lengths() * covers.sums(self.size)
         per_value = pa.array(bits / np.maximum(values, 1), mask=values == 0)
         columns = [ids, bits, per_value, misfit / cores.lengths(), values, unseen.astype(np.int64)]
-        yield pa.table(columns, names=["id", *SCORES])
+        return pa.table(columns, names=["id", *SCORES])
 
-    def explain(
-        self, wanted: str, ids: pa.Array, cores: Lists, covers: Lists
-    ) -> Iterator[pa.Table]:
+    def explain(self, wanted: str, shard: Informed) -> list[pa.Table]:
+        """With the sets as numbers."""
+        (ids, cores, covers), known = shard
         rows = np.flatnonzero(np.asarray(pc.equal(ids.cast(pa.string()), wanted)))
-        cores = cores.take(rows)
+        cores, tables = cores.take(rows), []
         for _, core, leafset in lines_by_vertex(cores, covers.take(rows)):
-            frequency, bits, misfit = self._price(core, leafset)
+            frequency, bits, misfit = self._price(known, core, leafset)
             columns = [core, leafset, frequency, bits, misfit / len(cores.item)]
-            sets = {"core": self.coresets, "leaves": self.leafsets}
-            table = pa.table(columns, names=EXPLANATION.names)
-            yield from NumberedTable(table, sets, self.values, self.leaves).spelled()
+            tables.append(pa.table(columns, names=EXPLANATION.names))
+        return tables

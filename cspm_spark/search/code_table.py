@@ -1,15 +1,23 @@
-"""CT_L as the driver keeps it: the frequency of each line, and no positions."""
+"""CT_L as a search sees it: the frequency of each line, and no positions."""
 
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
-from cspm_spark.runtime.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.runtime.ragged import Lists, Rows
-from cspm_spark.search import objective
-from cspm_spark.search.gains import Coresets, Lines, Slot, copy_lines, merge_lines
+from cspm_spark.engines.protocol import Engine
+from cspm_spark.runtime.compiling import Floats, Ids, Ints
+from cspm_spark.runtime.pieces import LocalPieces, Pieces
+from cspm_spark.runtime.ragged import Rows
+from cspm_spark.search import objective, questions
+from cspm_spark.search.gains import Coresets, Slot, merge_lines
+from cspm_spark.search.lines import Histogram, LineList, select_lines
+from cspm_spark.search.questions import Gains
+
+_LINES_PER_PIECE = 500_000
 
 
 class Codes(NamedTuple):
@@ -28,49 +36,15 @@ class Codes(NamedTuple):
         return Codes(leaves, core, usage, float(entries[usage > 0].sum()))
 
 
-class LineList(NamedTuple):
-    """The lines by ascending leafset, then coreset."""
-
-    leafset: Ids
-    core: Ids
-    frequency: Ints
-
-
-def select_lines(lines: Lines, wanted: Flags, leafsets: int = 0, room: int = 0) -> Lines:
-    """A packed copy with the lines of the wanted leafsets, and space for so many more."""
-    known = len(wanted)
-    room += int((lines.stop[:known] - lines.first[:known])[wanted].sum())
-    first, stop, positions = np.zeros((3, known + leafsets), np.int64)
-    spelling = np.zeros(known + leafsets)
-    positions[:known], spelling[:known] = lines.positions[:known], lines.spelling[:known]
-    copy = Lines(
-        first, stop, positions, spelling, np.zeros(room, np.uint32), np.zeros(room, np.int64)
-    )
-    copy_lines(lines, wanted, copy)
-    return copy
-
-
 class CodeTable:
-    def __init__(self, counts: Rows, spelling: Floats, codes: Codes) -> None:
-        """`counts` has a row for each leafset: its users by coreset."""
-        coresets = len(codes.core)
-        owner = Lists(counts.start, counts.key).owners()
-        order = np.argsort(owner.astype(np.int64) * coresets + counts.key)
-        self.codes = codes
-        self.leafsets = len(spelling)
-        self.lines = Lines(
-            counts.start[:-1].copy(),
-            counts.start[1:].copy(),
-            counts.sums(),
-            spelling.copy(),
-            counts.key[order],
-            counts.tally[order],
-        )
-        self.coresets = Coresets(
-            np.bincount(counts.key, counts.tally, coresets).astype(np.int64),
-            np.bincount(counts.key, minlength=coresets),
-            codes.core,
-        )
+    """With all its lines in this process, where the shards are too."""
+
+    def __init__(self, engine: Engine, spelling: Floats, codes: Codes) -> None:
+        self._engine, self.codes = engine, codes
+        self.leafsets, self._width = len(spelling), len(codes.core)
+        held, positions = self._count()
+        self.lines = held.indexed(positions, spelling)
+        self.coresets = Coresets(*self.histogram.by_coreset(self._width), codes.core)
 
     @property
     def positions(self) -> Ints:
@@ -79,28 +53,65 @@ class CodeTable:
     def in_use(self) -> Ids:
         return np.flatnonzero(self.positions).astype(np.uint32)
 
-    def merge(self, pairs: Pairs, counts: Rows) -> Floats:
-        """See `merge_lines`."""
-        unions, opened = len(pairs.left), len(counts.key)
-        free = int(self.lines.stop[self.leafsets - 1])
-        if self.leafsets + unions > len(self.lines.first) or free + opened > len(self.lines.core):
-            spare = opened + int(self.coresets.lines.sum()) // 2
-            self.lines = select_lines(self.lines, self.positions > 0, unions + self.leafsets, spare)
-            free = int(self.lines.stop[self.leafsets - 1])
-        gains = merge_lines(self.lines, self.coresets, pairs, counts, Slot(self.leafsets, free))
-        self.leafsets += int(np.count_nonzero(gains))
-        return gains
+    def pieces(self) -> Pieces[LineList]:
+        """All lines, as they now stand."""
+        lines = LineList.held_in(select_lines(self.lines, self.positions > 0))
+        firsts = range(0, len(lines.core), _LINES_PER_PIECE)
+        return LocalPieces([lines.take(slice(n, n + _LINES_PER_PIECE)) for n in firsts])
 
-    def line_list(self) -> LineList:
-        lines = select_lines(self.lines, self.positions > 0)
-        leafset = np.repeat(np.arange(self.leafsets, dtype=np.uint32), lines.stop - lines.first)
-        return LineList(leafset, lines.core[: len(leafset)], lines.frequency[: len(leafset)])
+    @cached_property
+    def histogram(self) -> Histogram:
+        return Histogram.join(self.pieces().map(Histogram.of).collect())
 
     def description_length(self) -> objective.DescriptionLength:
-        _, core, frequency = self.line_list()
+        core, frequency = self.histogram.cells()
         return objective.description_length(
+            self.histogram.lines,
             frequency,
             objective.code_bits(frequency, self.coresets.total[core]),
             self.codes.core[core],
             self.codes.core_table_bits + float(self.lines.spelling[self.in_use()].sum()),
         )
+
+    def gains(self, pairs: Pairs) -> Sequence[Gains]:
+        """Run by run. The pairs come by their left leafset, which is the larger."""
+        shards, lines = self._engine.shards(), self.lines
+        sizes = self._cells(pairs.right, lines.stop[pairs.right] - lines.first[pairs.right])
+        answers: list[Gains] = []
+        for portion in shards.portions(sizes):
+            some = pairs.take(portion)
+            count = partial(questions.count_lines, some, self._width)
+            answer = partial(questions.pair_gains, lines, self.coresets, some)
+            answers += shards.ask("gains", count, self._width, sizes[portion], answer)
+        return answers
+
+    def merge(self, pairs: Pairs) -> Floats:
+        """See `merge_lines`."""
+        counts = self._count_merges(pairs)
+        unions, opened = len(pairs.left), len(counts.key)
+        free = int(self.lines.stop[self.leafsets - 1])
+        if self.leafsets + unions > len(self.lines.first) or free + opened > len(self.lines.core):
+            spare = opened + free // 3
+            self.lines = select_lines(self.lines, self.positions > 0, unions + self.leafsets, spare)
+            free = int(self.lines.stop[self.leafsets - 1])
+        gains = merge_lines(self.lines, self.coresets, pairs, counts, Slot(self.leafsets, free))
+        self.leafsets += int(np.count_nonzero(gains))
+        vars(self).pop("histogram", None)
+        return gains
+
+    def _cells(self, leafsets: Ids, lines: Ints) -> Ints:
+        """A guess at the counts that the shards give for pairs with these smaller leafsets."""
+        spread = self._engine.shards().number * lines
+        cells: Ints = np.minimum(spread, self.lines.positions[leafsets]) // 2 + 1
+        return cells
+
+    def _count(self) -> tuple[LineList, Ints]:
+        """The lines to hold, and each leafset's positions."""
+        leafsets = np.arange(self.leafsets, dtype=np.uint32)
+        count = partial(questions.count_lines, Pairs(leafsets, leafsets), self._width)
+        rows = self._engine.shards().sums("lines", count, self._width)
+        return LineList.of(leafsets, rows, self._width), rows.sums()
+
+    def _count_merges(self, pairs: Pairs) -> Rows:
+        count = partial(questions.count_merges, pairs, self._width)
+        return self._engine.shards().sums("merges", count, self._width)

@@ -60,7 +60,7 @@ def count_lines(shard: Shard, pairs: Pairs, coresets: int) -> Rows:
     out = no_rows(len(pairs.left), coresets)
     sums = np.zeros(coresets, np.uint32)
     # Marks are single bytes, so that they stay in the nearest cache. They are wiped when used up.
-    marks, mark = np.zeros(len(cores.start), np.uint8), 0
+    marks, mark, marked = np.zeros(len(cores.start), np.uint8), 0, np.int64(-1)
     common = np.empty(len(cores.start), np.uint32)
     last = len(pairs.left) - 1
     for row in range(len(pairs.left)):
@@ -68,8 +68,16 @@ def count_lines(shard: Shard, pairs: Pairs, coresets: int) -> Rows:
         prefetch(users.first, pairs.right[min(row + 4, last)])
         prefetch(users.stop, pairs.right[min(row + 4, last)])
         prefetch(users.item, users.first[pairs.right[min(row + 2, last)]])
-        if row == 0 or left != pairs.left[row - 1]:
-            mark = mark % 255 + 1
+        out.start[row + 1] = out.start[row]
+        if users.first[left] == users.stop[left] or users.first[right] == users.stop[right]:
+            continue
+        if left == right:
+            out = _count_cores(
+                cores, users.item[users.first[left] : users.stop[left]], sums, out, row
+            )
+            continue
+        if left != marked:
+            mark, marked = mark % 255 + 1, np.int64(left)
             for vertex in range(len(marks) if mark == 1 else 0):
                 marks[vertex] = 0
             for u in range(np.uint64(users.first[left]), np.uint64(users.stop[left])):
@@ -78,7 +86,6 @@ def count_lines(shard: Shard, pairs: Pairs, coresets: int) -> Rows:
         for u in range(np.uint64(users.first[right]), np.uint64(users.stop[right])):
             user = common[found] = users.item[u]
             found += np.uint64(marks[user] == mark)
-        out.start[row + 1] = out.start[row]
         if found:
             out = _count_cores(cores, common[:found], sums, out, row)
     return trimmed(out)

@@ -1,4 +1,4 @@
-"""The inverted database as a search sees it: lines on the driver, positions in an engine."""
+"""The inverted database as a search sees it: a code table, and positions in an engine."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,6 +15,7 @@ from cspm_spark.search import questions
 from cspm_spark.search.code_table import Codes, CodeTable
 from cspm_spark.search.decoding import spellings
 from cspm_spark.search.questions import Gains
+from cspm_spark.search.recounting import RecountedTable
 
 
 class Usage(NamedTuple):
@@ -77,19 +78,7 @@ class InvertedDatabase:
         self.gain_evaluations += len(pairs.left)
         pairs = self._larger_left(pairs)
         order = np.argsort(pairs.left)
-        pairs, lines = pairs.take(order), self.table.lines
-        shards, cores = self._engine.shards(), lines.stop[pairs.right] - lines.first[pairs.right]
-        sizes = np.minimum(shards.number * cores, lines.positions[pairs.right]) // 2 + 1
-        answers: list[Gains] = []
-        for portion in shards.portions(sizes):
-            some = pairs.take(portion)
-            answers += shards.ask(
-                "gains",
-                partial(questions.count_lines, some, len(self._codes.core)),
-                len(self._codes.core),
-                sizes[portion],
-                questions.PairGains(some, lines, self.table.coresets),
-            )
+        answers = self.table.gains(pairs.take(order))
         gains = Gains(np.empty(len(order)), np.empty(len(order), np.int64))
         if answers:
             gains.bits[order], gains.shared[order] = map(np.concatenate, zip(*answers, strict=True))
@@ -104,10 +93,8 @@ class InvertedDatabase:
         if self.merge_limit is not None:
             pairs = pairs.take(slice(self.merge_limit - self.merge_count))
         if len(pairs.left):
-            pairs, width = self._larger_left(pairs), len(self._codes.core)
-            count = partial(questions.count_merges, pairs, width)
-            counts = self._engine.shards().sums("merges", count, width, len(pairs.left))
-            gains = self.table.merge(pairs, counts)
+            pairs = self._larger_left(pairs)
+            gains = self.table.merge(pairs)
             merged[: len(gains)] = paid = gains > 0
             self._record(Pairs.of(pairs.take(paid).keys()), gains[paid])
         return merged
@@ -143,10 +130,8 @@ class InvertedDatabase:
 
     def _count_table(self) -> CodeTable:
         spelling = spellings(self._codes.standard, self.history()[0])
-        leafsets, width = np.arange(len(spelling), dtype=np.uint32), len(self._codes.core)
-        count = partial(questions.count_lines, Pairs(leafsets, leafsets), width)
-        rows = self._engine.shards().sums("lines", count, width, len(leafsets))
-        return CodeTable(rows, spelling, self._codes)
+        kind = CodeTable if self._engine.shards().are_here else RecountedTable
+        return kind(self._engine, spelling, self._codes)
 
     def _survey(
         self, leafsets: Ids, answer: Callable[[Ids], Callable[[slice, Rows], Pairs]]

@@ -44,11 +44,11 @@ def rounded(bits: Floats, resolution: float = GAIN_RESOLUTION) -> Floats:
 
 
 def description_length(
-    frequency: Ints, leaf_code: Floats, core_code: Floats, spelled_bits: float
+    lines: Ints, frequency: Ints, leaf_code: Floats, core_code: Floats, spelled_bits: float
 ) -> DescriptionLength:
-    """Sum up the lines. `spelled_bits` is CT_c, plus ST(L) for each leafset in use."""
-    data = float((frequency * leaf_code).sum())
-    model = spelled_bits + float(leaf_code.sum() + core_code.sum())
+    """Sum up so many lines of each kind. `spelled_bits` is CT_c, plus ST(L) of those in use."""
+    data = float((lines * frequency * leaf_code).sum())
+    model = spelled_bits + float((lines * (leaf_code + core_code)).sum())
     return DescriptionLength(data, model, data + model)
 
 

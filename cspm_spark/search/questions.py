@@ -1,7 +1,6 @@
 """The two halves of each question: what a shard counts, and what is drawn from the sums."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from cspm_spark.engines.kernels.shard import Pairs, Shard, close_shard, merge, o
 from cspm_spark.runtime.compiling import Floats, Ids, Ints
 from cspm_spark.runtime.ragged import Lists, Rows
 from cspm_spark.search import counting, decoding, gains, objective, selection
-from cspm_spark.search.code_table import select_lines
 from cspm_spark.search.gains import Coresets, Lines
 
 
@@ -30,12 +28,16 @@ def count_merges(merges: Pairs, coresets: int, shard: Shard) -> Rows:
     return counting.count_merges(shard, merges, coresets)
 
 
+def count_users(shard: Shard) -> Ints:
+    return shard.users.stop - shard.users.first
+
+
 def count_usage(coresets: int, shard: Shard) -> Ints:
     """Active vertices: in all, then by coreset, then by leafset."""
     active = shard.covers.stop > shard.covers.first
     cores = shard.cores.item[np.repeat(active, shard.cores.lengths())]
     by_core = np.bincount(cores, minlength=coresets)
-    return np.concatenate([[active.sum()], by_core, shard.users.stop - shard.users.first])
+    return np.concatenate([[active.sum()], by_core, count_users(shard)])
 
 
 def count_cores(coresets: int, shard: Shard) -> Ints:
@@ -63,18 +65,6 @@ def likely_partners(leafsets: Ids, positions: Ints, keep: int, run: slice, share
     return selection.likely_partners(leafsets[run], shared, positions, int(positions.sum()), keep)
 
 
-@dataclass
-class PairGains:
-    pairs: Pairs
-    lines: Lines
-    coresets: Coresets
-
-    def __call__(self, run: slice, counts: Rows) -> Gains:
-        bits = gains.pair_gains(self.lines, self.coresets, self.pairs.take(run), counts)
-        return Gains(objective.rounded(bits), counts.sums())
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Send only the lines that these pairs read."""
-        wanted = np.zeros(max(map(np.max, self.pairs)) + 1, np.bool_)
-        wanted[self.pairs.left] = wanted[self.pairs.right] = True
-        return PairGains, (self.pairs, select_lines(self.lines, wanted), self.coresets)
+def pair_gains(lines: Lines, coresets: Coresets, pairs: Pairs, run: slice, counts: Rows) -> Gains:
+    bits = gains.pair_gains(lines, coresets, pairs.take(run), counts)
+    return Gains(objective.rounded(bits), counts.sums())

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.cluster import started
+from tests.conftest import QUICK_JVM
 from tests.deployment.conftest import run, wait_until
 
 
@@ -31,7 +32,7 @@ class Host:
             ip(self._namespace, words)
         folder.mkdir()
         self.environment = {"PATH": os.environ["PATH"], "HOME": "/tmp", "SPARK_LOCAL_IP": address}
-        self.environment["AWS_EC2_METADATA_DISABLED"] = "true"
+        self.environment |= {"AWS_EC2_METADATA_DISABLED": "true", "JAVA_TOOL_OPTIONS": QUICK_JVM}
 
     def boot(self, names, installed, hidden=()):
         """`installed` gives folders by their names in /tmp, to be read only."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from cspm_spark.engines.kernels.arcs import neighbours
 from cspm_spark.engines.linking import Loading, link_whole
-from cspm_spark.engines.neighbourhoods import Built, Gathering, Neighbourhoods, runs
+from cspm_spark.engines.neighbourhoods import Built, Gathering, Neighbourhoods, runs, work_in
 from cspm_spark.engines.sampling import ArcSample
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.runtime.pieces import LocalPieces
@@ -26,4 +26,5 @@ def build(graph: Graph, loading: Loading) -> Built:
     degree = np.sum([arcs.degrees()[vertices] for arcs in sides], axis=0)
     found = LocalPieces(runs(degree, held)).map(gathered).collect()
     pieces, entries = LocalPieces([[part] for part, _ in found]), sum(p.entries() for p, _ in found)
-    return Built(pieces, entries, vocabulary, census, [samples for _, samples in found])
+    work = work_in([part for part, _ in found])
+    return Built(pieces, entries, vocabulary, census, [samples for _, samples in found], work)

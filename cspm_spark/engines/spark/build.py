@@ -20,11 +20,13 @@ import pyarrow.compute as pc
 from cspm_spark.engines.census import Census, Frequent, Vocabulary
 from cspm_spark.engines.kernels.arcs import distinct_by_owner, neighbours
 from cspm_spark.engines.linking import Linked, Loading, distinct_attributes, link
-from cspm_spark.engines.neighbourhoods import Built, Gathering, Neighbourhoods, runs
+from cspm_spark.engines.neighbourhoods import Built, Gathering, Neighbourhoods, runs, work_in
+from cspm_spark.engines.owners import Owners, Work
 from cspm_spark.engines.sampling import ArcSample, Ends
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.runtime.lottery import groups_of
+from cspm_spark.runtime.compiling import Ids
+from cspm_spark.runtime.lottery import as_numbers, groups_of
 from cspm_spark.runtime.machine import task_count
 from cspm_spark.runtime.pieces import Frame, Mail, Pieces
 from cspm_spark.runtime.ragged import Lists, offsets, transpose
@@ -33,14 +35,14 @@ from cspm_spark.runtime.session import Caches, job
 from cspm_spark.runtime.spark_pieces import SparkPieces
 
 BYTES_PER_TASK = 256 << 20  # what a Python worker may need for its share
-_SMALLEST_TASK = 8 << 20
+_SMALLEST_TASK, _SAMPLED_PER_SHARE = 8 << 20, 200
 # What linking takes for a row, besides copies of the row; and gathering, for a neighbour's value.
 _BYTES_PER_ROW, _BYTES_PER_VALUE = 80, 12
 
 
 class Shares(NamedTuple):
     pieces: Pieces[Linked]
-    number: int
+    owners: Owners
     vocabulary: Vocabulary
 
 
@@ -84,16 +86,35 @@ def _sized(frame: Frame, name: str, caches: Caches) -> tuple[Frame, int, int]:
     return (frame, 0, 0) if sizes is None else (frame, int(sizes[0]), int(sizes[1]))
 
 
-def _to_owners(columns: tuple[str, ...], shares: int, table: pa.Table) -> Mail[pa.Table]:
+def _sampled(
+    frame: Frame, columns: tuple[str, ...], rows: int, size: int, shares: int
+) -> list[Work]:
+    """The ids in the columns, which together stand for `size` bytes."""
+    assert isinstance(frame, SparkPieces)
+    if shares == 1 or not rows:
+        return []
+    chance = min(_SAMPLED_PER_SHARE * shares / rows, 1)
+    if frame.is_plain:
+        frame = SparkPieces(frame.rows.sample(float(chance), 0))
+    else:
+        frame = frame.map(lambda t: t.filter(np.random.default_rng().random(len(t)) < chance))
+    ends = frame.map(lambda t: [as_numbers(whole(t[name].drop_null())) for name in columns])
+    ids = [end for both in ends.collect("sample the ids") for end in both]
+    return [Work(end, np.full(len(end), size / (len(columns) * rows * chance))) for end in ids]
+
+
+def _to_owners(
+    columns: tuple[str, ...], owner_of: Callable[[pa.Array], Ids], table: pa.Table
+) -> Mail[pa.Table]:
     """Each row goes to the owner of each of its ids, once. A row with a null id goes once."""
     ends = [table[name] for name in columns]
     blank = "" if pa.types.is_string(ends[0].type) else 0
-    share, *others = (groups_of(whole(end.fill_null(blank)), shares) for end in ends)
+    share, *others = (owner_of(whole(end.fill_null(blank))) for end in ends)
     row = np.arange(len(table), dtype=np.uint32)
     for other in others:
         again = (other != share) & np.asarray(pc.and_(*(end.is_valid() for end in ends)))
         row, share = np.append(row, row[again]), np.append(share, other[again])
-    start, order = transpose(Lists.of_one_each(share), shares)
+    start, order = transpose(Lists.of_one_each(share), int(share.max(initial=0)) + 1)
     table = table.take(row[order])
     for number in np.flatnonzero(np.diff(start)).tolist():
         yield number, table[start[number] : start[number + 1]]
@@ -105,7 +126,9 @@ def _count_held(
     """The frequencies within a share, by value, and once the number of its holders."""
     found = distinct_attributes(tables, id_type)
     yield 0, (found.frequencies()[:0], len(found.held.start) - 1)
-    for share, rows in _to_owners(("value",), shares, found.frequencies()):
+    for share, rows in _to_owners(
+        ("value",), partial(groups_of, groups=shares), found.frequencies()
+    ):
         yield share, (rows, 0)
 
 
@@ -122,7 +145,7 @@ def _vocabulary(
     attributes: Frame, id_type: pa.DataType, loading: Loading, tasks: int
 ) -> tuple[Vocabulary, int]:
     """And how many vertices have attributes. Rare values never reach the driver."""
-    by_id = attributes.map(partial(_to_owners, ("id",), tasks))
+    by_id = attributes.map(partial(_to_owners, ("id",), partial(groups_of, groups=tasks)))
     by_value = by_id.shuffle(tasks, partial(_count_held, id_type, tasks))
     found = by_value.shuffle(tasks, partial(_frequent, loading)).fold(
         "count attribute values", lambda part: part, lambda a, b: (a[0].plus(b[0]), a[1] + b[1])
@@ -132,15 +155,15 @@ def _vocabulary(
 
 
 def _link(
-    linker: Callable[..., Linked], shares: int, number: int, tables: list[pa.Table]
+    linker: Callable[..., Linked], owners: Owners, number: int, tables: list[pa.Table]
 ) -> Linked:
     edges, attributes = ([t for t in tables if name in t.column_names] for name in ("src", "id"))
-    return linker(edges, attributes, owns=lambda ids: groups_of(ids, shares) == number)
+    return linker(edges, attributes, owns=lambda ids: owners.of(ids) == number)
 
 
 def share_out(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Shares:
-    attributes, rows, size = _sized(graph.attributes, "size the attributes", caches)
-    attribute_bytes = _BYTES_PER_ROW * rows + 2 * size
+    attributes, cells, size = _sized(graph.attributes, "size the attributes", caches)
+    attribute_bytes = _BYTES_PER_ROW * cells + 2 * size
     tasks = _tasks(attribute_bytes, slots)
     vocabulary, holders = _vocabulary(attributes, graph.id_type, loading, tasks)
 
@@ -148,8 +171,11 @@ def share_out(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Sha
     values = int(vocabulary.frequency.sum()) / holders
     edge_bytes = 2 * (rows * max(_BYTES_PER_ROW, int(_BYTES_PER_VALUE * values)) + 2 * size)
     shares = max(_tasks(attribute_bytes + edge_bytes, slots), loading.placement.partitions or 1)
-    links = edges.map(partial(_to_owners, ("src", "dst"), shares))
-    held = attributes.map(partial(_to_owners, ("id",), shares))
+    work = _sampled(edges, ("src", "dst"), rows, edge_bytes, shares)
+    work += _sampled(attributes, ("id",), cells, attribute_bytes, shares)
+    owners = Owners.of_equal(work, shares)
+    links = edges.map(partial(_to_owners, ("src", "dst"), owners.of))
+    held = attributes.map(partial(_to_owners, ("id",), owners.of))
     linker = partial(
         link,
         id_type=graph.id_type,
@@ -157,22 +183,17 @@ def share_out(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Sha
         types=graph.types.count,
         loading=loading,
     )
-    receive = partial(_link, partial(linker, vocabulary=vocabulary), shares)
-    return Shares(links.shuffle(shares, receive, held), shares, vocabulary)
+    receive = partial(_link, partial(linker, vocabulary=vocabulary), owners)
+    return Shares(links.shuffle(shares, receive, held), owners, vocabulary)
 
 
-def _letters(shares: int, gather: Gathering, linked: Linked) -> Mail[_Letter | _Home]:
+def _letters(owners: Owners, gather: Gathering, linked: Linked) -> Mail[_Letter | _Home]:
     ids, own, held, _, _, census = linked
-    holds, share = held.lengths() > 0, groups_of(ids, shares)
+    holds = held.lengths() > 0
     vertices = np.flatnonzero(holds)
     # A share whose only rows have a null id has no vertex, but still has its census.
-    yield (
-        int(share[own][0]) if own.any() else 0,
-        _Home(ids.take(vertices), held.take(vertices), census),
-    )
-    members = transpose(Lists.of_one_each(share), shares)
-    for number in np.flatnonzero(members.lengths()).tolist():
-        receivers = members.section(number, number + 1).item
+    yield owners.home(ids.filter(own)), _Home(ids.take(vertices), held.take(vertices), census)
+    for number, receivers in owners.members(ids).filled():
         for side, arcs in enumerate(gather.sides(linked)):
             found = neighbours(arcs, receivers, holds)
             some = np.flatnonzero(found.lengths())
@@ -225,23 +246,25 @@ def _gather(gather: Gathering, number: int, mail: list[_Letter | _Home]) -> _Gat
 
 
 def build(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Built:
-    linked, shares, vocabulary = share_out(graph, loading, slots, caches)
+    linked, owners, vocabulary = share_out(graph, loading, slots, caches)
     gather = Gathering.of(vocabulary, loading, graph)
-    letters = linked.map(partial(_letters, shares, gather))
-    gathered = letters.shuffle(shares, partial(_gather, gather)).kept(caches)
-    census, entries, samples, refusal = Census(), 0, [], None
-    for share, its_entries in gathered.map(_summary).collect(
-        "gather the values around each vertex"
-    ):
+    letters = linked.map(partial(_letters, owners, gather))
+    gathered = letters.shuffle(owners.number, partial(_gather, gather)).kept(caches)
+    census, entries, samples, work, refusal = Census(), 0, [], [], None
+    summaries = gathered.map(_summary).collect("gather the values around each vertex")
+    for share, its_entries, its_work in summaries:
         census, entries = census.plus(share.census), entries + its_entries
         samples += share.samples
+        work += its_work
         refusal = refusal or share.refusal
     census.refuse_if_empty()
     if refusal:
         raise refusal
-    return Built(gathered.map(lambda share: share.parts), entries, vocabulary, census, samples)
+    parts = gathered.map(lambda share: share.parts)
+    return Built(parts, entries, vocabulary, census, samples, work)
 
 
-def _summary(share: _Gathered) -> tuple[_Gathered, int]:
+def _summary(share: _Gathered) -> tuple[_Gathered, int, list[Work]]:
     """All but the neighbourhoods, which stay on the executors."""
-    return share._replace(parts=[]), sum(part.entries() for part in share.parts)
+    entries = sum(part.entries() for part in share.parts)
+    return share._replace(parts=[]), entries, work_in(share.parts)

@@ -1,0 +1,156 @@
+"""CT_L for a search on the executors. Nobody keeps its lines: a question recounts those it needs.
+
+So the driver has only figures by leafset and by coreset, and the lines that one round changes.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import TypeVar
+
+import numpy as np
+
+from cspm_spark.engines.kernels.shard import Pairs, Shard
+from cspm_spark.runtime.compiling import Floats, Ids, Ints
+from cspm_spark.runtime.pieces import Pieces
+from cspm_spark.runtime.ragged import Lists, Rows, stack
+from cspm_spark.search import questions
+from cspm_spark.search.code_table import CodeTable
+from cspm_spark.search.gains import Coresets
+from cspm_spark.search.lines import Histogram, LineList, line_keys
+from cspm_spark.search.questions import Gains
+
+T = TypeVar("T")
+
+# Each run of pairs gets its own copy of its leafsets' lines, so runs are as long as memory allows.
+_COUNTS_PER_RUN = 12_000_000
+
+
+class RecountedTable(CodeTable):
+    _counted: Pieces[LineList] | None = None
+
+    def pieces(self) -> Pieces[LineList]:
+        if self._counted is None:
+            shards, width = self._engine.shards(), self._width
+            leafsets = np.arange(self.leafsets, dtype=np.uint32)
+            users = shards.total("users", questions.count_users)
+            cores = self.codes.usage.sum() // self._engine.counts.holders + 1
+            runs = shards.runs(np.minimum(users * cores, width) + 1)
+            count = partial(questions.count_lines, Pairs(leafsets, leafsets), width)
+            lines = shards.answers(count, width, runs, partial(_as_lines, runs))
+            self._counted = lines.kept(shards.caches)
+        return self._counted
+
+    @cached_property
+    def histogram(self) -> Histogram:
+        return self._summed()[0]
+
+    def gains(self, pairs: Pairs) -> Sequence[Gains]:
+        sizes, answers = self._sizes(pairs), list[Gains]()
+        for portion in self._engine.shards().portions(sizes):
+            answer = partial(_gains, self.coresets, self.lines.spelling[: self.leafsets])
+            answers += self._ask("gains", questions.count_lines, pairs.take(portion), answer)
+        return answers
+
+    def merge(self, pairs: Pairs) -> Floats:
+        self._counted = None
+        gains = super().merge(pairs)
+        self._hold(LineList.join([]))
+        return gains
+
+    def _hold(self, lines: LineList) -> None:
+        self.lines = lines.indexed(self.positions, self.lines.spelling[: self.leafsets])
+
+    def _summed(self) -> tuple[Histogram, Ints]:
+        positions, parts = np.zeros(self.leafsets, np.int64), []
+        for histogram, leafsets, sums in self.pieces().map(_summary).collect("count lines"):
+            positions[leafsets] = sums
+            parts.append(histogram)
+        return Histogram.join(parts), positions
+
+    def _count(self) -> tuple[LineList, Ints]:
+        self.histogram, positions = self._summed()
+        return LineList.join([]), positions
+
+    def _count_merges(self, pairs: Pairs) -> Rows:
+        counts, parts = zip(*self._ask("merges", questions.count_merges, pairs, _met), strict=True)
+        lines = LineList.join(parts)
+        self._hold(lines.take(np.unique(lines.keys(), return_index=True)[1]))
+        return stack(counts)
+
+    def _sizes(self, pairs: Pairs) -> Ints:
+        known = np.minimum(pairs.right, self.leafsets - 1)  # any stands in for a planned union
+        return self._cells(known, np.minimum(self.positions[known], self._width))
+
+    def _ask(
+        self,
+        label: str,
+        count: Callable[[Pairs, int, Shard], Rows],
+        pairs: Pairs,
+        answer: Callable[[Pairs, Rows, Ids, Rows], T],
+    ) -> list[T]:
+        """`answer` gets a run of pairs and their counts, and its leafsets and their lines."""
+        shards = self._engine.shards()
+        leafsets = _named_by(pairs, self.leafsets)
+        runs = shards.runs(self._sizes(pairs), _COUNTS_PER_RUN)
+        rows = []
+        for run in runs:
+            its = np.searchsorted(leafsets, _named_by(pairs.take(run), self.leafsets))
+            rows.append(np.append(np.arange(run.start, run.stop), len(pairs.left) + its))
+        counts = partial(_with_lines, count, pairs, leafsets, self._width)
+        answers = partial(_answered, answer, pairs, runs, self.leafsets)
+        return shards.in_order(label, shards.answers(counts, self._width, rows, answers))
+
+
+def _named_by(pairs: Pairs, known: int) -> Ids:
+    named = np.zeros(known, np.bool_)
+    for side in pairs:
+        named[side[side < known]] = True
+    return np.flatnonzero(named).astype(np.uint32)
+
+
+def _with_lines(
+    count: Callable[[Pairs, int, Shard], Rows], pairs: Pairs, named: Ids, width: int, shard: Shard
+) -> Rows:
+    lines = questions.count_lines(Pairs(named, named), width, shard)
+    return stack([count(pairs, width, shard), lines])
+
+
+def _answered(
+    answer: Callable[[Pairs, Rows, Ids, Rows], T],
+    pairs: Pairs,
+    runs: list[slice],
+    known: int,
+    number: int,
+    sums: Rows,
+) -> tuple[int, T]:
+    some = pairs.take(runs[number])
+    size, leafsets = len(some.left), _named_by(some, known)
+    lines = sums.section(size, size + len(leafsets))
+    return number, answer(some, sums.section(0, size), leafsets, lines)
+
+
+def _gains(
+    coresets: Coresets, spelling: Floats, pairs: Pairs, both: Rows, leafsets: Ids, rows: Rows
+) -> Gains:
+    positions = np.zeros(len(spelling), np.int64)
+    positions[leafsets] = rows.sums()
+    lines = LineList.of(leafsets, rows, len(coresets.code)).indexed(positions, spelling)
+    return questions.pair_gains(lines, coresets, pairs, slice(None), both)
+
+
+def _met(pairs: Pairs, both: Rows, leafsets: Ids, rows: Rows) -> tuple[Rows, LineList]:
+    """The counts, and only the lines that the merges would change."""
+    pair = Lists(both.start, both.key).owners()
+    lines = LineList(leafsets[Lists(rows.start, rows.key).owners()], rows.key, rows.tally)
+    changed = np.concatenate([line_keys(side[pair], both.key) for side in pairs])
+    return both, lines.take(np.isin(lines.keys(), changed))
+
+
+def _as_lines(runs: list[slice], number: int, sums: Rows) -> LineList:
+    leafsets = np.arange(runs[number].start, runs[number].stop, dtype=np.uint32)
+    return LineList(leafsets[Lists(sums.start, sums.key).owners()], sums.key, sums.tally)
+
+
+def _summary(lines: LineList) -> tuple[Histogram, Ints, Ints]:
+    sums = np.bincount(lines.leafset, lines.frequency).astype(np.int64)
+    return Histogram.of(lines), np.flatnonzero(sums), sums[sums > 0]
