@@ -44,18 +44,21 @@ COLUMNS = (
     "total bits",
     "notes",
 )
-SUBMIT = ("spark-submit", "--properties-file", ROOT / "conf" / "laptop.properties")
+SUBMIT = (ROOT / "scripts" / "submit", ROOT / "conf" / "laptop.properties")
+# By the sign after a run's name.
+PARTS = {"": ["--no-findings"], "+": [], "-": ["--no-code-table"]}
 CLUSTER_LIMITS = ("--driver-memory", "1g", "--executor-memory", "1536m")
 
 
 class Case(NamedTuple):
     run: str
     cores: int
-    findings: bool
+    sign: str
+    code: Path = ROOT  # the checkout that mines
 
 
-def run_once(graph: Path, case: Case, limit: float, scratch: Path) -> Row | None:
-    run, cores, findings = case
+def run_once(graph: Path, case: Case, limit: float, check: bool, scratch: Path) -> Row | None:
+    run, cores, sign, code = case
     log, model, events = scratch / "log", scratch / "model", scratch / "events"
     flags: list[Any] = [
         "--edges",
@@ -63,8 +66,9 @@ def run_once(graph: Path, case: Case, limit: float, scratch: Path) -> Row | None
         "--attributes",
         graph / "attributes.parquet",
     ]
-    applied = [model, *flags, "--output", scratch / "results", "--quiet"]
-    flags += ["--output", model, "--quiet", *["--no-findings"] * (not findings)]
+    applied = [model, *flags, "--quiet"]
+    flags += ["--output", model, "--quiet", *PARTS[sign]]
+    cspm = [sys.executable, "-m", "cspm_spark"]
     submit: list[Any] = [*SUBMIT, "--master", f"local[{cores}]", "--driver-memory", "4g"]
     with ExitStack() as stack:
         helpers: list[Any] = []
@@ -80,36 +84,47 @@ def run_once(graph: Path, case: Case, limit: float, scratch: Path) -> Row | None
         elif run in ("floor", "empty"):
             command = [*submit, ROOT / "benchmarks" / f"{run}.py", graph]
         elif run in ON_SPARK:
-            command = [*submit, ROOT / "jobs" / "mine.py", *flags, *ON_SPARK[run]]
+            command = [*submit, code / "jobs" / "mine.py", *flags, *ON_SPARK[run]]
         elif run in APPLICATIONS:
-            measure(["cspm", "mine", *flags, "--engine", "local"], log, cores)
-            command = [*submit, ROOT / "jobs" / f"{run}.py", *applied]
+            measure([*cspm, "mine", *flags, "--engine", "local"], log, cores)
+            command = [*submit, ROOT / "jobs" / f"{run}.py", *applied, "--output", scratch / "out"]
         else:
             search = "batched" if run == "local" else run
-            command = ["cspm", "mine", *flags, "--engine", "local", "--search", search]
-        cost = measure(command, log, cores, limit if run in ("literal", "basic") else None, helpers)
-    if cost is None:
-        return None
-    row = _costs(cost)
-    if run == "literal":
-        printed = json.loads(log.read_text())
-        row |= printed["seconds"] | {
-            "merges": printed["merges"],
-            "total bits": round(printed["total_bits"]),
-        }
-    elif run not in ("floor", "empty", *APPLICATIONS):
-        row |= _figures(model, run, events)
+            command = [*cspm, "mine", *flags, "--engine", "local", "--search", search]
+        patience = limit if run in ("literal", "basic") else None
+        if (cost := measure(command, log, cores, patience, helpers, code)) is None:
+            return None
+        row = _costs(cost)
+        if run == "literal":
+            printed = json.loads(log.read_text())
+            row |= printed["seconds"] | {
+                "merges": printed["merges"],
+                "total bits": round(printed["total_bits"]),
+            }
+        elif run not in ("floor", "empty", *APPLICATIONS):
+            row |= _figures(model, run, events)
+            verify = (
+                [*submit, code / "jobs" / "verify.py"] if run in ON_SPARK else [*cspm, "verify"]
+            )
+            checks = {"verify": [*verify, *applied]}
+            if sign:
+                checks["findings"] = [*cspm, "findings", model, "--top", 3]
+            for name, command in checks.items() if check else ():
+                costs = _costs(measure(command, log, cores, None, helpers, code))
+                row["notes"].append(f"{name}: {costs['seconds']:.0f} s, MiB {costs['peak MiB']}")
     return row
 
 
-def _costs(cost: Cost) -> Row:
+def _costs(cost: Cost | None) -> Row:
+    assert cost
     peaks = (f"{kind} {size >> 20:,}" for kind, size in sorted(cost.peak_bytes.items()))
     return {"seconds": cost.seconds, "peak MiB": ", ".join(peaks).removeprefix("python ")}
 
 
 def _figures(model: Path, run: str, events: Path) -> Row:
     manifest = json.loads((model / "manifest.json").read_text())
-    rounds, notes = manifest["search"]["rounds"], [f"{manifest['engine']['partitions']} shards"]
+    search = manifest["search"] or {"rounds": 0}
+    rounds, notes = search["rounds"], [f"{manifest['engine']['partitions']} shards"]
     if run in ("basic", "partial") and rounds:
         record = pq.read_table(model / "rounds").to_pylist()
         ratios = [row["gain_evaluations"] / row["possible_pairs"] for row in record]
@@ -118,26 +133,30 @@ def _figures(model: Path, run: str, events: Path) -> Row:
         usage = pq.read_table(model / "coresets")["usage"].to_numpy()
         notes.append(f"{(usage > 0).sum():,} coresets")
     if run == "cluster":
-        total, search = shuffled_bytes(events)
-        a_round = search / max(rounds, 1) / 2**20
-        notes.append(f"shuffle {(total - search) >> 20:,} MiB + {a_round:.1f} a round")
-    return dict(manifest["seconds"]) | {
-        "rounds": rounds,
-        "merges": manifest["search"]["merges"],
-        "total bits": round(manifest["description_length"]["final"]["total_bits"]),
-        "notes": notes,
-    }
+        total, in_rounds = shuffled_bytes(events)
+        a_round = in_rounds / max(rounds, 1) / 2**20
+        notes.append(f"shuffle {(total - in_rounds) >> 20:,} MiB + {a_round:.1f} a round")
+    row = dict(manifest["seconds"]) | {"rounds": rounds, "notes": notes}
+    notes.append(f"{manifest['input']['edges']:,} edges")
+    if manifest["search"]:
+        notes.append(f"{manifest['astars']:,} lines")
+        bits = manifest["description_length"]["final"]["total_bits"]
+        row |= {"merges": search["merges"], "total bits": round(bits)}
+    return row
 
 
 def _ratios(row: Row, earlier: dict[Case, Row], case: Case) -> Iterator[str]:
     def of(run: str) -> Row | None:
-        return earlier.get(Case(run, case.cores, False))
+        return earlier.get(Case(run, case.cores, "", case.code))
 
     if case.run in APPLICATIONS and (mining := of("spark")):
         yield f"{row['seconds'] / mining['seconds']:.2f} of the time of mining"
     if "rounds" not in row:
         return
-    if literal := of("literal"):
+    for twin, its in earlier.items():
+        if twin.code != case.code and twin[:3] == case[:3]:
+            yield f"{row['seconds'] / its['seconds']:.2f} of the time of {twin.code.name}"
+    if "search" in row and (literal := of("literal")):
         search, whole = (literal[key] / row[key] for key in ("search", "seconds"))
         yield f"{search:.1f}x literal's speed in search, {whole:.1f}x in all"
     for baseline, unit in (
@@ -147,30 +166,36 @@ def _ratios(row: Row, earlier: dict[Case, Row], case: Case) -> Iterator[str]:
     ):
         if other := of(baseline):
             yield f"{row['seconds'] / other['seconds']:.2f} {unit}"
-    if single := earlier.get(case._replace(cores=1)):
+    if "search" in row and (single := earlier.get(case._replace(cores=1))):
         yield f"search {single['search'] / row['search']:.2f}x one core's speed"
 
 
 def _rows(flags: argparse.Namespace, names: list[str]) -> Iterator[Row]:
-    asked = (run.partition("+") for run in flags.runs)
-    cases = [Case(run, cores, bool(plus)) for run, plus, _ in asked for cores in flags.cores]
-    cases.sort(key=lambda case: (RUNS.index(case.run), *case[1:]))
+    asked = ((name := run.rstrip("+-"), run[len(name) :]) for run in flags.runs)
+    cases = [Case(run, cores, sign) for run, sign in asked for cores in flags.cores]
+    if flags.beside:
+        mining = (case for case in cases if case.run in ("local", *ON_SPARK))
+        cases = [*(case._replace(code=flags.beside) for case in mining), *cases]
+    cases.sort(key=lambda case: (RUNS.index(case.run), case.cores, case.sign))
     for name in names:
         earlier: dict[Case, Row] = {}
         for case in cases:
-            row = _best((flags.folder / name).resolve(), case, flags.limit, flags.repeat)
+            row = _best(
+                (flags.folder / name).resolve(), case, flags.limit, flags.repeat, flags.check
+            )
             if row:
                 row["notes"] = [*row.get("notes", []), *_ratios(row, earlier, case)]
                 earlier[case] = row
             row = row or {"notes": f"not done after {flags.limit:.0f} s"}
-            yield {"graph": name, "run": case.run + "+" * case.findings, "cores": case.cores} | row
+            run = case.run + case.sign + ("" if case.code == ROOT else f" of {case.code.name}")
+            yield {"graph": name, "run": run, "cores": case.cores} | row
 
 
-def _best(graph: Path, case: Case, limit: float, repeat: int) -> Row | None:
+def _best(graph: Path, case: Case, limit: float, repeat: int, check: bool) -> Row | None:
     rows = []
     for _ in range(repeat):
         with tempfile.TemporaryDirectory() as scratch:
-            rows.append(run_once(graph, case, limit, Path(scratch)))
+            rows.append(run_once(graph, case, limit, check, Path(scratch)))
     return min(filter(None, rows), key=lambda row: row["seconds"], default=None)
 
 
@@ -181,8 +206,16 @@ def main() -> None:
     add = parser.add_argument
     add("folder", type=Path, nargs="?", default=os.environ.get("CSPM_DATA"), help="($CSPM_DATA)")
     add("--only", nargs="+", metavar="GRAPH", help="these graphs of the folder")
-    choices = [*RUNS, *(f"{run}+" for run in ("local", *ON_SPARK))]
-    add("--runs", nargs="+", choices=choices, default=["floor", "local+"], help="+ adds findings")
+    choices = [*RUNS, *(run + sign for run in ("local", *ON_SPARK) for sign in "+-")]
+    add(
+        "--runs",
+        nargs="+",
+        choices=choices,
+        default=["floor", "local+"],
+        help="+ adds findings; - is findings alone",
+    )
+    add("--beside", type=lambda path: Path(path).resolve(), help="also mine with this checkout")
+    add("--check", action="store_true", help="also time verify and findings on each model")
     add("--cores", nargs="+", type=int, default=[2], help="run with each of these numbers")
     add("--repeat", type=int, default=1, help="keep the fastest of so many runs")
     add("--limit", type=float, default=300, help="seconds after which literal and basic give up")
@@ -194,7 +227,8 @@ def main() -> None:
     if not found or not set(flags.only or []) <= set(found):
         parser.error(f"the graphs in {flags.folder} are: {', '.join(found) or 'none'}")
 
-    _best(ROOT / "data" / "sample", Case("local", 1, True), 0, 1)  # compiles the kernels
+    for code in filter(None, (ROOT, flags.beside)):  # compiles the kernels
+        _best(ROOT / "data" / "sample", Case("local", 1, "+", code), 0, 1, flags.check)
     print_table(_rows(flags, flags.only or found), 2, COLUMNS)
 
 

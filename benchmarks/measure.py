@@ -43,15 +43,19 @@ def measure(
     cores: int,
     limit: float | None = None,
     helpers: Sequence[psutil.Process] = (),
+    code: Path | None = None,
 ) -> Cost | None:
-    """None if the command is not done in `limit` seconds. `helpers`' children count too."""
+    """None if the command is not done in `limit` seconds. `helpers`' children count too.
+
+    `code` is the checkout whose package the command imports."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     peak: Counter[str] = Counter()
     began = time.perf_counter()
     with started(
         list(map(str, command)),
         log,
-        env=spark_environment(),
+        env=spark_environment() | ({"PYTHONPATH": str(code)} if code else {}),
+        cwd=code,
         preexec_fn=lambda: os.sched_setaffinity(0, allowed),
     ) as process:
         while True:

@@ -81,6 +81,12 @@ def on(request):
     return {"engine": request.param, "spark": session}
 
 
+@pytest.fixture
+def as_large_files(monkeypatch):
+    """Has Spark's own reader scan every Parquet file."""
+    monkeypatch.setattr("cspm_spark.inputs.formats.parquet.WHOLE_FILE_BYTES", 0)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     if "CSPM_DATA" not in os.environ:

@@ -71,10 +71,13 @@ def outputs(cspm, folder):
         assert cspm(*command, "--output", folder / command[0])[0] == 0
     typed = ["--directed", "--both-directions", "--max-merges", 0]
     assert cspm("mine", *graph, *typed, "--output", folder / "typed")[0] == 0
+    assert cspm("mine", *graph, "--no-code-table", "--output", folder / "brief")[0] == 0
     for path in folder.rglob("*.parquet"):
         table = path.parent.relative_to(folder)
+        if table.parts[0] == "brief" and table.name != "value_pairs":
+            continue
         yield from (f"column {table} {c.name}: {c.type}" for c in pq.read_schema(path))
-    for path in folder.rglob("*.json"):
+    for path in set(folder.rglob("*.json")) - {folder / "brief" / "manifest.json"}:
         yield from keys(f"key {path.relative_to(folder)} ", json.loads(path.read_text()))
 
 

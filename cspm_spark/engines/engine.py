@@ -72,12 +72,15 @@ class GraphEngine:
         self._coresets = CoreTable.of_single_values(self.vocabulary.frequency)
         self._searching = loading.searching
         self._rounds: list[Pairs] = []
+        self._yields: dict[str, float] = {}
         self._shards: local.LocalShards | spark.SparkShards | None = None
 
     def shards(self) -> Shards[Shard]:
         moment = f" after {len(self._rounds)} rounds"
         parallelism = self.plan.threads or self.plan.tasks
-        return Shards(self._opened(), self.plan.shards, parallelism, self._caches, moment)
+        return Shards(
+            self._opened(), self.plan.shards, parallelism, self._caches, moment, self._yields
+        )
 
     def _opened(self) -> Pieces[Shard]:
         if self._shards is None:

@@ -19,7 +19,7 @@ from cspm_spark.errors import InputError
 from cspm_spark.inputs.meaning.edge_types import Kind
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.runtime.compiling import Ids, Ints
-from cspm_spark.runtime.lottery import tickets
+from cspm_spark.runtime.lottery import as_numbers, tickets
 from cspm_spark.runtime.pieces import Mail, Pieces
 from cspm_spark.runtime.ragged import Lists, even_cuts, offsets
 
@@ -167,4 +167,5 @@ def _dealt(owners: Owners, parts: list[Neighbourhoods]) -> Mail[Neighbourhoods]:
 def _as_shard(number: int, parts: list[Neighbourhoods]) -> Neighbourhoods:
     shard = Neighbourhoods.join(parts)
     parts.clear()
-    return shard.take(loop_order(shard.held, shard.cover_sizes()))
+    by_id = np.argsort(as_numbers(shard.ids))
+    return shard.take(by_id[loop_order(shard.held.lengths()[by_id], shard.cover_sizes()[by_id])])

@@ -13,8 +13,8 @@ DRIVER_BUDGET = 2048  # MiB; less on a small machine
 _BYTES_PER_ENTRY, _BYTES_PER_VERTEX = 24, 80
 # In cover entries. A smaller shard is not worth a thread or a task. A larger one falls out of the
 # processor's cache, or on Spark takes too much of a Python worker's memory.
-SHARD_HERE, SHARD_ON_SPARK = (20_000, 4_000_000), (50_000, 5_000_000)
-_SHARDS_PER_TASK = 4
+SHARD_HERE, SHARD_ON_SPARK = (20_000, 4_000_000), (50_000, 10_000_000)
+_SHARDS_PER_TASK = 8
 
 
 class Plan(NamedTuple):

@@ -2,10 +2,10 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,9 @@ T = TypeVar("T")
 # Work that might give a task or a thread more counts than this is split into several questions.
 COUNTS_PER_QUESTION = 24_000_000
 _COUNTS_PER_RUN = 1_000_000
+# So few counts reach the driver sooner than a shuffle would add them up.
+COUNTS_ON_DRIVER = 8_000_000
+_CAUTION, _LEAST_YIELD = 1.5, 1 / 8
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,8 @@ class Shards(Generic[S]):
     parallelism: int  # how many threads or tasks draw answers
     caches: Caches
     moment: str = ""  # for the names of Spark's jobs
+    # By question: how many counts the shards last gave for each that was guessed.
+    yields: dict[str, float] = field(default_factory=dict)
 
     @property
     def are_here(self) -> bool:
@@ -57,9 +62,7 @@ class Shards(Generic[S]):
         Keys are below `width`, and `sizes` guesses at each row's length, summed over the shards.
         """
         runs = self.runs(sizes)
-        return self.in_order(
-            label, self.answers(count, width, runs, partial(_of_run, answer, runs))
-        )
+        return self.gather(label, count, width, runs, partial(_of_run, answer, runs), sizes.sum())
 
     def runs(self, sizes: Ints | Ids, counts: int = _COUNTS_PER_RUN) -> list[slice]:
         start = offsets(sizes)
@@ -74,16 +77,44 @@ class Shards(Generic[S]):
         answer: Callable[[int, Rows], T],
     ) -> Pieces[T]:
         """One for each run of rows, from its number and its sums. Runs may overlap."""
-        mail = self.pieces.map(count).map(partial(_by_run, runs))
+        mail = self._mail(count, runs)
         return mail.shuffle(min(len(runs), self.parallelism), partial(_answer, answer, width))
 
-    def in_order(self, label: str, numbered: Pieces[tuple[int, T]]) -> list[T]:
-        return [found for _, found in sorted(numbered.collect(f"count {label}{self.moment}"))]
+    def _mail(self, count: Callable[[S], Rows], runs: Sequence[slice | Ints]) -> Pieces[Any]:
+        return self.pieces.map(count).map(partial(_by_run, runs))
 
-    def portions(self, sizes: Ints) -> Iterator[slice]:
+    def gather(
+        self,
+        label: str,
+        count: Callable[[S], Rows],
+        width: int,
+        runs: Sequence[slice | Ints],
+        answer: Callable[[int, Rows], T],
+        counts: int,
+    ) -> list[T]:
+        """The `answers`, in order. `counts` guesses how many the shards give in all."""
+        if not runs:
+            return []
+        name, receive = f"count {label}{self.moment}", partial(_numbered, answer, width)
+        mail = self._mail(count, runs)
+        if self.are_few(label, counts):
+            mail = LocalPieces(mail.collect(name))
+        found = mail.shuffle(min(len(runs), self.parallelism), receive)
+        _, given, answers = zip(*sorted(found.collect(name)), strict=True)
+        self.yields[label] = sum(given) / max(counts, 1)
+        return list(answers)
+
+    def are_few(self, label: str, counts: int) -> bool:
+        return self._expected(label, counts) <= COUNTS_ON_DRIVER
+
+    def _expected(self, label: str, counts: int) -> int:
+        return int(counts * np.clip(_CAUTION * self.yields.get(label, 1), _LEAST_YIELD, 1))
+
+    def portions(self, label: str, sizes: Ints) -> Iterator[slice]:
         """Runs of rows that are each few enough for one question."""
         start = offsets(sizes)
-        cuts = even_cuts(start, int(start[-1]) // (COUNTS_PER_QUESTION * self.parallelism) + 1)
+        counts = self._expected(label, start[-1])
+        cuts = even_cuts(start, counts // (COUNTS_PER_QUESTION * self.parallelism) + 1)
         return (slice(*bounds) for bounds in pairwise(cuts.tolist()))
 
     def sums(self, label: str, count: Callable[[S], Rows], width: int) -> Rows:
@@ -122,19 +153,23 @@ def _added(parts: list[_Filled], width: int) -> Rows:
 
 
 def _by_run(runs: Sequence[slice | Ints], rows: Rows) -> Mail[_Filled]:
-    for number, run in enumerate(runs):
-        some = rows.section(run.start, run.stop) if isinstance(run, slice) else rows.take(run)
-        yield number, _Filled.of(some)
+    parts = (rows.section(r.start, r.stop) if isinstance(r, slice) else rows.take(r) for r in runs)
+    return list(enumerate(map(_Filled.of, parts)))
 
 
 def _answer(answer: Callable[[int, Rows], T], width: int, number: int, parts: list[_Filled]) -> T:
     return answer(number, _added(parts, width))
 
 
-def _of_run(
-    answer: Callable[[slice, Rows], T], runs: list[slice], number: int, sums: Rows
-) -> tuple[int, T]:
-    return number, answer(runs[number], sums)
+def _of_run(answer: Callable[[slice, Rows], T], runs: list[slice], number: int, sums: Rows) -> T:
+    return answer(runs[number], sums)
+
+
+def _numbered(
+    answer: Callable[[int, Rows], T], width: int, number: int, parts: list[_Filled]
+) -> tuple[int, int, T]:
+    counts = sum(len(part.rows.key) for part in parts)
+    return number, counts, _answer(answer, width, number, parts)
 
 
 class Engine(Protocol):

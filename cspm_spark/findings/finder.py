@@ -99,7 +99,7 @@ class Finder:
         sizes = np.minimum(touched, self._shards.number * strata << leaves.lengths()) + 1
         none = np.zeros((0, strata), np.int64)
         parts = [Counted(core[:0], Lists.of([]), np.empty(0), none, none)]
-        for run in self._shards.portions(sizes):
+        for run in self._shards.portions("findings", sizes):
             some = leaves.section(run.start, run.stop)
             count = partial(counting.count_patterns, self.cores, core[run], some, strata)
             answer = _Patterns(

@@ -84,7 +84,7 @@ class _Folder(Destination):
         engine, publication = record.engine, self._publication
         staging, names, here = publication.staging, list(tables), dict[str, NumberedTable]()
         for name, table in tables.items():
-            if isinstance(table, SpreadTable) and isinstance(table.pieces, LocalPieces):
+            if isinstance(table, SpreadTable) and isinstance(table.parts, LocalPieces):
                 table = table.gathered()
             table.write(staging / name)
             if isinstance(table, NumberedTable):

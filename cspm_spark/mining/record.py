@@ -2,10 +2,7 @@
 
 import hashlib
 import json
-import operator
 from dataclasses import asdict
-
-import pyarrow.compute as pc
 
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings.ranking import Findings
@@ -17,6 +14,7 @@ from cspm_spark.model.code_tables import CodeTables
 from cspm_spark.model.insights import findings_table, mixing_tables
 from cspm_spark.model.manifest import WITH_EDGE_TYPES, WITHOUT_CODE_TABLE, Manifest
 from cspm_spark.model.numbered_table import NumberedTable, SpreadTable
+from cspm_spark.model.ranking import Ranking
 from cspm_spark.model.schemas import FINDINGS, MIXING, SCHEMAS, VALUE_PAIRS
 from cspm_spark.runtime.progress import Stopwatch
 from cspm_spark.search.database import InvertedDatabase
@@ -71,7 +69,7 @@ class Record:
         tables: dict[str, NumberedTable | SpreadTable]
         if self.settings.code_table:
             tables = {"astars": astars, **code_tables.tables(), **code_tables.history(state.rounds)}
-            searched = self._searched(astars, state)
+            searched = self._searched(code_tables.ranking, state)
         else:
             tables = {
                 VALUE_PAIRS: astars.select(SCHEMAS[VALUE_PAIRS].names),
@@ -102,11 +100,9 @@ class Record:
         self.watch.lap("tables")
         return manifest, {**tables, **self._tables}
 
-    def _searched(self, astars: SpreadTable, state: SearchState) -> Manifest:
+    def _searched(self, ranking: Ranking, state: SearchState) -> Manifest:
         database = self.database
-        significant = astars.pieces.fold(
-            "rank the a-stars", lambda rows: pc.sum(rows["significant"]).as_py(), operator.add
-        )
+        significant = ranking.significant(database.table.pieces())
         bits = {"initial": database.initial, "final": database.table.description_length()}
         search = {
             "stopped": state.stopped,
@@ -116,5 +112,5 @@ class Record:
         }
         lengths = {stage: length._asdict() for stage, length in bits.items()}
         return dict(
-            zip(_OF_THE_SEARCH, (lengths, astars.size, significant or 0, search), strict=True)
+            zip(_OF_THE_SEARCH, (lengths, ranking.pricing.lines, significant, search), strict=True)
         )

@@ -122,7 +122,8 @@ def _check_lines(model: Model, numbering: Numbering, tables: CodeTables) -> int:
         wrong += _differing(batch.drop_columns(_DECISIVE), rows)
     _require(size == expected.size, f"{name} should have {expected.size} rows")
     if size:
-        differ = sums != expected.pieces.fold("rank the a-stars", _checksums, operator.add)
+        parts = expected.parts.map(operator.itemgetter(1))
+        differ = sums != parts.fold("rank the a-stars", _checksums, operator.add)
         wrong[:0] = compress(_DECISIVE, differ)
     _require_none(name, wrong)
     return size

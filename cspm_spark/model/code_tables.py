@@ -25,7 +25,7 @@ class CodeTables:
         self._database, self._vocabulary, self._types = database, engine.vocabulary, engine.types
         self._names = engine.vocabulary.values, engine.leaves
         self._leafsets = members(len(engine.leaves), database.history()[0])
-        self._coresets, self._caches = database.coresets.sets, engine.shards().caches
+        self._coresets = database.coresets.sets
 
     def history(self, rounds: Sequence[Round]) -> dict[str, NumberedTable]:
         record = np.array([row[:-1] for row in rounds], np.int64).reshape(-1, 4)
@@ -85,4 +85,4 @@ class CodeTables:
             none, {"core": self._coresets, "leaves": ranking.leafsets}, *self._names
         )
         ranked = ranking.ranked(self._database.table.pieces())
-        return SpreadTable(ranked.kept(self._caches), ranking.pricing.lines, form)
+        return SpreadTable(ranked, ranking.pricing.lines, form)

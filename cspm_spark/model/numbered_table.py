@@ -12,7 +12,7 @@ from cspm_spark.runtime.parquet_files import write_part
 from cspm_spark.runtime.pieces import LocalPieces, Pieces
 from cspm_spark.runtime.ragged import Lists, even_cuts, offsets
 from cspm_spark.runtime.ragged_arrow import from_lists
-from cspm_spark.runtime.result_table import ResultTable
+from cspm_spark.runtime.result_table import write_in_order
 from cspm_spark.runtime.storage import Location
 
 CELLS_PER_PIECE = 2_000_000
@@ -68,23 +68,21 @@ class NumberedTable:
 
 @dataclass(frozen=True)
 class SpreadTable:
-    """A numbered table whose rows stay where they were made. Its first column gives their order."""
+    """A numbered table whose rows stay where they were made, in numbered parts."""
 
-    pieces: Pieces[pa.Table]
+    parts: Pieces[tuple[int, pa.Table]]
     size: int
     form: NumberedTable  # without rows
 
     def select(self, columns: Sequence[str]) -> "SpreadTable":
-        pieces = self.pieces.map(lambda rows: rows.select(columns))
-        return SpreadTable(pieces, self.size, self.form.select(columns))
+        parts = self.parts.map(lambda part: (part[0], part[1].select(columns)))
+        return SpreadTable(parts, self.size, self.form.select(columns))
 
     def gathered(self) -> NumberedTable:
-        parts = sorted(
-            self.pieces.collect("fetch the a-stars"), key=lambda rows: rows[0][0].as_py()
-        )
+        parts = [rows for _, rows in sorted(self.parts.collect("fetch the a-stars"))]
         return replace(self.form, rows=pa.concat_tables([self.form.rows, *parts]))
 
     def write(self, folder: Location) -> None:
         form = self.form
-        spelled = self.pieces.map(lambda rows: replace(form, rows=rows).batches())
-        ResultTable(spelled, form.schema).write(folder, self.size)
+        spelled = self.parts.map(lambda part: (part[0], replace(form, rows=part[1]).batches()))
+        write_in_order(spelled, form.schema, folder, self.size)

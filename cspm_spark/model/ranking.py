@@ -1,6 +1,8 @@
 """Prices the lines and puts them in order, piece by piece, wherever they were counted."""
 
+import operator
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -34,10 +36,13 @@ class Pricing:
         return leaf_code, np.round(self.core_code[core] + leaf_code, 10)
 
     def rows(self, rank: Ints, core: Ints, place: Ints, frequency: Ints) -> pa.Table:
-        margins = self.usage.coresets[core], self.usage.leafsets[place], self.usage.vertices
         columns = [rank, core, place, frequency, self.total[core], *self.codes(core, frequency)]
-        strength = objective.strength(frequency, *margins, self.lines)
+        strength = self.strength(core, place, frequency)
         return pa.table([*columns, *strength], names=SCHEMAS["astars"].names)
+
+    def strength(self, core: Ints, place: Ints, frequency: Ints) -> objective.Strength:
+        margins = self.usage.coresets[core], self.usage.leafsets[place], self.usage.vertices
+        return objective.strength(frequency, *margins, self.lines)
 
 
 class Ranking:
@@ -59,7 +64,11 @@ class Ranking:
         cells = Histogram(histogram.key[order], first).cells()
         self._parts = _Parts(*cells, first, self.pricing)
 
-    def ranked(self, lines: Pieces[LineList]) -> Pieces[pa.Table]:
+    def significant(self, lines: Pieces[LineList]) -> int:
+        count = partial(_significant, self.pricing, self.place)
+        return lines.map(count).fold("count significant a-stars", int, operator.add) or 0
+
+    def ranked(self, lines: Pieces[LineList]) -> Pieces[tuple[int, pa.Table]]:
         """A task for each part, so that Spark writes the parts in order."""
         return lines.map(self._sorting).shuffle(max(len(self._sorting.starts), 1), self._parts)
 
@@ -85,11 +94,17 @@ class _Parts:
     first: Ints
     pricing: Pricing
 
-    def __call__(self, part: int, mail: list[Ints]) -> pa.Table:
+    def __call__(self, part: int, mail: list[Ints]) -> tuple[int, pa.Table]:
         keys = np.sort(np.concatenate(mail))
         turn = keys >> 32
         rank = self.first[turn[0]] + 1 + np.arange(len(keys))
-        return self.pricing.rows(rank, self.core[turn], keys & 0xFFFFFFFF, self.frequency[turn])
+        place = keys & 0xFFFFFFFF
+        return part, self.pricing.rows(rank, self.core[turn], place, self.frequency[turn])
+
+
+def _significant(pricing: Pricing, place: Ints, lines: LineList) -> int:
+    strength = pricing.strength(lines.core.astype(np.int64), place[lines.leafset], lines.frequency)
+    return int(strength.significant.sum())
 
 
 def _as_keys(lists: Lists) -> pa.Array:

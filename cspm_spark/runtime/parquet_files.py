@@ -2,7 +2,7 @@
 
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -48,14 +48,16 @@ def read_columns(file: pa.NativeFile, path: object, names: list[str] | None) -> 
         raise _unreadable(path, error) from None
 
 
-def batches_in(data: bytes, path: object, names: list[str] | None) -> Iterator[pa.Table]:
+def batches_in(
+    data: bytes | pa.Buffer, path: object, names: list[str] | None, rows: int = 2**16
+) -> Iterator[pa.Table]:
     """At least one."""
     try:
-        parquet = pq.ParquetFile(pa.BufferReader(data))
+        parquet = pq.ParquetFile(pa.BufferReader(data), coerce_int96_timestamp_unit=_INT96_UNIT)
         if not parquet.metadata.num_rows:
             yield read_columns(pa.BufferReader(data), path, names)
             return
-        for batch in parquet.iter_batches(columns=names):
+        for batch in parquet.iter_batches(rows, columns=names):
             yield pa.Table.from_batches([batch])
     except (OSError, pa.ArrowException) as error:
         raise _unreadable(path, error) from None
@@ -69,17 +71,23 @@ def read_file(entry: Entry, names: list[str] | None = None) -> pa.Table:
 
 
 def write_part(table: pa.Table, folder: Location, number: int) -> None:
+    new_part(folder, number).write(encoded([table], table.schema))
+
+
+def encoded(tables: Iterable[pa.Table], schema: pa.Schema) -> bytes:
     sink = pa.BufferOutputStream()
     # A dictionary seldom pays for numbers, and statistics of lists help no reader.
-    lists = [column.name for column in table.schema if pa.types.is_list(column.type)]
-    text = [column.name for column in table.schema if pa.types.is_string(column.type)]
-    pq.write_table(
-        table,
+    lists = [column.name for column in schema if pa.types.is_list(column.type)]
+    text = [column.name for column in schema if pa.types.is_string(column.type)]
+    with pq.ParquetWriter(
         sink,
+        schema,
         use_dictionary=[*text, *(f"{name}.list.element" for name in lists)],
-        write_statistics=[name for name in table.column_names if name not in lists],
-    )
-    new_part(folder, number).write(sink.getvalue().to_pybytes())
+        write_statistics=[name for name in schema.names if name not in lists],
+    ) as writer:
+        for table in tables:
+            writer.write_table(table)
+    return bytes(sink.getvalue())
 
 
 def new_part(folder: Location, number: int) -> Location:

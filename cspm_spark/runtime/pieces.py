@@ -38,9 +38,9 @@ class Pieces(ABC, Generic[T]):
     ) -> S | None:
         """Combine the summaries of all pieces, in any order. None if there is no piece."""
 
-    @abstractmethod
     def collect(self, name: str = "collect") -> list[T]:
         """All pieces, in this process."""
+        return self.fold(name, lambda piece: [piece], operator.add) or []
 
     @abstractmethod
     def kept(self, caches: Caches, in_memory: bool = False) -> "Pieces[T]":

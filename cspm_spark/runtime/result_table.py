@@ -1,6 +1,8 @@
 """A table of results, which may grow with the graph and so stays where it was computed."""
 
 import operator
+import os
+import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.errors import InputError
-from cspm_spark.runtime.parquet_files import read_footer, write_part
+from cspm_spark.runtime.parquet_files import encoded, new_part, read_footer, write_part
 from cspm_spark.runtime.pieces import LocalPieces, Pieces, tables_in
 from cspm_spark.runtime.session import DataFrame, SparkSession, job
 from cspm_spark.runtime.spark_pieces import SparkPieces, sent, spark_path, spark_schema
@@ -60,10 +62,7 @@ class ResultTable:
         parts = folder.data_files()
         visible = (read_footer(part).metadata.num_rows for part in parts)
         if not parts or (expected is not None and expected != sum(visible)):
-            raise InputError(
-                f"the driver cannot see all that the executors wrote to {folder}; "
-                "choose an output on a file system that they share"
-            )
+            raise _not_shared(folder)
 
     def sums(self, terms: Callable[[pa.Table], list[Any]]) -> list[Any]:
         """The sum of each of the columns that `terms` makes. The table must be `kept`."""
@@ -88,6 +87,35 @@ class ResultTable:
         if (rows := self._rows()) is not None:
             return rows
         return sent(self.to_arrow(), spark).to_spark(spark_schema(self.schema))
+
+
+def write_in_order(
+    parts: Pieces[tuple[int, Iterator[pa.Table]]], schema: pa.Schema, folder: Location, rows: int
+) -> None:
+    """Spark's writer takes several times as long as Arrow's, so it is left only the stores."""
+    if folder.root or not rows:
+        ResultTable(parts.map(operator.itemgetter(1)), schema).write(folder, rows)
+        return
+    os.makedirs(folder.path, exist_ok=True)
+    parts.map(partial(_put, schema, folder)).collect(f"write {folder.name}")
+    if rows != sum(read_footer(part).metadata.num_rows for part in folder.data_files()):
+        raise _not_shared(folder)
+
+
+def _put(schema: pa.Schema, folder: Location, part: tuple[int, Iterator[pa.Table]]) -> None:
+    """Two attempts at a task may do this at once."""
+    if not folder.exists():
+        raise _not_shared(folder)
+    draft = folder / f".{uuid.uuid4().hex}"
+    draft.write(encoded(part[1], schema))
+    os.replace(draft.path, new_part(folder, part[0]).path)
+
+
+def _not_shared(folder: Location) -> InputError:
+    return InputError(
+        f"the driver cannot see all that the executors wrote to {folder}; "
+        "choose an output on a file system that they share"
+    )
 
 
 def _typed(schema: pa.Schema, piece: pa.Table | Iterator[pa.Table]) -> list[pa.Table]:

@@ -1,13 +1,13 @@
 """Pieces on Spark: rows of a table, or objects as binary rows."""
 
 import gc
-import operator
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial, reduce
 from typing import Any, TypeVar
+from zipimport import zipimporter
 
 import numpy as np
 import pyarrow as pa
@@ -41,6 +41,7 @@ class SparkPieces(Pieces[T]):
     rows: DataFrame
     source: Callable[[Batches], Iterator[Any]] | None = None  # none if the rows are a table
     steps: tuple[Callable[[Any], Any], ...] = ()
+    is_quick: bool = False  # whether the source is read again sooner than a copy of it
 
     @staticmethod
     def of(spark: SparkSession, pieces: Iterable[S]) -> "SparkPieces[S]":
@@ -56,7 +57,7 @@ class SparkPieces(Pieces[T]):
         return self.source is None and not self.steps
 
     def map(self, step: Callable[[T], S]) -> "SparkPieces[S]":
-        return SparkPieces(self.rows, self.source, (*self.steps, step))
+        return SparkPieces(self.rows, self.source, (*self.steps, step), self.is_quick)
 
     def fold(
         self, name: str, summarise: Callable[[T], S], combine: Callable[[S, S], S]
@@ -68,9 +69,6 @@ class SparkPieces(Pieces[T]):
             if isinstance(summary, InputError):
                 raise summary
         return reduce(combine, summaries) if summaries else None
-
-    def collect(self, name: str = "collect") -> list[T]:
-        return self.fold(name, lambda piece: [piece], operator.add) or []
 
     def kept(self, caches: Caches, in_memory: bool = False) -> "SparkPieces[T]":
         keep = caches.in_memory if in_memory else caches.on_disk
@@ -147,15 +145,19 @@ def _run(
     sink: Callable[[Iterator[Any]], Batches],
     batches: Batches,
 ) -> Batches:
-    _spare_collection(len(sys.modules))
+    _spare_housekeeping(len(sys.modules))
     return sink(reduce(lambda pieces, step: map(step, pieces), steps, source(batches)))
 
 
 @cache
-def _spare_collection(modules: int) -> None:
-    """Spark's workers collect garbage after every task. Going through Numba's objects takes longer
-    than most of our tasks, so they are set aside, again whenever more has been imported."""
+def _spare_housekeeping(modules: int) -> None:
+    """Spark's workers collect garbage for every task, and in Spark 3.5 list their zip files
+    again, once for each package in them. Both take longer than most of our tasks, so what they go
+    through is set aside, again whenever more has been imported."""
     gc.freeze()
+    for path, finder in list(sys.path_importer_cache.items()):
+        if isinstance(finder, zipimporter):
+            del sys.path_importer_cache[path]
 
 
 def _bundled(things: Iterable[T], bytes_of: Callable[[T], int]) -> Iterator[list[T]]:

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,17 @@ import pyarrow as pa
 from cspm_spark.runtime.ragged import Lists, Rows, offsets
 
 
-def _table(data: bytes) -> pa.Table:
-    return pa.ipc.open_stream(data).read_all()
+def _narrowed(table: pa.Table) -> pa.Table:
+    for place, column in enumerate(table.columns):
+        if column.type == pa.int64():
+            with suppress(pa.ArrowInvalid):
+                table = table.set_column(place, table.field(place).name, column.cast(pa.int32()))
+    return table
+
+
+def _table(data: bytes, schema: pa.Schema) -> pa.Table:
+    table = pa.ipc.open_stream(data).read_all()
+    return table if table.schema == schema else table.cast(schema)
 
 
 def _array(table: pa.Table) -> pa.Array:
@@ -29,10 +39,10 @@ def _ragged(kind: type[Lists | Rows], lengths: np.ndarray, *cells: np.ndarray) -
 class _Packer(pickle.Pickler):
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, pa.Table):  # a pickled slice would carry the whole table behind it
-            sink = pa.BufferOutputStream()
-            with pa.ipc.new_stream(sink, thing.schema) as writer:
-                writer.write_table(thing)
-            return _table, (sink.getvalue().to_pybytes(),)
+            sink, table = pa.BufferOutputStream(), _narrowed(thing)
+            with pa.ipc.new_stream(sink, table.schema) as writer:
+                writer.write_table(table)
+            return _table, (sink.getvalue().to_pybytes(), thing.schema)
         if isinstance(thing, pa.Array):
             return _array, (pa.table([thing], ["cells"]),)
         if isinstance(thing, Lists | Rows):

@@ -76,9 +76,9 @@ class CodeTable:
     def gains(self, pairs: Pairs) -> Sequence[Gains]:
         """Run by run. The pairs come by their left leafset, which is the larger."""
         shards, lines = self._engine.shards(), self.lines
-        sizes = self._cells(pairs.right, lines.stop[pairs.right] - lines.first[pairs.right])
+        sizes = self._sizes(pairs)
         answers: list[Gains] = []
-        for portion in shards.portions(sizes):
+        for portion in shards.portions("gains", sizes):
             some = pairs.take(portion)
             count = partial(questions.count_lines, some, self._width)
             answer = partial(questions.pair_gains, lines, self.coresets, some)
@@ -99,11 +99,17 @@ class CodeTable:
         vars(self).pop("histogram", None)
         return gains
 
-    def _cells(self, leafsets: Ids, lines: Ints) -> Ints:
-        """A guess at the counts that the shards give for pairs with these smaller leafsets."""
-        spread = self._engine.shards().number * lines
-        cells: Ints = np.minimum(spread, self.lines.positions[leafsets]) // 2 + 1
-        return cells
+    def _sizes(self, pairs: Pairs) -> Ints:
+        """A guess at the counts that the shards give for each pair."""
+        smaller = np.minimum(pairs.right, self.leafsets - 1)  # any stands in for a planned union
+        return self._line_counts(smaller) // 2 + 1
+
+    def _line_counts(self, leafsets: Ids) -> Ints:
+        """The most counts that the shards can give for the lines of each leafset."""
+        held = self.lines.stop[leafsets] - self.lines.first[leafsets]
+        spread = self._engine.shards().number * np.where(held, held, self._width)
+        counts: Ints = np.minimum(spread, self.lines.positions[leafsets])
+        return counts
 
     def _count(self) -> tuple[LineList, Ints]:
         """The lines to hold, and each leafset's positions."""

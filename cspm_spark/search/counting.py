@@ -109,7 +109,12 @@ def count_merges(shard: Shard, merges: Pairs, coresets: int) -> Rows:
     )
     free = 1  # so that a `first` of zero means "not copied yet"
     for row in range(len(merges.left)):
-        for side in (merges.left[row], merges.right[row]):
+        sides = merges.left[row], merges.right[row]
+        out.start[row + 1] = out.start[row]
+        trial.first[known + row] = trial.stop[known + row] = free
+        if _is_unused(users, trial, sides[0]) or _is_unused(users, trial, sides[1]):
+            continue
+        for side in sides:
             if trial.first[side] == 0:
                 trial.first[side] = free
                 for u in range(np.uint64(users.first[side]), np.uint64(users.stop[side])):
@@ -120,6 +125,12 @@ def count_merges(shard: Shard, merges: Pairs, coresets: int) -> Rows:
         out = _count_cores(cores, trial.item[free:end], sums, out, row)
         trial.first[known + row], trial.stop[known + row], free = free, end, end
     return trimmed(out)
+
+
+@helper
+def _is_unused(users: Shrinking, trial: Shrinking, leafset: int) -> bool:
+    lists = trial if trial.first[leafset] else users
+    return bool(lists.first[leafset] == lists.stop[leafset])
 
 
 @helper

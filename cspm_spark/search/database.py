@@ -143,7 +143,7 @@ class InvertedDatabase:
         met = (positions[leafsets] * (cover / cores)).astype(np.int64) + 1
         sizes = np.minimum(met, shards.number * np.count_nonzero(positions))
         found: list[Pairs] = []
-        for portion in shards.portions(sizes):
+        for portion in shards.portions("partners", sizes):
             some = leafsets[portion]
             count = partial(questions.count_partners, some)
             found += shards.ask("partners", count, len(positions), sizes[portion], answer(some))

@@ -14,7 +14,7 @@ from cspm_spark.runtime.compiling import Flags, Floats, Ints, helper
 GAIN_RESOLUTION = 2.0**-20
 FALSE_ALARM_RATE = 0.05
 
-_SMALL_LOGS = np.array([math.log2(max(n, 1)) for n in range(4096)])
+_SMALL_LOGS = np.array([math.log2(max(n, 1)) for n in range(2**15)])
 
 
 class DescriptionLength(NamedTuple):

@@ -1,6 +1,7 @@
-"""CT_L for a search on the executors. Nobody keeps its lines: a question recounts those it needs.
+"""CT_L for a search on the executors. A question recounts the lines that it needs.
 
 So the driver has only figures by leafset and by coreset, and the lines that one round changes.
+While all lines are few, it keeps a copy, which spares small questions the recount.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,10 +24,12 @@ T = TypeVar("T")
 
 # Each run of pairs gets its own copy of its leafsets' lines, so runs are as long as memory allows.
 _COUNTS_PER_RUN = 12_000_000
+LINES_ON_DRIVER = 2_000_000
 
 
 class RecountedTable(CodeTable):
     _counted: Pieces[LineList] | None = None
+    _has_copy = False
 
     def pieces(self) -> Pieces[LineList]:
         if self._counted is None:
@@ -46,18 +49,31 @@ class RecountedTable(CodeTable):
 
     def gains(self, pairs: Pairs) -> Sequence[Gains]:
         sizes, answers = self._sizes(pairs), list[Gains]()
-        for portion in self._engine.shards().portions(sizes):
+        if self._keeps_copy() and self._engine.shards().are_few("gains", sizes.sum()):
+            return super().gains(pairs)
+        for portion in self._engine.shards().portions("gains", sizes):
             answer = partial(_gains, self.coresets, self.lines.spelling[: self.leafsets])
             answers += self._ask("gains", questions.count_lines, pairs.take(portion), answer)
         return answers
 
     def merge(self, pairs: Pairs) -> Floats:
+        self._keeps_copy()
         self._counted = None
         gains = super().merge(pairs)
-        self._hold(LineList.join([]))
+        if not self._has_copy:
+            self._hold([])
         return gains
 
-    def _hold(self, lines: LineList) -> None:
+    def _keeps_copy(self) -> bool:
+        few = bool(self.coresets.lines.sum() <= LINES_ON_DRIVER)
+        if few != self._has_copy:
+            self._hold(self.pieces().collect("fetch the lines") if few else [])
+            self._has_copy = few
+        return few
+
+    def _hold(self, parts: Sequence[LineList]) -> None:
+        lines = LineList.join(parts)
+        lines = lines.take(np.unique(lines.keys(), return_index=True)[1])
         self.lines = lines.indexed(self.positions, self.lines.spelling[: self.leafsets])
 
     def _summed(self) -> tuple[Histogram, Ints]:
@@ -72,14 +88,11 @@ class RecountedTable(CodeTable):
         return LineList.join([]), positions
 
     def _count_merges(self, pairs: Pairs) -> Rows:
+        if self._has_copy:
+            return super()._count_merges(pairs)
         counts, parts = zip(*self._ask("merges", questions.count_merges, pairs, _met), strict=True)
-        lines = LineList.join(parts)
-        self._hold(lines.take(np.unique(lines.keys(), return_index=True)[1]))
+        self._hold(parts)
         return stack(counts)
-
-    def _sizes(self, pairs: Pairs) -> Ints:
-        known = np.minimum(pairs.right, self.leafsets - 1)  # any stands in for a planned union
-        return self._cells(known, np.minimum(self.positions[known], self._width))
 
     def _ask(
         self,
@@ -91,14 +104,16 @@ class RecountedTable(CodeTable):
         """`answer` gets a run of pairs and their counts, and its leafsets and their lines."""
         shards = self._engine.shards()
         leafsets = _named_by(pairs, self.leafsets)
-        runs = shards.runs(self._sizes(pairs), _COUNTS_PER_RUN)
+        sizes = self._sizes(pairs)
+        runs = shards.runs(sizes, _COUNTS_PER_RUN)
         rows = []
         for run in runs:
             its = np.searchsorted(leafsets, _named_by(pairs.take(run), self.leafsets))
             rows.append(np.append(np.arange(run.start, run.stop), len(pairs.left) + its))
         counts = partial(_with_lines, count, pairs, leafsets, self._width)
         answers = partial(_answered, answer, pairs, runs, self.leafsets)
-        return shards.in_order(label, shards.answers(counts, self._width, rows, answers))
+        size = int(sizes.sum() + self._line_counts(leafsets).sum())
+        return shards.gather(label, counts, self._width, rows, answers, size)
 
 
 def _named_by(pairs: Pairs, known: int) -> Ids:
@@ -122,11 +137,11 @@ def _answered(
     known: int,
     number: int,
     sums: Rows,
-) -> tuple[int, T]:
+) -> T:
     some = pairs.take(runs[number])
     size, leafsets = len(some.left), _named_by(some, known)
     lines = sums.section(size, size + len(leafsets))
-    return number, answer(some, sums.section(0, size), leafsets, lines)
+    return answer(some, sums.section(0, size), leafsets, lines)
 
 
 def _gains(

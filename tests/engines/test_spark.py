@@ -39,6 +39,9 @@ def test_spark_agrees_with_the_literal_search(spark, search, graph, directed, pa
 
 def test_both_engines_write_the_same_tables(spark, tmp_path, monkeypatch):
     monkeypatch.setattr("cspm_spark.model.numbered_table.CELLS_PER_PIECE", 2500)
+    # As on a large graph: the driver gives up its lines, and most sums are shuffled.
+    monkeypatch.setattr("cspm_spark.search.recounting.LINES_ON_DRIVER", 700)
+    monkeypatch.setattr("cspm_spark.engines.protocol.COUNTS_ON_DRIVER", 2000)
     frames = [spark.read.parquet(str(path)) for path in SAMPLE]
     model = mine(
         *frames, output=tmp_path / "spark", positions=True, partitions=3, search_on="executors"
@@ -73,9 +76,10 @@ def test_plans_do_not_grow_and_no_kernel_is_sent(spark, monkeypatch):
     depths, ask = [], Shards.ask
 
     def spy(shards, *question):
-        depths.append(str(shards.pieces.rows._jdf.queryExecution().analyzed()).count("\n"))
+        pieces = getattr(shards.pieces, "whole", shards.pieces)
+        depths.append(str(pieces.rows._jdf.queryExecution().analyzed()).count("\n"))
         # Or each task would compile it.
-        assert b"numba" not in cloudpickle.dumps((shards.pieces.steps, question))
+        assert b"numba" not in cloudpickle.dumps((pieces.steps, question))
         return ask(shards, *question)
 
     monkeypatch.setattr(Shards, "ask", spy)
@@ -114,6 +118,12 @@ def test_parts_that_the_driver_cannot_see_are_not_published(spark, tmp_path, mon
             partitions=2,
         )
     assert not (tmp_path / "model").exists()
+
+
+def test_executors_that_lack_the_output_folder_say_so(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr("cspm_spark.runtime.result_table.os.makedirs", lambda *_, **__: None)
+    with pytest.raises(InputError, match="a file system that they share"):
+        mine(*PAPER, spark=spark, output=tmp_path / "m", max_merges=0, search_on="executors")
 
 
 def test_a_scheme_without_a_connector_is_named(spark):

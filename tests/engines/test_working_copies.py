@@ -1,5 +1,7 @@
 """An executor's working copy of a shard gives what a replay gives, whatever has happened to it."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -36,6 +38,17 @@ def test_a_shard_is_opened_once_and_each_merge_applied_once(first, monkeypatch):
         shards._current("run", MERGES.take(slice(merges)), first._replace(packed=b"unread"))
     assert applied == [2]
     after(first, 3)
+
+
+def test_a_question_by_name_is_asked_again_where_there_is_no_copy(first):
+    def current(first):
+        return SimpleNamespace(
+            fold=lambda *_: asked.append(first.packed) or shards._current("run", MERGES, first).free
+        )
+
+    asked, opened = [], shards._Opened(current(shards._name_only(first)), current(first))
+    assert opened.fold("", None, None) == opened.fold("", None, None)
+    assert asked == [None, first.packed, None]
 
 
 def test_a_late_task_of_an_earlier_job_spoils_nothing(first):

@@ -10,6 +10,8 @@ from cspm_spark import InputError, mine
 from tests.graphs import PAPER, read
 from tests.inputs.test_lakes import edges, write
 
+pytestmark = pytest.mark.usefixtures("as_large_files")
+
 FOLDERS = {
     "markers": "a b.parquet._COPYING_ _c .d _e/f",
     "a stray folder": "a backup/b",

@@ -13,6 +13,8 @@ from cspm_spark import InputError
 from cspm_spark.inputs.formats import text
 from tests.graphs import read
 
+pytestmark = pytest.mark.usefixtures("as_large_files")
+
 EDGES = [(1, 2), (1, 3), (2, 3)]
 ROWS = [(1, "NA"), (1, "café, thé"), (2, "hip hop")]
 EDGE_TABLE = pa.table({"src": [1], "dst": [2]})

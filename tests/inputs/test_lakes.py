@@ -146,7 +146,7 @@ def test_a_deletion_vector_hides_its_rows(on, tmp_path):
         edges(tmp_path, on)
 
 
-def test_icebergs_position_deletes_hide_their_rows(on, tmp_path, monkeypatch):
+def test_icebergs_position_deletes_hide_their_rows(on, tmp_path, monkeypatch, as_large_files):
     table = iceberg(tmp_path)
     table.append(LIVE)
     (task,) = table.scan().plan_files()

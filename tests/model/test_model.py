@@ -28,7 +28,7 @@ STORED = {
 }
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", STORED)
 def test_every_format_version_opens_whole(version, tmp_path):
     model = Model.load(ROOT / "tests" / "fixtures" / f"model-v{version}")
     assert model.manifest["format_version"] == version
@@ -37,6 +37,14 @@ def test_every_format_version_opens_whole(version, tmp_path):
     assert line in str(model)
     model.save(tmp_path / "copy")
     assert len(Model.load(tmp_path / "copy").table("inverted_database")) == positions
+
+
+def test_the_format_without_a_code_table_opens_whole(tmp_path):
+    assert {*STORED, 3} == {*range(1, FORMAT_VERSION + 1)}
+    Model.load(ROOT / "tests" / "fixtures" / "model-v3").save(tmp_path / "copy")
+    model = Model.load(tmp_path / "copy")
+    assert (model.manifest["format_version"], len(model.table("value_pairs"))) == (3, 8)
+    assert verify(model, *PAPER).astars == 8
 
 
 def test_positions_are_the_papers_inverted_database(on, tmp_path):

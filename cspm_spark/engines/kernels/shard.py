@@ -6,12 +6,14 @@ values, then one for each merge.
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cspm_spark.runtime.compiling import Ids, Ints, helper, kernel, prefetch
 from cspm_spark.runtime.ragged import Lists, pack, transpose
+
+_BLOCK = 4096
 
 
 class Pairs(NamedTuple):
@@ -66,9 +68,12 @@ class Shard(NamedTuple):
     free: int  # where the users of the next union go
 
 
-def loop_order(cores: Lists, cover_sizes: Ints) -> Ints:
-    """An order of the vertices in which the kernels' short loops have predictable lengths."""
-    return np.argsort(cores.lengths() << 32 | cover_sizes)
+def loop_order(core_sizes: Ints, cover_sizes: Ints) -> Ints:
+    """An order of the vertices in which the kernels' short loops have predictable lengths.
+
+    Vertices move only within a block, since those with close ids often share leafsets."""
+    block = np.arange(len(cover_sizes)) // _BLOCK
+    return np.lexsort((core_sizes << 32 | cover_sizes, block))
 
 
 def open_shard(vertices: Vertices) -> Shard:
@@ -131,12 +136,23 @@ def look_ahead(covers: Shrinking, users: Ids, at: int, stop: int) -> None:
 
 
 @helper
+def _first_from(item: Ids, first: Any, stop: Any, least: int) -> Any:
+    while first < stop:
+        middle = (first + stop) >> np.uint64(1)
+        first, stop = (middle + np.uint64(1), stop) if item[middle] < least else (first, middle)
+    return first
+
+
+@helper
 def move_common(users: Shrinking, left: int, right: int, free: int) -> int:
     """Move the vertices in both ascending lists to `free`, without a branch to mispredict."""
     item = users.item
-    i = kept_i = np.uint64(users.first[left])
-    j = kept_j = np.uint64(users.first[right])
-    stop_i, stop_j = np.uint64(users.stop[left]), np.uint64(users.stop[right])
+    i, stop_i = np.uint64(users.first[left]), np.uint64(users.stop[left])
+    j, stop_j = np.uint64(users.first[right]), np.uint64(users.stop[right])
+    if i == stop_i or j == stop_j:
+        return free
+    i = kept_i = _first_from(item, i, stop_i, item[j])
+    j = kept_j = _first_from(item, j, stop_j, item[min(i, stop_i - np.uint64(1))])
     end = np.uint64(free)
     while i < stop_i and j < stop_j:
         a, b = item[i], item[j]
@@ -148,7 +164,7 @@ def move_common(users: Shrinking, left: int, right: int, free: int) -> int:
         j += np.uint64(b <= a)
     moved = end - np.uint64(free)
     for side, rest in ((left, i), (right, j)):
-        for k in range(rest, np.uint64(users.stop[side])):
+        for k in range(rest, np.uint64(users.stop[side]) if moved else rest):
             item[k - moved] = item[k]
         users.stop[side] -= np.int64(moved)
     return free + int(np.int64(moved))

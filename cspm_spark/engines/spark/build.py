@@ -8,9 +8,9 @@
 A row of these shuffles is a block for one share, which kernels make and read.
 """
 
-import operator
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ from cspm_spark.runtime.session import Caches, job
 from cspm_spark.runtime.spark_pieces import SparkPieces
 
 BYTES_PER_TASK = 256 << 20  # what a Python worker may need for its share
-_SMALLEST_TASK, _SAMPLED_PER_SHARE = 8 << 20, 200
+_SMALLEST_TASK, _ROWS_PER_SAMPLE, _LEAST_SAMPLE = 8 << 20, 4096, 64
 # What linking takes for a row, besides copies of the row; and gathering, for a neighbour's value.
 _BYTES_PER_ROW, _BYTES_PER_VALUE = 80, 12
 
@@ -74,33 +74,36 @@ def _tasks(size: int, slots: int) -> int:
     return task_count(size, BYTES_PER_TASK, max(1, min(slots, size // _SMALLEST_TASK)))
 
 
-def _sized(frame: Frame, name: str, caches: Caches) -> tuple[Frame, int, int]:
-    """With its rows and bytes. What Python has to prepare is prepared once."""
+class _Sized(NamedTuple):
+    rows: int
+    bytes: int
+    ids: list[Work]  # a sample, with the rows that each stands for
+
+    def work(self, size: int) -> list[Work]:
+        total = sum(part.amount.sum() for part in self.ids)
+        return [part._replace(amount=part.amount * size / total) for part in self.ids]
+
+
+def _sized(frame: Frame, columns: tuple[str, ...], name: str) -> _Sized:
     assert isinstance(frame, SparkPieces)
-    if frame.is_plain:
+    if frame.is_plain:  # then most rows need not reach Python
         with job(frame.rows.sparkSession, name):
             rows = frame.rows.count()
-        return frame, rows, 16 * rows
-    frame = frame.kept(caches)
-    sizes = frame.fold(name, lambda table: np.array([len(table), table.nbytes]), operator.add)
-    return (frame, 0, 0) if sizes is None else (frame, int(sizes[0]), int(sizes[1]))
+        chance = min(max(1 / _ROWS_PER_SAMPLE, _LEAST_SAMPLE**2 / max(rows, 1)), 1.0)
+        sample: Frame = SparkPieces(frame.rows.sample(chance, 0))
+        ids = sample.map(partial(_sampled, columns, 1)).collect(name)
+        return _Sized(rows, 16 * rows, list(chain(*ids)))
+    sampled = partial(_sampled, columns, _ROWS_PER_SAMPLE)
+    found = frame.map(lambda table: (len(table), table.nbytes, sampled(table))).collect(name)
+    counts, sizes, ids = map(list, zip((0, 0, []), *found, strict=True))
+    return _Sized(sum(counts), sum(sizes), list(chain(*ids)))
 
 
-def _sampled(
-    frame: Frame, columns: tuple[str, ...], rows: int, size: int, shares: int
-) -> list[Work]:
-    """The ids in the columns, which together stand for `size` bytes."""
-    assert isinstance(frame, SparkPieces)
-    if shares == 1 or not rows:
-        return []
-    chance = min(_SAMPLED_PER_SHARE * shares / rows, 1)
-    if frame.is_plain:
-        frame = SparkPieces(frame.rows.sample(float(chance), 0))
-    else:
-        frame = frame.map(lambda t: t.filter(np.random.default_rng().random(len(t)) < chance))
-    ends = frame.map(lambda t: [as_numbers(whole(t[name].drop_null())) for name in columns])
-    ids = [end for both in ends.collect("sample the ids") for end in both]
-    return [Work(end, np.full(len(end), size / (len(columns) * rows * chance))) for end in ids]
+def _sampled(columns: tuple[str, ...], one_in: int, table: pa.Table) -> list[Work]:
+    step = max(min(one_in, len(table) // _LEAST_SAMPLE), 1)
+    rows = table.take(np.arange(step // 2, len(table), step))
+    ids = (as_numbers(whole(rows[name].drop_null())) for name in columns)
+    return [Work(some, np.full(len(some), float(step))) for some in ids if len(some)]
 
 
 def _to_owners(
@@ -162,18 +165,21 @@ def _link(
 
 
 def share_out(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Shares:
-    attributes, cells, size = _sized(graph.attributes, "size the attributes", caches)
-    attribute_bytes = _BYTES_PER_ROW * cells + 2 * size
+    # What Python has to prepare is prepared once.
+    attributes, edges = graph.attributes.kept(caches), graph.edges
+    cells = _sized(attributes, ("id",), "size the attributes")
+    attribute_bytes = _BYTES_PER_ROW * cells.rows + 2 * cells.bytes
     tasks = _tasks(attribute_bytes, slots)
     vocabulary, holders = _vocabulary(attributes, graph.id_type, loading, tasks)
 
-    edges, rows, size = _sized(graph.edges, "size the edges", caches)
+    assert isinstance(edges, SparkPieces)
+    edges = edges if edges.is_plain or edges.is_quick else edges.kept(caches)
+    arcs = _sized(edges, ("src", "dst"), "size the edges")
     values = int(vocabulary.frequency.sum()) / holders
-    edge_bytes = 2 * (rows * max(_BYTES_PER_ROW, int(_BYTES_PER_VALUE * values)) + 2 * size)
+    per_row = max(_BYTES_PER_ROW, int(_BYTES_PER_VALUE * values))
+    edge_bytes = 2 * (arcs.rows * per_row + 2 * arcs.bytes)
     shares = max(_tasks(attribute_bytes + edge_bytes, slots), loading.placement.partitions or 1)
-    work = _sampled(edges, ("src", "dst"), rows, edge_bytes, shares)
-    work += _sampled(attributes, ("id",), cells, attribute_bytes, shares)
-    owners = Owners.of_equal(work, shares)
+    owners = Owners.of_equal(arcs.work(edge_bytes) + cells.work(attribute_bytes), shares)
     links = edges.map(partial(_to_owners, ("src", "dst"), owners.of))
     held = attributes.map(partial(_to_owners, ("id",), owners.of))
     linker = partial(

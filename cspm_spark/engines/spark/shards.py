@@ -8,27 +8,65 @@ missing, in use or half-written only costs the time to make another.
 
 import mmap
 import os
+import pickle
 import shutil
 import tempfile
 import uuid
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, TypeVar
 
 import numpy as np
 
 from cspm_spark.engines.kernels.shard import Pairs, Shard, Shrinking, Vertices, merge, open_shard
+from cspm_spark.errors import InputError
 from cspm_spark.runtime.compiling import Ints
 from cspm_spark.runtime.pieces import Pieces
 from cspm_spark.runtime.ragged import Lists
 from cspm_spark.runtime.session import Caches
 from cspm_spark.runtime.wire import pack, unpack
 
+T = TypeVar("T")
+S = TypeVar("S")
+
 
 class _First(NamedTuple):
     name: str
-    packed: bytes  # unpacked only to make a working copy
+    packed: bytes | None  # unpacked only to make a working copy
+
+
+class _NoCopy(InputError):
+    """The task lacks what it needs to make one. Of that kind, so that Spark does not retry."""
+
+
+@dataclass(frozen=True)
+class _Opened(Pieces[T]):
+    """A job of one stage is first tried with no more than the names of the working copies."""
+
+    by_name: Pieces[T]
+    whole: Pieces[T]
+
+    def map(self, step: Callable[[T], S]) -> "_Opened[S]":
+        return _Opened(self.by_name.map(step), self.whole.map(step))
+
+    def fold(
+        self, name: str, summarise: Callable[[T], S], combine: Callable[[S, S], S]
+    ) -> S | None:
+        try:
+            return self.by_name.fold(name, summarise, combine)
+        except _NoCopy:
+            return self.whole.fold(name, summarise, combine)
+
+    def kept(self, caches: Caches, in_memory: bool = False) -> Pieces[T]:
+        return self.whole.kept(caches, in_memory)
+
+    def shuffle(
+        self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Pieces[Any]
+    ) -> Pieces[S]:
+        return self.whole.shuffle(tasks, receive, *more)
 
 
 class _Index(NamedTuple):
@@ -47,15 +85,17 @@ _MAPPED = (np.int64, np.int64, np.int64, np.uint32, np.uint32, np.uint32)
 class SparkShards:
     def __init__(self, first: Pieces[Vertices], caches: Caches) -> None:
         self._first = first.map(_named).kept(caches, in_memory=True)
+        self._names = self._first.map(_name_only).kept(caches, in_memory=True)
         self._run = f"cspm-{uuid.uuid4().hex}"
 
     def after(self, rounds: list[Pairs]) -> Pieces[Shard]:
-        return self._first.map(partial(_current, self._run, Pairs.join(rounds)))
+        current = partial(_current, self._run, Pairs.join(rounds))
+        return _Opened(self._names.map(current), self._first.map(current))
 
     def close(self) -> None:
         """What this misses goes when the executor ends."""
         with suppress(Exception):
-            self._first.map(partial(_clear, self._run)).collect("clear the working copies")
+            self._names.map(partial(_clear, self._run)).collect("clear the working copies")
 
 
 def replayed(merges: Pairs, vertices: Vertices) -> Shard:
@@ -64,6 +104,17 @@ def replayed(merges: Pairs, vertices: Vertices) -> Shard:
 
 def _named(vertices: Vertices) -> _First:
     return _First(uuid.uuid4().hex, pack(vertices))
+
+
+def _name_only(first: _First) -> _First:
+    return _First(first.name, None)
+
+
+def _vertices(first: _First) -> Vertices:
+    if first.packed is None:
+        raise _NoCopy
+    vertices: Vertices = unpack(first.packed)
+    return vertices
 
 
 def _folder(run: str) -> Path:
@@ -78,7 +129,7 @@ def _current(run: str, merges: Pairs, first: _First) -> Shard:
     try:
         return _working_copy(_folder(run) / first.name, merges, first)
     except (OSError, ImportError):  # in use by another attempt, a full disk, or no file locks
-        return replayed(merges, unpack(first.packed))
+        return replayed(merges, _vertices(first))
 
 
 def _working_copy(path: Path, merges: Pairs, first: _First) -> Shard:
@@ -95,12 +146,12 @@ def _working_copy(path: Path, merges: Pairs, first: _First) -> Shard:
         if changes:
             whole.unlink(missing_ok=True)
         if index is None or index.merges > len(merges.left):
-            index = _write(open_shard(unpack(first.packed)), file)
+            index = _write(open_shard(_vertices(first)), file)
         shard = _mapped(file, index)
     if changes:
         shard = merge(shard, merges.take(slice(index.merges, None)))
         draft.write_bytes(
-            pack(_Index(index.lengths, len(merges.left), *shard.users[:2], shard.free))
+            pickle.dumps(_Index(index.lengths, len(merges.left), *shard.users[:2], shard.free))
         )
         draft.rename(whole)
     return shard

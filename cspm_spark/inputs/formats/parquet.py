@@ -3,7 +3,7 @@
 import re
 import zlib
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from functools import partial, reduce
 from itertools import starmap
 from typing import NamedTuple
@@ -26,14 +26,16 @@ from cspm_spark.inputs.formats.snapshot import Snapshot, unsupported
 from cspm_spark.inputs.formats.source import Source, plain_schema
 from cspm_spark.inputs.spelling import conform, may_be_list
 from cspm_spark.runtime.compiling import Ints
-from cspm_spark.runtime.parquet_files import read_columns, read_file, read_footer
+from cspm_spark.runtime.parquet_files import batches_in, read_file, read_footer
 from cspm_spark.runtime.pieces import Frame, LocalPieces, cut
 from cspm_spark.runtime.session import DataFrame, SparkSession
-from cspm_spark.runtime.spark_pieces import SparkPieces, spark_path, spark_schema
+from cspm_spark.runtime.spark_pieces import Batches, SparkPieces, spark_path, spark_schema
 from cspm_spark.runtime.storage import Entry
 
 _NOT_IN_SPARK = re.compile(r"timestamp\[ns|time(32|64)\[|duration\[|halffloat|fixed_size_binary")
-_ROW = "__cspm_row__"
+_ROW, _BATCH = "__cspm_row__", 500_000
+# Spark hands a file to Python whole far sooner than row by row. A larger one it splits among tasks.
+WHOLE_FILE_BYTES = 32 << 20
 _BYTES_PER_ROW = 80  # in process, measured on edges with integer ids
 
 
@@ -143,9 +145,10 @@ class ParquetSource(Source):
                 )
             return LocalPieces(pieces)
         types = (c.type for part in self._parts for c in part.schema if c.name in names)
-        if any(_NOT_IN_SPARK.search(str(kind)) for kind in types):
+        small = all(part.entry.size <= WHOLE_FILE_BYTES for part in self._parts)
+        if small or any(_NOT_IN_SPARK.search(str(kind)) for kind in types):
             files = scan_files(spark, [part.entry for part in self._parts], "binaryFile", "content")
-            return SparkPieces(files).map(partial(_read_whole_files, finish, wanted))
+            return SparkPieces(files, partial(_read_whole_files, finish, wanted), is_quick=True)
         per_file = {FILE_COLUMN: "input_file_name()"} if partitions.schema or live else {}
         rows = self._scan(spark, names, per_file | ({_ROW: "_metadata.row_index"} if live else {}))
         frame: Frame = SparkPieces(rows)
@@ -218,10 +221,10 @@ def _readable(kind: pa.DataType, has_int96: bool) -> pa.DataType:
 
 
 def _read_whole_files(
-    finish: Callable[[str, pa.Table], pa.Table], wanted: dict[str, dict[str, str]], files: pa.Table
-) -> pa.Table:
-    tables = []
-    for path, rows in by_file(files):
-        table = read_columns(pa.BufferReader(rows["data"][0].as_buffer()), path, list(wanted[path]))
-        tables.append(finish(path, _renamed(table, wanted[path])))
-    return pa.concat_tables(tables)
+    finish: Callable[[str, pa.Table], pa.Table], wanted: dict[str, dict[str, str]], files: Batches
+) -> Iterator[pa.Table]:
+    for path, file in (f for batch in files for f in by_file(pa.Table.from_batches([batch]))):
+        first = 0
+        for rows in batches_in(file["data"][0].as_buffer(), path, list(wanted[path]), _BATCH):
+            numbers = pa.array(np.arange(first, first := first + len(rows)))
+            yield finish(path, _renamed(rows, wanted[path]).append_column(_ROW, numbers))
