@@ -134,8 +134,7 @@ def _figures(model: Path, run: str, events: Path) -> Row:
         notes.append(f"{(usage > 0).sum():,} coresets")
     if run == "cluster":
         total, in_rounds = shuffled_bytes(events)
-        a_round = in_rounds / max(rounds, 1) / 2**20
-        notes.append(f"shuffle {(total - in_rounds) >> 20:,} MiB + {a_round:.1f} a round")
+        notes.append(f"shuffle {(total - in_rounds) >> 20:,} MiB + {in_rounds >> 20:,} in rounds")
     row = dict(manifest["seconds"]) | {"rounds": rounds, "notes": notes}
     notes.append(f"{manifest['input']['edges']:,} edges")
     if manifest["search"]:

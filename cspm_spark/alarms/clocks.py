@@ -18,6 +18,7 @@ from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.ragged_arrow import whole
 
 DAY = 86_400 * SECOND
+_YEAR = 365 * DAY
 _SERIAL_DAYS = 25_569, 73_051  # a spreadsheet's numbers for 1970 and 2100
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?"
 _PARTS = (
@@ -239,7 +240,8 @@ def _clock_format(example: str) -> str:
 def remark_on_span(first: int, last: int) -> None:
     ends = (np.datetime_as_string(np.datetime64(time, "us"), "s") for time in (first, last))
     length = timedelta(seconds=(last - first) // SECOND)
-    log.info("the events run from %s UTC (%s)", " to ".join(ends).replace("T", " "), length)
+    span = " to ".join(ends).replace("T", " ")
+    log.info("the events run from %s UTC (%s)", span, length)
     for (low, high), what, format_ in (
         (_SERIAL_DAYS, "a spreadsheet's days", "spreadsheet"),
         ((19_700_101, 21_001_231), "dates", "%Y%m%d"),
@@ -250,3 +252,10 @@ def remark_on_span(first: int, last: int) -> None:
                 what,
                 format_,
             )
+    # Times near zero count from the start of the log, which is fine.
+    if last > 131 * _YEAR or _YEAR < first < 25 * _YEAR or last - first > 25 * _YEAR:
+        log.warning(
+            "the events run from %s UTC, which is unlikely. Numbers are read as seconds, or "
+            "thousandths of them and so on, since 1970; if these are not, give ISO 8601 times",
+            span,
+        )

@@ -49,8 +49,11 @@ def _leads(windows: Ints, share: float, block: Block) -> Sightings:
 
 
 def _direction_bits(leads: Tally, keys: Ints, alarms: int) -> Floats:
+    return order_bits(leads.of(keys), leads.of(reversed_keys(keys, alarms)))
+
+
+def order_bits(ahead: Ints, behind: Ints) -> Floats:
     """What knowing the usual order of two alarms saves over a coin; negative if it is the other."""
-    ahead, behind = leads.of(keys), leads.of(reversed_keys(keys, alarms))
     both = ahead + behind
     coded = ahead * objective.code_bits(ahead, both) + behind * objective.code_bits(behind, both)
     bits: Floats = np.sign(ahead - behind) * (both - coded)

@@ -2,8 +2,10 @@
 
 import os
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -14,7 +16,9 @@ from cspm_spark.alarms.times import SECOND
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.door import open_tables
+from cspm_spark.inputs.meaning.remarks import on_twins
 from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.spelling import folded
 from cspm_spark.runtime import progress
 from cspm_spark.runtime.choices import EngineName, Ranking, check_choice
 from cspm_spark.runtime.pieces import union_over
@@ -23,6 +27,7 @@ from cspm_spark.runtime.result_table import ResultTable
 from cspm_spark.runtime.session import Caches, SparkSession
 
 _FOLDERS = {name: name for name in ("pairs", "rules", "events")}
+_SOME_EVENTS = 20
 _NO_LINKS = pa.schema({"left": pa.string(), "right": pa.string()}).empty_table()
 
 
@@ -61,11 +66,13 @@ def find_alarm_rules(
             if "topology" in sources
             else _NO_LINKS
         )
-        known = read_rules(sources["rules"], session) if "rules" in sources else None
+        told = [read_rules(one, options.fold_values, session) for one in sources.get("rules", ())]
+        known = pa.concat_tables(told) if told else None
         asked, reach = round(window * SECOND) if window else None, int(direction.WINDOWS[-1])
         if asked:
             reach = 10 * asked if ranking == "likelihood" else asked  # for the background
         log = cut_log(read.rows, links, reach, placement.partitions, cache)
+        _doubt_columns(log, read.reading, options)
         _check_names(log, known)
         fitted = likelihood.fit_log(log, reach, asked) if ranking == "likelihood" else None
         chosen = asked or (fitted.window() if fitted else direction.choose_window(log, cache))
@@ -74,8 +81,10 @@ def find_alarm_rules(
         if not len(judged.key):
             raise InputError(
                 f"no alarm follows another within {chosen / SECOND:g} s on the same or a linked "
-                "device; give a longer --window, or a --topology"
+                f"device (column {read.reading['device']!r}); give a longer --window, a "
+                "--topology, or another --device-column"
             )
+        judged, fitted = _without_single_sightings(judged, fitted)
         model = rules.mine_events(log, chosen, placement, session)
         found, pairs = rules.rules_and_pairs(model, log, judged, fitted, ranking)
         tables: dict[str, ResultTable] = {
@@ -104,6 +113,39 @@ def find_alarm_rules(
             tables["events"] = suppression.marked_log(log, judged, fitted, chosen, schema).kept()
             (summary["suppressed_events"],) = tables["events"].sums(lambda t: [t[-2].is_valid()])
         return out.result(tables, summary, wording.as_text(summary, pairs))
+
+
+def _doubt_columns(log: Log, columns: dict[str, str | None], options: InputOptions) -> None:
+    events, types = int(log.frequency.sum()), len(log.names)
+    if not options.alarm_column and events >= _SOME_EVENTS and types > 0.9 * events:
+        raise InputError(
+            f"column {columns['alarm']!r} has {types:,} types of alarm in {events:,} events, as a "
+            "row id would; name the column of types with --alarm-column"
+        )
+    devices = sorted(union_over(log.blocks, "list the devices", _devices))
+    if len(devices) == 1 and not options.device_column:
+        progress.log.warning(
+            "all events are on one device, %r in column %r; if another column tells them apart, "
+            "name it with --device-column",
+            devices[0], columns["device"],
+        )  # fmt: skip
+    for names in (log.names.to_pylist(), devices):
+        if remark := on_twins(names, folded):
+            progress.log.warning("%s", remark)
+
+
+def _devices(block: pa.Table) -> list[str]:
+    return list(block["device"].drop_null().unique().to_pylist())
+
+
+def _without_single_sightings(
+    judged: direction.Pairs, fitted: likelihood.Likelihood | None
+) -> tuple[direction.Pairs, likelihood.Likelihood | None]:
+    """What was seen once is no rule, however unlikely it was."""
+    again = judged.leads > 1
+    if fitted:
+        fitted = replace(fitted, keep=fitted.keep & np.isin(fitted.key, judged.key[again]))
+    return judged._replace(keep=judged.keep & again), fitted
 
 
 def _check_names(log: Log, known: pa.Table | None) -> None:

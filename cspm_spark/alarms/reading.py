@@ -12,8 +12,9 @@ from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.meaning.ends import read_links
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
 from cspm_spark.inputs.options import InputOptions
-from cspm_spark.inputs.spelling import composed
-from cspm_spark.runtime.pieces import Frame
+from cspm_spark.inputs.spelling import composed, folded, respelled
+from cspm_spark.runtime.pieces import Frame, joined
+from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.ragged_arrow import whole
 from cspm_spark.runtime.session import SparkSession
 
@@ -44,18 +45,34 @@ class _Tidy:
     start: Clock
     end: Clock | None
     kept: pa.Schema
+    fold: bool
 
     def __call__(self, table: pa.Table) -> pa.Table:
         start = self.start(table)
         end = self.end(table) if self.end else pa.nulls(len(table), pa.int64())
         if self.end and self.end.date_column and self.end.date_column == self.start.date_column:
             end = pc.if_else(pc.less(end, start), pc.add(end, DAY), end)  # past midnight
-        tidy = {"alarm": composed(self.alarm.as_text(table)), "device": self.device.as_text(table)}
+        alarm, device = (_names(ids, self.fold, table) for ids in (self.alarm, self.device))
+        tidy = {"alarm": composed(alarm), "device": device}
         kept = {f"c{i}": table[c.name].cast(c.type, safe=False) for i, c in enumerate(self.kept)}
         return pa.table(tidy | {"start": start, "end": end} | kept)
 
 
+def _names(ids: IdColumn, fold: bool, table: pa.Table) -> pa.Array:
+    return respelled(ids.as_text(table), folded) if fold else ids.as_text(table)
+
+
 def read_events(
+    sources: list[Source], options: InputOptions, spark: SparkSession | None, keep_all: bool
+) -> Events:
+    first, *others = logs = [_events(source, options, spark, keep_all) for source in sources]
+    if any(other.columns != first.columns for other in others):
+        raise InputError("the logs differ in their columns; make them alike, or drop --suppress")
+    rows, devices = joined([one.rows for one in logs]), joined([one.devices for one in logs])
+    return Events(rows, devices, first.columns, first.reading)
+
+
+def _events(
     source: Source, options: InputOptions, spark: SparkSession | None, keep_all: bool
 ) -> Events:
     found: dict[str, str | None] = {}
@@ -69,6 +86,8 @@ def read_events(
     used = [name for name in found.values() if name]
     if len(set(used)) < len(used):
         raise InputError(f"one column of {source.label} has two roles, in {found}; name each apart")
+    taken = ", ".join(f"{part} {name!r}" for part, name in found.items() if name)
+    log.info("%s: the columns are %s", source.label, taken)
     free = [name for name in source.schema.names if name not in used]
     day = names.usual(free, ("startdate", "date", "eventdate", "day"))
     if options.date_column:
@@ -88,14 +107,14 @@ def read_events(
         for part in days
         if (name := found[part])
     }
-    tidy = _Tidy(alarm, device, clocks["start"], clocks.get("end"), columns)
+    tidy = _Tidy(alarm, device, clocks["start"], clocks.get("end"), columns, options.fold_values)
     return Events(rows.map(tidy), rows.map(device.as_text), columns, found)
 
 
-def _pairs(source: Source, ends: list[str], rows: Frame) -> pa.Table:
+def _pairs(source: Source, fold: bool, ends: list[str], rows: Frame) -> pa.Table:
     left, right = examine_ids(source, rows, ends)
     pieces = rows.map(
-        lambda t: pa.table({"left": left.as_text(t), "right": right.as_text(t)})
+        lambda t: pa.table({"left": _names(left, fold, t), "right": _names(right, fold, t)})
     ).collect()
     pairs = pa.concat_tables(pieces).drop_null() if pieces else None
     if not pairs:
@@ -104,16 +123,17 @@ def _pairs(source: Source, ends: list[str], rows: Frame) -> pa.Table:
 
 
 def read_topology(
-    source: Source, events: Events, options: InputOptions, spark: SparkSession | None
+    sources: list[Source], events: Events, options: InputOptions, spark: SparkSession | None
 ) -> pa.Table:
     """Distinct `(left, right)`, in this process: there are far fewer devices than events."""
-    return _pairs(source, *read_links(source, options, spark, events.devices))
+    links = ((source, read_links(source, options, spark, events.devices)) for source in sources)
+    return pa.concat_tables(_pairs(source, options.fold_values, *rows) for source, rows in links)
 
 
-def read_rules(source: Source, spark: SparkSession | None) -> pa.Table:
+def read_rules(source: Source, fold: bool, spark: SparkSession | None) -> pa.Table:
     """`(left, right)`: cause and effect."""
     ends = names.rule_columns(source.schema.names, InputOptions())
     if ends is None:
         raise source.columns.missing("cause and effect columns", "Call them so")
-    pairs = _pairs(source, list(ends), source.read(list(ends), spark))
+    pairs = _pairs(source, fold, list(ends), source.read(list(ends), spark))
     return pa.table([composed(whole(column)) for column in pairs.columns], pairs.column_names)

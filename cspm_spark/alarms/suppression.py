@@ -61,7 +61,7 @@ class _Probable:
     @staticmethod
     def of(fitted: Likelihood, alarms: int, window: int) -> "_Probable":
         """A pair that chance might have given hides nothing."""
-        kept = fitted.key[fitted.is_certain()]
+        kept = fitted.key[fitted.is_certain() & fitted.keep]
         effects = [fitted.effects[alarm] for alarm in np.unique(kept % alarms).tolist()]
         return _Probable(kept, effects, fitted.scales, fitted.devices, window)
 

@@ -5,13 +5,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.errors import InputError
-from cspm_spark.inputs.spelling import NO_TEXT, spell
+from cspm_spark.inputs.spelling import NO_TEXT, iso_times, spell
 
 SECOND = 1_000_000
 NUMBER = r"^[-+]?\d+(\.\d*)?$"
 _ROUNDED = r"^[-+]?\d(\.\d+)?[eE]\+?\d+$"
-_ZONED = r"[T ].*(Z|[-+]\d\d(:?\d\d)?)$"
-_NO_TIME = ["NA", "N/A", "NaN", "nan", "NaT", "null", "NULL", "None", "-"]
+_NO_TIME = ["NA", "N/A", "NaN", "nan", "NaT", "null", "NULL", "None", "-", "\\N"]
+_ZERO_DATE = "0000-00-00"  # MySQL's
 _MEND = "describe it with --time-format, as in '%Y%m%d%H%M%S', or give ISO 8601 or epoch seconds"
 # Seconds reach 1e11 in the year 5138, and milliseconds passed it in 1973.
 _UNITS_FROM = (1e11, 1e14, 1e17)
@@ -20,7 +20,8 @@ _UNITS_FROM = (1e11, 1e14, 1e17)
 def as_written(column: pa.Array, about: str) -> pa.Array:
     """Null where there is no time."""
     text = pc.utf8_trim_whitespace(spell(column, about))
-    return pc.if_else(pc.is_in(text, pa.array(["", *_NO_TIME])), NO_TEXT, text)
+    blank = pc.or_(pc.is_in(text, pa.array(["", *_NO_TIME])), pc.starts_with(text, _ZERO_DATE))
+    return pc.if_else(blank, NO_TEXT, text)
 
 
 def microseconds(column: pa.Array, about: str) -> pa.Array:
@@ -37,14 +38,7 @@ def microseconds(column: pa.Array, about: str) -> pa.Array:
     times = _from_epoch(pc.if_else(number, text, NO_TEXT), about)
     if pc.all(number, min_count=0).as_py():
         return times
-    text = pc.replace_substring_regex(pc.if_else(number, NO_TEXT, text), r" ?(UTC|GMT)$| Z$", "Z")
-    text = pc.replace_substring_regex(text, r" ([-+]\d\d:?\d\d)$", r"\1")
-    text = pc.replace_substring_regex(text, r"(:\d\d)[.,](\d{1,6})\d*", r"\1.\2")
-    zoned = pc.match_substring_regex(text, _ZONED)
-    for chosen, zone in ((zoned, "UTC"), (pc.invert(zoned), None)):
-        parsed = _parse(pc.if_else(chosen, text, NO_TEXT), pa.timestamp("us", zone), about)
-        times = pc.coalesce(times, parsed.cast(pa.int64()))
-    return times
+    return pc.coalesce(times, _parse(pc.if_else(number, NO_TEXT, text), about))
 
 
 def _from_epoch(column: pa.Array, about: str) -> pa.Array:
@@ -57,13 +51,13 @@ def _from_epoch(column: pa.Array, about: str) -> pa.Array:
     return pa.array(times, mask=np.isnan(numbers))
 
 
-def _parse(text: pa.Array, kind: pa.DataType, about: str) -> pa.Array:
+def _parse(text: pa.Array, about: str) -> pa.Array:
     try:
-        return text.cast(kind)
+        return iso_times(text)
     except pa.ArrowInvalid:
         if len(text) > 1:  # halve it until the first bad cell stands alone
-            _parse(text[: len(text) // 2], kind, about)
-            return _parse(text[len(text) // 2 :], kind, about)
+            _parse(text[: len(text) // 2], about)
+            return _parse(text[len(text) // 2 :], about)
     rounded = pc.match_substring_regex(text, _ROUNDED)[0].as_py()
     raise InputError(
         f"{about} holds {text[0].as_py()[:60]!r}, which "

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
+from cspm_spark.alarms.direction import order_bits
 from cspm_spark.model import display
+from cspm_spark.search import objective
 
 _CAUSES_SHOWN, _EFFECTS_SHOWN = 10, 12
 
@@ -40,12 +43,23 @@ def as_text(summary: dict[str, Any], pairs: pa.Table) -> str:
 
 
 def _kept_rules(pairs: pa.Table) -> list[str]:
-    effects: dict[str, list[str]] = {}
-    for pair in pairs.filter(pairs["keep"]).to_pylist():
-        effects.setdefault(pair["cause"], []).append(pair["effect"])
-    lines = [
-        f"  {display.value(cause)} -> {display.value_set(derived[:_EFFECTS_SHOWN])}"
-        + f" and {len(derived) - _EFFECTS_SHOWN} more" * (len(derived) > _EFFECTS_SHOWN)
-        for cause, derived in list(effects.items())[:_CAUSES_SHOWN]
-    ]
-    return lines + [f"  and {len(effects) - len(lines)} more causes"] * (len(effects) > len(lines))
+    kept = pairs.filter(pairs["keep"])
+    bits = order_bits(*(np.asarray(kept[name]) for name in ("leads", "trails")))
+    unsure = bits <= objective.significant_bits(len(kept))
+    effects: dict[tuple[str, bool], list[str]] = {}
+    for pair, is_unsure in zip(kept.to_pylist(), unsure.tolist(), strict=True):
+        effects.setdefault((pair["cause"], is_unsure), []).append(pair["effect"])
+    lines = []
+    for (cause, is_unsure), derived in list(effects.items())[:_CAUSES_SHOWN]:
+        line = f"  {display.value(cause)} -> {display.value_set(derived[:_EFFECTS_SHOWN])}"
+        if len(derived) > _EFFECTS_SHOWN:
+            line += f" and {len(derived) - _EFFECTS_SHOWN} more"
+        lines.append(f"{line}  (direction uncertain)" if is_unsure else line)
+    if len(effects) > len(lines):
+        lines.append(f"  and {len(effects) - len(lines)} more rules")
+    if unsure.any():
+        lines.append(
+            f"For {unsure.sum():,} of the kept pairs, the order of events does not show "
+            "which alarm is the cause."
+        )
+    return lines

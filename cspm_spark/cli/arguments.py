@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any, NoReturn, get_args
 
-from cspm_spark.cli.job_file import read_job_file
+from cspm_spark.cli.job_file import TABLES, read_job_file
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.options import EVENT_OPTIONS, SHARED_OPTIONS, InputOptions
 from cspm_spark.runtime.choices import Coresets, EngineName, MethodName, Ranking, Search, SearchOn
@@ -14,7 +14,25 @@ from cspm_spark.version import __version__
 
 _GRAPH = "--edges edges.parquet --attributes attributes.parquet"
 _FORMS = "table", "csv", "json"
-_TABLE = "a file, folder, glob, URI or table:NAME"
+_TABLE = "a file, folder, glob, URI or table:NAME; may be repeated"
+
+
+class _Gather(argparse.Action):
+    """A flag that is given again adds to what it has, or is refused."""
+
+    def __call__(self, parser: Any, flags: Any, value: Any, flag: str | None = None) -> None:
+        earlier = getattr(flags, self.dest, None) if flag else None
+        if earlier is None:
+            pass
+        elif self.nargs == "+":
+            value = [*earlier, *value]
+        elif self.dest in TABLES:
+            value = [*(earlier if isinstance(earlier, list) else [earlier]), value]
+        elif self.dest.endswith("_where"):
+            value = " and ".join(filter(str.strip, (earlier, value)))
+        elif earlier != value:
+            parser.error(f"{flag} is given twice, as {earlier!r} and {value!r}; keep one")
+        setattr(flags, self.dest, value)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -28,6 +46,7 @@ class _Parser(argparse.ArgumentParser):
             add_help=False,
             **details,
         )
+        self.register("action", None, _Gather)
         titles = "start here", "choosing what you get", "running", "reading the input"
         self.needed, self.choosing, self.running, self.reading = map(
             self.add_argument_group, titles

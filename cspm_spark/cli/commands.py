@@ -99,13 +99,18 @@ def _describe_input(options: InputOptions, flags: dict[str, Any]) -> None:
     arrow = "->" if given.directed else "--"
     name = "spark" if given.spark else "local"
     print(f"engine: {name} ({given.reason}), {counted(engine.plan.shards, 'partition')}")
-    print(f"{edges['source']}: {edges['format']}, {edges['src']!r} {arrow} {edges['dst']!r}")
-    print(
-        f"{attributes['source']}: {attributes['format']}, {attributes['shape']}, "
-        f"id {attributes['id']!r}, values from {', '.join(map(repr, attributes['columns']))}"
-    )
-    if "remark" in edges:
-        print(edges["remark"])
+    for table in (edges, *edges.get("more", ())):
+        print(f"{table['source']}: {table['format']}, {table['src']!r} {arrow} {table['dst']!r}")
+    for table in (attributes, *attributes.get("more", ())):
+        print(
+            f"{table['source']}: {table['format']}, {table['shape']}, "
+            f"id {table['id']!r}, values from {', '.join(map(repr, table['columns']))}"
+        )
+    for table in (edges, *edges.get("more", ())):
+        if "remark" in table:
+            print(table["remark"])
+    if graph.sides.names:
+        print(f"sides: {', '.join(map(repr, graph.sides.names))}")
     if graph.types:
         sizes = zip(graph.types.kinds, engine.edges_by_kind, strict=True)
         print(f"edges by kind: {', '.join(f'{kind.prefix!r} {n:,}' for kind, n in sizes)}")

@@ -8,6 +8,8 @@ from typing import Any
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.runtime.choices import check_choice
 
+TABLES = ("edges", "attributes", "events", "topology", "known_rules")  # each may be several
+
 
 def read_job_file(path: str, flags: dict[str, argparse.Action]) -> dict[str, Any]:
     import tomllib
@@ -42,7 +44,9 @@ def _checked(key: str, value: Any, flag: argparse.Action) -> Any:
         kinds, wanted = (int,), "a whole number"
     elif flag.type is float:
         kinds, wanted = (int, float), "a number"
-    items = value if flag.nargs == "+" and isinstance(value, list) else [value]
+    items = (
+        value if (flag.nargs == "+" or flag.dest in TABLES) and isinstance(value, list) else [value]
+    )
     if not all(type(item) in kinds for item in items):
         raise InputError(f"{key} is {value!r}; give {wanted}")
     if flag.choices:

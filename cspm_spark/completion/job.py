@@ -54,16 +54,17 @@ def complete(
     scored = None if baseline is None else given.open_beside(baseline, "baseline")
     with delivery("complete", {"values": ""}, given.output, overwrite) as out:
         graph = given.graph()
-        how = graph.id_type, given.options, given.spark
-        chosen = read_vertices(listed, *how) if listed else None
-        scores = read_scores(scored, *how) if scored else None
+        chosen = read_vertices(listed, graph) if listed else None
+        scores = read_scores(scored, graph) if scored else None
         with closing(start_network(graph, loading_for(model, placement))) as network:
             blank = None
             if chosen is None and network.counts.empty_values:
                 blank = graph.attributes.map(lambda rows: rows.filter(rows["value"].is_null()))
             completer = Completer(model, network, [method], Targets(chosen, scores, blank))
             fused = "baseline" if scores else None
-            values = completer.predictions(method, top, graph.id_type, fused).kept()
+            values = graph.sides.outside(
+                completer.predictions(method, top, graph.id_type, fused)
+            ).kept()
             completed, rows, supported = values.sums(
                 lambda t: [pc.equal(t["rank"], 1), t["rank"].is_valid(), t["astar_rank"].is_valid()]
             )

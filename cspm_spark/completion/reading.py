@@ -13,12 +13,12 @@ from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs import names
 from cspm_spark.inputs.formats.in_memory import ArrowSource, is_from
 from cspm_spark.inputs.formats.source import Source
-from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
+from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.inputs.meaning.ids import examine_ids
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import composed, spell
 from cspm_spark.runtime.pieces import Frame
 from cspm_spark.runtime.ragged_arrow import whole
-from cspm_spark.runtime.session import SparkSession
 
 
 def as_table(vertices: Any) -> Any:
@@ -42,31 +42,37 @@ def _id_column(source: Source, options: InputOptions) -> str:
     return found or columns[0]
 
 
-def _ids(source: Source, rows: Frame, name: str, id_type: pa.DataType) -> IdColumn:
+def _read(source: Source, graph: Graph, others: list[str]) -> Frame:
+    """The ids as the graph has them, then the other columns."""
+    name = _id_column(source, graph.options)
+    side = ["side"] if graph.sides.names and "side" in source.schema.names else []
+    rows, id_type, sides = (
+        source.read([name, *side, *others], graph.spark),
+        graph.id_type,
+        graph.sides,
+    )
     (column,) = examine_ids(source, rows, [name])
     if id_type == pa.int64() and not column.integral:
         raise InputError(
             f"the graph's ids are integers, but column {name!r} of {source.label} holds text; "
             "give the same ids in both, under the header 'id'"
         )
-    return column
+
+    def tidy(table: pa.Table) -> pa.Table:
+        ids = column.read(table, id_type)
+        ids = pc.binary_join_element_wise(whole(table["side"]), ids, ":") if side else ids
+        return pa.table([sides.inside(ids), *table.select(others).columns], ["id", *others])
+
+    return rows.map(tidy)
 
 
-def read_vertices(
-    source: Source, id_type: pa.DataType, options: InputOptions, spark: SparkSession | None
-) -> Frame:
+def read_vertices(source: Source, graph: Graph) -> Frame:
     """`(id)`"""
-    name = _id_column(source, options)
-    rows = source.read([name], spark)
-    column = _ids(source, rows, name, id_type)
-    return rows.map(lambda table: pa.table({"id": column.read(table, id_type)}))
+    return _read(source, graph, [])
 
 
-def read_scores(
-    source: Source, id_type: pa.DataType, options: InputOptions, spark: SparkSession | None
-) -> Frame:
+def read_scores(source: Source, graph: Graph) -> Frame:
     """`(id, value, score)`"""
-    name = _id_column(source, options)
     value, score = (
         names.usual(source.schema.names, wanted) for wanted in (names.VALUES, names.SCORES)
     )
@@ -74,13 +80,12 @@ def read_scores(
         raise source.columns.missing(
             "value and score columns", "It should have id, value and score"
         )
-    rows = source.read([name, value, score], spark)
-    tidy = partial(_scores, source.label, _ids(source, rows, name, id_type), id_type)
-    rows.fold("check the scores", lambda table: len(tidy(table.select([name, value, score]))), max)
-    return rows.map(lambda table: tidy(table.select([name, value, score])))
+    rows = _read(source, graph, [value, score]).map(partial(_scores, source.label))
+    rows.fold("check the scores", len, max)
+    return rows
 
 
-def _scores(label: str, ids: IdColumn, id_type: pa.DataType, table: pa.Table) -> pa.Table:
+def _scores(label: str, table: pa.Table) -> pa.Table:
     value, score = table.column_names[1:]
     column = whole(table[score])
     try:
@@ -94,5 +99,5 @@ def _scores(label: str, ids: IdColumn, id_type: pa.DataType, table: pa.Table) ->
         ) from None
     if pc.any(pc.invert(pc.less_equal(pc.abs(numbers), float(np.finfo(np.float32).max)))).as_py():
         raise InputError(f"column {score!r} of {label} holds NaN or infinity; drop those rows")
-    columns = [ids.read(table, id_type), composed(spell(whole(table[value]), value)), numbers]
+    columns = [table["id"], composed(spell(whole(table[value]), value)), numbers]
     return pa.table(columns, names=["id", "value", "score"])

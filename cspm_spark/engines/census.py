@@ -113,11 +113,26 @@ class Census(NamedTuple):
             raise InputError(
                 f"the tables share no id: the edges have {edges.lowest_id!r} and the attributes "
                 f"have {attributes.lowest_id!r}; check the id columns, "
-                "and that both spell ids alike"
+                f"and that both spell ids alike{self._if_by_row()}"
             )
+
+    def _if_by_row(self) -> str:
+        first = str(self.edges.lowest_id)
+        advice = f". If the edges give row numbers of the attribute table, pass --row-ids {first}"
+        return advice if first in ("0", "1") else ""
+
+    def _remark_on_ids(self) -> None:
+        """Rows that repeat, or as many ids as the edges have but others, suggest a wrong column."""
+        edges, attributes, _, in_both, *_ = self
+        few = 2 * in_both <= edges.vertices and 3 * attributes.distinct <= 2 * attributes.usable
+        shifted = in_both < edges.vertices == attributes.vertices
+        if (few or (shifted and edges.lowest_id != attributes.lowest_id)) and self._if_by_row():
+            message = "only %s of the edges' %s vertices have attributes; check the id column%s"
+            log.warning(message, f"{in_both:,}", f"{edges.vertices:,}", self._if_by_row())
 
     def counts(self, kept: Vocabulary, directed: bool) -> Counts:
         self.refuse_if_empty()
+        self._remark_on_ids()
         edges, attributes, mutual, in_both, _, decomposed_id = self
         if decomposed_id:
             log.warning(

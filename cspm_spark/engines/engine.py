@@ -55,7 +55,7 @@ class GraphEngine:
                 built = spark_build.build(graph, loading, slots, self._caches)
             if graph.spark:  # from here on the tasks are fixed, and planning again only takes time
                 self._ending.enter_context(setting(graph.spark, _ADAPTIVE, "false"))
-            self.vocabulary, self.types = built.vocabulary, graph.types
+            self.vocabulary, self.types, self.sides = built.vocabulary, graph.types, graph.sides
             self._samples = built.samples
             self.counts = built.census.counts(self.vocabulary, graph.directed)
             by_type = built.census.edges_by_type(graph.directed)

@@ -6,14 +6,16 @@ The engine is chosen here, because that depends on where the tables are and on t
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import chain, repeat
 from typing import Any
 
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.formats.in_memory import Parts, graph_source, is_from
 from cspm_spark.inputs.formats.opening import CATALOG, open_source
 from cspm_spark.inputs.formats.source import Source
+from cspm_spark.inputs.meaning.attribute_tables import Visible
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
-from cspm_spark.inputs.meaning.graph import Graph, Visible, read_graph
+from cspm_spark.inputs.meaning.graph import Graph, read_graph
 from cspm_spark.inputs.meaning.values import Reading
 from cspm_spark.inputs.names import id_column
 from cspm_spark.inputs.options import InputOptions, named
@@ -30,7 +32,7 @@ from cspm_spark.runtime.storage import Location
 class Input:
     """Tables that are open but not yet read, and the place for what comes of them."""
 
-    sources: Mapping[str, Source]  # by role
+    sources: Mapping[str, list[Source]]  # by role
     options: InputOptions
     spark: SparkSession | None  # none for the local engine
     reason: str  # for that engine
@@ -57,41 +59,51 @@ def open_tables(
     output: Any,
     versions: Reading | None = None,
 ) -> Input:
-    """The keys of `tables` are among `names.ROLES`. `versions` is a model's record of its input."""
+    """`tables` has a table or a list of them for some of `names.ROLES`.
+
+    `versions` is a model's record of its input."""
     check_choice("--engine", engine, EngineName)
     options, given = options or InputOptions(), spark
-    reason = _why_spark([*tables.values(), output], spark) if engine == "auto" else "as asked"
-    spark = _session(tables, given) if reason and engine != "local" else None
+    tables = {
+        role: [*t] if isinstance(t, list | tuple) and t else [t] for role, t in tables.items()
+    }
+    every = [*chain(*tables.values())]
+    reason = _why_spark([*every, output], spark) if engine == "auto" else "as asked"
+    spark = _session(every, given) if reason and engine != "local" else None
     sources = _open_all(tables, options, spark, versions or {})
     if not reason:
-        needed, memory = sum(source.memory for source in sources.values()), machine_memory()
+        needed, memory = sum(s.memory for s in chain(*sources.values())), machine_memory()
         reason = "the input fits in memory"
         if needed > memory / 2:
             reason = f"the input needs about {needed / 2**30:.1f} of {memory / 2**30:.1f} GiB"
             spark = session.get_session()
-            if any(isinstance(table, str) and is_remote(table) for table in tables.values()):
+            if any(isinstance(table, str) and is_remote(table) for table in every):
                 sources = _open_all(tables, options, spark, versions or {})  # as Spark reaches them
     log.info("engine: %s (%s)", "spark" if spark else "local", reason)
     folder = None if output is None else locate(output, spark or given)
-    for source in sources.values():
+    for source in chain(*sources.values()):
         _keep_apart(folder, source)
     return Input(sources, options, spark, reason, folder)
 
 
 def _open_all(
     tables: Mapping[str, Any], options: InputOptions, spark: SparkSession | None, versions: Reading
-) -> dict[str, Source]:
+) -> dict[str, list[Source]]:
     """A graph file that is given for both roles is parsed once."""
-    sources: dict[str, Source] = {}
-    for role, table in tables.items():
-        both = table, tables.get("edges")
-        if role == "attributes" and all(isinstance(one, str | os.PathLike) for one in both):
-            edges = sources["edges"]
-            # Only a workbook, or a table with a column of ids, can be read in a second way.
-            again = edges.format == "xlsx" or id_column(edges.schema.names, options)
-            if str(both[0]) == str(both[1]) and (edges.attributes or not again):
-                table = edges.own_attributes()
-        sources[role] = open_source(table, role, options, spark, versions.get(role))
+    sources: dict[str, list[Source]] = {role: [] for role in tables}
+    by_path: dict[str, Source] = {}
+    for role, some in tables.items():
+        record = versions.get(role) or {}
+        origins = chain([record], record.get("more", ()), repeat({}))
+        for table, origin in zip(some, origins, strict=False):
+            path = str(table) if isinstance(table, str | os.PathLike) else ""
+            if role == "attributes" and (edges := by_path.get(path)):
+                # Only a workbook, or a table with a column of ids, can be read in a second way.
+                again = edges.format == "xlsx" or id_column(edges.schema.names, options)
+                table = edges.own_attributes() if edges.attributes or not again else table
+            sources[role].append(open_source(table, role, options, spark, origin))
+            if role == "edges" and path:
+                by_path[path] = sources[role][-1]
     return sources
 
 
@@ -168,7 +180,7 @@ def _why_spark(places: list[Any], spark: SparkSession | None) -> str | None:
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-def _session(tables: Mapping[str, Any], given: SparkSession | None) -> SparkSession:
-    frames = (table for table in tables.values() if is_from(table, "pyspark"))
+def _session(tables: list[Any], given: SparkSession | None) -> SparkSession:
+    frames = (table for table in tables if is_from(table, "pyspark"))
     owners = (frame.sparkSession for frame in frames if hasattr(frame, "sparkSession"))
     return next(owners, None) or given or session.get_session()

@@ -1,8 +1,8 @@
 """Which column is which."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from cspm_spark.errors import InputError, listed
@@ -38,10 +38,21 @@ TYPES = (
     "interaction",
 )
 BARE = ""  # the attribute of a value that has no `attribute=` before it
+WEIGHTS = ("weight", "weights", "value", "count", "freq", "frequency", "strength", "column3")
 SCORES = ("score", "probability", "prob")
 EVENT_COLUMNS = {
     "alarm": ("alarmtype", "alarmname", "alarm", "alarmcode", "alarmid", "eventtype", "type"),
-    "device": ("device", "deviceid", "devicename", "node", "nodeid", "host", "ne", "source"),
+    "device": (
+        "device",
+        "deviceid",
+        "devicename",
+        "node",
+        "nodeid",
+        "host",
+        "ne",
+        "source",
+        "hostname",
+    ),
     "start": (
         "start",
         "starttime",
@@ -61,7 +72,22 @@ ATTRIBUTES = ("attribute", "key", "attr", "property", "feature")
 _INDEX = re.compile(r"__index_level_\d+__|Unnamed: \d+")
 
 
-_NEO4J = re.compile(r".*:((?:START_|END_)?ID|TYPE)(\(.*\))?")
+_NEO4J = re.compile(r".*:((?:START_|END_)?ID|TYPE)(?:\((.*)\))?")
+
+
+def id_space(name: str) -> str | None:
+    """The one that a column of Neo4j's declares."""
+    return tagged[2] if (tagged := _NEO4J.fullmatch(name)) else None
+
+
+def is_pair(parts: Iterable[str]) -> tuple[str, str] | None:
+    """Whether a record has only a key and a value, as the entry of a map does."""
+    parts = list(parts)
+    key, value = (
+        next((part for part in parts if part.lower() in wanted), None)
+        for wanted in ((*ATTRIBUTES, "name", "k"), (*VALUES, "val", "v"))
+    )
+    return (key, value) if key and value and len(parts) == 2 else None
 
 
 @lru_cache(4096)
@@ -168,6 +194,32 @@ class Shape:
     def columns(self) -> list[str]:
         return [self.id, *([self.attribute] if self.attribute else []), *self.values]
 
+    @staticmethod
+    def of_all(shapes: Sequence["Shape"]) -> "Shape":
+        """For checking names against. Bare values go by the first of `values`."""
+        first, *_ = ordered = sorted(shapes, key=lambda shape: shape.kind != "long")
+        values = tuple(name for shape in ordered for name in shape.values)
+        without = tuple(name for shape in shapes for name in shape.without)
+        return replace(first, values=values, only=max(s.only for s in shapes), without=without)
+
+
+def for_table(own: Sequence[str], of_all: Sequence[str], options: InputOptions) -> InputOptions:
+    """Of several attribute tables, each takes the options that do not name another's columns."""
+
+    def fits(name: str | None) -> bool:
+        return bool(name and (named(own, name) or not named([*dict.fromkeys(of_all)], name)))
+
+    ends = (options.src_column, options.dst_column) if options.bipartite else ()
+    its_end = next((end for end in ends if end and named(own, end)), None)
+    return replace(
+        options,
+        id_column=options.id_column if fits(options.id_column) else its_end,
+        value_column=options.value_column if fits(options.value_column) else None,
+        attribute_column=options.attribute_column if fits(options.attribute_column) else None,
+        columns=[*filter(fits, options.columns)] or options.columns,
+        exclude_columns=[*filter(fits, options.exclude_columns)],
+    )
+
 
 def edge_columns(table: Columns, options: InputOptions) -> tuple[str, str]:
     for given, flag in ((options.src_column, "--src-column"), (options.dst_column, "--dst-column")):
@@ -184,7 +236,11 @@ def attribute_shape(table: Columns, options: InputOptions) -> Shape:
         table.require(options.id_column, "--id-column")
     vertex = id_column(table.names, options)
     if vertex is None:
-        raise table.missing("id column", "Name it with --id-column")
+        raise table.missing(
+            "id column",
+            "If it has no ids, and the edges give row numbers, pass --row-ids 0 or --row-ids 1 "
+            "for the first row's; otherwise name it with --id-column",
+        )
     excluded = {named(table.names, name) for name in options.exclude_columns}
     rest = [n for n in table.names if n != vertex and n not in excluded and not _INDEX.fullmatch(n)]
     value, attribute = (

@@ -1,8 +1,9 @@
 """What users can say about their input where it does not speak for itself."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any, Self
+from functools import wraps
+from typing import Any
 
 from cspm_spark.errors import InputError
 from cspm_spark.runtime.choices import check_choice, check_count
@@ -19,7 +20,13 @@ EVENT_OPTIONS = (
     "date_column",
     "time_format",
 )
-SHARED_OPTIONS = ("src_column", "dst_column", "edges_format", "encoding", "delimiter", "no_header")
+SHARED_OPTIONS: tuple[str, ...] = (
+    "src_column",
+    "dst_column",
+    "edges_format",
+    "encoding",
+)
+SHARED_OPTIONS += ("delimiter", "no_header", "fold_values")
 _IF_USED = (
     "edges_where",
     "attributes_where",
@@ -31,6 +38,9 @@ _IF_USED = (
     "edge_type_column",
     "edge_types",
     "both_directions",
+    "bipartite",
+    "attributes_of",
+    "row_ids",
 )
 
 
@@ -62,7 +72,14 @@ class InputOptions:
     )
     edge_types: Sequence[str] = _option("read only edges of these types", "TYPE", (), nargs="+")
     both_directions: bool = _switch("with --directed, in-neighbours give leaves of their own")
+    bipartite: bool = _switch("the two ends of an edge are two kinds of vertex, numbered apart")
+    attributes_of: Sequence[str] = _option(
+        "for each attribute table, the end that it describes", "END", (), nargs="+"
+    )
     id_column: str | None = _option("the attribute table's vertex column")
+    row_ids: int | None = _option(
+        "the attribute rows are the vertices N, N + 1, ...", "N", type=int
+    )
     value_column: str | None = _option("the one column of values; others are ignored")
     attribute_column: str | None = _option("the column that names each value's attribute")
     alarm_column: str | None = _option("the log's column of alarm types")
@@ -93,11 +110,6 @@ class InputOptions:
     delimiter: str | None = _option("of delimited text: one character, or 'tab'", "CHAR")
     no_header: bool = _switch("a text file with no known header starts with data")
 
-    def __new__(cls, **given: Any) -> Self:
-        options = super().__new__(cls)
-        vars(options)["_named"] = tuple(given)
-        return options
-
     def __post_init__(self) -> None:
         for option in fields(self):
             value, flag = getattr(self, option.name), "--" + option.name.replace("_", "-")
@@ -111,6 +123,7 @@ class InputOptions:
         if self.delimiter is not None and len(self.delimiter.encode()) != 1:
             raise InputError(f"--delimiter is {self.delimiter!r}; give one character, or 'tab'")
         object.__setattr__(self, "bins", check_count("--bins", self.bins, 2))
+        object.__setattr__(self, "row_ids", check_count("--row-ids", self.row_ids, 0))
         if self.edge_types and not self.edge_type_column:
             raise InputError("--edge-types needs --edge-type-column, the column that holds them")
         if self.continuous and self.bins is None:
@@ -121,6 +134,18 @@ class InputOptions:
             "".encode(self.encoding or "utf-8")
         except LookupError:
             raise InputError(f"--encoding {self.encoding!r} is unknown; try cp1252") from None
+
+
+def _noting_names(init: Callable[..., None]) -> Callable[..., None]:
+    @wraps(init)
+    def noting(self: InputOptions, **given: Any) -> None:
+        init(self, **given)
+        vars(self)["_named"] = tuple(given)
+
+    return noting
+
+
+InputOptions.__init__ = _noting_names(InputOptions.__init__)  # type: ignore[method-assign]
 
 
 def named(options: InputOptions) -> dict[str, Any]:

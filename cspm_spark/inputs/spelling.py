@@ -1,8 +1,13 @@
 """How cells of every type are spelled as text."""
 
+import re
 import unicodedata
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
+from decimal import Decimal
+from functools import partial
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,12 +19,17 @@ NO_TEXT = pa.scalar(None, pa.string())
 # These stay values, but a column of numbers or of lists is still one with them in it.
 PLACEHOLDERS = ["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "?", "-"]
 
+NUMBER = r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)"
+# R's way with a round number. More digits would be those of another program, which has rounded.
+ROUND_NUMBER = r"-?[1-9](\.\d{1,4})?e\+(0[4-9]|1[0-4])"
+_ZONED = r"[T ].*(Z|[-+]\d\d(:?\d\d)?)$"
+
 
 def may_be_list(text: str) -> bool:
     return text.startswith(("[", "{", "(")) or text in ("", *PLACEHOLDERS)
 
 
-def respelled(text: pa.Array, rule: Callable[[str], str]) -> pa.Array:
+def respelled(text: pa.Array, rule: Callable[[Any], str]) -> pa.Array:
     """The rule sees each distinct text once."""
     coded = pc.dictionary_encode(text)
     return pa.array(map(rule, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
@@ -77,11 +87,14 @@ def without_empty(text: pa.Array) -> pa.Array:
     return pc.if_else(empty, NO_TEXT, text) if pc.any(empty).as_py() else text
 
 
-def without_zero_fraction(text: pa.Array) -> pa.Array:
+def in_digits(text: pa.Array) -> pa.Array:
+    """Whole numbers without a zero fraction or an exponent."""
+    if pc.any(pc.match_substring(text, "e+")).as_py():
+        text = respelled(text, lambda n: f"{Decimal(n):f}" if re.fullmatch(ROUND_NUMBER, n) else n)
     return pc.replace_substring_regex(text, r"^(-?\d+)\.0*$", r"\1")
 
 
-def spell(column: pa.Array, name: str) -> pa.Array:
+def spell(column: pa.Array, name: str, any_bytes: bool = False) -> pa.Array:
     """Text for each cell, and null for null, NaN and the empty string."""
     kind = column.type
     if pa.types.is_floating(kind):
@@ -91,13 +104,40 @@ def spell(column: pa.Array, name: str) -> pa.Array:
     if pa.types.is_timestamp(kind):
         utc = column.cast(pa.timestamp("us"), safe=False).cast(pa.string())
         return pc.replace_substring_regex(utc, r"( 00:00:00)?\.0+$", "")
-    if kind == pa.binary(16):
-        ids = [cell and str(uuid.UUID(bytes=cell)) for cell in column.to_pylist()]
-        return pa.array(ids, pa.string())
+    if pa.types.is_decimal(kind):
+        text = column.cast(pa.string())
+        has_exponent = pc.any(pc.match_substring(text, "E")).as_py()
+        return respelled(text, lambda n: f"{Decimal(n):f}") if has_exponent else text
     try:
+        if kind == pa.binary(16):
+            return respelled(column, lambda cell: str(uuid.UUID(bytes=cell)))
+        if kind == pa.binary() or pa.types.is_fixed_size_binary(kind):
+            return without_empty(respelled(column, partial(_from_bytes, any_bytes)))
         return without_empty(column.cast(pa.string()))
-    except pa.ArrowException:
+    except (pa.ArrowException, UnicodeError):
         raise InputError(
             f"column {name!r} holds {kind}, which is not text, a number or a date; "
             "convert it, or leave it out with --exclude-columns"
         ) from None
+
+
+def _from_bytes(any_bytes: bool, cell: bytes) -> str:
+    with suppress(UnicodeError):
+        if (text := cell.decode()).isprintable():
+            return text
+    if len(cell) == 16:
+        return str(uuid.UUID(bytes=cell))
+    return cell.hex() if any_bytes else cell.decode()
+
+
+def iso_times(text: pa.Array) -> pa.Array:
+    """Microseconds since 1970; without a zone, in UTC. Other text raises `ArrowInvalid`."""
+    text = pc.replace_substring_regex(text, r" ?(UTC|GMT)$| Z$", "Z")
+    text = pc.replace_substring_regex(text, r" ([-+]\d\d:?\d\d)$", r"\1")
+    text = pc.replace_substring_regex(text, r"(:\d\d)[.,](\d{1,6})\d*", r"\1.\2")
+    zoned = pc.match_substring_regex(text, _ZONED)
+    times = (
+        pc.if_else(chosen, text, NO_TEXT).cast(pa.timestamp("us", zone)).cast(pa.int64())
+        for chosen, zone in ((zoned, "UTC"), (pc.invert(zoned), None))
+    )
+    return pc.coalesce(*times)

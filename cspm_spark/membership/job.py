@@ -81,7 +81,7 @@ def members(
         roll = _Roll(
             ranks, cores, leaves, side[leaves.start[:-1]], totals, numbering.leaves, schema
         )
-        table = ResultTable(holders.map(roll), schema).kept()
+        table = graph.sides.outside(ResultTable(holders.map(roll), schema)).kept()
         findings = _tallied(table, chosen)
         summary = {
             "rows": sum(f["holders"] for f in findings),

@@ -92,7 +92,9 @@ class _Folder(Destination):
         if record.settings.positions:
             listing = CodeTables(record.database, engine).positions()
             rows = ResultTable(engine.encoded().map(listing.of), listing.schema(engine.id_type))
-            rows.write(staging / POSITIONS, int(record.database.table.positions.sum()))
+            engine.sides.outside(rows).write(
+                staging / POSITIONS, int(record.database.table.positions.sum())
+            )
             names.append(POSITIONS)
         record.watch.lap("write")
         manifest = write_manifest(manifest, staging, names)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.inputs.meaning.values import NUMBER
+from cspm_spark.inputs.spelling import NUMBER
 from cspm_spark.runtime.compiling import Ints
 
 _BIN = re.compile(rf"[\[(]({NUMBER}), ?({NUMBER})[)\]]")

@@ -8,7 +8,7 @@ import operator
 import os
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import cache, partial, reduce
@@ -41,6 +41,10 @@ class Pieces(ABC, Generic[T]):
     def collect(self, name: str = "collect") -> list[T]:
         """All pieces, in this process."""
         return self.fold(name, lambda piece: [piece], operator.add) or []
+
+    def plus(self, others: Sequence["Pieces[T]"]) -> "Pieces[T]":
+        """With those of the same kind."""
+        return LocalPieces([piece for some in (self, *others) for piece in some.collect()])
 
     @abstractmethod
     def kept(self, caches: Caches, in_memory: bool = False) -> "Pieces[T]":
@@ -97,6 +101,10 @@ class LocalPieces(Pieces[T]):
         senders: list[Pieces[Any]] = [self, *more]
         sent = chain.from_iterable(chain(*mail.map(list).collect()) for mail in senders)
         return LocalPieces(by_group(sent)).map(lambda group: receive(*group))
+
+
+def joined(all_: Sequence[Pieces[T]]) -> Pieces[T]:
+    return all_[0].plus(all_[1:]) if all_[1:] else all_[0]
 
 
 def regroup(frame: Frame, column: str, groups: int, caches: Caches) -> Frame:

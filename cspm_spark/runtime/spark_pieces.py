@@ -3,7 +3,7 @@
 import gc
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial, reduce
 from typing import Any, TypeVar
@@ -69,6 +69,10 @@ class SparkPieces(Pieces[T]):
             if isinstance(summary, InputError):
                 raise summary
         return reduce(combine, summaries) if summaries else None
+
+    def plus(self, others: Sequence[Any]) -> "SparkPieces[T]":
+        packed = (some.into(_packed, "piece binary") for some in (self, *others))
+        return SparkPieces(reduce(lambda a, b: a.union(b), packed), _unpacked)
 
     def kept(self, caches: Caches, in_memory: bool = False) -> "SparkPieces[T]":
         keep = caches.in_memory if in_memory else caches.on_disk

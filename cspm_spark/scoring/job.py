@@ -58,9 +58,10 @@ def score(
             totals, pieces = informed(model, numbering, shards)
             prices, explained = Prices.of(totals, numbering), {}
             if explain is not None:
-                explained["explanation"] = _explanation(pieces, prices, numbering, str(explain))
+                vertex = graph.sides.inside(pa.array([str(explain)]))[0].as_py()
+                explained["explanation"] = _explanation(pieces, prices, numbering, vertex)
             schema = pa.schema({"id": graph.id_type} | SCORES)
-            scores = ResultTable(pieces.map(prices.scores), schema).kept()
+            scores = graph.sides.outside(ResultTable(pieces.map(prices.scores), schema)).kept()
             summary = _summary(model, scores, prices.mined_values()) | {
                 "unseen_values": int((numbering.frequency == 0).sum()),
                 "input": asdict(shards.counts),
@@ -120,7 +121,11 @@ def _headline(summary: dict[str, Any]) -> str:
 
 def _misfits(scores: ResultTable) -> str:
     rows = [
-        (f"{row['misfit_bits']:.1f}", f"{row['bits']:.1f}", display.value(str(row["id"])))
+        (
+            f"{row['misfit_bits']:.1f}",
+            f"{row['bits']:.1f}",
+            display.value(":".join(str(row[n]) for n in ("side", "id") if n in row)),
+        )
         for row in scores.highest(_SHOWN, "misfit_bits").to_pylist()
     ]
     return "The vertices that fit worst:\n" + display.grid(("misfit bits", "bits", "id"), rows)

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from benchmarks.generate_alarms import alarm_log
 from cspm_spark import InputError, InputOptions, find_alarm_rules
 from cspm_spark.alarms.times import microseconds
+from cspm_spark.alarms.wording import _kept_rules
 from tests.graphs import ROOT
 
 COLUMNS = ["alarm", "device", "start"]
@@ -257,3 +258,9 @@ GOOD = [("a", 1, 0), ("b", 1, 5)]
 def test_bad_input_names_its_mend(rows, arguments, message):
     with pytest.raises(InputError, match=message):
         find_alarm_rules(log_of(rows), **arguments)
+
+
+def test_a_rule_says_when_the_order_of_events_leaves_its_direction_open():
+    pairs = {"cause": ["a", "a"], "effect": ["b", "c"], "leads": [90, 52], "trails": [3, 48]}
+    lines = _kept_rules(pa.table(pairs | {"keep": [True, True]}))
+    assert lines[:2] == ["  a -> {b}", "  a -> {c}  (direction uncertain)"]

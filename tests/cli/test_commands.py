@@ -63,7 +63,8 @@ def test_users_text_stays_text(cspm, tmp_path):
     ],
 )
 def test_bad_usage_is_one_line_and_status_2(cspm, tmp_path, arguments, message):
-    status, out, err = cspm("mine", *GRAPH, "--output", tmp_path / "m", "--quiet", *arguments)
+    output = [] if "--output" in arguments else ["--output", tmp_path / "m"]
+    status, out, err = cspm("mine", *GRAPH, *output, "--quiet", *arguments)
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert message in err
     assert not list(tmp_path.iterdir())

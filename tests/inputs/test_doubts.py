@@ -33,8 +33,8 @@ def test_a_doubtful_guess_stops_and_its_advice_works(on, file, row, advice):
 
 
 def test_a_json_file_of_another_kind_is_no_map_of_neighbours(on, file):
-    with pytest.raises(InputError, match="understood as the edges 'elements' --"):
-        read(file('{"elements": [{"a": "ash"}, {"a": "elm"}]}', "e"), file(TREES), on)
+    with pytest.raises(InputError, match="understood as the edges 'things' --"):
+        read(file('{"things": [{"a": "ash"}, {"a": "elm"}]}', "e"), file(TREES), on)
 
 
 def test_a_first_row_that_alone_meets_no_id_is_a_header(on, file, caplog):

@@ -108,7 +108,7 @@ BAD = {
         "entity 'a'",
     ),
     "cut": (WHOLE["gexf"][:-20], "cannot be read as gexf"),
-    "oblong": ("%%MatrixMarket matrix coordinate pattern general\n2 3 1\n1 3\n", "not square"),
+    "oblong": ("%%MatrixMarket matrix coordinate pattern symmetric\n2 3 1\n1 3\n", "not square"),
     "sheets": (workbook(a=[[1, 2]], b=[[1, 2]]), "the sheets 'a', 'b'; name the right one 'edges'"),
     "too large": (gzip.compress(WHOLE["gml"] + b" " * 2**20), "over 1 MiB unpacked"),
 }

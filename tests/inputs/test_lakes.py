@@ -255,7 +255,7 @@ def test_a_real_iceberg_catalog(connectors, lake):
     opened = open_graph("table:ice.n.e", PAPER[1], False, options=None, **on)
     sql("delete from ice.n.e where dst = 3")
     assert sum(map(len, opened.graph().edges.collect())) == 3
-    assert opened.sources["edges"].snapshot
+    assert opened.sources["edges"][0].snapshot
     assert edges("table:ice.n.e", on) == [(1, 2), (3, 4)]
     assert edges(lake / "ice/n/e") == edges(lake / "ice/n/e", on) == [(1, 2), (3, 4)]
     model = mine("table:ice.n.e", PAPER[1], **on)

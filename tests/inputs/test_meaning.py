@@ -146,7 +146,7 @@ def test_folders_globs_and_hive_partitions(on, parquet, tmp_path):
     parquet({"dst": [4], "src": [3], "weight": [0.5]}, "e [1]/day=2/b")
     parquet({"id": [1], "value": ["x"]}, "a/attribute=zip%2Fcode/a.parquet")
     parquet({"id": [2], "value": ["y"]}, "a/attribute=007/a.parquet")
-    for litter in ("e [1]/_SUCCESS", "e [1]/day=1/.other.crc", "a/_temporary/0"):
+    for litter in ("e [1]/_SUCCESS", "e [1]/day=1/.other.crc", "a/_temporary/0", "a/_SUCCESS"):
         (tmp_path / litter).parent.mkdir(exist_ok=True)
         (tmp_path / litter).write_text("litter")
     assert read(tmp_path / "e [1]", tmp_path / "a", on) == (

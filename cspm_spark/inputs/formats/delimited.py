@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -17,8 +18,23 @@ from cspm_spark.runtime.ragged_arrow import whole
 
 _LAST_ROW = "\x1e"
 
+_ESCAPED, _DOUBLED = rb'"((?:[^"\\\n]|\\.)*+)"', rb'"(?:[^"]|"")*+"'
+_QUOTED_CELL = re.compile(rb"(?<![^,;|\s])(?:%s|%s)(?![^,;|\s])" % (_ESCAPED, _DOUBLED))
+
+
+def unescaped(data: bytes) -> bytes:
+    """Spark and R put a backslash before a quote. A cell that only ends in one stays as it is."""
+
+    def doubled(cell: re.Match[bytes]) -> bytes:
+        if b'"' not in (cell[1] or b""):
+            return cell[0]
+        return b'"%s"' % re.sub(rb'\\(["\\])', rb"\1", cell[1]).replace(b'"', b'""')
+
+    return _QUOTED_CELL.sub(doubled, data) if b'\\"' in data else data
+
 
 def parse(data: bytes, dialect: Dialect, place: Place) -> pa.Table:
+    header = split(dialect.preamble[-1], dialect.delimiter) if dialect.preamble else []
     skipped = len(dialect.preamble) if place.split is None else 0
     data = b"".join(data.split(b"\n", skipped)[skipped:])
     if place.split == 0:  # these lines may or may not be the split's first
@@ -28,15 +44,20 @@ def parse(data: bytes, dialect: Dialect, place: Place) -> pa.Table:
         data = re.sub(f"(?m)^{dialect.comment}.*".encode(), b"", data)
     if dialect.with_data:
         data = re.sub(f"(?m){DATA}".encode(), b"", data)
+    if dialect.by_row and re.search(rb"(^|\n)[ \t]*\n\s*\S", data):
+        raise InputError(
+            f"{place.file} has a blank line, and its rows are counted; remove or fill it"
+        )
+    if dialect.delimiter == SPACES and not dialect.adjacency and b'"' in data:
+        lines = (split(line, SPACES, quotes=True) for line in data.decode().split("\n"))
+        data, dialect = "\n".join(map("\t".join, lines)).encode(), replace(dialect, delimiter="\t")
     read = _split_lines if dialect.adjacency or dialect.delimiter == SPACES else _read_delimited
     cells = [pc.utf8_trim_whitespace(column) for column in read(data, dialect, place, skipped)]
     table = pa.table(cells, names=dialect.columns)
     unwanted = _all_equal(cells, [""] * len(cells))
-    if dialect.preamble:  # files that were joined with `cat` repeat their header
-        unwanted = pc.or_(
-            unwanted, _all_equal(cells, split(dialect.preamble[-1], dialect.delimiter))
-        )
-    table = table.filter(pc.invert(unwanted))
+    if len(header) == len(cells):  # files that were joined with `cat` repeat their header
+        unwanted = pc.or_(unwanted, _all_equal(cells, header))
+    table = table if dialect.by_row else table.filter(pc.invert(unwanted))
     return _in_digits(table, place) if dialect.scientific else table
 
 
@@ -54,6 +75,8 @@ def _all_equal(cells: list[pa.Array], row: list[str]) -> pa.Array:
 
 def _malformed(place: Place, line: int, text: str, found: int, dialect: Dialect) -> InputError:
     mend = "quote cells that hold the delimiter"
+    if found == len(dialect.columns) + 1:
+        mend += "; if the rows begin with row names, give those a name in the header"
     if not dialect.preamble:
         mend = "if each row is an id and a list, pass 'adjacency' as the file's format"
     return place.error(
@@ -78,10 +101,7 @@ def _split_lines(data: bytes, dialect: Dialect, place: Place, skipped: int) -> l
     widths = np.asarray(pc.list_value_length(rows))
     for row in np.flatnonzero(widths != len(dialect.columns))[:1]:
         raise _malformed(place, skipped + filled[row] + 1, lines[row].as_py(), widths[row], dialect)
-    cells = [pc.list_element(rows, i) for i in range(len(dialect.columns))]
-    if b'"' in data:
-        return [pc.replace_substring_regex(cell, '^"(.*)"$', r"\1") for cell in cells]
-    return cells
+    return [pc.list_element(rows, i) for i in range(len(dialect.columns))]
 
 
 def _read_delimited(data: bytes, dialect: Dialect, place: Place, skipped: int) -> list[pa.Array]:

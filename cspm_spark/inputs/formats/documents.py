@@ -2,12 +2,13 @@
 
 import re
 import warnings
+from collections.abc import Callable
 
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs.formats import graph_files
 from cspm_spark.inputs.formats.decoding import Place, decoded, find_encoding
 from cspm_spark.inputs.formats.files import Files
-from cspm_spark.inputs.formats.in_memory import graph_source
+from cspm_spark.inputs.formats.in_memory import Parts, graph_source
 from cspm_spark.inputs.formats.matrices import matrix_source
 from cspm_spark.inputs.formats.packing import head_of, unpacked
 from cspm_spark.inputs.formats.source import Source
@@ -16,7 +17,7 @@ from cspm_spark.inputs.names import LINKS
 from cspm_spark.inputs.options import InputOptions
 
 MOST_BYTES = 256 << 20
-_GRAPHS = {
+_GRAPHS: dict[str, Callable[..., Parts]] = {
     "graphml": graph_files.graphml,
     "gexf": graph_files.gexf,
     "gml": graph_files.gml,
@@ -30,8 +31,9 @@ _BEGINNINGS = {
     "gexf": r"(?=<).*?<gexf[\s>]",
     "gml": r"(\w+[ \t]+[^\n\[]*\n\s*){0,5}graph\s*\[",
     "pajek": r"\*(network|vertices)\b",
-    "node-link": r'\{\s*("(directed|multigraph|graph)"\s*:.*?)?'
-    r'"(nodes|links|edges)"\s*:\s*\[\s*[{\]]',
+    "node-link": r'\{\s*("(directed|multigraph|graph|options|attributes|data|format_version)"'
+    r"\s*:.*?)?"
+    r'"(nodes|links|edges|elements)"\s*:\s*(\[\s*[{\]]|\{\s*"(nodes|edges)")',
 }
 _BY_NAME = ("xlsx", "sif", "graphml", "gexf", "gml", "mtx")
 
@@ -80,5 +82,6 @@ def _parsed(data: bytes, format_: str, label: str, role: str, options: InputOpti
     text = decoded(data, encoding, Place(label)).decode().lstrip()
     if format_ == "mtx":
         return matrix_source(text, label, role in LINKS)
-    source = graph_source(_GRAPHS[format_](text), label, format_)
+    more = [options.row_ids] if format_ == "node-link" else []
+    source = graph_source(_GRAPHS[format_](text, *more), label, format_)
     return source if role in LINKS else source.own_attributes()

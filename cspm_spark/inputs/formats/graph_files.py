@@ -6,10 +6,14 @@ import re
 from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
+from xml.etree import ElementTree
 from xml.parsers import expat
 
 from cspm_spark.inputs.formats.in_memory import Parts
 
+_GEPHI_DRAWING = {"label", "x", "y", "size", "r", "g", "b"}
+_JSON_DRAWING = {"x", "y", "SUID", "selected"}
+_DIRECTED = {"directed": True, "undirected": False}
 _PAJEK_DRAWING = re.compile(r"[xys]_(fact|size)|[ibl]c|bw|l?phi|l[ar]|[rq]|fos|font|sh")
 
 
@@ -45,10 +49,15 @@ def graphml(text: str) -> Parts:
 
     if "graphml.graphdrawing.org/xmlns" not in text:
         text = text.replace("<graphml", f'<graphml xmlns="{GraphMLReader.NS_GRAPHML}"', 1)
-    graphs = list(GraphMLReader(force_multigraph=True)(string=_xml(text).read()))
+    root = ElementTree.parse(_xml(text)).getroot()
+    drawing = {key.get("id") for key in root.iterfind("{*}key[@yfiles.type]")}
+    for element in root.iterfind(".//{*}data/.."):
+        element[:] = [part for part in element if part.get("key", "") not in drawing]
+    graphs = list(GraphMLReader(force_multigraph=True)(string=ElementTree.tostring(root)))
     if len(graphs) != 1:
         raise ValueError(f"it holds {len(graphs)} graphs")
-    return _without(["shape_type"], graphs[0])
+    keys = {key.get("attr.name") for key in root.iterfind("{*}key")}
+    return _without(_GEPHI_DRAWING if keys >= _GEPHI_DRAWING else (), graphs[0])
 
 
 def gexf(text: str) -> Parts:
@@ -56,7 +65,22 @@ def gexf(text: str) -> Parts:
 
     # The versions differ in nothing that is read here, and NetworkX knows only some by name.
     text = re.sub(r"https?://(www\.)?gexf\.net/1\.\d(draft)?", "http://www.gexf.net/1.2draft", text)
-    return _without(["label", "viz", "spells", "slices"], networkx.read_gexf(_xml(text)))
+    declared = ElementTree.parse(_xml(text)).iterfind(".//{*}attribute")
+    lists = {one.get("title", "") for one in declared if one.get("type", "").startswith("list")}
+    text = re.sub(r"""(<attribute\s[^>]*type=["'])list\w+""", r"\1string", text)
+    parts = _without(["label", "viz", "spells", "slices"], networkx.read_gexf(_xml(text)))
+    nodes = {
+        node: {k: _gexf_list(v) if k in lists else v for k, v in held.items()}
+        for node, held in parts.nodes.items()
+    }
+    return parts._replace(nodes=nodes)
+
+
+def _gexf_list(cell: Any) -> Any:
+    if not isinstance(cell, str):  # it changes in time
+        return cell
+    items = re.findall(r"""\s*(?:"([^"]*)"|'([^']*)'|([^|,;]+))""", re.sub(r"^\[|\]$", "", cell))
+    return ["".join(item).strip() for item in items]
 
 
 def gml(text: str) -> Parts:
@@ -125,18 +149,42 @@ def _pajek_cells(line: str) -> list[str]:
     return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
 
 
-def node_link(text: str) -> Parts:
-    """As NetworkX and D3 write it. NetworkX's reader would take D3's places for new ids."""
+def node_link(text: str, first_row: int | None = None) -> Parts:
+    """As NetworkX, D3, Cytoscape and Graphology write it."""
     whole = json.loads(text)
-    links = whole["links"] if "links" in whole else whole["edges"]
-    ids = [node.pop("id", place) for place, node in enumerate(whole["nodes"])]
-    edges = [(link.pop("source"), link.pop("target"), link) for link in links]
+    held = whole.get("elements", whole)
+    if isinstance(held, list):
+        links = [element for element in held if "source" in element["data"]]
+        held = {"nodes": [e for e in held if "source" not in e["data"]], "edges": links}
+    nodes, links = held["nodes"], held["links"] if "links" in held else held["edges"]
+    if "elements" in whole or all("key" in node and "attributes" in node for node in nodes):
+        nodes, links = _without_names([*map(_unwrapped, nodes)]), [*map(_unwrapped, links)]
+    ends = ("from", "to") if links and "source" not in links[0] else ("source", "target")
+    edges = [(link.pop(ends[0]), link.pop(ends[1]), link) for link in links]
+    met = {end for edge in edges for end in edge[:2]}
+    by_name = not any("id" in node for node in nodes) and met <= {n.get("name") for n in nodes}
+    ids = [node.pop("name" if by_name else "id", place) for place, node in enumerate(nodes)]
+    if first_row is not None:
+        ids = [*range(first_row, first_row + len(ids))]
+    elif {*map(str, met)} - {*map(str, ids)} and met <= {*range(len(ids))}:
+        edges = [(ids[a], ids[b], data) for a, b, data in edges]  # they are places in the list
     if len(set(ids)) < len(ids):
         raise ValueError("two nodes have one id")
-    known = set(map(str, ids))
-    if all(type(end) is int and end >= 0 and str(end) not in known for e in edges for end in e[:2]):
-        edges = [(ids[a], ids[b], data) for a, b, data in edges]
-    return Parts(dict(zip(ids, whole["nodes"], strict=True)), edges, whole.get("directed"))
+    directed = whole.get("directed", _DIRECTED.get(whole.get("options", {}).get("type")))
+    return Parts(dict(zip(ids, nodes, strict=True)), edges, directed)
+
+
+def _unwrapped(element: dict[str, Any]) -> dict[str, Any]:
+    own = {"id": element.get("key")} | {k: element[k] for k in ("source", "target") if k in element}
+    data = element["data"] if "data" in element else element.get("attributes", {}) | own
+    return {key: value for key, value in data.items() if key not in _JSON_DRAWING}
+
+
+def _without_names(nodes: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """These programs give each node a name besides its id."""
+    keys = ("name", "shared_name", "label", "value", "id_original")
+    names = [key for key in keys if len({str(node.get(key)) for node in nodes}) == len(nodes)]
+    return [{key: value for key, value in node.items() if key not in names} for node in nodes]
 
 
 def sif(text: str) -> Parts:

@@ -1,5 +1,6 @@
 """Tables that are not files: Arrow, pandas, Spark and NetworkX objects."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from inspect import signature
@@ -9,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.errors import InputError, first_line
-from cspm_spark.inputs.formats.conditions import Condition
+from cspm_spark.inputs.formats.conditions import ISO_DAY, Condition
 from cspm_spark.inputs.formats.records import as_text, flatten_records, has_named_attributes
-from cspm_spark.inputs.formats.source import Source, plain_schema, quoted
+from cspm_spark.inputs.formats.source import Source, foreign_types, plain_schema, quoted
 from cspm_spark.inputs.spelling import conform, may_be_list
 from cspm_spark.runtime.pieces import Frame, LocalPieces
 from cspm_spark.runtime.progress import log
@@ -32,7 +33,7 @@ class ArrowSource(Source):
     ) -> None:
         self.format = format_ or "table in memory"
         self._table, self.label, self.untyped = table, label, frozenset(untyped)
-        self.schema = plain_schema(table.schema)
+        self.schema, self.foreign = plain_schema(table.schema), foreign_types(table.schema, ())
 
     def may_hold_lists(self, name: str) -> bool:
         return all(may_be_list(cell or "") for cell in self._table[name][:100].to_pylist())
@@ -65,14 +66,18 @@ class SparkSource(Source):
         self.schema = plain_schema(
             pa.schema([(c.name, arrow_type(c.dataType)) for c in rows.schema])
         )
+        self.foreign = foreign_types(self.schema, rows.schema.jsonValue()["fields"])
 
     def push_down(self, condition: Condition) -> bool:
         kind = self.schema.field(condition.column).type
         # Spark would compare times in the session's zone, and collated text by its collation.
         plain = "collate" not in self._rows.schema[condition.column].dataType.simpleString()
+        column, literals = self._rows[quoted(condition.column)], [*condition.literals]
         if plain and not pa.types.is_timestamp(kind) and (operands := condition.operands(kind)):
-            column = self._rows[quoted(condition.column)]
             self._rows = self._rows.where(condition.expression(column, operands))
+        elif kind == pa.string() and all(re.match(ISO_DAY, str(one)) for one in literals or [""]):
+            meets = condition.expression(column, literals)  # plain days sort alike as text
+            self._rows = self._rows.where(meets | ~column.rlike(ISO_DAY))
         return False
 
     def read(self, names: list[str], spark: SparkSession | None) -> Frame:

@@ -6,10 +6,10 @@ from functools import cache
 from cspm_spark.errors import InputError, first_line, require
 from cspm_spark.inputs.formats.conditions import Condition
 from cspm_spark.inputs.formats.files import above_glob, find_files, folder_values
-from cspm_spark.inputs.formats.narrowing import Narrowed
 from cspm_spark.inputs.formats.parquet import ParquetSource
 from cspm_spark.inputs.formats.snapshot import Snapshot, VersionGone
 from cspm_spark.inputs.formats.source import Source
+from cspm_spark.inputs.formats.views import Narrowed
 from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.storage import Entry, Location, is_denied
 

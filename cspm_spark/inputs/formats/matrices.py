@@ -26,7 +26,7 @@ def matrix_source(text: str, label: str, links: bool) -> Source:
         raise ValueError("it does not begin with a banner and a line of sizes")
     layout, symmetry, rows, columns = head[1].lower(), head[2].lower(), int(head[3]), int(head[4])
     mirrored = symmetry != "general"
-    if (links or mirrored) and rows != columns:
+    if mirrored and rows != columns:
         raise ValueError(f"it has {rows:,} rows and {columns:,} columns, so it is not square")
     cells = np.loadtxt(io.StringIO(text[head.end() :]), comments="%", ndmin=2)
     skew = symmetry.startswith("skew")
@@ -42,7 +42,7 @@ def matrix_source(text: str, label: str, links: bool) -> Source:
     row, column = ends.astype(np.int64).T.copy()
     if links:
         source = ArrowSource(pa.table({"src": row, "dst": column}), label, (), "mtx")
-        source.directed = False if mirrored else None
+        source.directed, source.bipartite = False if mirrored else None, rows != columns
         return source
     if mirrored:
         row, column = np.r_[row, column], np.r_[column, row]

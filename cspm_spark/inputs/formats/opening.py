@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -13,10 +14,11 @@ from cspm_spark.inputs.formats.files import Files, find_files
 from cspm_spark.inputs.formats.folders import as_spark_reads, finished_files
 from cspm_spark.inputs.formats.in_memory import table_source
 from cspm_spark.inputs.formats.lakes import Lakes
-from cspm_spark.inputs.formats.narrowing import Narrowed
 from cspm_spark.inputs.formats.parquet import ParquetSource
 from cspm_spark.inputs.formats.snapshot import VersionGone
 from cspm_spark.inputs.formats.source import Source
+from cspm_spark.inputs.formats.views import Flattened, Narrowed, Numbered
+from cspm_spark.inputs.names import ROLES, id_column
 from cspm_spark.inputs.options import InputOptions, declared_format
 from cspm_spark.runtime.locating import locate
 from cspm_spark.runtime.parquet_files import MAGIC
@@ -57,9 +59,27 @@ def open_source(
             source = opened(None)
     else:
         source = table_source(table, f"the {role} table")
+    named = [v for k, v in asdict(options).items() if k.endswith("_column") and v]
+    named += [condition.column for condition in conditions]
+    if nested := [name for name in named if "." in name and name not in source.schema.names]:
+        source = Flattened(source, nested)
+    source = _with_ids(source, role, options)
     if conditions:
         log.info("%s: only where %s", source.label, where)
     return Narrowed(source, conditions) if conditions else source
+
+
+def _with_ids(source: Source, role: str, options: InputOptions) -> Source:
+    """Row numbers take the place of any ids that the table has."""
+    columns, (marks, _) = source.schema.names, ROLES[role]
+    if role == "attributes" and options.row_ids is not None and source.format != "node-link":
+        return Numbered(
+            source, id_column(columns, options) or options.id_column or "id", options.row_ids
+        )
+    index = source.row_index if Numbered.can_count(source) else None
+    if index and not marks(columns, options) and marks([*columns, index[0]], options):
+        return Numbered(source, *index)
+    return source
 
 
 def _open_path(

@@ -1,12 +1,13 @@
 """Parquet tables. Both engines go by the files' footers as pyarrow reads them."""
 
+import json
 import re
 import zlib
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from functools import partial, reduce
 from itertools import starmap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -23,7 +24,7 @@ from cspm_spark.inputs.formats.files import (
 )
 from cspm_spark.inputs.formats.parts import common_schema, spellings
 from cspm_spark.inputs.formats.snapshot import Snapshot, unsupported
-from cspm_spark.inputs.formats.source import Source, plain_schema
+from cspm_spark.inputs.formats.source import Source, foreign_types, plain_schema
 from cspm_spark.inputs.spelling import conform, may_be_list
 from cspm_spark.runtime.compiling import Ints
 from cspm_spark.runtime.parquet_files import batches_in, read_file, read_footer
@@ -33,6 +34,7 @@ from cspm_spark.runtime.spark_pieces import Batches, SparkPieces, spark_path, sp
 from cspm_spark.runtime.storage import Entry
 
 _NOT_IN_SPARK = re.compile(r"timestamp\[ns|time(32|64)\[|duration\[|halffloat|fixed_size_binary")
+_SPARKS_KEY = b"org.apache.spark.sql.parquet.row.metadata"
 _ROW, _BATCH = "__cspm_row__", 500_000
 # Spark hands a file to Python whole far sooner than row by row. A larger one it splits among tasks.
 WHOLE_FILE_BYTES = 32 << 20
@@ -55,15 +57,26 @@ class _Part(NamedTuple):
     def without_blank(self, names: Collection[str]) -> "_Part":
         """A column that is null throughout has whatever type its writer fell back on."""
         nulls: Counter[str] = Counter()
-        for group in map(self.metadata.row_group, range(self.metadata.num_row_groups)):
-            for column in map(group.column, range(group.num_columns)):
-                if column.statistics is not None:
-                    nulls[column.path_in_schema] += column.statistics.null_count or 0
+        for column in _column_chunks(self.metadata):
+            if column.statistics is not None:
+                nulls[column.path_in_schema] += column.statistics.null_count or 0
         rows = self.metadata.num_rows
         blank = {name for name in names if nulls[self.stored_as.get(name, "")] == rows}
         schema = pa.schema([(c.name, pa.null()) if c.name in blank else c for c in self.schema])
         stored_as = {name: stored for name, stored in self.stored_as.items() if name not in blank}
         return self._replace(schema=schema, stored_as=stored_as)
+
+
+def _column_chunks(footer: pq.FileMetaData) -> Iterator[pq.ColumnChunkMetaData]:
+    for group in map(footer.row_group, range(footer.num_row_groups)):
+        yield from map(group.column, range(group.num_columns))
+
+
+def _written_by(footer: pq.FileMetaData, key: bytes) -> dict[str, Any]:
+    try:
+        return dict(json.loads((footer.metadata or {})[key]))
+    except (KeyError, ValueError, TypeError):
+        return {}
 
 
 def _examine(snapshot: Snapshot | None, entry: Entry) -> _Part:
@@ -94,6 +107,13 @@ class ParquetSource(Source):
             self.untyped = frozenset(self._partitions.schema.names)
             self.schema = pa.schema([*stored, *self._partitions.schema])
         self.incidental = tuple(self._partitions.schema.names)
+        footer = self._parts[0].metadata
+        spark, pandas = (_written_by(footer, key) for key in (_SPARKS_KEY, b"pandas"))
+        self.foreign = foreign_types(footer.schema.to_arrow_schema(), spark.get("fields", ()))
+        for index in pandas.get("index_columns", ()):
+            if isinstance(index, dict) and index.get("kind") == "range" and index.get("name"):
+                self.row_index = str(index["name"]), index["start"], index["step"]
+                self.hint = f". Its index {index['name']!r} is not stored; save with index=True"
 
     def _stored_schema(self) -> pa.Schema:
         names = spellings(part.schema.names for part in self._parts)
@@ -110,14 +130,21 @@ class ParquetSource(Source):
 
     def may_hold_lists(self, name: str) -> bool:
         """By the lowest and highest text of the first file."""
-        metadata, stored = self._parts[0].metadata, self._parts[0].stored_as.get(name)
-        group = metadata.row_group(0) if metadata.num_row_groups else None
-        for column in map(group.column, range(group.num_columns)) if group else ():
-            seen = column.statistics if column.path_in_schema == stored else None
-            if seen is not None and seen.has_min_max:
-                ends = (end.decode(errors="replace") for end in (seen.min_raw, seen.max_raw))
-                return all(map(may_be_list, ends))
-        return True
+        seen = next(self._statistics(name), None)
+        ends = (seen.min_raw, seen.max_raw) if seen else ()
+        return all(may_be_list(end.decode(errors="replace")) for end in ends)
+
+    def may_hold_zero(self, name: str) -> bool:
+        if self.schema.field(name).type == pa.string():
+            return True
+        return any(not seen or seen.min <= 0 for seen in self._statistics(name))
+
+    def _statistics(self, name: str) -> Iterator[pq.Statistics | None]:
+        for part in self._parts:
+            for column in _column_chunks(part.metadata):
+                if column.path_in_schema == part.stored_as.get(name):
+                    seen = column.statistics
+                    yield seen if seen is not None and seen.has_min_max else None
 
     def read(self, names: list[str], spark: SparkSession | None) -> Frame:
         if self._snapshot and (remapped := set(names) & set(self._snapshot.remapped)):

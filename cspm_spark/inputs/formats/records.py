@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.errors import InputError
-from cspm_spark.inputs.names import BARE, VALUES
+from cspm_spark.inputs.names import BARE, VALUES, is_pair
 
 RECORDS = pa.schema({"id": pa.string(), "attribute": pa.string(), "value": pa.string()})
 
@@ -27,7 +27,10 @@ def _cells(attribute: str, cell: object) -> Iterator[tuple[str, str | None]]:
             yield from _cells(f"{attribute}.{key}" if attribute else str(key), inner)
     elif isinstance(cell, list | tuple | set | frozenset | np.ndarray):
         for inner in cell if len(cell) else [None]:
-            yield from _cells(attribute, inner)
+            if isinstance(inner, Mapping) and (pair := is_pair(map(str, inner))):
+                yield from _cells(attribute, {inner[pair[0]]: inner[pair[1]]})
+            else:
+                yield from _cells(attribute, inner)
     else:
         yield attribute, as_text(cell)
 

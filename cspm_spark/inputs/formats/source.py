@@ -1,8 +1,9 @@
 """A table whose columns are known, but whose rows are not read yet."""
 
+import json
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -17,6 +18,8 @@ from cspm_spark.inputs.spelling import plain_type
 from cspm_spark.runtime.pieces import Frame
 from cspm_spark.runtime.session import SparkSession
 from cspm_spark.runtime.storage import Location
+
+_SPARKS_OWN = r'(?:^|(?:[cC]lass|[tT]ype)": )"(\w+\.[\w.]+|variant|geo\w+|interval)[("]'
 
 
 class Source(ABC):
@@ -35,6 +38,9 @@ class Source(ABC):
     directed: bool | None = None  # if the edges say so themselves
     attributes: "Source | None" = None  # those that came in one file with these edges
     uneven = Unevenness()
+    foreign: Mapping[str, str] = {}  # the columns of types that only their writers understand
+    row_index: tuple[str, int, int] | None = None  # pandas' name, start and step, if not stored
+    bipartite = False  # if the edges say so themselves
     hint: str = ""  # added to a message about missing columns
 
     @abstractmethod
@@ -52,11 +58,14 @@ class Source(ABC):
         return self.attributes
 
     def laid_out_as(self, dialect: Dialect) -> None:
-        self.dialect = dialect
+        self.dialect, self.bipartite = dialect, dialect.bipartite
         self.hint = ". If the first row is data, pass --no-header" * bool(dialect.preamble)
 
     def may_hold_lists(self, name: str) -> bool:
         """False if it is known, without reading, that some text in the column is no list."""
+        return True
+
+    def may_hold_zero(self, name: str) -> bool:
         return True
 
     def push_down(self, condition: Condition) -> bool:
@@ -83,6 +92,25 @@ class Source(ABC):
 
 def plain_schema(schema: pa.Schema) -> pa.Schema:
     return pa.schema([(column.name, plain_type(column.type)) for column in schema])
+
+
+def foreign_types(schema: pa.Schema, spark_fields: Iterable[Any]) -> dict[str, str]:
+    """From Arrow's schema, and Spark's as it is in JSON. ML vectors are understood."""
+    found = {
+        column.name: name
+        for column in schema
+        if (name := _extension(column)).startswith(("pandas.", "geoarrow.", "arrow.parquet."))
+    }
+    for column in spark_fields:
+        named = re.search(_SPARKS_OWN, json.dumps(column["type"]))
+        if named and not named[1].endswith(".VectorUDT"):
+            found[column["name"]] = named[1]
+    return found
+
+
+def _extension(column: pa.Field) -> str:
+    unknown = (column.metadata or {}).get(b"ARROW:extension:name", b"").decode()
+    return str(getattr(column.type, "extension_name", unknown))
 
 
 def quoted(name: str) -> str:

@@ -51,7 +51,7 @@ class _Reader:
         place = Place(self.file, split)
         data = decoded(unpacked(data, self.file), self.encoding, place)
         if self.dialect:
-            return delimited.parse(data, self.dialect, place)
+            return delimited.parse(delimited.unescaped(data), self.dialect, place)
         if self.format == "jsonl":
             return json_text.parse_lines(data, schema, place)
         return json_text.parse_map(data, place)
@@ -72,6 +72,7 @@ def _examine(role: str, format_: str | None, options: InputOptions, entry: Entry
         format_ = "jsonl" if json_text.is_json_lines(head, options) else "json"
     dialect = None
     if format_ not in ("json", "jsonl"):
+        lines = delimited.unescaped("\n".join(lines).encode()).decode().split("\n")
         dialect = Sniffer(file, role, format_, options).dialect(lines)
     size = entry.size * (_PACKING_RATIO if packing else 1)
     by_spark = packing == _BY_SPARK.get(file.rpartition(".")[2])
@@ -97,7 +98,8 @@ class TextSource(Source):
             if _layout(other) != _layout(first):
                 raise InputError(
                     f"{first.file} has {listed(_layout(first))} but {other.file} has "
-                    f"{listed(_layout(other))}; choose the files of one table with a glob"
+                    f"{listed(_layout(other))}; choose the files of one table with a glob, "
+                    f"or give each table its own --{role}"
                 )
         self.format = first.format
         self.memory = _MEMORY_PER_BYTE * sum(r.text_bytes for r in self._readers.values())

@@ -9,9 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.errors import InputError
 from cspm_spark.inputs.meaning.ids import IdColumn
 from cspm_spark.inputs.meaning.lists import parse_lists
-from cspm_spark.inputs.names import BARE, Shape
+from cspm_spark.inputs.names import BARE, Shape, is_pair
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import NO_TEXT, folded, respelled, spell, without_empty
 from cspm_spark.runtime.ragged_arrow import whole
@@ -34,13 +35,43 @@ class _Cells(NamedTuple):
         return _Cells(self.row, pc.if_else(pc.equal(self.attribute, BARE), key, nested), cell)
 
 
+def _entries(kind: pa.DataType) -> tuple[str, str] | None:
+    """The names of a map's key and value, be it only a list of such pairs."""
+    if pa.types.is_map(kind):
+        return kind.key_field.name, kind.item_field.name
+    is_records = pa.types.is_list(kind) and pa.types.is_struct(kind.value_type)
+    return is_pair(part.name for part in kind.value_type) if is_records else None
+
+
+def _is_vector(kind: pa.DataType) -> bool:
+    """Spark ML's, sparse or dense."""
+    parts = {part.name for part in kind} if pa.types.is_struct(kind) else set()
+    return parts - {"size", "indices"} == {"type", "values"} and "indices" in parts
+
+
+def _ones(vectors: pa.Array, column: str) -> pa.Array:
+    values, indices = (pc.struct_field(vectors, name) for name in ("values", "indices"))
+    numbers, row = np.asarray(values.flatten()), np.asarray(pc.list_parent_indices(values))
+    if not np.isin(numbers, (0, 1)).all():
+        raise InputError(
+            f"column {column!r} holds ML vectors with numbers other than 0 and 1; "
+            "binarise them, or leave it out with --exclude-columns"
+        )
+    place = np.arange(len(row)) - np.searchsorted(row, row)
+    place[np.asarray(indices.is_valid())[row]] = np.asarray(indices.flatten())
+    start = np.searchsorted(row[numbers == 1], np.arange(len(vectors) + 1))
+    return pa.ListArray.from_arrays(start, place[numbers == 1])
+
+
 def _scalars(cells: _Cells, column: str) -> Iterator[_Cells]:
     kind = cells.cell.type
-    if pa.types.is_map(kind):
-        entry = pa.struct([kind.key_field, kind.item_field])
-        cells = cells.explode(cells.cell.cast(pa.list_(entry)))
-        keys, items = cells.cell.flatten()
+    if pair := _entries(kind):
+        entry = pa.struct([kind.key_field, kind.item_field]) if pa.types.is_map(kind) else None
+        cells = cells.explode(cells.cell.cast(pa.list_(entry)) if entry else cells.cell)
+        keys, items = (pc.struct_field(cells.cell, [part]) for part in pair)
         yield from _scalars(cells.below(spell(keys, column), items), column)
+    elif _is_vector(kind):
+        yield cells.explode(_ones(cells.cell, column))
     elif pa.types.is_struct(kind):
         for part, cell in zip(kind, cells.cell.flatten(), strict=True):
             yield from _scalars(cells.below(part.name, cell), column)
@@ -85,7 +116,7 @@ class Melt:
         if self.shape.attribute:
             return spell(whole(table[self.shape.attribute]), self.shape.attribute)
         kind = table[column].type
-        names_itself = pa.types.is_map(kind) or pa.types.is_struct(kind)
+        names_itself = _entries(kind) or (pa.types.is_struct(kind) and not _is_vector(kind))
         bare = self.shape.kind == "long" or (names_itself and len(self.shape.values) == 1)
         return pa.repeat(BARE if bare else self._declared(column) or column, len(table))
 

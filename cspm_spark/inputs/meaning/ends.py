@@ -1,5 +1,6 @@
 """Which cells are the ends of an edge. A guess is first tried against the ids that are known."""
 
+import operator
 import re
 from collections.abc import Sequence
 from functools import partial
@@ -9,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.errors import InputError, listed
-from cspm_spark.inputs.formats.dialects import HEAD_LINES, Dialect
+from cspm_spark.inputs.formats.dialects import HEAD_LINES, Dialect, is_numbering
 from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.names import edge_columns
 from cspm_spark.inputs.options import InputOptions
@@ -31,10 +32,10 @@ def read_links(
     """The two columns, and the rows. The pieces of `known` are arrays of ids, as text."""
     dialect, header = source.dialect, None
     if dialect and dialect.sample:
-        ends, header = _tried(source, dialect, options, known)
+        ends, header = _tried(source, dialect, options, known, spark)
     else:
         ends = list(edge_columns(source.columns, options))
-    if source.format == "mtx" and _among(known, {"0"}):
+    if source.format == "mtx" and not source.bipartite and among(known, {"0"}):
         raise InputError(
             f"{source.label} counts vertices from 1, but the other table has an id 0; "
             "add 1 to its ids"
@@ -42,7 +43,7 @@ def read_links(
     rows = source.read(list(dict.fromkeys([*ends, *also])), spark)
     if source.format == "json" and not options.edges_format:
         sample = rows.fold("try the edges", lambda t: _first_rows(t.select(ends)), min) or []
-        if min(_shares(sample, _among(known, {c for row in sample for c in row})), default=1) < 0.5:
+        if min(_shares(sample, among(known, {c for row in sample for c in row})), default=1) < 0.5:
             raise _doubt(source, sample, "If it maps ids to neighbours, pass --edges-format json")
     return ends, rows.map(partial(_without, ends, header)) if header else rows
 
@@ -55,7 +56,7 @@ def _without(ends: list[str], header: Sequence[str], table: pa.Table) -> pa.Tabl
     return table.filter(pc.or_(*map(pc.not_equal, table.select(ends).columns, header)))
 
 
-def _among(known: Frame, cells: set[str]) -> set[str]:
+def among(known: Frame, cells: set[str]) -> set[str]:
     wanted = pa.array(list(cells), pa.string())
     return union_over(
         known, "try the edges", lambda ids: wanted.filter(pc.is_in(wanted, ids)).to_pylist()
@@ -75,14 +76,18 @@ def _shares(sample: Sample, met: set[str]) -> list[float]:
 
 
 def _tried(
-    source: Source, dialect: Dialect, options: InputOptions, known: Frame
+    source: Source,
+    dialect: Dialect,
+    options: InputOptions,
+    known: Frame,
+    spark: SparkSession | None,
 ) -> tuple[list[str], Sequence[str] | None]:
     """The ends, and the first row if that proves to be a header."""
     sample = [[_as_id(cell) for cell in row[:_WIDEST]] for row in dialect.sample]
     if dialect.adjacency:
         sample = [[row[0].rstrip(":"), end] for row in sample for end in row[1:]]
     names = list(dialect.columns[:2])
-    met = _among(known, {*names, *(cell for row in sample for cell in row)})
+    met = among(known, {*names, *(cell for row in sample for cell in row)})
     first, rest = (names, sample) if dialect.preamble else ((sample or [names])[0][:2], sample[1:])
     shares = [*_shares(rest or sample, met), 0, 0]
     low, high = sorted(shares[:2])
@@ -96,13 +101,21 @@ def _tried(
             "%s: the ends are taken from %s, which hold known ids", source.label, listed(names)
         )
         return names, None
-    if alone and not options.no_header and all(met.intersection(row[:2]) for row in rest):
+    if _has_relation_between(sample, shares):
         log.warning(
-            "%s: the first row, %s, has no known id and is taken for a header; "
-"--no-header keeps it",
-            source.label, listed(first),
-        )  # fmt: skip
-        return names, first
+            "%s: the ends are taken from the first two columns. If the second is a relation, pass "
+            "--src-column column1 --dst-column column3 --edge-type-column column2",
+            source.label,
+        )
+    strange = [cell for cell in first if cell not in elsewhere]
+    if low > 0.5 and strange and not options.no_header:
+        about = f"{source.label}: the first row, {listed(first)},"
+        rest_known = all(met.intersection(row[:2]) for row in rest)
+        if (rest_known and (alone or is_numbering(first))) or _counts(source, strange, spark):
+            log.warning("%s is taken for a header or counts; --no-header keeps it", about)
+            return names, first
+        if low == 1 and len(rest) > 9:
+            log.warning("%s alone has an unknown id; if it is no edge, remove it", about)
     if low < 0.5 and met:
         # Two columns can be read in no other way, unless just one of them holds ids. The first
         # rows of a sorted file may be too few sources to tell.
@@ -118,6 +131,24 @@ def _tried(
             "%s: most ends in its first rows are not known ids; is it the right file?", source.label
         )
     return names, None
+
+
+def _has_relation_between(sample: Sample, shares: list[float]) -> bool:
+    """Relations are few, and their numbers may pass for ids."""
+    if {*map(len, sample)} != {3} or min(shares[:3]) <= 0.5:
+        return False
+    heads, middles, tails = (len({*column}) for column in zip(*sample, strict=True))
+    return 2 * middles < tails and (2 * middles < heads or len(sample) > HEAD_LINES / 2)
+
+
+def _counts(source: Source, cells: list[str], spark: SparkSession | None) -> bool:
+    """Whether one of the cells is the number of the other rows."""
+    assert source.dialect
+    least = len(source.dialect.sample) - 1
+    if not (numbers := {int(cell) for cell in cells if cell.isdecimal() and int(cell) >= least}):
+        return False
+    rows = source.read(source.schema.names[:1], spark).fold("count the edges", len, operator.add)
+    return (rows or 0) - 1 in numbers
 
 
 def _mend(dialect: Dialect, shares: list[float]) -> str:

@@ -10,30 +10,40 @@ import pyarrow.compute as pc
 
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.formats.source import Source
-from cspm_spark.inputs.spelling import spell, without_zero_fraction
+from cspm_spark.inputs.spelling import NO_TEXT, PLACEHOLDERS, ROUND_NUMBER, in_digits, spell
 from cspm_spark.runtime.pieces import Frame
 from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.ragged_arrow import whole
 
-_INTEGER = r"^(0|-?[1-9]\d*)(\.0+)?$"
+_INTEGER = rf"^((0|-?[1-9]\d*)(\.0+)?|{ROUND_NUMBER})$"
+_NULL = "\\N"  # as Hive, MySQL and PostgreSQL write it
+_BLANKS = [*PLACEHOLDERS, _NULL, "<NA>"]
 
 
 @dataclass(frozen=True)
 class IdColumn:
     name: str
     integral: bool
+    blanks: tuple[str, ...] = ()  # the cells that stand for no id
+    doubtful: str | None = None  # a cell that may, but is kept
+    side: str | None = None  # the kind of vertex, if each has ids of its own
 
     def read(self, table: pa.Table, kind: pa.DataType) -> pa.Array:
         column = whole(table[self.name])
-        if self.integral and not pa.types.is_integer(column.type):
-            column = _integers(spell(column, self.name))
-        return column.cast(kind) if self.integral else spell(column, self.name)
+        if not pa.types.is_integer(column.type):
+            column = _spelled(column, self.name)
+            if self.blanks:
+                column = pc.if_else(pc.is_in(column, pa.array(self.blanks)), NO_TEXT, column)
+            column = _integers(column) if self.integral else column
+        column = column.cast(kind)
+        return pc.binary_join_element_wise(self.side, column, ":") if self.side else column
 
     def as_text(self, table: pa.Table) -> pa.Array:
         return self.read(table, pa.string())
 
 
-# An example of each kind of id that a column holds: "integer", "float" (as 7.0) or "other".
+# An example of each kind of id that a column holds: "integer", "float" (as 7.0), "other",
+# or one of the blanks.
 Examples = dict[tuple[str, str], str]
 
 
@@ -43,9 +53,12 @@ def examine_ids(source: Source, frame: Frame, names: list[str]) -> list[IdColumn
     for name in names:
         source.uneven.require(name, label)
         kind = source.schema.field(name).type
-        if pa.types.is_nested(kind) or pa.types.is_boolean(kind):
+        is_struct = pa.types.is_struct(kind)
+        odd = pa.types.is_boolean(kind) or (pa.types.is_nested(kind) and not is_struct)
+        if odd or name in source.foreign:
+            kind = source.foreign.get(name, kind)
             raise InputError(f"column {name!r} of {label} holds {kind}; ids are integers or text")
-        if kind == pa.string() and name not in source.untyped:
+        if is_struct or (kind == pa.string() and name not in source.untyped):
             textual.add(name)
         elif kind == pa.uint64() or not (pa.types.is_integer(kind) or pa.types.is_null(kind)):
             unsure.append(name)
@@ -69,33 +82,56 @@ def examine_ids(source: Source, frame: Frame, names: list[str]) -> list[IdColumn
             if number := found.get((name, "integer")):
                 message = "column %r of %s has ids like %r but also %r, so all ids are read as text"
                 log.warning(message, name, label, number, other)
-    return [IdColumn(name, name not in textual) for name in names]
+
+    def column(name: str) -> IdColumn:
+        """Among numbers, a placeholder is plainly no id. Among words it may be one."""
+        met = [blank for blank in _BLANKS if (name, blank) in found]
+        plain = not textual and (name, "integer") in found
+        blanks = tuple(blank for blank in met if blank == _NULL or plain)
+        doubtful = min({*met} - {*blanks}, default=None)
+        return IdColumn(name, not (name in textual or doubtful), blanks, doubtful)
+
+    return [*map(column, names)]
+
+
+def _spelled(column: pa.Array, name: str) -> pa.Array:
+    """A struct's fields go by their names, with a slash between them."""
+    if pa.types.is_struct(column.type):
+        parts = (pc.struct_field(column, [part]) for part in sorted(p.name for p in column.type))
+        texts = (pc.replace_substring_regex(_spelled(p, name), r"[\\/]", r"\\\0") for p in parts)
+        return pc.binary_join_element_wise(*texts, "/")
+    text = spell(column, name, any_bytes=True)
+    return in_digits(text) if pa.types.is_decimal(column.type) else text
 
 
 def _integers(text: pa.Array) -> pa.Array:
-    if pc.any(pc.match_substring(text, ".")).as_py():
-        text = without_zero_fraction(text)
-    return text.cast(pa.int64())
+    try:
+        return text.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return in_digits(text).cast(pa.int64())
 
 
 def _kinds(column: pa.Array, name: str, label: str) -> dict[str, str]:
-    text = spell(column, name)
+    text = _spelled(column, name)
     integer = pc.match_substring_regex(text, _INTEGER)
     if pa.types.is_floating(column.type):
         exact = pc.less(pc.abs(column), 2.0**53 if column.type == pa.float64() else 2.0**24)
         spoiled = pc.invert(pc.and_(integer, exact))
     else:
         spoiled = pc.match_substring_regex(text, r"^-?(\d\.\d+[eE]\+\d\d|\d{16,}\.0+)$")
+        spoiled = pc.and_not(spoiled, pc.and_(integer, pc.match_substring(text, "e")))
     if pc.any(spoiled).as_py():
         raise InputError(
             f"column {name!r} of {label} holds the id {text.filter(spoiled)[0]}, a float that is "
             "not whole or is too large to be exact; export the ids as integers or text"
         )
     integers = text.filter(integer)
-    kinds = {
+    others = text.filter(pc.invert(integer))
+    is_blank = pc.is_in(others, pa.array(_BLANKS))
+    kinds = {blank.as_py(): [blank] for blank in others.filter(is_blank).unique()} | {
         "integer": integers,
         "float": integers.filter(pc.match_substring(integers, ".")),
-        "other": text.filter(pc.invert(integer)),
+        "other": others.filter(pc.invert(is_blank)),
     }
     try:
         _integers(integers)

@@ -2,6 +2,7 @@
 
 import shlex
 from collections import defaultdict
+from collections.abc import Callable, Iterable
 
 from cspm_spark.errors import listed
 from cspm_spark.inputs.spelling import PLACEHOLDERS, folded
@@ -11,22 +12,30 @@ _NOTHING = {*map(folded, PLACEHOLDERS), "\\n", "<na>"}
 _LEAST_BITS = 3
 
 
+def on_twins(names: Iterable[str], key: Callable[[str], object]) -> str | None:
+    alike = defaultdict(list)
+    for name in names:
+        alike[key(name)].append(name)
+    twins = [group for group in alike.values() if len(group) > 1]
+    examples = "; ".join(listed(group, 3) for group in twins[:3])
+    remark = f"some values differ only in case, spaces or width ({examples})"
+    return f"{remark}; --fold-values joins them" if twins else None
+
+
+def _parts(value: str) -> tuple[str, str]:
+    attribute, equals, text = value.partition("=")
+    return (attribute, text) if equals else ("", value)
+
+
 def remark_on(values: list[str]) -> None:
-    alike, by_attribute, nothing = defaultdict(list), defaultdict(set), {}
+    by_attribute, nothing, keys = defaultdict(set), {}, {}
     for value in values:
-        attribute, equals, text = value.partition("=")
-        attribute, text = (attribute, text) if equals else ("", value)
-        alike[attribute, key := folded(text)].append(value)
+        attribute, text = _parts(value)
+        keys[value] = attribute, (key := folded(text))
         by_attribute[attribute].add(key)
         if key in _NOTHING:
             nothing[text] = value
-    remarks = []
-    if twins := [group for group in alike.values() if len(group) > 1]:
-        examples = "; ".join(listed(group, 3) for group in twins[:3])
-        remarks.append(
-            f"some values differ only in case, spaces or width ({examples}); "
-            "--fold-values joins them"
-        )
+    remarks = [twins] if (twins := on_twins(values, keys.get)) else []
     if nothing:
         remarks.append(
             f"{listed(nothing.values(), 3)} may stand for no value; "

@@ -16,14 +16,20 @@ from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.meaning.lists import LIST, SURELY_A_LIST
 from cspm_spark.inputs.names import BARE, Shape
 from cspm_spark.inputs.options import InputOptions
-from cspm_spark.inputs.spelling import NO_TEXT, PLACEHOLDERS, composed, without_zero_fraction
+from cspm_spark.inputs.spelling import (
+    NO_TEXT,
+    NUMBER,
+    PLACEHOLDERS,
+    ROUND_NUMBER,
+    composed,
+    in_digits,
+)
 from cspm_spark.runtime.pieces import Frame, union_over
 from cspm_spark.runtime.progress import log
 from cspm_spark.runtime.ragged_arrow import whole
 
-NUMBER = r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)"
 _PATTERNS = {
-    "whole": r"[-+]?\d+(\.0*)?",
+    "whole": rf"[-+]?\d+(\.0*)?|{ROUND_NUMBER}",
     "number": NUMBER,
     "comma": rf"{NUMBER}|[-+]?[\d.]+,[\d,.]+",
     "boolean": "(?i:true|false)",
@@ -110,7 +116,7 @@ class Spell:
         attribute, text = whole(cells["attribute"]), whole(cells["text"])
         if self.whole_numbers:
             chosen = _among(attribute, self.whole_numbers)
-            text = pc.if_else(chosen, without_zero_fraction(text), text)
+            text = pc.if_else(chosen, in_digits(text), text)
         if self.booleans:
             chosen = pc.and_(_among(attribute, self.booleans), _matches(text, _PATTERNS["boolean"]))
             text = pc.if_else(chosen, pc.ascii_lower(text), text)

@@ -1,0 +1,114 @@
+"""From the attribute tables to rows of an id and a value."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from cspm_spark.errors import InputError, listed
+from cspm_spark.inputs.formats.source import Source
+from cspm_spark.inputs.meaning.cells import Melt
+from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
+from cspm_spark.inputs.meaning.values import (
+    Reading,
+    Spell,
+    choose,
+    decide_spelling,
+    lists_in,
+    profile_of,
+)
+from cspm_spark.inputs.names import Shape, attribute_shape, for_table
+from cspm_spark.inputs.options import InputOptions
+from cspm_spark.runtime.compiling import Flags
+from cspm_spark.runtime.pieces import Frame, LocalPieces, joined
+from cspm_spark.runtime.progress import log
+from cspm_spark.runtime.ragged_arrow import whole
+from cspm_spark.runtime.session import SparkSession
+
+Visible = Callable[[pa.Array], Flags]
+
+
+class AttributeTable(NamedTuple):
+    """An attribute table."""
+
+    source: Source
+    shape: Shape
+    rows: Frame
+    id: IdColumn
+
+
+def read_attributes(
+    source: Source, among: Sequence[Source], options: InputOptions, spark: SparkSession | None
+) -> AttributeTable:
+    others = [name for other in among for name in other.schema.names]
+    shape = attribute_shape(source.columns, for_table(source.schema.names, others, options))
+    for name in {*shape.values} & {*source.foreign}:
+        raise InputError(
+            f"column {name!r} of {source.label} holds {source.foreign[name]}, a type that cannot "
+            "be read; convert it, or leave it out with --exclude-columns"
+        )
+    rows = source.read(shape.columns, spark)
+    return AttributeTable(source, shape, rows, *examine_ids(source, rows, [shape.id]))
+
+
+def values_in(
+    tables: list[AttributeTable],
+    id_type: pa.DataType,
+    options: InputOptions,
+    as_mined: Reading | None,
+    visible: Visible | None,
+) -> tuple[Frame, Frame, dict[str, Any]]:
+    """The visible rows and the hidden ones, and a record of how they were spelled."""
+    # A model whose record has no "lists" was mined from cells as they were written.
+    as_written = as_mined is not None and "lists" not in as_mined
+    shape = Shape.of_all([table.shape for table in tables])
+
+    def cells_by(
+        options: InputOptions, lists: Collection[str] = (), shown: bool = True, chosen: bool = False
+    ) -> Frame:
+        frames = []
+        for source, its, rows, ids in tables:
+            melt = Melt(
+                its, ids, id_type, source.untyped, options, not as_written, frozenset(lists)
+            )
+            cells = rows.map(melt)
+            frames.append(
+                cells.map(partial(choose, its)) if chosen and (its.only or its.without) else cells
+            )
+        return joined(frames).map(partial(_rows_of, visible, shown)) if visible else joined(frames)
+
+    lists, spell = set((as_mined or {}).get("lists", ())), Spell()
+    if lists or any(_needs_a_look(table.source, table.shape, options) for table in tables):
+        profile = profile_of(cells := cells_by(options))
+        if not as_written:
+            unsplit = replace(options, list_separator=None, list_columns=())
+            whole_cells = profile_of(cells_by(unsplit)) if options.list_separator else profile
+            lists |= lists_in(whole_cells, shape, options)
+        if lists:
+            names = listed(sorted(name or shape.values[0] for name in lists))
+            log.info("the cells of %s are read as lists; --categorical keeps them whole", names)
+            profile = profile_of(cells := cells_by(options, lists))
+        spell = decide_spelling(cells, profile, shape, options, (as_mined or {}).get("cuts"))
+    spell = replace(spell, compose=not as_written)
+    hidden = cells_by(options, lists, shown=False, chosen=True) if visible else LocalPieces([])
+    record = {"cuts": dict(spell.cuts), "lists": sorted(lists)}
+    return cells_by(options, lists, chosen=True).map(spell), hidden.map(spell), record
+
+
+def _needs_a_look(attributes: Source, shape: Shape, options: InputOptions) -> bool:
+    """A table of plain text is taken without a pass over it."""
+    only_text = all(
+        attributes.schema.field(name).type == pa.string()
+        and name not in attributes.untyped
+        and not attributes.may_hold_lists(name)
+        for name in shape.values
+    )
+    named = options.list_columns, options.continuous, options.categorical, shape.only, shape.without
+    return not only_text or options.only_ones or any(named)
+
+
+def _rows_of(visible: Visible, shown: bool, cells: pa.Table) -> pa.Table:
+    cells = cells.filter(cells["id"].is_valid())
+    return cells.filter(visible(whole(cells["id"])) == shown)
