@@ -13,7 +13,7 @@ import pandas as pd
 
 from benchmarks.tables import Row, print_table
 from cspm_spark import find_alarm_rules
-from cspm_spark.runtime.choices import Ranking
+from cspm_spark.arguments import Ranking
 
 _SHIFT = 20_011  # seconds, for each further type: beyond any delay, and in step with no daily round
 

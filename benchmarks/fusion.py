@@ -18,8 +18,8 @@ import torch
 from benchmarks.neural import Task, train
 from benchmarks.tables import Row, print_table
 from cspm_spark import complete, mine
+from cspm_spark.arrays.hashing import id_draws
 from cspm_spark.completion.evaluation import KNOWN_BELOW, TESTED_FROM, metrics
-from cspm_spark.runtime.lottery import lottery
 
 KINDS = ("VAE", "GCN", "GAT", "GraphSAGE", "SAT")
 
@@ -31,7 +31,7 @@ def _one_split(edges: pa.Table, rows: pa.Table, top: int, seed: int) -> Iterator
     values, value = np.unique(rows["value"].to_numpy(), return_inverse=True)
     held = torch.zeros(len(ids), len(values))
     held[holder, value] = 1
-    draw, has_values = lottery(pa.array(ids), seed), (held.sum(1) > 0).numpy()
+    draw, has_values = id_draws(pa.array(ids), seed), (held.sum(1) > 0).numpy()
     known, tested = has_values & (draw < KNOWN_BELOW), has_values & (draw >= TESTED_FROM)
     validating = has_values & ~known & ~tested
     arcs = np.unique(np.hstack([[src, dst], [dst, src]])[:, np.tile(src != dst, 2)], axis=1)

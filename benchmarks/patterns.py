@@ -20,7 +20,7 @@ from benchmarks.planted import plant
 from benchmarks.tables import Row, print_table
 from cspm_spark.completion.evaluation import Split, guesses, metrics
 from cspm_spark.engines.placement import Placement
-from cspm_spark.inputs.door import open_graph
+from cspm_spark.inputs.opening import open_graph
 from cspm_spark.mining.settings import Settings
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from cspm_spark.mining.verification import Verification, verify
     from cspm_spark.model.model import Model
     from cspm_spark.reporting.job import report
-    from cspm_spark.runtime.result import Result
+    from cspm_spark.results.result import Result
     from cspm_spark.scoring.job import score
 
 __all__ = [
@@ -53,7 +53,7 @@ _HOMES = {
     "report": "reporting.job",
     "mine": "mining.job",
     "Model": "model.model",
-    "Result": "runtime.result",
+    "Result": "results.result",
     "score": "scoring.job",
     "verify": "mining.verification",
     "Verification": "mining.verification",

@@ -24,7 +24,7 @@ class CspmError(Exception):
 
 
 class InputError(CspmError, ValueError):
-    """Bad input or usage. The message names the cause and the mend."""
+    """Bad input or usage. The message names the cause and the fix."""
 
 
 class VerificationError(CspmError):
@@ -49,7 +49,7 @@ def listed(names: Iterable[object], most: int = 12) -> str:
 
 
 def counted(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'s' * (n != 1)}"
+    return f"1 {noun}" if n == 1 else f"{n:,} {noun}s"
 
 
 def require(module: str, extra: str, purpose: str) -> None:

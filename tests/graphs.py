@@ -8,7 +8,7 @@ import pyarrow as pa
 from hypothesis import strategies as st
 
 from cspm_spark import InputOptions
-from cspm_spark.inputs.door import open_graph
+from cspm_spark.inputs.opening import open_graph
 
 ROOT = Path(__file__).parent.parent
 TABLES = ("astars", "coresets", "standard_table", "merges", "rounds")
@@ -76,8 +76,8 @@ def read(edges, attributes, on, **options):
     return tuple(
         sorted(
             tuple(row.values())
-            for piece in frame.collect()
-            for row in piece.drop_null().to_pylist()
+            for partition in frame.collect()
+            for row in partition.drop_null().to_pylist()
         )
         for frame in (graph.edges, graph.attributes)
     )

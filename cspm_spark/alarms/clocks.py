@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.alarms.times import NUMBER, SECOND, as_written, microseconds
+from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.spelling import respelled
-from cspm_spark.runtime.pieces import Frame
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged_arrow import whole
+from cspm_spark.progress import log
 
 DAY = 86_400 * SECOND
 _YEAR = 365 * DAY
@@ -94,7 +94,7 @@ class Clock:
     def _misfit(self, cell: str) -> InputError:
         return InputError(
             f"{self.about} holds {cell[:60]!r}, which is not as --time-format {self.format!r} "
-            "says; mend one of them"
+            "says; correct one of them"
         )
 
     def _by_format(self, text: pa.Array) -> pa.Array:
@@ -125,7 +125,9 @@ class Clock:
 
 
 def _of_24(hour: str) -> str:
-    return f"{int(hour[:2]) % 12 + 12 * (hour[2] == 'P'):02}" if hour.endswith("M") else hour
+    return (
+        f"{int(hour[:2]) % 12 + (12 if hour[2] == 'P' else 0):02}" if hour.endswith("M") else hour
+    )
 
 
 def _iso_day(text: str, format_: str | None) -> str | None:
@@ -217,10 +219,10 @@ def _day_format(clock: Clock, days: frozenset[str], example: str) -> str:
         return max(_DAYS, key=lambda format_: sum(bool(_iso_day(day, format_)) for day in some))
     if len(readings) == 1:
         return next(iter(readings.values()))
-    mends = " or ".join(f"--time-format {f + _clock_format(example)!r}" for f in readings.values())
+    advice = " or ".join(f"--time-format {f + _clock_format(example)!r}" for f in readings.values())
     raise InputError(
         f"in {clock.about}, it is not clear which of {listed(sorted(days), 3)} is the day and "
-        f"which the month; pass {mends}"
+        f"which the month; pass {advice}"
     )
 
 
@@ -230,7 +232,7 @@ def _clock_format(example: str) -> str:
     if not parts or not parts["clock"]:
         return ""
     hour = "%I" if parts["half"] else "%H"
-    spelled = f"{hour}:%M" + ":%S" * (parts["clock"].count(":") - 1)
+    spelled = f"{hour}:%M:%S" if parts["clock"].count(":") > 1 else f"{hour}:%M"
     spelled += "".join(f"{mark}%f" for mark in ".," if mark in parts["clock"])
     after = re.sub(r"(?i)[AP]M", "%p", example[parts.end("clock") :])
     after = re.sub(r"Z$|[-+]\d\d:?\d\d$", "%z", after)

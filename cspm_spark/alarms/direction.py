@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cspm_spark.alarms.log import Block, Log
-from cspm_spark.alarms.tallies import VOTE, Counted, Sightings, Tally, count_pairs, reversed_keys
+from cspm_spark.alarms.log import Log, TimePartition
+from cspm_spark.alarms.tallies import VOTE, PairCounts, Sightings, Tally, count_pairs, reversed_keys
 from cspm_spark.alarms.times import SECOND
-from cspm_spark.runtime.compiling import Flags, Floats, Ints
-from cspm_spark.runtime.lottery import draws
-from cspm_spark.runtime.session import Caches
+from cspm_spark.arrays.compiling import Flags, Floats, Ints
+from cspm_spark.arrays.hashing import draws
+from cspm_spark.dataflow.session import Caches
 from cspm_spark.search import objective
 
 WINDOWS = SECOND * np.array([0.1, 0.3, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1800, 3600])
@@ -21,7 +21,7 @@ LEAST_SHARE = 0.25  # of its leads that a pair must be the best explanation of, 
 _PAIRS_SAMPLED = 10_000_000
 
 
-class Pairs(NamedTuple):
+class AlarmPairs(NamedTuple):
     """Each pair of alarms of which one has led the other, both ways round."""
 
     key: Ints
@@ -32,20 +32,20 @@ class Pairs(NamedTuple):
     keep: Flags
 
 
-def _leads(windows: Ints, share: float, block: Block) -> Sightings:
+def _leads(windows: Ints, share: float, partition: TimePartition) -> Sightings:
     """An alarm leads an event if it was raised since that event's own alarm last was.
 
     So a storm of either alarm counts once. The level is the shortest window that suffices.
     """
-    asked = block.own & ~block.is_repeat() & (draws(block.start, 0) < share)
-    event, seen = block.before(asked, block.start + windows[-1])
-    again = block.alarm[event] == block.alarm[seen]
+    asked = partition.own & ~partition.is_repeat() & (draws(partition.start, 0) < share)
+    event, seen = partition.before(asked, partition.start + windows[-1])
+    again = partition.alarm[event] == partition.alarm[seen]
     last = np.full(len(asked), np.iinfo(np.int64).min)
-    last[event[again]] = block.start[seen[again]]
-    fresh = block.start[seen] > last[event]
+    last[event[again]] = partition.start[seen[again]]
+    fresh = partition.start[seen] > last[event]
     event, seen = event[fresh], seen[fresh]
-    lag = block.start[event] - block.start[seen]
-    return Sightings(event, block.pairs(seen, event), np.searchsorted(windows, lag))
+    lag = partition.start[event] - partition.start[seen]
+    return Sightings(event, partition.pairs(seen, event), np.searchsorted(windows, lag))
 
 
 def _direction_bits(leads: Tally, keys: Ints, alarms: int) -> Floats:
@@ -78,32 +78,36 @@ def best_of_each(event: Ints, merit: Ints | Floats, ties: Ints) -> Ints:
     return best
 
 
-def _explained(window: Ints, causes: Tally, raised: Ints, block: Block) -> Sightings:
+def _explained(window: Ints, causes: Tally, raised: Ints, partition: TimePartition) -> Sightings:
     """Each event goes to the alarm that most reliably leads its own."""
-    found = _leads(window, 1, block)
-    reliability = causes.of(found.key) / raised[found.key // block.alarms]
+    found = _leads(window, 1, partition)
+    reliability = causes.of(found.key) / raised[found.key // partition.alarms]
     best = best_of_each(found.event, reliability, found.key)
     return Sightings(*(column[best] for column in found))
 
 
-def _raised(block: Block) -> Sightings:
-    events = np.flatnonzero(block.own)
-    return Sightings(events, block.alarm[events].astype(np.int64), np.zeros_like(events))
+def _raised(partition: TimePartition) -> Sightings:
+    events = np.flatnonzero(partition.own)
+    return Sightings(events, partition.alarm[events].astype(np.int64), np.zeros_like(events))
 
 
-def _together(window: int, block: Block) -> Sightings:
+def _together(window: int, partition: TimePartition) -> Sightings:
     """In either order, or at once. Keyed by the pair whose cause has the lower number."""
-    event, seen = block.before(block.own, block.start + window, np.arange(block.alarms))
-    keys = block.pairs(seen, event)
-    keys = np.minimum(keys, reversed_keys(keys, block.alarms))
+    event, seen = partition.before(
+        partition.own, partition.start + window, np.arange(partition.alarms)
+    )
+    keys = partition.pairs(seen, event)
+    keys = np.minimum(keys, reversed_keys(keys, partition.alarms))
     return Sightings(event, keys, np.zeros_like(event))
 
 
-def judge_pairs(log: Log, window: int, cache: Caches) -> Pairs:
+def judge_pairs(log: Log, window: int, cache: Caches) -> AlarmPairs:
     alarms, windows = len(log.names), np.array([window])
 
-    def count(name: str, find: Callable[[Block], Sightings]) -> Counted:
-        return Counted(*(Tally(key, n[:, 0]) for key, n in count_pairs(log, name, find, 1, cache)))
+    def count(name: str, find: Callable[[TimePartition], Sightings]) -> PairCounts:
+        return PairCounts(
+            *(Tally(key, n[:, 0]) for key, n in count_pairs(log, name, find, 1, cache))
+        )
 
     leads, capped, votes = count("count which alarms lead", partial(_leads, windows, 1))
     keys = np.union1d(leads.key, reversed_keys(leads.key, alarms))
@@ -122,4 +126,4 @@ def judge_pairs(log: Log, window: int, cache: Caches) -> Pairs:
     # The second term, at most about 1, orders the pairs whose direction is in doubt.
     score = bits * share + cosine / (1 + np.exp2(-np.clip(bits, -50, 50)))
     keep = significant & (share >= LEAST_SHARE)
-    return Pairs(keys, leads.of(keys), leads.of(other_way), explains.of(keys), score, keep)
+    return AlarmPairs(keys, leads.of(keys), leads.of(other_way), explains.of(keys), score, keep)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.alarms.times import SECOND
-from cspm_spark.runtime.compiling import Flags, Floats, Ids, Ints, kernel
-from cspm_spark.runtime.ragged import Lists, Rows, doubled, drain, no_rows, note, trimmed
+from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
+from cspm_spark.arrays.ragged import Lists, Rows, doubled, drain, no_rows, note, trimmed
 
 UNIT = 1 << 16  # an alarm of no age. Sums are integers, and so alike in any order
 TICK = 1000  # a lag is in so many microseconds
@@ -71,7 +71,7 @@ def excitation(
                 if lag >= others_reach and not own:
                     seen = earlier[seen]
                     continue
-                first = (2 * np.int64(alarm[seen]) + (near != device[event])) * slots
+                first = (2 * int(alarm[seen]) + (0 if near == device[event] else 1)) * slots
                 for k in range(len(decay)):
                     serves = background if k == slots - 2 else own or for_causes[k]
                     if serves and lag < _FADED * decay[k]:

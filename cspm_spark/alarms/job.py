@@ -9,22 +9,22 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark import progress
 from cspm_spark.alarms import direction, likelihood, rules, suppression, wording
 from cspm_spark.alarms.log import Log, cut_log
 from cspm_spark.alarms.reading import read_events, read_rules, read_topology
 from cspm_spark.alarms.times import SECOND
+from cspm_spark.arguments import EngineName, Ranking, check_choice
+from cspm_spark.dataflow.partitions import union_over
+from cspm_spark.dataflow.session import Caches, SparkSession
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, listed
-from cspm_spark.inputs.door import open_tables
 from cspm_spark.inputs.meaning.remarks import on_twins
+from cspm_spark.inputs.opening import open_tables
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import folded
-from cspm_spark.runtime import progress
-from cspm_spark.runtime.choices import EngineName, Ranking, check_choice
-from cspm_spark.runtime.pieces import union_over
-from cspm_spark.runtime.result import Result, delivery
-from cspm_spark.runtime.result_table import ResultTable
-from cspm_spark.runtime.session import Caches, SparkSession
+from cspm_spark.results.result import Result, delivery
+from cspm_spark.results.result_table import ResultTable
 
 _FOLDERS = {name: name for name in ("pairs", "rules", "events")}
 _SOME_EVENTS = 20
@@ -72,7 +72,7 @@ def find_alarm_rules(
         if asked:
             reach = 10 * asked if ranking == "likelihood" else asked  # for the background
         log = cut_log(read.rows, links, reach, placement.partitions, cache)
-        _doubt_columns(log, read.reading, options)
+        _check_columns(log, read.reading, options)
         _check_names(log, known)
         fitted = likelihood.fit_log(log, reach, asked) if ranking == "likelihood" else None
         chosen = asked or (fitted.window() if fitted else direction.choose_window(log, cache))
@@ -115,14 +115,14 @@ def find_alarm_rules(
         return out.result(tables, summary, wording.as_text(summary, pairs))
 
 
-def _doubt_columns(log: Log, columns: dict[str, str | None], options: InputOptions) -> None:
+def _check_columns(log: Log, columns: dict[str, str | None], options: InputOptions) -> None:
     events, types = int(log.frequency.sum()), len(log.names)
     if not options.alarm_column and events >= _SOME_EVENTS and types > 0.9 * events:
         raise InputError(
             f"column {columns['alarm']!r} has {types:,} types of alarm in {events:,} events, as a "
             "row id would; name the column of types with --alarm-column"
         )
-    devices = sorted(union_over(log.blocks, "list the devices", _devices))
+    devices = sorted(union_over(log.partitions, "list the devices", _devices))
     if len(devices) == 1 and not options.device_column:
         progress.log.warning(
             "all events are on one device, %r in column %r; if another column tells them apart, "
@@ -134,13 +134,13 @@ def _doubt_columns(log: Log, columns: dict[str, str | None], options: InputOptio
             progress.log.warning("%s", remark)
 
 
-def _devices(block: pa.Table) -> list[str]:
-    return list(block["device"].drop_null().unique().to_pylist())
+def _devices(partition: pa.Table) -> list[str]:
+    return list(partition["device"].drop_null().unique().to_pylist())
 
 
 def _without_single_sightings(
-    judged: direction.Pairs, fitted: likelihood.Likelihood | None
-) -> tuple[direction.Pairs, likelihood.Likelihood | None]:
+    judged: direction.AlarmPairs, fitted: likelihood.Likelihood | None
+) -> tuple[direction.AlarmPairs, likelihood.Likelihood | None]:
     """What was seen once is no rule, however unlikely it was."""
     again = judged.leads > 1
     if fitted:
@@ -163,7 +163,7 @@ def _check_names(log: Log, known: pa.Table | None) -> None:
             )
     linked = pa.concat_arrays([chunk for end in log.links.columns for chunk in end.chunks])
     if len(linked) and True not in union_over(
-        log.blocks, "match devices", lambda t: [pc.any(pc.is_in(t["device"], linked)).as_py()]
+        log.partitions, "match devices", lambda t: [pc.any(pc.is_in(t["device"], linked)).as_py()]
     ):
         raise InputError(
             f"no device of the topology, such as {linked[0].as_py()!r}, is in the log; "

@@ -16,15 +16,15 @@ import pyarrow.compute as pc
 
 from cspm_spark.alarms.direction import USUAL_WINDOW, WINDOWS
 from cspm_spark.alarms.excitation import Scales
-from cspm_spark.alarms.log import Block, Log, sums_by
+from cspm_spark.alarms.log import Log, TimePartition, sums_by
 from cspm_spark.alarms.rates import Causes, Exposure, Rate, Sample, spread
 from cspm_spark.alarms.tallies import VOTE, places, reversed_keys
 from cspm_spark.alarms.times import SECOND
-from cspm_spark.runtime.compiling import Flags, Floats, Ints
-from cspm_spark.runtime.lottery import draws
-from cspm_spark.runtime.pieces import Mail
-from cspm_spark.runtime.ragged import Lists, transpose
-from cspm_spark.runtime.ragged_arrow import as_ids, from_rows, to_rows, whole
+from cspm_spark.arrays.compiling import Flags, Floats, Ints
+from cspm_spark.arrays.hashing import draws
+from cspm_spark.arrays.ragged import Lists, transpose
+from cspm_spark.arrays.ragged_arrow import as_ids, from_rows, to_rows, whole
+from cspm_spark.dataflow.partitions import Mail
 from cspm_spark.search import objective
 
 T = TypeVar("T")
@@ -38,7 +38,7 @@ _LEAST_DEVICES = 3  # for a pair that rests on devices that flap
 _PILOT, _FINAL = (100_000, 200, 20_000), (1_000_000, 1000, 50_000)
 
 
-class Effect(NamedTuple):
+class FittedAlarm(NamedTuple):
     """One alarm's fitted rate."""
 
     alarm: int
@@ -56,7 +56,7 @@ class Effect(NamedTuple):
 class Likelihood:
     scales: Scales
     devices: pa.Array
-    effects: dict[int, Effect]
+    effects: dict[int, FittedAlarm]
     key: Ints  # of the pairs that have a weight, ascending
     gain: Floats
     delay: Floats
@@ -92,13 +92,15 @@ class _Sampler:
         room = self.size / self.exposure.raised[alarm, 0]
         return np.minimum(room * self.weight[device], 1), np.minimum(room, 1)
 
-    def send(self, block: Block) -> Mail[pa.Table]:
-        device = as_ids(pc.index_in(block.table["device"], self.devices)).astype(np.int64)
-        chance, _ = self._chances(block.alarm.astype(np.int64), device)
-        asked = np.flatnonzero(block.own & ~block.is_repeat() & (draws(block.start, 1) < chance))
-        rows = from_rows(block.excitation(asked, self.scales))
-        table = pa.table({"id": block.id[asked], "device": device[asked], "rows": rows})
-        start, order = transpose(Lists.of_one_each(block.alarm[asked]), block.alarms)
+    def send(self, partition: TimePartition) -> Mail[pa.Table]:
+        device = as_ids(pc.index_in(partition.table["device"], self.devices)).astype(np.int64)
+        chance, _ = self._chances(partition.alarm.astype(np.int64), device)
+        asked = np.flatnonzero(
+            partition.own & ~partition.is_repeat() & (draws(partition.start, 1) < chance)
+        )
+        rows = from_rows(partition.excitation(asked, self.scales))
+        table = pa.table({"id": partition.id[asked], "device": device[asked], "rows": rows})
+        start, order = transpose(Lists.of_one_each(partition.alarm[asked]), partition.alarms)
         table = table.take(order)
         return [(int(a), table[start[a] : start[a + 1]]) for a in np.flatnonzero(np.diff(start))]
 
@@ -130,16 +132,18 @@ def _for_effects(
     return mail.shuffle(max(log.parts // 2, 1), partial(sampler.receive, use)).collect(name)
 
 
-def _by_device(block: Block) -> pa.Table:
-    devices = block.table["device"].filter(block.own & ~block.is_repeat())
+def _by_device(partition: TimePartition) -> pa.Table:
+    devices = partition.table["device"].filter(partition.own & ~partition.is_repeat())
     return sums_by("device", pa.table({"device": devices, "n": np.ones(len(devices), np.int64)}))
 
 
-def _raised(devices: pa.Array, votes: Ints, block: Block) -> Ints:
-    rows = block.own & ~block.is_repeat()
-    sums = np.zeros((block.alarms, 2), np.int64)
+def _raised(devices: pa.Array, votes: Ints, partition: TimePartition) -> Ints:
+    rows = partition.own & ~partition.is_repeat()
+    sums = np.zeros((partition.alarms, 2), np.int64)
     np.add.at(
-        sums, block.alarm[rows], votes[as_ids(pc.index_in(block.table["device"], devices))[rows]]
+        sums,
+        partition.alarm[rows],
+        votes[as_ids(pc.index_in(partition.table["device"], devices))[rows]],
     )
     return sums
 
@@ -175,12 +179,12 @@ def _bits_by_scale(sampler: _Sampler, sample: Sample) -> list[int]:
     return [round(fit.net_bits()) for fit in fits]
 
 
-def _effect(sampler: _Sampler, sample: Sample) -> Effect:
+def _effect(sampler: _Sampler, sample: Sample) -> FittedAlarm:
     rate = Rate(sample, sampler.scales, sampler.scales.for_causes, sampler.exposure)
     keys, weights, (base, per_event) = rate.weights()
     device, devices = np.flatnonzero(rate.on_device), spread(sample.device, sample.weight)
     more = per_event * rate.on_device[device]
-    return Effect(
+    return FittedAlarm(
         sample.alarm,
         rate.causes(),
         devices,

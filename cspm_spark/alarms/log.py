@@ -1,4 +1,4 @@
-"""The event log, numbered and cut into blocks of time that can be worked on apart."""
+"""The event log, numbered and cut into partitions of time that can be worked on apart."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,17 +13,17 @@ from cspm_spark.alarms.clocks import DAY, remark_on_span
 from cspm_spark.alarms.excitation import Scales, excitation
 from cspm_spark.alarms.timeline import Timeline, recent
 from cspm_spark.alarms.times import SECOND
+from cspm_spark.arrays.compiling import Flags, Ids, Ints
+from cspm_spark.arrays.ragged import Lists, Rows, even_cuts, offsets
+from cspm_spark.arrays.ragged_arrow import as_ids, whole
+from cspm_spark.dataflow.partitions import Frame, Partitions, regroup
+from cspm_spark.dataflow.session import Caches
 from cspm_spark.engines.kernels.arcs import distinct_by_owner
 from cspm_spark.errors import InputError, listed
-from cspm_spark.runtime.compiling import Flags, Ids, Ints
-from cspm_spark.runtime.pieces import Frame, Pieces, regroup
-from cspm_spark.runtime.ragged import Lists, Rows, even_cuts, offsets
-from cspm_spark.runtime.ragged_arrow import as_ids, whole
-from cspm_spark.runtime.session import Caches
 
 MAX_ALARMS = 10_000
-EVENTS_PER_BLOCK = 200_000
-_TICK = 10 * SECOND  # blocks begin at multiples of it
+EVENTS_PER_PARTITION = 200_000
+_TICK = 10 * SECOND  # partitions begin at multiples of it
 _MANY_DEVICES = 100
 _FOREVER = 2**62
 _NEEDED = ["alarm", "device", "start"]
@@ -71,13 +71,13 @@ def _join(a: _Census, b: _Census) -> _Census:
 
 
 class Earlier(NamedTuple):
-    """Pairs of rows of a block, by ascending `event`."""
+    """Pairs of rows of a partition, by ascending `event`."""
 
     event: Ints
     seen: Ints
 
 
-class Block:
+class TimePartition:
     """The events of one span of time by ascending id, with those around it that they can see."""
 
     def __init__(self, table: pa.Table, links: pa.Table, alarms: int) -> None:
@@ -136,31 +136,33 @@ class Log:
     frequency: Ints
     rows: int
     devices: int  # counted only up to a hundred
-    blocks: Frame
-    parts: int  # how many blocks there are
+    partitions: Frame
+    parts: int  # how many partitions there are
     links: pa.Table
     seconds: float  # for which it was kept
 
     def each(
-        self, task: Callable[[Block], T], unusable: Callable[[pa.Table], T] | None = None
-    ) -> Pieces[T]:
+        self, task: Callable[[TimePartition], T], unusable: Callable[[pa.Table], T] | None = None
+    ) -> Partitions[T]:
         """`unusable` gets the rows that lack an alarm, a device or a time."""
-        return self.blocks.map(partial(_on_block, task, unusable, self.links, len(self.names)))
+        return self.partitions.map(
+            partial(_on_partition, task, unusable, self.links, len(self.names))
+        )
 
 
-def _on_block(
-    task: Callable[[Block], T],
+def _on_partition(
+    task: Callable[[TimePartition], T],
     unusable: Callable[[pa.Table], T] | None,
     links: pa.Table,
     alarms: int,
     table: pa.Table,
 ) -> T:
-    if table["block"][0].as_py() >= 0:
-        return task(Block(table, links, alarms))
-    return unusable(table) if unusable else task(Block(table[:0], links, alarms))
+    if table["partition"][0].as_py() >= 0:
+        return task(TimePartition(table, links, alarms))
+    return unusable(table) if unusable else task(TimePartition(table[:0], links, alarms))
 
 
-def cut_log(rows: Frame, links: pa.Table, reach: int, partitions: int | None, cache: Caches) -> Log:
+def cut_log(rows: Frame, links: pa.Table, reach: int, wanted: int | None, cache: Caches) -> Log:
     """`reach` is the longest window that will be used."""
     census = rows.fold("count events", _count, _join)
     if census is None or not len(census.alarms):
@@ -175,40 +177,44 @@ def cut_log(rows: Frame, links: pa.Table, reach: int, partitions: int | None, ca
             f"and rules need from 2 to {MAX_ALARMS:,}; name the column of types with --alarm-column"
         )
     before = offsets(np.asarray(ticks["n"]))
-    cuts = even_cuts(before, partitions or int(before[-1]) // EVENTS_PER_BLOCK + 1)
+    cuts = even_cuts(before, wanted or int(before[-1]) // EVENTS_PER_PARTITION + 1)
     begins, names = np.asarray(ticks["tick"])[cuts[:-1]] * _TICK, whole(alarms["alarm"])
-    placed = regroup(rows.map(partial(_place, names, begins)), "block", len(begins), cache)
+    placed = regroup(rows.map(partial(_place, names, begins)), "partition", len(begins), cache)
     copied = placed.map(partial(_number, before[cuts])).map(partial(_copy, begins, reach))
-    blocks = regroup(copied, "block", len(begins), cache)
+    partitions = regroup(copied, "partition", len(begins), cache)
     # A longer silence is taken for a gap in the log. One stray date would make every alarm rare.
     seconds = (np.minimum(np.diff(ticks["tick"]) * _TICK, DAY).sum() + _TICK) / SECOND
     sizes = np.array(alarms["n"]), census.rows, len(census.devices)
-    return Log(names, *sizes, blocks, len(begins), links, float(seconds))
+    return Log(names, *sizes, partitions, len(begins), links, float(seconds))
 
 
 def _place(names: pa.Array, begins: Ints, table: pa.Table) -> pa.Table:
     alarm, start = pc.index_in(table["alarm"], names), np.array(table["start"].fill_null(0))
     usable = np.logical_and.reduce([np.asarray(table[name].is_valid()) for name in _NEEDED])
-    block = np.where(usable, np.searchsorted(begins, start, side="right") - 1, -1)
+    partition = np.where(usable, np.searchsorted(begins, start, side="right") - 1, -1)
     end = np.clip(np.asarray(table["end"].fill_null(-_FOREVER)), start, _FOREVER)
-    new = {"alarm": alarm, "start": start, "end": end, "block": block}
+    new = {"alarm": alarm, "start": start, "end": end, "partition": partition}
     return pa.table(dict(zip(table.column_names, table.columns, strict=True)) | new)
 
 
 def _number(before: Ints, table: pa.Table) -> pa.Table:
-    """Ids count from 0 in order of time. Unusable rows, of block -1, come last."""
+    """Ids count from 0 in order of time. Unusable rows, of partition -1, come last."""
     rows = table.sort_by([(name, "ascending") for name in ("start", "alarm", "device", "end")])
-    return rows.append_column("event_id", [before[rows["block"][0].as_py()] + np.arange(len(rows))])
+    return rows.append_column(
+        "event_id", [before[rows["partition"][0].as_py()] + np.arange(len(rows))]
+    )
 
 
 def _copy(begins: Ints, reach: int, table: pa.Table) -> pa.Table:
-    """Send each event to every block in which it can be seen, from before or from after."""
-    home, start, end = (np.asarray(table[name]) for name in ("block", "start", "end"))
+    """Send each event to every partition in which it can be seen, from before or from after."""
+    home, start, end = (np.asarray(table[name]) for name in ("partition", "start", "end"))
     first, last = (
         np.where(home < 0, home, np.maximum(np.searchsorted(begins, time, side="right") - 1, 0))
         for time in (start - reach, np.maximum(start + reach, end))
     )
     row = np.repeat(np.arange(len(table)), last - first + 1)
-    block = first[row] + np.arange(len(row)) - offsets(last - first + 1)[row]
-    copies = table.drop_columns("block").take(row)
-    return copies.append_column("block", [block]).append_column("own", [block == home[row]])
+    partition = first[row] + np.arange(len(row)) - offsets(last - first + 1)[row]
+    copies = table.drop_columns("partition").take(row)
+    return copies.append_column("partition", [partition]).append_column(
+        "own", [partition == home[row]]
+    )

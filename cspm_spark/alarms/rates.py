@@ -10,14 +10,14 @@ import numpy as np
 
 from cspm_spark.alarms.excitation import TICK, UNIT, Scales
 from cspm_spark.alarms.times import SECOND
-from cspm_spark.runtime.compiling import Flags, Floats, Ints, kernel
-from cspm_spark.runtime.ragged import Lists, Rows, offsets
+from cspm_spark.arrays.compiling import Flags, Floats, Ints, kernel
+from cspm_spark.arrays.ragged import Lists, Rows, offsets
 
 _STEPS, _FURTHER_STEPS, _REFIT_STEPS = 60, 40, 15
 _IN_USE = 0.5  # events that a weight must account for
 
 
-class Terms(NamedTuple):
+class RateTerms(NamedTuple):
     """Sparse, by event."""
 
     start: Ints
@@ -27,8 +27,8 @@ class Terms(NamedTuple):
     def events(self) -> Ints:
         return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
 
-    def where(self, kept: Flags) -> "Terms":
-        return Terms(offsets(kept)[self.start], self.term[kept], self.value[kept])
+    def where(self, kept: Flags) -> "RateTerms":
+        return RateTerms(offsets(kept)[self.start], self.term[kept], self.value[kept])
 
 
 class Sample(NamedTuple):
@@ -64,7 +64,7 @@ class Causes(NamedTuple):
 
 @kernel
 def _fitted(
-    terms: Terms, weight: Floats, exposure: Floats, first: Floats, steps: int
+    terms: RateTerms, weight: Floats, exposure: Floats, first: Floats, steps: int
 ) -> tuple[Floats, float]:
     """EM. With the weights comes their log likelihood, in bits."""
     start, term, value = terms
@@ -116,7 +116,7 @@ class Rate:
         term = np.r_[term, np.full(events, base), np.full(events, base + 1)]
         value = np.r_[rows.tally[used] / UNIT, np.ones(events), otherwise]
         order = np.argsort(event * (base + 2) + term)
-        terms = Terms(offsets(np.bincount(event)), term[order], value[order])
+        terms = RateTerms(offsets(np.bincount(event)), term[order], value[order])
 
         place, slot = np.divmod(self._keys, scales.slots)
         bases = exposure.seconds * np.array([exposure.devices, exposure.raised[sample.alarm, 0]])
@@ -130,7 +130,7 @@ class Rate:
         self.price = float(np.log2(max(sample.weight.sum(), 2)) / 2)  # of one weight
         self._naming = float(np.log2(len(exposure.raised) - 1))  # of one cause
 
-    def _fit(self, terms: Terms, first: Floats, steps: int) -> tuple[Floats, float]:
+    def _fit(self, terms: RateTerms, first: Floats, steps: int) -> tuple[Floats, float]:
         return _fitted(terms, self._sample.weight, self._exposure, first, steps)
 
     def net_bits(self) -> float:

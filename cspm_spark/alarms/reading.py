@@ -6,17 +6,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.alarms.clocks import DAY, Clock, find_clock
+from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.dataflow.partitions import Frame, joined
+from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError
 from cspm_spark.inputs import names
-from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.meaning.ends import read_links
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
 from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import composed, folded, respelled
-from cspm_spark.runtime.pieces import Frame, joined
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged_arrow import whole
-from cspm_spark.runtime.session import SparkSession
+from cspm_spark.progress import log
 
 
 @dataclass(frozen=True)
@@ -113,10 +113,10 @@ def _events(
 
 def _pairs(source: Source, fold: bool, ends: list[str], rows: Frame) -> pa.Table:
     left, right = examine_ids(source, rows, ends)
-    pieces = rows.map(
+    partitions = rows.map(
         lambda t: pa.table({"left": _names(left, fold, t), "right": _names(right, fold, t)})
     ).collect()
-    pairs = pa.concat_tables(pieces).drop_null() if pieces else None
+    pairs = pa.concat_tables(partitions).drop_null() if partitions else None
     if not pairs:
         raise InputError(f"{source.label} has no row with both {ends[0]} and {ends[1]}; check it")
     return pairs.group_by(["left", "right"], use_threads=False).aggregate([])

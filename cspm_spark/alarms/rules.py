@@ -7,34 +7,34 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.alarms.direction import Pairs
+from cspm_spark.alarms.direction import AlarmPairs
 from cspm_spark.alarms.likelihood import Likelihood
-from cspm_spark.alarms.log import Block, Log
+from cspm_spark.alarms.log import Log, TimePartition
 from cspm_spark.alarms.tallies import places
+from cspm_spark.arrays.compiling import Floats, Ints
+from cspm_spark.arrays.ragged import Lists
+from cspm_spark.arrays.ragged_arrow import from_lists, to_lists
+from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.placement import Placement
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.mining.job import mine_graph
 from cspm_spark.mining.settings import Settings
 from cspm_spark.model.model import Model
-from cspm_spark.runtime.compiling import Floats, Ints
-from cspm_spark.runtime.ragged import Lists
-from cspm_spark.runtime.ragged_arrow import from_lists, to_lists
-from cspm_spark.runtime.session import SparkSession
 
 _EDGES = pa.schema({"src": pa.int64(), "dst": pa.int64()})
 _ATTRIBUTES = pa.schema({"id": pa.int64(), "value": pa.string()})
 
 
-def _edges(window: int, block: Block) -> pa.Table:
+def _edges(window: int, partition: TimePartition) -> pa.Table:
     """To the first follower of each other alarm. Later ones would add nothing to a cover."""
-    event, follower = block.after(block.own, window)
-    other = block.alarm[event] != block.alarm[follower]
-    return pa.table([block.id[event[other]], block.id[follower[other]]], schema=_EDGES)
+    event, follower = partition.after(partition.own, window)
+    other = partition.alarm[event] != partition.alarm[follower]
+    return pa.table([partition.id[event[other]], partition.id[follower[other]]], schema=_EDGES)
 
 
-def _attributes(block: Block) -> pa.Table:
-    alarm = pc.utf8_lpad(pa.array(block.alarm[block.own]).cast(pa.string()), 5, "0")
-    return pa.table([block.id[block.own], alarm], schema=_ATTRIBUTES)
+def _attributes(partition: TimePartition) -> pa.Table:
+    alarm = pc.utf8_lpad(pa.array(partition.alarm[partition.own]).cast(pa.string()), 5, "0")
+    return pa.table([partition.id[partition.own], alarm], schema=_ATTRIBUTES)
 
 
 def mine_events(log: Log, window: int, placement: Placement, spark: SparkSession | None) -> Model:
@@ -45,7 +45,7 @@ def mine_events(log: Log, window: int, placement: Placement, spark: SparkSession
 
 
 def rules_and_pairs(
-    model: Model, log: Log, judged: Pairs, fitted: Likelihood | None, ranking: str
+    model: Model, log: Log, judged: AlarmPairs, fitted: Likelihood | None, ranking: str
 ) -> tuple[pa.Table, pa.Table]:
     astars, alarms = model.table(), len(log.names)
     cause = to_lists(astars["core"].cast(pa.list_(pa.int32()))).item.astype(np.int64)

@@ -9,18 +9,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.alarms.direction import Pairs, best_of_each
+from cspm_spark.alarms.direction import AlarmPairs, best_of_each
 from cspm_spark.alarms.excitation import UNIT, Scales
-from cspm_spark.alarms.likelihood import Effect, Likelihood
-from cspm_spark.alarms.log import Block, Earlier, Log
+from cspm_spark.alarms.likelihood import FittedAlarm, Likelihood
+from cspm_spark.alarms.log import Earlier, Log, TimePartition
 from cspm_spark.alarms.tallies import Tally, places
-from cspm_spark.runtime.compiling import Ints
-from cspm_spark.runtime.ragged import Lists
-from cspm_spark.runtime.ragged_arrow import as_ids
-from cspm_spark.runtime.result_table import ResultTable
+from cspm_spark.arrays.compiling import Ints
+from cspm_spark.arrays.ragged import Lists
+from cspm_spark.arrays.ragged_arrow import as_ids
+from cspm_spark.results.result_table import ResultTable
 
 LEAST_CHANCE = 0.9
-_Explain = Callable[[Block], Earlier]
+_Explain = Callable[[TimePartition], Earlier]
 _ADDED = pa.schema(
     {"event_id": pa.int64(), "explained_by": pa.int64(), "explained_by_alarm": pa.string()}
 )
@@ -35,7 +35,7 @@ def with_marks(columns: pa.Schema) -> pa.Schema:
 
 
 def marked_log(
-    log: Log, judged: Pairs, fitted: Likelihood | None, window: int, schema: pa.Schema
+    log: Log, judged: AlarmPairs, fitted: Likelihood | None, window: int, schema: pa.Schema
 ) -> ResultTable:
     """An explanation is always earlier, in time or in precedence, so none can lead in a circle."""
     explain: _Explain
@@ -53,7 +53,7 @@ class _Probable:
     """The chance that a cause raised an event is its part of the event's fitted rate."""
 
     kept: Ints
-    effects: list[Effect]  # those that have a kept cause
+    effects: list[FittedAlarm]  # those that have a kept cause
     scales: Scales
     devices: pa.Array
     window: int
@@ -65,13 +65,15 @@ class _Probable:
         effects = [fitted.effects[alarm] for alarm in np.unique(kept % alarms).tolist()]
         return _Probable(kept, effects, fitted.scales, fitted.devices, window)
 
-    def __call__(self, block: Block) -> Earlier:
-        asked = np.flatnonzero(block.own & np.isin(block.alarm, self.kept % block.alarms))
-        rows, raised_by = block.excitation(asked, self.scales), np.full(len(block.id), -1)
-        device = as_ids(pc.index_in(block.table["device"], self.devices)).astype(np.int64)
+    def __call__(self, partition: TimePartition) -> Earlier:
+        asked = np.flatnonzero(
+            partition.own & np.isin(partition.alarm, self.kept % partition.alarms)
+        )
+        rows, raised_by = partition.excitation(asked, self.scales), np.full(len(partition.id), -1)
+        device = as_ids(pc.index_in(partition.table["device"], self.devices)).astype(np.int64)
         entries = Lists(rows.start, np.arange(len(rows.key), dtype=np.uint32))
         for effect in self.effects:
-            mine = np.flatnonzero(block.alarm[asked] == effect.alarm)
+            mine = np.flatnonzero(partition.alarm[asked] == effect.alarm)
             own, events = entries.take(mine), asked[mine]
             key, row = rows.key[own.item].astype(np.int64), own.owners().astype(np.int64)
             part = (
@@ -80,15 +82,15 @@ class _Probable:
             base = effect.base + np.append(0, effect.more)[places(device[events], effect.device)]
             rate = base + np.bincount(row, part, len(mine))
             cell, place = np.unique(
-                row * block.alarms + key // (2 * self.scales.slots), return_inverse=True
+                row * partition.alarms + key // (2 * self.scales.slots), return_inverse=True
             )
-            row, cause = np.divmod(cell, block.alarms)
+            row, cause = np.divmod(cell, partition.alarms)
             part[key % self.scales.slots == len(self.scales.decay) - 1] = 0  # the background
             sure = np.bincount(place, part, len(cell)) >= LEAST_CHANCE * rate[row]
-            sure &= np.isin(cause * block.alarms + effect.alarm, self.kept)
+            sure &= np.isin(cause * partition.alarms + effect.alarm, self.kept)
             raised_by[events[row[sure]]] = cause[sure]
-        event, seen = block.before(raised_by >= 0, block.start + self.window)
-        right = block.alarm[seen] == raised_by[event]
+        event, seen = partition.before(raised_by >= 0, partition.start + self.window)
+        right = partition.alarm[seen] == raised_by[event]
         return Earlier(event[right], seen[right])
 
 
@@ -116,22 +118,24 @@ def _unmarked(schema: pa.Schema, rows: pa.Table) -> pa.Table:
     return _joined(rows, schema, [pa.nulls(len(rows), kind) for kind in _ADDED.types[1:]])
 
 
-def _most_reliable(kept: Tally, precedence: Ints, window: int, block: Block) -> Earlier:
+def _most_reliable(kept: Tally, precedence: Ints, window: int, partition: TimePartition) -> Earlier:
     """A cause reaches as far as the window, or for as long as it is active."""
-    is_effect = np.isin(block.alarm, kept.key % block.alarms)
-    event, seen = block.before(
-        block.own & is_effect, np.maximum(block.start + window, block.end), precedence
+    is_effect = np.isin(partition.alarm, kept.key % partition.alarms)
+    event, seen = partition.before(
+        partition.own & is_effect, np.maximum(partition.start + window, partition.end), precedence
     )
-    keys = block.pairs(seen, event)
+    keys = partition.pairs(seen, event)
     best = best_of_each(event, kept.of(keys), keys)
     return Earlier(event[best], seen[best])
 
 
-def _mark(explain: _Explain, names: pa.Array, schema: pa.Schema, block: Block) -> pa.Table:
-    event, seen = explain(block)
-    cause = np.full(len(block.id), -1)
+def _mark(
+    explain: _Explain, names: pa.Array, schema: pa.Schema, partition: TimePartition
+) -> pa.Table:
+    event, seen = explain(partition)
+    cause = np.full(len(partition.id), -1)
     cause[event] = seen
-    cause = cause[block.own]
-    by = pa.array(block.id[cause], mask=cause < 0)
-    alarm = names.take(pa.array(block.alarm[cause], mask=cause < 0))
-    return _joined(block.table.filter(block.own), schema, [by, alarm])
+    cause = cause[partition.own]
+    by = pa.array(partition.id[cause], mask=cause < 0)
+    alarm = names.take(pa.array(partition.alarm[cause], mask=cause < 0))
+    return _joined(partition.table.filter(partition.own), schema, [by, alarm])

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.alarms.log import Block, Log
-from cspm_spark.runtime.compiling import Ints
-from cspm_spark.runtime.pieces import regroup
-from cspm_spark.runtime.ragged_arrow import whole
-from cspm_spark.runtime.session import Caches
+from cspm_spark.alarms.log import Log, TimePartition
+from cspm_spark.arrays.compiling import Ints
+from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.dataflow.partitions import regroup
+from cspm_spark.dataflow.session import Caches
 
 MOST_VOTES = 5  # of one device, on one pair
 VOTE = 1024  # votes are whole multiples of one over this, so that their sums are exact
@@ -47,7 +47,7 @@ def reversed_keys(keys: Ints, alarms: int) -> Ints:
     return keys % alarms * alarms + keys // alarms
 
 
-class Counted(NamedTuple):
+class PairCounts(NamedTuple):
     """Three sums over devices. Without the caps, one that flaps would outweigh the network."""
 
     plain: Tally
@@ -56,27 +56,29 @@ class Counted(NamedTuple):
 
 
 class Sightings(NamedTuple):
-    event: Ints  # rows of a block
+    event: Ints  # rows of a partition
     key: Ints
     level: Ints  # a sighting counts at this level and all higher ones
 
 
 def count_pairs(
-    log: Log, name: str, find: Callable[[Block], Sightings], levels: int, cache: Caches
-) -> Counted:
+    log: Log, name: str, find: Callable[[TimePartition], Sightings], levels: int, cache: Caches
+) -> PairCounts:
     """The sightings of each pair at each level."""
     rows = log.each(partial(_by_device, find, log.parts))
     found = regroup(rows, "part", log.parts, cache).fold(
         name, partial(_vote, len(log.names), levels), add
     )
     key, count = found or Tally(np.empty(0, np.int64), np.empty((0, 3, levels), np.int64))
-    return Counted(*(Tally(key, count[:, i]) for i in range(3)))
+    return PairCounts(*(Tally(key, count[:, i]) for i in range(3)))
 
 
-def _by_device(find: Callable[[Block], Sightings], parts: int, block: Block) -> pa.Table:
-    event, key, level = find(block)
-    columns = {"key": key, "device": block.table["device"].take(event), "level": level}
-    groups = pa.table(columns | {"part": sum(np.divmod(key, block.alarms)) % parts})
+def _by_device(
+    find: Callable[[TimePartition], Sightings], parts: int, partition: TimePartition
+) -> pa.Table:
+    event, key, level = find(partition)
+    columns = {"key": key, "device": partition.table["device"].take(event), "level": level}
+    groups = pa.table(columns | {"part": sum(np.divmod(key, partition.alarms)) % parts})
     return groups.group_by(groups.column_names, use_threads=False).aggregate([([], "count_all")])
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cspm_spark.runtime.compiling import Flags, Ids, Ints, kernel
-from cspm_spark.runtime.ragged import Lists
+from cspm_spark.arrays.compiling import Flags, Ids, Ints, kernel
+from cspm_spark.arrays.ragged import Lists
 
 
 class Timeline(NamedTuple):

@@ -12,7 +12,7 @@ NUMBER = r"^[-+]?\d+(\.\d*)?$"
 _ROUNDED = r"^[-+]?\d(\.\d+)?[eE]\+?\d+$"
 _NO_TIME = ["NA", "N/A", "NaN", "nan", "NaT", "null", "NULL", "None", "-", "\\N"]
 _ZERO_DATE = "0000-00-00"  # MySQL's
-_MEND = "describe it with --time-format, as in '%Y%m%d%H%M%S', or give ISO 8601 or epoch seconds"
+_ADVICE = "describe it with --time-format, as in '%Y%m%d%H%M%S', or give ISO 8601 or epoch seconds"
 # Seconds reach 1e11 in the year 5138, and milliseconds passed it in 1973.
 _UNITS_FROM = (1e11, 1e14, 1e17)
 
@@ -45,7 +45,7 @@ def _from_epoch(column: pa.Array, about: str) -> pa.Array:
     numbers = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     # The second range would be milliseconds in the 27th century, but is how YYYYMMDDhhmmss looks.
     for number in numbers[(np.abs(numbers) > 9e18) | ((numbers > 1.9e13) & (numbers < 2.2e13))][:1]:
-        raise InputError(f"{about} holds {number:.0f}, which is no epoch time; {_MEND}")
+        raise InputError(f"{about} holds {number:.0f}, which is no epoch time; {_ADVICE}")
     unit = np.searchsorted(_UNITS_FROM, np.abs(numbers), side="right")
     times = np.rint(np.nan_to_num(numbers) * (SECOND / 1000.0**unit)).astype(np.int64)
     return pa.array(times, mask=np.isnan(numbers))
@@ -64,6 +64,6 @@ def _parse(text: pa.Array, about: str) -> pa.Array:
         + (
             "a spreadsheet has rounded; export all its digits"
             if rounded
-            else f"is not a time that can be read; {_MEND}"
+            else f"is not a time that can be read; {_ADVICE}"
         )
     )

@@ -24,7 +24,7 @@ def as_text(summary: dict[str, Any], pairs: pa.Table) -> str:
     lines += _kept_rules(pairs)
     if known := summary.get("known_rules"):
         rows = [
-            (k, f"{share:.3f}" + "  (K is their number)" * (int(k) == known["rules"]))
+            (k, f"{share:.3f}" + ("  (K is their number)" if int(k) == known["rules"] else ""))
             for k, share in known["coverage"].items()
         ]
         lines += [

@@ -7,25 +7,25 @@ from typing import Any
 
 import pyarrow as pa
 
+from cspm_spark.arguments import EngineName
 from cspm_spark.changes import evidence, terms
 from cspm_spark.changes.evidence import Finding, Meetings, Share
+from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, counted, listed
 from cspm_spark.findings.ranking import Recount, recount
-from cspm_spark.inputs.door import open_as_mined
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
+from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.mixing.effects import Mixer
 from cspm_spark.model import display
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
 from cspm_spark.model.schemas import MIXING, VALUE_SET
-from cspm_spark.runtime.choices import EngineName
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.result import Result, delivery
-from cspm_spark.runtime.result_table import ResultTable
-from cspm_spark.runtime.session import SparkSession
+from cspm_spark.progress import log
+from cspm_spark.results.result import Result, delivery
+from cspm_spark.results.result_table import ResultTable
 
 # Readers of the first table pass over a folder with such a name.
 FOLDERS = {"changes": "", MIXING: "_mixing"}
@@ -149,7 +149,7 @@ def _unmoved(old: Model, new: Model) -> Callable[[str], bool]:
         log.warning(
             "the bins of %s have moved, so findings and pairs with them are left out", listed(moved)
         )
-    marks = [f"{name}{'=' * bool(name)}{start}" for name in moved for start in ("[", "(-inf")]
+    marks = [f"{name}{'=' if name else ''}{start}" for name in moved for start in ("[", "(-inf")]
     return lambda value: not any(mark in value for mark in marks)
 
 

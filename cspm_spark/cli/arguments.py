@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any, NoReturn, get_args
 
+from cspm_spark.arguments import Coresets, EngineName, MethodName, Ranking, Search, SearchOn
 from cspm_spark.cli.job_file import TABLES, read_job_file
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.options import EVENT_OPTIONS, SHARED_OPTIONS, InputOptions
-from cspm_spark.runtime.choices import Coresets, EngineName, MethodName, Ranking, Search, SearchOn
 from cspm_spark.version import __version__
 
 _GRAPH = "--edges edges.parquet --attributes attributes.parquet"

@@ -12,23 +12,23 @@ from typing import Any, TypeVar
 import pyarrow as pa
 
 import cspm_spark
+from cspm_spark.arguments import check_count
+from cspm_spark.arrays.compiling import first_compilation
 from cspm_spark.cli.startup import compile_findings_beside
+from cspm_spark.dataflow import session
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.linking import Loading
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import counted, redacted
-from cspm_spark.inputs.door import open_graph
+from cspm_spark.inputs.opening import open_graph
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model import display, findings_text, mixing_text
 from cspm_spark.model.manifest import MANIFEST, has_code_table
 from cspm_spark.model.model import Model, summaries
-from cspm_spark.runtime import session
-from cspm_spark.runtime.choices import check_count
-from cspm_spark.runtime.compiling import first_compilation
-from cspm_spark.runtime.locating import locate, needs_spark
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.publishing.reading import steadily
-from cspm_spark.runtime.result import open_result
+from cspm_spark.progress import log
+from cspm_spark.results.result import open_result
+from cspm_spark.storage.locating import locate, needs_spark
+from cspm_spark.storage.publishing.reading import steadily
 
 T = TypeVar("T")
 
@@ -146,7 +146,7 @@ def findings(
     elif not len(chosen) and len(stored.findings()):
         hidden = len(stored.findings(**choice, mirrors=True))
         notes.append(
-            "None of them has these values." + f" --mirrors adds {hidden:,}." * (hidden > 0)
+            "None of them has these values." + (f" --mirrors adds {hidden:,}." if hidden else "")
         )
     if form == "table":
         print(findings_text.as_text(stored.manifest, chosen, n, notes, every))

@@ -5,8 +5,8 @@ import difflib
 from pathlib import Path
 from typing import Any
 
+from cspm_spark.arguments import check_choice
 from cspm_spark.errors import InputError, first_line
-from cspm_spark.runtime.choices import check_choice
 
 TABLES = ("edges", "attributes", "events", "topology", "known_rules")  # each may be several
 

@@ -19,9 +19,9 @@ from typing import NoReturn
 
 from cspm_spark.cli.arguments import parse
 from cspm_spark.cli.startup import spare_pandas
+from cspm_spark.dataflow.failures import explained
 from cspm_spark.errors import CspmError, InputError, redacted
-from cspm_spark.runtime.failures import explained
-from cspm_spark.runtime.progress import log
+from cspm_spark.progress import log
 
 _NO_MEMORY = (
     "this process ran out of memory. Raise its limit (on a cluster, spark.driver.memoryOverhead), "
@@ -58,7 +58,7 @@ def main(arguments: Sequence[str]) -> int:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("cspm: %(message)s"))
     level, status = log.level, 0
-    resumes = "; --resume goes on from the last checkpoint" * ("mine" in arguments[:1])
+    resumes = "; --resume goes on from the last checkpoint" if "mine" in arguments[:1] else ""
     log.addHandler(handler)
     try:
         flags = parse(arguments)

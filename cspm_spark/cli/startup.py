@@ -6,7 +6,7 @@ import subprocess
 import sys
 from contextlib import suppress
 
-from cspm_spark.runtime.machine import available_cores
+from cspm_spark.dataflow.machine import available_cores
 
 
 class _NoPandas:

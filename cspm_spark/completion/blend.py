@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Flags, Floats, Ints
+from cspm_spark.arrays.ragged import Rows
 from cspm_spark.completion import kernels
 from cspm_spark.completion.clues import PRIOR_USES, Clues
 from cspm_spark.completion.evidence import UNIT, Channel
-from cspm_spark.completion.methods import Block
-from cspm_spark.runtime.compiling import Flags, Floats, Ints
-from cspm_spark.runtime.ragged import Rows
+from cspm_spark.completion.methods import DenseScores
 
 SHORTLIST = 25  # values that the regression judges for a vertex; the rest keep their mean
 _PRIOR_SHARE = 0.05  # of a propagated estimate
@@ -31,7 +31,7 @@ class Blend:
     clues: Clues | None
     weights: Floats | None = None
 
-    def __call__(self, block: Block) -> Floats:
+    def __call__(self, block: DenseScores) -> Floats:
         """The estimated chance that the vertex holds the value."""
         assert self.weights is not None
         estimates = self._estimates(block, held_out=False)
@@ -44,7 +44,7 @@ class Blend:
         np.put_along_axis(scores, shortlist, chance, axis=1)
         return scores
 
-    def examples(self, block: Block) -> Examples:
+    def examples(self, block: DenseScores) -> Examples:
         """Known vertices, as they would look if neither the graph nor the model knew them."""
         estimates = self._estimates(block, held_out=True)
         shortlist, features = self._features(block, estimates, held_out=True)
@@ -52,8 +52,8 @@ class Blend:
 
     def fitted(self, examples: list[Examples], hops: int) -> "Blend":
         """Newton's method, from and regularised towards the plain mean of the estimates."""
-        estimates = min(hops, 3) + (self.together is not None)
-        start = np.eye(2 * (estimates + 5 + 2 * (self.clues is not None)))[0]
+        estimates = min(hops, 3) + (0 if self.together is None else 1)
+        start = np.eye(2 * (estimates + 5 + (0 if self.clues is None else 2)))[0]
         features = np.hstack(
             [np.empty((len(start), 0))] + [x.reshape(len(x), -1) for x, _ in examples]
         )
@@ -76,7 +76,7 @@ class Blend:
             weights = weights - step
         return replace(self, weights=weights.round(6))
 
-    def _estimates(self, block: Block, held_out: bool) -> list[Floats]:
+    def _estimates(self, block: DenseScores, held_out: bool) -> list[Floats]:
         """Each is a distribution over the values, smoothed towards the prior. That comes last."""
         weight, mass = block.nearest
         estimates = [(weight + UNIT * self.prior) / (mass + UNIT)]
@@ -89,7 +89,7 @@ class Blend:
             estimates.append(self._by_astars(block, self.together, held_out))
         return [*estimates, np.broadcast_to(self.prior, block.around.shape)]
 
-    def _by_astars(self, block: Block, together: Rows, held_out: bool) -> Floats:
+    def _by_astars(self, block: DenseScores, together: Rows, held_out: bool) -> Floats:
         """The mean of P(own value | value around), over the values near and far.
 
         The model has counted a held-out vertex, so that vertex's own counts are taken off.
@@ -110,7 +110,7 @@ class Blend:
         return estimate
 
     def _features(
-        self, block: Block, estimates: list[Floats], held_out: bool
+        self, block: DenseScores, estimates: list[Floats], held_out: bool
     ) -> tuple[Ints, list[Floats]]:
         """The shortlist, and the features of its values."""
         clues = self.clues(block, held_out) if self.clues else np.zeros((1, 1))

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.arrays.compiling import Flags, Floats, Ints
+from cspm_spark.arrays.ragged import Lists, Rows, offsets, transpose
 from cspm_spark.completion import kernels
-from cspm_spark.completion.methods import Block
-from cspm_spark.runtime.compiling import Flags, Floats, Ints
-from cspm_spark.runtime.ragged import Lists, Rows, offsets, transpose
+from cspm_spark.completion.methods import DenseScores
 
 PRIOR_USES = 10  # how many uses of a leaf value the prior counts for
 _RESOLUTION = 1 << 20
@@ -50,12 +50,12 @@ class Clues:
             (lifts(0), lifts(1)), share, transpose(cores, values), leaves, rows.combine_chunks()
         )
 
-    def _around(self, block: Block) -> Flags:
+    def _around(self, block: DenseScores) -> Flags:
         weight, _ = block.nearest
         around: Flags = weight > weight.sum(axis=1, keepdims=True) * self.usual
         return around
 
-    def __call__(self, block: Block, held_out: bool) -> Floats:
+    def __call__(self, block: DenseScores, held_out: bool) -> Floats:
         """For each value, the sum of the log lifts. A held-out vertex does not vouch for itself."""
         around = self._around(block).astype(np.float64)
         sums = kernels.weighted_sums(around, self.lifts[0])
@@ -63,7 +63,7 @@ class Clues:
             sums = np.where(block.own, kernels.weighted_sums(around, self.lifts[1]), sums)
         return sums / _RESOLUTION
 
-    def named(self, block: Block, vertices: Ints, values: Ints) -> pa.Table:
+    def named(self, block: DenseScores, vertices: Ints, values: Ints) -> pa.Table:
         row = kernels.nearest_findings(
             self._around(block), vertices, values, self.by_core, self.leaves
         )

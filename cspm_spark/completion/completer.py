@@ -6,6 +6,9 @@ from functools import cached_property, partial
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.arrays.compiling import Ints
+from cspm_spark.arrays.ragged import Lists, Rows
+from cspm_spark.arrays.ragged_arrow import to_rows, whole
 from cspm_spark.completion import methods
 from cspm_spark.completion.blend import Blend
 from cspm_spark.completion.clues import Clues
@@ -19,19 +22,16 @@ from cspm_spark.errors import InputError
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering
-from cspm_spark.runtime.compiling import Ints
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged import Lists, Rows
-from cspm_spark.runtime.ragged_arrow import to_rows, whole
-from cspm_spark.runtime.result_table import ResultTable
+from cspm_spark.progress import log
+from cspm_spark.results.result_table import ResultTable
 
 WITHOUT_ASTARS = "blend without a-stars"
 
 
-def refuse_edge_types(options: InputOptions, mend: str) -> None:
+def refuse_edge_types(options: InputOptions, advice: str) -> None:
     if options.edge_type_column or options.both_directions:
         raise InputError(
-            f"completion cannot use edge types; {mend} without --edge-type-column and "
+            f"completion cannot use edge types; {advice} without --edge-type-column and "
             "--both-directions. --edges-where can still choose the edges of some types"
         )
 

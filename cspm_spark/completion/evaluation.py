@@ -11,27 +11,27 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arguments import Coresets, EngineName, check_count
+from cspm_spark.arrays.compiling import Flags
+from cspm_spark.arrays.hashing import id_draws
+from cspm_spark.arrays.ragged_arrow import whole
 from cspm_spark.completion.completer import WITHOUT_ASTARS, Completer, refuse_edge_types
 from cspm_spark.completion.targets import Targets
+from cspm_spark.dataflow.session import SparkSession
+from cspm_spark.dataflow.spark_partitions import frame_of
 from cspm_spark.engines.engine import start_network
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError
-from cspm_spark.inputs.door import Input, open_graph
 from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.inputs.opening import Input, open_graph
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.mining.job import mine_graph
 from cspm_spark.mining.settings import Settings
 from cspm_spark.model import display
 from cspm_spark.model.numbering import loading_for
-from cspm_spark.runtime.choices import Coresets, EngineName, check_count
-from cspm_spark.runtime.compiling import Flags
-from cspm_spark.runtime.lottery import lottery
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged_arrow import whole
-from cspm_spark.runtime.result import Result, delivery
-from cspm_spark.runtime.result_table import ResultTable
-from cspm_spark.runtime.session import SparkSession
-from cspm_spark.runtime.spark_pieces import frame_of
+from cspm_spark.progress import log
+from cspm_spark.results.result import Result, delivery
+from cspm_spark.results.result_table import ResultTable
 
 # The paper's protocol. The tenth in between is for validation.
 KNOWN_BELOW, TESTED_FROM = 0.4, 0.5
@@ -54,11 +54,11 @@ class Split:
     validating: bool = False  # test the part on which settings may be chosen
 
     def known(self, ids: pa.Array) -> Flags:
-        return lottery(ids, self.seed) < KNOWN_BELOW
+        return id_draws(ids, self.seed) < KNOWN_BELOW
 
     def tested(self, share: float, rows: pa.Table) -> pa.Table:
         rows = rows.drop_null()
-        draw = lottery(whole(rows["id"]), self.seed)
+        draw = id_draws(whole(rows["id"]), self.seed)
         first, stop = (KNOWN_BELOW, TESTED_FROM) if self.validating else (TESTED_FROM, 1)
         return rows.filter((draw >= first) & (draw < min(first + share, stop)))
 
@@ -133,10 +133,10 @@ def guesses(
 
 
 def _truth(graph: Graph, split: Split, share: float) -> pa.Table:
-    pieces = graph.hidden.map(partial(split.tested, share)).collect()
-    if not sum(map(len, pieces)):
+    partitions = graph.hidden.map(partial(split.tested, share)).collect()
+    if not sum(map(len, partitions)):
         raise InputError("too few vertices have attributes to hide some; give a larger graph")
-    return pa.concat_tables(pieces).group_by(["id", "value"], use_threads=False).aggregate([])
+    return pa.concat_tables(partitions).group_by(["id", "value"], use_threads=False).aggregate([])
 
 
 def metrics(found: pa.Table, truth: pa.Table, k: int) -> dict[str, Any]:

@@ -13,14 +13,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.arrays.compiling import Flags, Floats, Ints
+from cspm_spark.arrays.hashing import id_draws
+from cspm_spark.arrays.ragged import Lists, Rows, offsets
+from cspm_spark.arrays.ragged_arrow import to_lists, whole
 from cspm_spark.completion.kernels import heaviest
+from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.engines.census import Counts
 from cspm_spark.engines.network import Network, state
-from cspm_spark.runtime.compiling import Flags, Floats, Ints
-from cspm_spark.runtime.lottery import lottery
-from cspm_spark.runtime.pieces import Frame
-from cspm_spark.runtime.ragged import Lists, Rows, offsets
-from cspm_spark.runtime.ragged_arrow import to_lists, whole
 
 UNIT = 1 << 28  # the weight of one known vertex, which it shares out among its values
 KEPT_VALUES = 100  # of a message that is passed on
@@ -86,7 +86,7 @@ class Plan:
 
     def fold(self, ids: pa.Array) -> Ints:
         """From 1; 0 for a vertex that is never held out."""
-        fold = (lottery(ids, _CALIBRATION) / self.fold_share).astype(np.int64) + 1
+        fold = (id_draws(ids, _CALIBRATION) / self.fold_share).astype(np.int64) + 1
         return np.where(fold <= self.folds, fold, 0)
 
     def entries(self, rows: Rows) -> Entries:

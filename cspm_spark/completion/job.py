@@ -8,19 +8,19 @@ from typing import Any
 
 import pyarrow.compute as pc
 
+from cspm_spark.arguments import EngineName, MethodName, check_choice, check_count
 from cspm_spark.completion.completer import Completer, refuse_edge_types
 from cspm_spark.completion.reading import as_table, read_scores, read_vertices
 from cspm_spark.completion.targets import Targets
+from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.engine import start_network
 from cspm_spark.engines.placement import Placement
-from cspm_spark.inputs.door import open_as_mined
+from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model.manifest import require_code_table
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import loading_for
-from cspm_spark.runtime.choices import EngineName, MethodName, check_choice, check_count
-from cspm_spark.runtime.result import Result, delivery
-from cspm_spark.runtime.session import SparkSession
+from cspm_spark.results.result import Result, delivery
 
 
 def complete(
@@ -86,7 +86,7 @@ def _headline(summary: dict[str, Any]) -> str:
         return (
             "Nothing to complete. Choose vertices that lack some value, with --ids or --vertices."
         )
-    how = summary["method"] + " and the baseline" * summary["fused"]
+    how = summary["method"] + (" and the baseline" if summary["fused"] else "")
     return (
         f"{summary['rows']:,} values for {summary['vertices']:,} vertices, by {how}; "
         f"an a-star supports {summary['rows_with_astar']:,} of them"

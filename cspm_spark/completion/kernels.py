@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cspm_spark.runtime.compiling import Flags, Floats, Ints, kernel
-from cspm_spark.runtime.ragged import Lists, Rows
+from cspm_spark.arrays.compiling import Flags, Floats, Ints, kernel
+from cspm_spark.arrays.ragged import Lists, Rows
 
 
 class AStars(NamedTuple):

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.arrays.compiling import Ints
+from cspm_spark.arrays.ragged import Lists, Rows, offsets, sum_rows, transpose
 from cspm_spark.completion.clues import Clues
 from cspm_spark.completion.kernels import AStars
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering
 from cspm_spark.model.schemas import FINDINGS, SCHEMAS
-from cspm_spark.runtime.compiling import Ints
-from cspm_spark.runtime.ragged import Lists, Rows, offsets, sum_rows, transpose
 
 # An a-star is named beside a prediction only with this much behind it.
 LEAST_EVIDENCE_BITS, LEAST_FREQUENCY = 5, 2

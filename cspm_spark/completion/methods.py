@@ -7,17 +7,17 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.arrays.compiling import Flags, Floats, Ints
+from cspm_spark.arrays.ragged import Rows
 from cspm_spark.completion import kernels
 from cspm_spark.completion.evidence import Channel, Plan
 from cspm_spark.completion.kernels import AStars
-from cspm_spark.runtime.compiling import Flags, Floats, Ints
-from cspm_spark.runtime.ragged import Rows
 
 _BLOCK_CELLS = 200_000
 _GIVEN = 1 << 32  # marks a baseline's score, whose own bits are those of a 32-bit float
 
 
-class Block:
+class DenseScores:
     """Some vertices' evidence. Only here is anything dense in vertices x values."""
 
     def __init__(self, plan: Plan, ids: pa.Array, facts: Rows) -> None:
@@ -40,31 +40,31 @@ class Block:
         return self.nearest[0] > 0
 
 
-def blocks(plan: Plan, ids: pa.Array, facts: Rows) -> Iterator[Block]:
+def blocks(plan: Plan, ids: pa.Array, facts: Rows) -> Iterator[DenseScores]:
     size = _BLOCK_CELLS // plan.values + 1
     for first in range(0, len(ids), size):
         stop = min(first + size, len(ids))
-        yield Block(plan, ids[first:stop], facts.section(first, stop))
+        yield DenseScores(plan, ids[first:stop], facts.section(first, stop))
 
 
-Method = Callable[[Block], Floats]
+Method = Callable[[DenseScores], Floats]
 
 
 @dataclass(frozen=True)
 class Popularity:
     share: Floats  # of the known vertices
 
-    def __call__(self, block: Block) -> Floats:
+    def __call__(self, block: DenseScores) -> Floats:
         return np.tile(self.share, (len(block.ids), 1))
 
 
-def neighbours(block: Block) -> Floats:
+def neighbours(block: DenseScores) -> Floats:
     """NeighAggre: the share of the known neighbours that hold each value."""
     holders, known = block.channel(Channel.COUNT)
     return holders / np.maximum(known, 1)
 
 
-def neighbours_as_baseline(block: Block) -> Floats:
+def neighbours_as_baseline(block: DenseScores) -> Floats:
     """`neighbours`, normalised as a baseline would be."""
     return _scaled(neighbours(block), np.zeros(1))
 
@@ -73,7 +73,7 @@ def neighbours_as_baseline(block: Block) -> Floats:
 class Algorithm5:
     astars: AStars
 
-    def __call__(self, block: Block) -> Floats:
+    def __call__(self, block: DenseScores) -> Floats:
         scores = kernels.astar_scores(block.around, self.astars)
         # A value without a line ranks below all others, but can still be an answer.
         lowest = scores.min(axis=1, keepdims=True, initial=0, where=np.isfinite(scores))
@@ -90,7 +90,7 @@ def is_repeated(tally: Ints) -> Flags:
     return tally >= 2 * _GIVEN
 
 
-def baseline_scores(block: Block) -> Floats:
+def baseline_scores(block: DenseScores) -> Floats:
     """From 0 to 1. A value that is not listed counts as 0, or as the lowest score if negative."""
     tally = block.channel(Channel.BASELINE)[0].astype(np.int64)
     scores = tally.astype(np.uint32).view(np.float32).astype(np.float64)

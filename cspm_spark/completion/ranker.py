@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.arrays.compiling import Floats
+from cspm_spark.arrays.ragged_arrow import to_rows, whole
 from cspm_spark.completion import kernels, methods
 from cspm_spark.completion.clues import Clues
 from cspm_spark.completion.evidence import Channel, Plan
 from cspm_spark.completion.knowledge import Support
-from cspm_spark.completion.methods import Block, Method
+from cspm_spark.completion.methods import DenseScores, Method
 from cspm_spark.model.schemas import VALUE_SET
-from cspm_spark.runtime.compiling import Floats
-from cspm_spark.runtime.ragged_arrow import to_rows, whole
 
 COLUMNS = {
     "value": pa.string(),
@@ -45,7 +45,7 @@ class Ranker:
         ranked = [self.schema.empty_table(), *map(self._ranked, blocks)]
         return pa.concat_tables(ranked).combine_chunks()
 
-    def _ranked(self, block: Block) -> pa.Table:
+    def _ranked(self, block: DenseScores) -> pa.Table:
         scores, ties = self.method(block), self.popularity[None]
         if self.fuse_with:
             scores, ties = methods.fused(scores, self.fuse_with(block)), scores

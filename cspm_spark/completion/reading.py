@@ -9,16 +9,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs import names
-from cspm_spark.inputs.formats.in_memory import ArrowSource, is_from
-from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.meaning.ids import examine_ids
 from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.readers.in_memory import ArrowSource, is_from
+from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import composed, spell
-from cspm_spark.runtime.pieces import Frame
-from cspm_spark.runtime.ragged_arrow import whole
 
 
 def as_table(vertices: Any) -> Any:

@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.ragged_arrow import as_ids, to_rows, whole
 from cspm_spark.completion import methods
 from cspm_spark.completion.evidence import Channel, Entries, Plan
+from cspm_spark.dataflow.partitions import Frame, union_over
 from cspm_spark.engines.network import state
 from cspm_spark.errors import InputError, listed
-from cspm_spark.runtime.pieces import Frame, union_over
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged_arrow import as_ids, to_rows, whole
+from cspm_spark.progress import log
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.compiling import Ints
 from cspm_spark.errors import InputError, listed
-from cspm_spark.runtime.compiling import Ints
-from cspm_spark.runtime.progress import log
+from cspm_spark.progress import log
 
 # The work of a round grows with the square of a cover, and the lines with the square of the values.
 MAX_VALUES = 50_000
@@ -47,13 +47,13 @@ class Counts:
 
     def summary(self) -> str:
         sizes = ("edge_rows", "edges", "attribute_rows", "values", "vertices")
-        dirt = (
+        dropped = (
             f"{name.replace('_', ' ')}: {n:,}"
             for name, n in asdict(self).items()
             if n and name not in sizes
         )
         return "; ".join(
-            [f"{self.vertices:,} vertices, {self.edges:,} edges, {self.values:,} values", *dirt]
+            [f"{self.vertices:,} vertices, {self.edges:,} edges, {self.values:,} values", *dropped]
         )
 
 
@@ -64,7 +64,7 @@ class Vocabulary:
     seen: int  # how many values the graph has, rare ones included
 
 
-class Tally(NamedTuple):
+class TableCounts(NamedTuple):
     """What is counted of one table, or of a part of it."""
 
     rows: int = 0
@@ -74,16 +74,16 @@ class Tally(NamedTuple):
     vertices: int = 0
     lowest_id: Any = None
 
-    def plus(self, other: "Tally") -> "Tally":
+    def plus(self, other: "TableCounts") -> "TableCounts":
         ids = [tally.lowest_id for tally in (self, other) if tally.lowest_id is not None]
-        return Tally._make([*map(add, self[:-1], other[:-1]), min(ids, default=None)])
+        return TableCounts._make([*map(add, self[:-1], other[:-1]), min(ids, default=None)])
 
 
 class Census(NamedTuple):
     """Of some vertices. It adds up over any split of them."""
 
-    edges: Tally = Tally()
-    attributes: Tally = Tally()
+    edges: TableCounts = TableCounts()
+    attributes: TableCounts = TableCounts()
     mutual_arcs: int = 0
     in_both: int = 0
     by_type: Any = 0  # for each, its distinct arcs and the mutual ones among them
@@ -221,12 +221,12 @@ def cover_too_large(
 
 
 def _blame(rarest: list[str], min_frequency: int) -> str:
-    mend = f"drop rare values with --min-frequency {2 * min_frequency} or more"
+    advice = f"drop rare values with --min-frequency {2 * min_frequency} or more"
     prefix, n = Counter(value[: value.find("=") + 1] for value in rarest).most_common(1)[0]
     examples = listed([value for value in rarest if value.startswith(prefix)][:3])
     if prefix and n > len(rarest) / 4:
         return (
             f"many come from {prefix[:-1]!r}, such as {examples}. "
-            f"Leave it out with --exclude-columns, or {mend}"
+            f"Leave it out with --exclude-columns, or {advice}"
         )
-    return f"among the rarest are {listed(rarest[:3])}; {mend}"
+    return f"among the rarest are {listed(rarest[:3])}; {advice}"

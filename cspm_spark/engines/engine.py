@@ -7,6 +7,9 @@ from typing import NamedTuple, Self, TypeVar
 
 import pyarrow as pa
 
+from cspm_spark.arrays.ragged import Lists
+from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
+from cspm_spark.dataflow.session import Caches, count_slots, setting
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs, Shard, Vertices, open_shard
 from cspm_spark.engines.linking import Loading, link_whole
@@ -23,10 +26,7 @@ from cspm_spark.engines.spark import shards as spark
 from cspm_spark.engines.spark.network import SparkNetwork
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.meaning.remarks import remark_on
-from cspm_spark.runtime.pieces import LocalPieces, Pieces
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged import Lists
-from cspm_spark.runtime.session import Caches, count_slots, setting
+from cspm_spark.progress import log
 
 S = TypeVar("S")
 _ADAPTIVE = "spark.sql.adaptive.enabled"
@@ -82,11 +82,11 @@ class GraphEngine:
             self._opened(), self.plan.shards, parallelism, self._caches, moment, self._yields
         )
 
-    def _opened(self) -> Pieces[Shard]:
+    def _opened(self) -> Partitions[Shard]:
         if self._shards is None:
             first = self._neighbourhoods.map(partial(_vertices, self._coresets))
             if self.plan.threads:
-                self._shards = local.LocalShards(LocalPieces(first.collect("fetch the shards")))
+                self._shards = local.LocalShards(LocalPartitions(first.collect("fetch the shards")))
             elif self._searching:
                 self._shards = spark.SparkShards(first, self._caches)
             else:
@@ -116,10 +116,10 @@ class GraphEngine:
 
     def derived(self, step: Callable[[Neighbourhoods], S]) -> Shards[S]:
         """Other shards, made once from the neighbourhoods."""
-        pieces = self._neighbourhoods.map(step).kept(self._caches, in_memory=True)
-        return Shards(pieces, self.plan.shards, self.plan.tasks, self._caches)
+        partitions = self._neighbourhoods.map(step).kept(self._caches, in_memory=True)
+        return Shards(partitions, self.plan.shards, self.plan.tasks, self._caches)
 
-    def encoded(self) -> Pieces[Encoded]:
+    def encoded(self) -> Partitions[Encoded]:
         """All vertices with attributes, as they now stand."""
         return self._neighbourhoods.map(partial(_encoded, self._coresets, Pairs.join(self._rounds)))
 
@@ -132,12 +132,14 @@ class GraphEngine:
         self._ending.close()
 
 
-def linked_shares(graph: Graph, loading: Loading, caches: Caches) -> spark_build.Shares:
+def linked_partitions(
+    graph: Graph, loading: Loading, caches: Caches
+) -> spark_build.LinkedPartitions:
     """The graph with its arcs."""
     if graph.spark:
-        return spark_build.share_out(graph, loading, count_slots(graph.spark), caches)
+        return spark_build.partition_graph(graph, loading, count_slots(graph.spark), caches)
     linked = link_whole(graph, loading)
-    return spark_build.Shares(LocalPieces([linked]), ONE_OWNER, linked.vocabulary)
+    return spark_build.LinkedPartitions(LocalPartitions([linked]), ONE_OWNER, linked.vocabulary)
 
 
 def start_network(graph: Graph, loading: Loading) -> Network:

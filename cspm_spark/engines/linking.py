@@ -1,7 +1,7 @@
 """From tidy rows to numbered vertices, their values and their arcs.
 
 The local engine links the whole graph at once. On Spark, each task links the rows that touch
-its own share of the vertices.
+its own partition of the vertices.
 """
 
 from collections.abc import Callable
@@ -12,14 +12,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.engines.census import Census, Frequent, Tally, Vocabulary, make_vocabulary
+from cspm_spark.arrays.compiling import Flags, Ids
+from cspm_spark.arrays.ragged import Lists, transpose
+from cspm_spark.engines.census import Census, Frequent, TableCounts, Vocabulary, make_vocabulary
 from cspm_spark.engines.kernels.arcs import Arcs, Numbers, distinct_by_owner, number_keys, one_way
 from cspm_spark.engines.placement import Placement
 from cspm_spark.inputs.meaning.edge_types import Kind
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.spelling import composed
-from cspm_spark.runtime.compiling import Flags, Ids
-from cspm_spark.runtime.ragged import Lists, transpose
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Loading:
     known: pa.Array | None = None  # a model's values, which are kept however rare or absent
     tallies: bool = False  # also count how many neighbours hold each value, as findings need
     sample: bool = False  # also draw a sample of the arcs, as the mixing table needs
-    searching: bool = True  # whether the shards get many questions, or any merge
+    searching: bool = True  # whether the shards get many queries, or any merge
 
     def frequent(self, rows: pa.Table) -> Frequent:
         return Frequent.among(rows, self.min_frequency, self.known)
@@ -131,7 +131,7 @@ def link(
     vocabulary: Vocabulary | None = None,
     owns: Callable[[pa.Array], Flags] | None = None,
 ) -> Linked:
-    """For a share of a graph, give the vocabulary of the whole, and which ids are the share's."""
+    """For one partition, give the vocabulary of the whole graph, and which ids it owns."""
     holders, cells = _columns(attributes, "id", "value")
     ids, (holder, src, dst) = _number(holders, *_columns(edges, "src", "dst"), kind=id_type)
     own = np.ones(len(ids), np.bool_) if owns is None else owns(ids)
@@ -140,7 +140,7 @@ def link(
     vocabulary = vocabulary or loading.vocabulary(loading.frequent(found.frequencies()))
     held = found.in_terms_of(vocabulary.values)
     holds = held.lengths() > 0
-    attribute_tally = Tally(
+    attribute_tally = TableCounts(
         rows=sum(map(len, attributes)),
         with_id=sum(len(table) - table["id"].null_count for table in attributes),
         usable=len(holder),
@@ -149,7 +149,7 @@ def link(
         lowest_id=pc.min(ids.filter(holds)).as_py(),
     )
 
-    # An edge is counted with its source, though its target's share has it too.
+    # An edge is counted with its source, though its target's partition has it too.
     without_id = sum(map(len, edges)) - len(src)
     with_id = len(src) if owns is None else int(np.count_nonzero(own[src]))
     proper = src != dst
@@ -174,7 +174,7 @@ def link(
             Ways(Arcs(outgoing, none), Arcs(none, incoming)) if directed else Ways(both, both)
         )
     distinct, mutual_arcs = by_type.sum(axis=0).tolist()
-    edge_tally = Tally(
+    edge_tally = TableCounts(
         rows=with_id + without_id,
         with_id=with_id,
         usable=with_id - loops,

@@ -8,6 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.arrays.compiling import Ids, Ints
+from cspm_spark.arrays.hashing import as_numbers, id_hashes
+from cspm_spark.arrays.ragged import Lists, even_cuts, offsets
+from cspm_spark.dataflow.partitions import Mail, Partitions
 from cspm_spark.engines import census
 from cspm_spark.engines.census import Census, Vocabulary
 from cspm_spark.engines.kernels.arcs import Arcs, count_values
@@ -18,12 +22,8 @@ from cspm_spark.engines.sampling import ArcSample, Ends, Sampling
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.meaning.edge_types import Kind
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.runtime.compiling import Ids, Ints
-from cspm_spark.runtime.lottery import as_numbers, tickets
-from cspm_spark.runtime.pieces import Mail, Pieces
-from cspm_spark.runtime.ragged import Lists, even_cuts, offsets
 
-_ENTRIES_PER_RUN, _SAMPLED_PER_RUN = 2_000_000, 64
+_ENTRIES_PER_RANGE, _SAMPLED_PER_RANGE = 2_000_000, 64
 
 
 class Seen(NamedTuple):
@@ -85,7 +85,7 @@ class Neighbourhoods(NamedTuple):
 
 
 class Built(NamedTuple):
-    pieces: Pieces[list[Neighbourhoods]]
+    partitions: Partitions[list[Neighbourhoods]]
     entries: int  # of all first covers together
     vocabulary: Vocabulary
     census: Census
@@ -117,7 +117,7 @@ class Gathering(NamedTuple):
 
     def ends(self, ids: pa.Array, held: Lists) -> Ends:
         """Only a sample needs tickets."""
-        return Ends(tickets(ids) if self.sampling else np.empty(0, np.int64), held)
+        return Ends(id_hashes(ids) if self.sampling else np.empty(0, np.int64), held)
 
     def __call__(
         self, ids: pa.Array, held: Lists, neighbours: list[Lists], theirs: Ends
@@ -140,22 +140,22 @@ class Gathering(NamedTuple):
         return found, [self.sampling.draw(own, neighbours[n], theirs) for _, n in outgoing]
 
 
-def runs(degree: Ints, held: Lists) -> list[slice]:
-    """Runs of vertices that are gathered at once, so that a refusal comes before memory ends."""
+def row_ranges(degree: Ints, held: Lists) -> list[slice]:
+    """Ranges of vertices that are gathered at once, so that a refusal comes before memory ends."""
     start = offsets(degree)
     entries = int(start[-1]) * len(held.item) // max(len(held.start) - 1, 1)
-    cuts = even_cuts(start, entries // _ENTRIES_PER_RUN + 1).tolist()
+    cuts = even_cuts(start, entries // _ENTRIES_PER_RANGE + 1).tolist()
     return [slice(*bounds) for bounds in pairwise(cuts)]
 
 
 def work_in(parts: Sequence[Neighbourhoods]) -> list[Work]:
-    return [Work.among(part.ids, part.cover_sizes() + 1, _SAMPLED_PER_RUN) for part in parts]
+    return [Work.among(part.ids, part.cover_sizes() + 1, _SAMPLED_PER_RANGE) for part in parts]
 
 
-def deal(built: Built, shards: int, tasks: int) -> Pieces[Neighbourhoods]:
+def deal(built: Built, shards: int, tasks: int) -> Partitions[Neighbourhoods]:
     """Spread the cover entries evenly over so many shards. On Spark, a task has several."""
     owners = Owners.of_equal(built.work, shards)
-    return built.pieces.map(partial(_dealt, owners)).shuffle(tasks, _as_shard)
+    return built.partitions.map(partial(_dealt, owners)).shuffle(tasks, _as_shard)
 
 
 def _dealt(owners: Owners, parts: list[Neighbourhoods]) -> Mail[Neighbourhoods]:

@@ -11,16 +11,16 @@ from typing import Protocol
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.arrays.ragged import Lists, Rows, even_cuts, offsets, sum_rows
+from cspm_spark.arrays.ragged_arrow import from_lists, from_rows
+from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.engines.census import Counts, Vocabulary
 from cspm_spark.engines.kernels.arcs import neighbours
 from cspm_spark.engines.linking import Linked
-from cspm_spark.runtime.pieces import Frame
-from cspm_spark.runtime.ragged import Lists, Rows, even_cuts, offsets, sum_rows
-from cspm_spark.runtime.ragged_arrow import from_lists, from_rows
 
 Update = Callable[[pa.Array, Rows], tuple[Rows, Rows]]  # ids and sums to facts and messages
 
-ENTRIES_PER_PIECE = 1_000_000
+ENTRIES_PER_PARTITION = 1_000_000
 
 
 class Network(Protocol):
@@ -51,7 +51,7 @@ def updated(
 ) -> list[pa.Table]:
     """`sources` lists the rows that each vertex adds up."""
     start = offsets(np.minimum(sources.sums(np.diff(rows.start)), width))
-    cuts = even_cuts(start, int(start[-1]) // ENTRIES_PER_PIECE + 1).tolist()
+    cuts = even_cuts(start, int(start[-1]) // ENTRIES_PER_PARTITION + 1).tolist()
     return [
         state(ids[a:b], *update(ids[a:b], sum_rows(sources.section(a, b), rows, width)))
         for a, b in pairwise(cuts)

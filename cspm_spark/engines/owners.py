@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.runtime.compiling import Floats, Ids, Ints
-from cspm_spark.runtime.lottery import as_numbers
-from cspm_spark.runtime.ragged import Lists, offsets, transpose
+from cspm_spark.arrays.compiling import Floats, Ids, Ints
+from cspm_spark.arrays.hashing import as_numbers
+from cspm_spark.arrays.ragged import Lists, offsets, transpose
 
 
 class Work(NamedTuple):

@@ -1,4 +1,4 @@
-"""All that a search knows of an engine: it asks questions of shards, and merges."""
+"""All that a search knows of an engine: it asks queries of shards, and merges."""
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
@@ -9,21 +9,21 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Ids, Ints
+from cspm_spark.arrays.ragged import Lists, Rows, even_cuts, offsets, stack, sum_rows, transpose
+from cspm_spark.dataflow.machine import task_count
+from cspm_spark.dataflow.partitions import LocalPartitions, Mail, Partitions
+from cspm_spark.dataflow.session import Caches
 from cspm_spark.engines.census import Counts
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs, Shard
-from cspm_spark.runtime.compiling import Ids, Ints
-from cspm_spark.runtime.machine import task_count
-from cspm_spark.runtime.pieces import LocalPieces, Mail, Pieces
-from cspm_spark.runtime.ragged import Lists, Rows, even_cuts, offsets, stack, sum_rows, transpose
-from cspm_spark.runtime.session import Caches
 
 S = TypeVar("S")
 T = TypeVar("T")
 
-# Work that might give a task or a thread more counts than this is split into several questions.
-COUNTS_PER_QUESTION = 24_000_000
-_COUNTS_PER_RUN = 1_000_000
+# Work that might give a task or a thread more counts than this is split into several queries.
+COUNTS_PER_QUERY = 24_000_000
+_COUNTS_PER_RANGE = 1_000_000
 # So few counts reach the driver sooner than a shuffle would add them up.
 COUNTS_ON_DRIVER = 8_000_000
 _CAUTION, _LEAST_YIELD = 1.5, 1 / 8
@@ -37,17 +37,17 @@ class Shards(Generic[S]):
     a kernel that is pickled itself is compiled again in every task.
     """
 
-    pieces: Pieces[S]
+    partitions: Partitions[S]
     number: int
     parallelism: int  # how many threads or tasks draw answers
     caches: Caches
     moment: str = ""  # for the names of Spark's jobs
-    # By question: how many counts the shards last gave for each that was guessed.
+    # By query: how many counts the shards last gave for each that was guessed.
     yields: dict[str, float] = field(default_factory=dict)
 
     @property
     def are_here(self) -> bool:
-        return isinstance(self.pieces, LocalPieces)
+        return isinstance(self.partitions, LocalPartitions)
 
     def ask(
         self,
@@ -57,14 +57,16 @@ class Shards(Generic[S]):
         sizes: Ints | Ids,
         answer: Callable[[slice, Rows], T],
     ) -> list[T]:
-        """Count rows on every shard, add them up, and draw an answer from each run of rows.
+        """Count rows on every shard, add them up, and draw an answer from each range of rows.
 
         Keys are below `width`, and `sizes` guesses at each row's length, summed over the shards.
         """
-        runs = self.runs(sizes)
-        return self.gather(label, count, width, runs, partial(_of_run, answer, runs), sizes.sum())
+        row_ranges = self.row_ranges(sizes)
+        return self.gather(
+            label, count, width, row_ranges, partial(_of_range, answer, row_ranges), sizes.sum()
+        )
 
-    def runs(self, sizes: Ints | Ids, counts: int = _COUNTS_PER_RUN) -> list[slice]:
+    def row_ranges(self, sizes: Ints | Ids, counts: int = _COUNTS_PER_RANGE) -> list[slice]:
         start = offsets(sizes)
         cuts = even_cuts(start, task_count(int(start[-1]), counts, self.parallelism))
         return [slice(*bounds) for bounds in pairwise(cuts.tolist())]
@@ -73,33 +75,35 @@ class Shards(Generic[S]):
         self,
         count: Callable[[S], Rows],
         width: int,
-        runs: Sequence[slice | Ints],
+        row_ranges: Sequence[slice | Ints],
         answer: Callable[[int, Rows], T],
-    ) -> Pieces[T]:
-        """One for each run of rows, from its number and its sums. Runs may overlap."""
-        mail = self._mail(count, runs)
-        return mail.shuffle(min(len(runs), self.parallelism), partial(_answer, answer, width))
+    ) -> Partitions[T]:
+        """One for each range of rows, from its number and its sums. Ranges may overlap."""
+        mail = self._mail(count, row_ranges)
+        return mail.shuffle(min(len(row_ranges), self.parallelism), partial(_answer, answer, width))
 
-    def _mail(self, count: Callable[[S], Rows], runs: Sequence[slice | Ints]) -> Pieces[Any]:
-        return self.pieces.map(count).map(partial(_by_run, runs))
+    def _mail(
+        self, count: Callable[[S], Rows], row_ranges: Sequence[slice | Ints]
+    ) -> Partitions[Any]:
+        return self.partitions.map(count).map(partial(_by_range, row_ranges))
 
     def gather(
         self,
         label: str,
         count: Callable[[S], Rows],
         width: int,
-        runs: Sequence[slice | Ints],
+        row_ranges: Sequence[slice | Ints],
         answer: Callable[[int, Rows], T],
         counts: int,
     ) -> list[T]:
         """The `answers`, in order. `counts` guesses how many the shards give in all."""
-        if not runs:
+        if not row_ranges:
             return []
         name, receive = f"count {label}{self.moment}", partial(_numbered, answer, width)
-        mail = self._mail(count, runs)
+        mail = self._mail(count, row_ranges)
         if self.are_few(label, counts):
-            mail = LocalPieces(mail.collect(name))
-        found = mail.shuffle(min(len(runs), self.parallelism), receive)
+            mail = LocalPartitions(mail.collect(name))
+        found = mail.shuffle(min(len(row_ranges), self.parallelism), receive)
         _, given, answers = zip(*sorted(found.collect(name)), strict=True)
         self.yields[label] = sum(given) / max(counts, 1)
         return list(answers)
@@ -110,21 +114,21 @@ class Shards(Generic[S]):
     def _expected(self, label: str, counts: int) -> int:
         return int(counts * np.clip(_CAUTION * self.yields.get(label, 1), _LEAST_YIELD, 1))
 
-    def portions(self, label: str, sizes: Ints) -> Iterator[slice]:
-        """Runs of rows that are each few enough for one question."""
+    def batches(self, label: str, sizes: Ints) -> Iterator[slice]:
+        """Ranges of rows that are each few enough for one query."""
         start = offsets(sizes)
         counts = self._expected(label, start[-1])
-        cuts = even_cuts(start, counts // (COUNTS_PER_QUESTION * self.parallelism) + 1)
+        cuts = even_cuts(start, counts // (COUNTS_PER_QUERY * self.parallelism) + 1)
         return (slice(*bounds) for bounds in pairwise(cuts.tolist()))
 
     def sums(self, label: str, count: Callable[[S], Rows], width: int) -> Rows:
         """The rows that all shards count, added up in this process."""
-        parts = self.pieces.map(count).map(_Filled.of).collect(f"count {label}{self.moment}")
+        parts = self.partitions.map(count).map(_Filled.of).collect(f"count {label}{self.moment}")
         return _added(parts, width)
 
     def total(self, label: str, count: Callable[[S], Ints | Ids]) -> Ints:
         """The sum of one array from each shard."""
-        total: Ints | None = self.pieces.map(count).fold(
+        total: Ints | None = self.partitions.map(count).fold(
             f"count {label}{self.moment}", lambda counts: counts.astype(np.int64), operator.add
         )
         assert total is not None
@@ -152,8 +156,10 @@ def _added(parts: list[_Filled], width: int) -> Rows:
     return sum_rows(sources, rows, width)
 
 
-def _by_run(runs: Sequence[slice | Ints], rows: Rows) -> Mail[_Filled]:
-    parts = (rows.section(r.start, r.stop) if isinstance(r, slice) else rows.take(r) for r in runs)
+def _by_range(row_ranges: Sequence[slice | Ints], rows: Rows) -> Mail[_Filled]:
+    parts = (
+        rows.section(r.start, r.stop) if isinstance(r, slice) else rows.take(r) for r in row_ranges
+    )
     return list(enumerate(map(_Filled.of, parts)))
 
 
@@ -161,8 +167,10 @@ def _answer(answer: Callable[[int, Rows], T], width: int, number: int, parts: li
     return answer(number, _added(parts, width))
 
 
-def _of_run(answer: Callable[[slice, Rows], T], runs: list[slice], number: int, sums: Rows) -> T:
-    return answer(runs[number], sums)
+def _of_range(
+    answer: Callable[[slice, Rows], T], row_ranges: list[slice], number: int, sums: Rows
+) -> T:
+    return answer(row_ranges[number], sums)
 
 
 def _numbered(

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cspm_spark.runtime.compiling import Flags, Floats, Ids, Ints, kernel
-from cspm_spark.runtime.lottery import pair_draw
-from cspm_spark.runtime.ragged import Lists
+from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
+from cspm_spark.arrays.hashing import pair_draw
+from cspm_spark.arrays.ragged import Lists
 
 # One part of the sample is spread over all vertices, and one is reserved for each value, so that
 # rare values are seen too. Neither part has more than MOST_ARCS, over all types of edge together.
@@ -31,8 +31,8 @@ class Ends(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence["Ends"]) -> "Ends":
-        tickets, held = zip(*parts, strict=True)
-        return Ends(np.concatenate(tickets), Lists.join(held))
+        id_hashes, held = zip(*parts, strict=True)
+        return Ends(np.concatenate(id_hashes), Lists.join(held))
 
 
 class ArcSample(NamedTuple):

@@ -6,7 +6,7 @@ It says which vertices hold a core. Without a rule, each stratum has one rate fo
 import math
 from typing import NamedTuple
 
-from cspm_spark.runtime.compiling import Ints, helper, kernel
+from cspm_spark.arrays.compiling import Ints, helper, kernel
 
 
 class Crossing(NamedTuple):

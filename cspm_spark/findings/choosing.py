@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel
+from cspm_spark.arrays.ragged import Rows
 from cspm_spark.findings.bits import Crossing, cost, saving
 from cspm_spark.findings.counting import Margins
-from cspm_spark.runtime.compiling import Floats, Ids, Ints, helper, kernel
-from cspm_spark.runtime.ragged import Rows
 
 # These bound the work and the length of a line. None is a threshold of strength.
 CANDIDATES, BEAM, MOST_LEAVES, MOST_RULES = 12, 3, 6, 8
@@ -36,7 +36,7 @@ def _offer(scores: Floats, names: Ints, score: float, name: int) -> None:
             name, names[place] = names[place], name
 
 
-class _Patterns(NamedTuple):
+class _PatternTable(NamedTuple):
     """One core's counts, less the vertices that its rules have matched so far."""
 
     pattern: Ints
@@ -53,7 +53,7 @@ def rules(counts: Rows, asked: Ids, sizes: Ints, margins: Margins, values: int) 
     out, found = Rules(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)), 0
     for row, number in enumerate(asked):
         first, size = counts.start[row], counts.start[row + 1] - counts.start[row]
-        left = _Patterns(
+        left = _PatternTable(
             np.empty(size, np.int64),
             np.empty(size, np.int64),
             counts.tally[first : first + size].copy(),
@@ -78,7 +78,7 @@ def rules(counts: Rows, asked: Ids, sizes: Ints, margins: Margins, values: int) 
 
 
 @helper
-def _best_rule(left: _Patterns, core: Core) -> tuple[int, float]:
+def _best_rule(left: _PatternTable, core: Core) -> tuple[int, float]:
     """A beam search that adds a leaf at a time. The empty pattern if no rule pays."""
     best = length = 0
     gain = saved = 0.0
@@ -103,7 +103,7 @@ def _best_rule(left: _Patterns, core: Core) -> tuple[int, float]:
 
 
 @kernel
-def _longer(left: _Patterns, beam: Ints) -> tuple[Floats, Ints]:
+def _longer(left: _PatternTable, beam: Ints) -> tuple[Floats, Ints]:
     """The best patterns that add a leaf to one of the beam's."""
     savings, longer = np.zeros(BEAM), np.zeros(BEAM, np.int64)
     for place, prefix in enumerate(beam):
@@ -121,7 +121,7 @@ def _longer(left: _Patterns, beam: Ints) -> tuple[Floats, Ints]:
 
 
 @helper
-def _extensions(left: _Patterns, prefix: int) -> tuple[Ints, Ints]:
+def _extensions(left: _PatternTable, prefix: int) -> tuple[Ints, Ints]:
     """By leaf and stratum, the vertices that match it and the prefix, and the holders of those."""
     shape = CANDIDATES, len(left.vertices)
     matched, both = np.zeros(shape, np.int64), np.zeros(shape, np.int64)

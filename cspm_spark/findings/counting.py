@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Ids, Ints, helper, kernel
+from cspm_spark.arrays.ragged import Lists, Rows, doubled, drain, no_rows, note, transpose, trimmed
 from cspm_spark.findings.surroundings import Cores, View
-from cspm_spark.runtime.compiling import Ids, Ints, helper, kernel
-from cspm_spark.runtime.ragged import Lists, Rows, doubled, drain, no_rows, note, transpose, trimmed
 
 MOST_COUNTED = 15  # leaves in a pattern
 

@@ -1,4 +1,4 @@
-"""Asks the shards three questions, for all cores at once: totals, margins and patterns."""
+"""Asks the shards three queries, for all cores at once: totals, margins and patterns."""
 
 import math
 from dataclasses import dataclass
@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
+from cspm_spark.arrays.ragged import Lists, Rows
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings import choosing, counting, surroundings
 from cspm_spark.findings.bits import Crossing, cost, saving
 from cspm_spark.findings.counting import Margins
 from cspm_spark.findings.surroundings import Cores, Totals
-from cspm_spark.runtime.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.runtime.ragged import Lists, Rows
 from cspm_spark.search import objective
 
 
-class Strength(NamedTuple):
+class FindingStrength(NamedTuple):
     frequency: Ints
     confidence: Floats
     lift: Floats
@@ -72,12 +72,12 @@ class Finder:
     def recount(self, core: Ids, leaves: Lists) -> Counted:
         return self._patterns(core, leaves, choose=False)
 
-    def strength(self, astars: Counted) -> Strength:
+    def strength(self, astars: Counted) -> FindingStrength:
         holders, frequency = self._margins.holders[astars.core], astars.both.sum(axis=1)
         expected = (astars.matched * (holders / np.maximum(self._margins.vertices, 1))).sum(1)
         confidence = frequency / np.maximum(holders.sum(axis=1), 1)
         lift = frequency / np.where(frequency, expected, 1)
-        return Strength(frequency, confidence, lift, holders.sum(axis=1))
+        return FindingStrength(frequency, confidence, lift, holders.sum(axis=1))
 
     def pays(self, astars: Counted) -> Flags:
         """Whether each would gain as its core's only rule."""
@@ -99,19 +99,19 @@ class Finder:
         sizes = np.minimum(touched, self._shards.number * strata << leaves.lengths()) + 1
         none = np.zeros((0, strata), np.int64)
         parts = [Counted(core[:0], Lists.of([]), np.empty(0), none, none)]
-        for run in self._shards.portions("findings", sizes):
-            some = leaves.section(run.start, run.stop)
-            count = partial(counting.count_patterns, self.cores, core[run], some, strata)
+        for row_range in self._shards.batches("findings", sizes):
+            some = leaves.section(row_range.start, row_range.stop)
+            count = partial(counting.count_patterns, self.cores, core[row_range], some, strata)
             answer = _Patterns(
-                core[run],
-                self.cores.sets.lengths()[core[run]],
+                core[row_range],
+                self.cores.sets.lengths()[core[row_range]],
                 some,
                 choose,
                 self._margins,
                 self._values,
             )
             width = counting.pattern_width(some, strata)
-            parts += self._shards.ask("patterns", count, width, sizes[run], answer)
+            parts += self._shards.ask("patterns", count, width, sizes[row_range], answer)
         cores, lists, *figures = zip(*parts, strict=True)
         return Counted(np.concatenate(cores), Lists.join(lists), *map(np.concatenate, figures))
 
@@ -151,12 +151,12 @@ class _Patterns:
     margins: Margins
     values: int
 
-    def __call__(self, run: slice, counts: Rows) -> Counted:
-        core, leaves = self.core[run], self.leaves.section(run.start, run.stop)
+    def __call__(self, row_range: slice, counts: Rows) -> Counted:
+        core, leaves = self.core[row_range], self.leaves.section(row_range.start, row_range.stop)
         row, pattern, gain = np.arange(len(core)), (1 << leaves.lengths()) - 1, np.zeros(len(core))
         if self.choose:
             row, pattern, gain = choosing.rules(
-                counts, core, self.core_size[run], self.margins, self.values
+                counts, core, self.core_size[row_range], self.margins, self.values
             )
         offered = leaves.take(row)
         rule = offered.owners()

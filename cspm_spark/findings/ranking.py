@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Flags, Floats
+from cspm_spark.arrays.ragged import Lists
 from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.findings.finder import Finder, Strength
-from cspm_spark.runtime.compiling import Flags, Floats
-from cspm_spark.runtime.ragged import Lists
+from cspm_spark.findings.finder import Finder, FindingStrength
 
 
 class Findings(NamedTuple):
@@ -17,7 +17,7 @@ class Findings(NamedTuple):
 
     cores: Lists
     leaves: Lists
-    strength: Strength
+    strength: FindingStrength
     gain: Floats
     mirror_of: list[int | None]
 
@@ -27,7 +27,7 @@ class Findings(NamedTuple):
 
 
 class Recount(NamedTuple):
-    strength: Strength
+    strength: FindingStrength
     pays: Flags
 
 
@@ -48,7 +48,7 @@ def find(engine: GraphEngine, sets: Lists, partners: Callable[[int], Lists]) -> 
     gain, *strength = map(np.concatenate, zip(*figures, strict=True))
     order = sorted(range(len(cores)), key=lambda i: (-gain[i], cores[i], leaves[i]))
     core, around = (Lists.of([side[i] for i in order]) for side in (cores, leaves))
-    ranked = Strength(*(column[order] for column in strength))
+    ranked = FindingStrength(*(column[order] for column in strength))
     return Findings(core, around, ranked, gain[order], _mirrors(core, around, engine))
 
 
@@ -68,7 +68,7 @@ def recount(engine: GraphEngine, cores: Lists, leaves: Lists) -> Recount:
         for column, part in zip(columns, figures, strict=True):
             column[rows] = part
     *strength, pays = columns
-    return Recount(Strength(*strength), pays)
+    return Recount(FindingStrength(*strength), pays)
 
 
 def recounted(engine: GraphEngine, cores: Lists, leaves: Lists, gain: Floats) -> Findings:

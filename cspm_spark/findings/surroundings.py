@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Flags, Ids, Ints, kernel
+from cspm_spark.arrays.ragged import Lists
 from cspm_spark.engines.kernels.coresets import Itemsets, matches
 from cspm_spark.engines.neighbourhoods import Neighbourhoods
-from cspm_spark.runtime.compiling import Flags, Ids, Ints, kernel
-from cspm_spark.runtime.ragged import Lists
 
 MOST_STRATA = 64
 

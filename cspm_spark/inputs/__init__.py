@@ -1,1 +1,4 @@
-"""What the user gave, as a tidy graph. `door` is the way in."""
+"""What the user gave, as a tidy graph. Begin at `opening.py`.
+
+A table passes through `files/`, `text/`, `readers/`, `views.py` and `meaning/`, in that order.
+"""

@@ -166,9 +166,9 @@ class Columns:
     hint: str = ""
     constant: Sequence[str] = ()
 
-    def missing(self, what: str, mend: str) -> InputError:
+    def missing(self, what: str, advice: str) -> InputError:
         return InputError(
-            f"{self.label} has no {what}; its columns are {listed(self.names)}. {mend}{self.hint}"
+            f"{self.label} has no {what}; its columns are {listed(self.names)}. {advice}{self.hint}"
         )
 
     def require(self, wanted: str, flag: str) -> str:

@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass, field, fields
 from functools import wraps
 from typing import Any
 
+from cspm_spark.arguments import check_choice, check_count
 from cspm_spark.errors import InputError
-from cspm_spark.runtime.choices import check_choice, check_count
 
 FORMATS: tuple[str, ...] = ("parquet", "csv", "edgelist", "adjacency", "jsonl", "json")
 FORMATS += ("graphml", "gexf", "gml", "pajek", "node-link", "sif", "mtx", "xlsx")

@@ -12,8 +12,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.ragged_arrow import whole
 from cspm_spark.errors import InputError
-from cspm_spark.runtime.ragged_arrow import whole
 
 NO_TEXT = pa.scalar(None, pa.string())
 # These stay values, but a column of numbers or of lists is still one with them in it.
@@ -141,3 +141,7 @@ def iso_times(text: pa.Array) -> pa.Array:
         for chosen, zone in ((zoned, "UTC"), (pc.invert(zoned), None))
     )
     return pc.coalesce(*times)
+
+
+def plain_schema(schema: pa.Schema) -> pa.Schema:
+    return pa.schema([(column.name, plain_type(column.type)) for column in schema])

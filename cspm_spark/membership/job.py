@@ -11,26 +11,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arguments import EngineName, check_count
+from cspm_spark.arrays.compiling import Ints
+from cspm_spark.arrays.ragged import Lists, offsets, transpose
+from cspm_spark.arrays.ragged_arrow import from_lists
+from cspm_spark.dataflow.session import Caches, SparkSession
 from cspm_spark.engines.census import Census
-from cspm_spark.engines.engine import linked_shares
+from cspm_spark.engines.engine import linked_partitions
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, counted, listed
 from cspm_spark.findings.surroundings import above_chance
-from cspm_spark.inputs.door import open_as_mined
+from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.membership.sightings import Holders, Sighting
 from cspm_spark.model import display
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering, loading_for
 from cspm_spark.model.schemas import VALUE_SET
-from cspm_spark.runtime.choices import EngineName, check_count
-from cspm_spark.runtime.compiling import Ints
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged import Lists, offsets, transpose
-from cspm_spark.runtime.ragged_arrow import from_lists
-from cspm_spark.runtime.result import Result, delivery
-from cspm_spark.runtime.result_table import ResultTable
-from cspm_spark.runtime.session import Caches, SparkSession
+from cspm_spark.progress import log
+from cspm_spark.results.result import Result, delivery
+from cspm_spark.results.result_table import ResultTable
 
 _USUAL_TOP = 20
 
@@ -61,7 +61,7 @@ def members(
         closing(Caches()) as caches,
     ):
         graph = given.graph()
-        linked, owners, vocabulary = linked_shares(graph, loading_for(model, placement), caches)
+        linked, owners, vocabulary = linked_partitions(graph, loading_for(model, placement), caches)
         numbering, values = Numbering(model, vocabulary.values, graph.types), len(vocabulary.values)
         cores, leaves = numbering.sides(chosen)
         kinds, side = np.unique(leaves.item // values, return_inverse=True)
@@ -167,7 +167,7 @@ def _tallied(table: ResultTable, chosen: pa.Table) -> list[dict[str, Any]]:
         cells = 2 * np.asarray(pc.index_in(rows["rank"], ranks)) + np.asarray(rows["matches"])
         return np.bincount(cells, minlength=2 * len(ranks)).reshape(-1, 2)
 
-    sums = table.pieces.fold("count the members", count, operator.add)
+    sums = table.partitions.fold("count the members", count, operator.add)
     sums = count(table.schema.empty_table()) if sums is None else sums
     return [
         finding | {"holders": exceptions + matches, "matches": matches}

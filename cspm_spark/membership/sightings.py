@@ -1,6 +1,6 @@
 """For each vertex: how many neighbours hold each leaf that matters, and the lowest of their ids.
 
-A share knows the values of its own vertices only. So it counts those among the neighbours of any
+A partition knows only its own vertices' values. So it counts those among the neighbours of any
 vertex, and the owner of that vertex adds the counts up.
 """
 
@@ -11,15 +11,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.compiling import Flags, Ids, Ints, kernel
+from cspm_spark.arrays.ragged import Lists, offsets
+from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.dataflow.partitions import Mail
 from cspm_spark.engines.census import Census
 from cspm_spark.engines.kernels.arcs import count_values, neighbours
 from cspm_spark.engines.linking import Linked
 from cspm_spark.engines.owners import Owners
 from cspm_spark.inputs.meaning.edge_types import Kind
-from cspm_spark.runtime.compiling import Flags, Ids, Ints, kernel
-from cspm_spark.runtime.pieces import Mail
-from cspm_spark.runtime.ragged import Lists, offsets
-from cspm_spark.runtime.ragged_arrow import whole
 
 
 class Sighted(NamedTuple):
@@ -32,7 +32,7 @@ class Sighted(NamedTuple):
 
 
 class Holders(NamedTuple):
-    """A share's vertices with attributes."""
+    """A partition's vertices with attributes."""
 
     ids: pa.Array
     held: Lists
@@ -40,7 +40,7 @@ class Holders(NamedTuple):
     census: Census
 
 
-class _Letter(NamedTuple):
+class _Sighted(NamedTuple):
     side: int
     ids: pa.Array
     sighted: Sighted  # its values in no set order
@@ -67,7 +67,7 @@ class Sighting:
     wanted: Flags  # by place among those kinds, and value
     owners: Owners
 
-    def send(self, linked: Linked) -> Mail[Holders | _Letter]:
+    def send(self, linked: Linked) -> Mail[Holders | _Sighted]:
         ids, held, values = linked.ids, linked.held, self.wanted.shape[1]
         holds = held.lengths() > 0
         own = np.flatnonzero(holds)
@@ -84,20 +84,20 @@ class Sighting:
                 start, item, tallies = count_values(around, theirs, values)
                 witness = order[_lowest(around, theirs, rank, Lists(start, item), values)]
                 sighted = Sighted(around.lengths(), Lists(start, item), tallies, ids.take(witness))
-                yield number, _Letter(side, ids.take(receivers[some]), sighted)
+                yield number, _Sighted(side, ids.take(receivers[some]), sighted)
 
-    def receive(self, number: int, mail: list[Holders | _Letter]) -> Holders:
+    def receive(self, number: int, mail: list[Holders | _Sighted]) -> Holders:
         homes, census = [m for m in mail if isinstance(m, Holders)], Census()
         for home in homes:
             census = census.plus(home.census)
-        letters = [m for m in mail if isinstance(m, _Letter)]
+        letters = [m for m in mail if isinstance(m, _Sighted)]
         if not any(len(home.ids) for home in homes):
             return Holders(pa.array([]), Lists.of([]), [], census)
         ids, held = pa.concat_arrays([h.ids for h in homes]), Lists.join([h.held for h in homes])
         sides = ([m for m in letters if m.side == side] for side in range(len(self.kinds)))
         return Holders(ids, held, [self._added_up(ids, side) for side in sides], census)
 
-    def _added_up(self, ids: pa.Array, letters: list[_Letter]) -> Sighted:
+    def _added_up(self, ids: pa.Array, letters: list[_Sighted]) -> Sighted:
         values, parts = self.wanted.shape[1], [letter.sighted for letter in letters]
         # Vertices without attributes make up one last row, which is left out.
         named = pa.concat_arrays([letter.ids for letter in letters])

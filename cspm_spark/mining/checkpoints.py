@@ -10,12 +10,12 @@ import numpy as np
 
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.errors import InputError, counted, first_line
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.publishing.publication import CHECKPOINT, Publication
-from cspm_spark.runtime.storage import Location
+from cspm_spark.progress import log
 from cspm_spark.search.candidates import Candidates
-from cspm_spark.search.database import InvertedDatabase
-from cspm_spark.search.driver import Round, SearchState
+from cspm_spark.search.coded_graph import CodedGraph
+from cspm_spark.search.rounds import Round, SearchState
+from cspm_spark.storage.locations import Location
+from cspm_spark.storage.publishing.publication import CHECKPOINT, Publication
 
 # Saving takes at most a twentieth of the search, and happens at most once a second.
 _SECONDS_BETWEEN, _TIMES_THE_COST = 1.0, 20
@@ -27,11 +27,11 @@ class Checkpoints:
         self._latest: Location | None = None
         self._due = time.monotonic() + _SECONDS_BETWEEN
 
-    def save_if_due(self, database: InvertedDatabase, state: SearchState) -> None:
+    def save_if_due(self, coded: CodedGraph, state: SearchState) -> None:
         began = time.monotonic()
         if began < self._due:
             return
-        (left, right), gains = database.history()
+        (left, right), gains = coded.history()
         arrays: dict[str, Any] = {"left": left, "right": right, "gains": gains}
         arrays |= {
             "fingerprint": self._fingerprint,
@@ -49,7 +49,7 @@ class Checkpoints:
         self._latest, now = saved, time.monotonic()
         self._due = now + max(_SECONDS_BETWEEN, _TIMES_THE_COST * (now - began))
 
-    def resume(self, database: InvertedDatabase) -> SearchState:
+    def resume(self, coded: CodedGraph) -> SearchState:
         """Go on from the furthest checkpoint of this input and these options, if there is one."""
         found = [
             child.location
@@ -83,7 +83,7 @@ class Checkpoints:
                 log.info(
                     "resuming after round %d, with %s", len(rounds), counted(len(gains), "merge")
                 )
-                database.replay(merges, gains)
+                coded.replay(merges, gains)
                 return SearchState(
                     candidates, [Round._make([*map(int, r[:-1]), float(r[-1])]) for r in rounds]
                 )

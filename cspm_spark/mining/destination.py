@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
+from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.errors import InputError
 from cspm_spark.mining.checkpoints import Checkpoints
 from cspm_spark.mining.record import Record
@@ -12,12 +13,11 @@ from cspm_spark.model.manifest import Manifest, read_manifest, write_manifest
 from cspm_spark.model.model import Model, model_publication, open_model, stored_tables
 from cspm_spark.model.numbered_table import NumberedTable, SpreadTable
 from cspm_spark.model.schemas import MIXING, POSITIONS
-from cspm_spark.runtime.pieces import LocalPieces
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.publishing.publication import Publication
-from cspm_spark.runtime.result_table import ResultTable
-from cspm_spark.runtime.storage import Location
-from cspm_spark.search.driver import SearchState
+from cspm_spark.progress import log
+from cspm_spark.results.result_table import ResultTable
+from cspm_spark.search.rounds import SearchState
+from cspm_spark.storage.locations import Location
+from cspm_spark.storage.publishing.publication import Publication
 
 
 class Destination:
@@ -76,24 +76,24 @@ class _Folder(Destination):
 
     def checkpoints(self, record: Record) -> tuple[SearchState, Callable[[], None]]:
         checkpoints = Checkpoints(self._publication, record.fingerprint())
-        state = checkpoints.resume(record.database) if self._resume else SearchState()
-        return state, partial(checkpoints.save_if_due, record.database, state)
+        state = checkpoints.resume(record.coded) if self._resume else SearchState()
+        return state, partial(checkpoints.save_if_due, record.coded, state)
 
     def publish(self, record: Record, state: SearchState) -> Model:
         manifest, tables = record.close(state)
         engine, publication = record.engine, self._publication
         staging, names, here = publication.staging, list(tables), dict[str, NumberedTable]()
         for name, table in tables.items():
-            if isinstance(table, SpreadTable) and isinstance(table.parts, LocalPieces):
+            if isinstance(table, SpreadTable) and isinstance(table.parts, LocalPartitions):
                 table = table.gathered()
             table.write(staging / name)
             if isinstance(table, NumberedTable):
                 here[name] = table
         if record.settings.positions:
-            listing = CodeTables(record.database, engine).positions()
+            listing = CodeTables(record.coded, engine).positions()
             rows = ResultTable(engine.encoded().map(listing.of), listing.schema(engine.id_type))
             engine.sides.outside(rows).write(
-                staging / POSITIONS, int(record.database.table.positions.sum())
+                staging / POSITIONS, int(record.coded.table.positions.sum())
             )
             names.append(POSITIONS)
         record.watch.lap("write")

@@ -5,25 +5,25 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from cspm_spark.arguments import Coresets, EngineName, Search, SearchOn
+from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.linking import Loading
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError
 from cspm_spark.findings.ranking import find
-from cspm_spark.inputs.door import open_graph
 from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.inputs.opening import open_graph
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.mining.destination import Destination, destination
 from cspm_spark.mining.record import Record
 from cspm_spark.mining.settings import Settings
 from cspm_spark.mixing.effects import Mixer
 from cspm_spark.model.model import Model
-from cspm_spark.runtime.choices import Coresets, EngineName, Search, SearchOn
-from cspm_spark.runtime.progress import Stopwatch
-from cspm_spark.runtime.session import SparkSession
-from cspm_spark.search.database import InvertedDatabase
-from cspm_spark.search.driver import SearchState, run_search
+from cspm_spark.progress import Stopwatch
+from cspm_spark.search.coded_graph import CodedGraph
+from cspm_spark.search.rounds import SearchState, run_search
 from cspm_spark.search.slim import slim
 
 
@@ -96,8 +96,8 @@ def mine_graph(
             watch.lap("build")
             coresets = slim(engine, engine.vocabulary.frequency)
             watch.lap("coresets")
-        database = InvertedDatabase(engine, coresets)
-        record = Record(graph, settings, engine, database, watch)
+        coded = CodedGraph(engine, coresets)
+        record = Record(graph, settings, engine, coded, watch)
         watch.lap("build")
         if finished := store.finished(record):
             return finished
@@ -106,7 +106,7 @@ def mine_graph(
         if settings.code_table:
             state, save = store.checkpoints(record)
             limits = settings.max_merges, settings.time_limit
-            run_search(database, state, settings.search, *limits, save)
+            run_search(coded, state, settings.search, *limits, save)
             watch.lap("search")
 
         if settings.findings:
@@ -114,9 +114,7 @@ def mine_graph(
             effects = mixer.find()
             record.add_mixing(mixer, effects)
             watch.lap("mixing")
-            record.add_findings(
-                find(engine, database.sets_in_use(), partial(mixer.partners, effects))
-            )
+            record.add_findings(find(engine, coded.sets_in_use(), partial(mixer.partners, effects)))
             watch.lap("findings")
 
         return store.publish(record, state)

@@ -16,9 +16,9 @@ from cspm_spark.model.manifest import WITH_EDGE_TYPES, WITHOUT_CODE_TABLE, Manif
 from cspm_spark.model.numbered_table import NumberedTable, SpreadTable
 from cspm_spark.model.ranking import Ranking
 from cspm_spark.model.schemas import FINDINGS, MIXING, SCHEMAS, VALUE_PAIRS
-from cspm_spark.runtime.progress import Stopwatch
-from cspm_spark.search.database import InvertedDatabase
-from cspm_spark.search.driver import SearchState
+from cspm_spark.progress import Stopwatch
+from cspm_spark.search.coded_graph import CodedGraph
+from cspm_spark.search.rounds import SearchState
 from cspm_spark.version import __version__
 
 _OF_THE_SEARCH = ("description_length", "astars", "significant_astars", "search")
@@ -32,10 +32,10 @@ class Record:
         graph: Graph,
         settings: Settings,
         engine: GraphEngine,
-        database: InvertedDatabase,
+        coded: CodedGraph,
         watch: Stopwatch,
     ) -> None:
-        self.settings, self.engine, self.database, self.watch = settings, engine, database, watch
+        self.settings, self.engine, self.coded, self.watch = settings, engine, coded, watch
         self._reading = graph.reading
         asked = asdict(settings) | {"directed": graph.directed, "input": recorded(graph.options)}
         if settings.code_table:  # as the releases without that option have it
@@ -43,7 +43,7 @@ class Record:
         self._options = json.loads(json.dumps(asked))
         # Of all that decides the search: the graph's content, not its files or their order.
         del asked["findings"]
-        content = [database.digest(), engine.vocabulary.values.to_pylist(), asdict(engine.counts)]
+        content = [coded.digest(), engine.vocabulary.values.to_pylist(), asdict(engine.counts)]
         if graph.types:
             content += [graph.types.names, engine.edges_by_kind.tolist()]
         self._decisive = [asked, content]
@@ -63,8 +63,8 @@ class Record:
         self._summaries[FINDINGS] = found.summary()
 
     def close(self, state: SearchState) -> tuple[Manifest, dict[str, NumberedTable | SpreadTable]]:
-        database, engine = self.database, self.engine
-        code_tables = CodeTables(database, engine)
+        coded, engine = self.coded, self.engine
+        code_tables = CodeTables(coded, engine)
         astars, version = code_tables.astars(), WITH_EDGE_TYPES if engine.types else 1
         tables: dict[str, NumberedTable | SpreadTable]
         if self.settings.code_table:
@@ -101,13 +101,13 @@ class Record:
         return manifest, {**tables, **self._tables}
 
     def _searched(self, ranking: Ranking, state: SearchState) -> Manifest:
-        database = self.database
-        significant = ranking.significant(database.table.pieces())
-        bits = {"initial": database.initial, "final": database.table.description_length()}
+        coded = self.coded
+        significant = ranking.significant(coded.table.partitions())
+        bits = {"initial": coded.initial, "final": coded.table.description_length()}
         search = {
             "stopped": state.stopped,
             "rounds": len(state.rounds),
-            "merges": database.merge_count,
+            "merges": coded.merge_count,
             "gain_evaluations": sum(row.gain_evaluations for row in state.rounds),
         }
         lengths = {stage: length._asdict() for stage, length in bits.items()}

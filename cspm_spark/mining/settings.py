@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from cspm_spark.arguments import Coresets, Search, check_choice, check_count
 from cspm_spark.errors import InputError
-from cspm_spark.runtime.choices import Coresets, Search, check_choice, check_count
 
 
 @dataclass

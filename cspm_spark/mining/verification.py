@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.arguments import EngineName
+from cspm_spark.arrays.hashing import id_hashes
+from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import VerificationError
 from cspm_spark.findings.counting import MOST_COUNTED
 from cspm_spark.findings.finder import candidates
 from cspm_spark.findings.ranking import recounted
-from cspm_spark.inputs.door import open_as_mined
+from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.mixing.effects import Effect, Mixer
 from cspm_spark.model.code_tables import CodeTables
@@ -24,11 +28,7 @@ from cspm_spark.model.model import Model, lines_of
 from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
 from cspm_spark.model.schemas import FINDINGS, MIXING, VALUE_PAIRS
-from cspm_spark.runtime.choices import EngineName
-from cspm_spark.runtime.lottery import tickets
-from cspm_spark.runtime.ragged_arrow import whole
-from cspm_spark.runtime.session import SparkSession
-from cspm_spark.search.database import InvertedDatabase
+from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.objective import DescriptionLength
 
 _DECISIVE = ["core", "leaves", "frequency"]
@@ -80,23 +80,23 @@ def verify(
         numbering = Numbering(model, vocabulary.values)
         _require(numbering.leaves.equals(shards.leaves), "its edge types are not the graph's")
         coresets = numbering.coresets._replace(frequency=vocabulary.frequency)
-        database = InvertedDatabase(shards, coresets)
-        bits = _replay(model, numbering, database) if searched else database.initial
-        tables = CodeTables(database, shards)
+        coded = CodedGraph(shards, coresets)
+        bits = _replay(model, numbering, coded) if searched else coded.initial
+        tables = CodeTables(coded, shards)
         for name, expected in tables.tables().items():
             _check_table(name, model.table(name), expected)
         astars = _check_lines(model, numbering, tables)
         findings = _check_findings(model, numbering, shards) if has_findings else None
         terms = _check_mixing(model, numbering, Mixer(graph, shards)) if has_mixing else None
-    return Verification(shards.counts.holders, database.merge_count, astars, *bits, findings, terms)
+    return Verification(shards.counts.holders, coded.merge_count, astars, *bits, findings, terms)
 
 
-def _replay(model: Model, numbering: Numbering, database: InvertedDatabase) -> DescriptionLength:
-    initial, gains = _check_bits("initial", model, database), numbering.gains
-    wrong = database.misdecoded(numbering.merges)
+def _replay(model: Model, numbering: Numbering, coded: CodedGraph) -> DescriptionLength:
+    initial, gains = _check_bits("initial", model, coded), numbering.gains
+    wrong = coded.misdecoded(numbering.merges)
     _require(not wrong, f"{wrong} vertices do not decode to their neighbours' values")
-    database.replay(numbering.merges, gains)
-    final = _check_bits("final", model, database)
+    coded.replay(numbering.merges, gains)
+    final = _check_bits("final", model, coded)
     _require(bool((gains > 0).all()), "a merge does not compress")
     _require(
         _close(initial.total_bits - gains.sum(), final.total_bits),
@@ -130,7 +130,7 @@ def _check_lines(model: Model, numbering: Numbering, tables: CodeTables) -> int:
 
 
 def _checksums(lines: pa.Table) -> np.ndarray:
-    weight = tickets(whole(lines["rank"])).view(np.uint64) | np.uint64(1)
+    weight = id_hashes(whole(lines["rank"])).view(np.uint64) | np.uint64(1)
     return np.array([weight @ (np.asarray(lines[n]) + 1).view(np.uint64) for n in _DECISIVE])
 
 
@@ -143,8 +143,8 @@ def _close(found: Any, expected: Any) -> bool:
     return bool(np.allclose(found, expected, rtol=1e-9, atol=1e-4))
 
 
-def _check_bits(stage: str, model: Model, database: InvertedDatabase) -> DescriptionLength:
-    bits = database.table.description_length()
+def _check_bits(stage: str, model: Model, coded: CodedGraph) -> DescriptionLength:
+    bits = coded.table.description_length()
     for name, found in bits._asdict().items():
         stored = model.manifest["description_length"][stage][name]
         _require(_close(stored, found), f"{stage} {name} is {found:,.3f}, not {stored:,.3f}")

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Ints
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.spelling import NUMBER
-from cspm_spark.runtime.compiling import Ints
 
 _BIN = re.compile(rf"[\[(]({NUMBER}), ?({NUMBER})[)\]]")
 _LEAST_REACH, _MOST_REACH = 4, 16

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.ragged import Lists
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.mixing.attributes import attributes_of
 from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
 from cspm_spark.mixing.selection import Fit, Regression
 from cspm_spark.mixing.terms import Term, Terms
-from cspm_spark.runtime.ragged import Lists
 
 _Z = 1.96  # for 95%
 

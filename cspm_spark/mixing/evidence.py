@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Flags, Floats, helper, kernel
+from cspm_spark.arrays.ragged import Rows, even_cuts
+from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.mixing.fitting import Slope
 from cspm_spark.mixing.swaps import Design, Swaps, arcs_of
-from cspm_spark.runtime.compiling import Flags, Floats, helper, kernel
-from cspm_spark.runtime.pieces import LocalPieces
-from cspm_spark.runtime.ragged import Rows, even_cuts
 
 BITS_PER_SQUARED_Z = 1 / (2 * math.log(2))
 _PARTS = 6
@@ -97,10 +97,10 @@ class Evidence:
         sums = np.zeros((len(wanted), len(Scores._fields)))
         if not wanted.any():
             return Scores(*sums.T)
-        parts = LocalPieces(designs).map(lambda design: _by_term(design, wanted)).collect()
+        parts = LocalPartitions(designs).map(lambda design: _by_term(design, wanted)).collect()
         work = np.sum([part.start for part in parts], axis=0)
         counts = tuple(parts)
-        LocalPieces(list(pairwise(even_cuts(work, _PARTS).tolist()))).map(
+        LocalPartitions(list(pairwise(even_cuts(work, _PARTS).tolist()))).map(
             lambda run: _sum(self._swaps, self._share, counts, at.log_odds, without, *run, sums)
         )
         return Scores(*sums.T)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Floats, kernel
+from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.mixing.swaps import Design
-from cspm_spark.runtime.compiling import Floats, kernel
-from cspm_spark.runtime.pieces import LocalPieces
 
 RIDGE = 0.1  # keeps a coefficient finite where a rule has no exception
 _MOST_STEPS, _LONGEST_STEP = 60, 3.0
@@ -24,7 +24,9 @@ class Slope(NamedTuple):
 
 
 def slope(designs: list[Design], offset: Floats, coefficients: Floats) -> Slope:
-    parts = LocalPieces(designs).map(lambda design: _slope(design, offset, coefficients)).collect()
+    parts = (
+        LocalPartitions(designs).map(lambda design: _slope(design, offset, coefficients)).collect()
+    )
     heights, gradients, halves, log_odds = zip(*parts, strict=True)
     half = sum(halves[1:], halves[0])
     information = half + half.T

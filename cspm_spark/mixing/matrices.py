@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Ints
+from cspm_spark.arrays.ragged import Lists, Rows, sum_rows, transpose
 from cspm_spark.engines.neighbourhoods import Neighbourhoods
 from cspm_spark.mixing.effects import Effect, Mixer
-from cspm_spark.runtime.compiling import Ints
-from cspm_spark.runtime.ragged import Lists, Rows, sum_rows, transpose
 
 MOST_ATTRIBUTES, MOST_VALUES = 3, 12  # for each type of edge, and for each attribute
 

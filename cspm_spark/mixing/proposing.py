@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel, prefetch
+from cspm_spark.arrays.ragged import Lists, even_cuts, note, offsets, transpose
+from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.mixing.evidence import rivals_for, saving
 from cspm_spark.mixing.swaps import Swaps
 from cspm_spark.mixing.terms import Term, Terms
-from cspm_spark.runtime.compiling import Floats, Ids, Ints, helper, kernel, prefetch
-from cspm_spark.runtime.pieces import LocalPieces
-from cspm_spark.runtime.ragged import Lists, even_cuts, note, offsets, transpose
 
 _PER_VALUE, _PARTS = 16, 8
 _FAINT = 1e-3  # a swap with a lower score is passed over
@@ -38,7 +38,7 @@ class Proposer:
         score = np.where(swaps.void, 0, 1 - np.tanh(log_odds / 2)) / 2
         rivals = 4 * swaps.partners * float(score.mean())
         bits, partner = (np.zeros((space.values, _PER_VALUE), kind) for kind in (float, np.int64))
-        LocalPieces(self._runs).map(
+        LocalPartitions(self._runs).map(
             lambda run: _screen(swaps, self._index, score, rivals, *run, bits, partner)
         )
         cost = np.where(

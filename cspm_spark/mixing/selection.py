@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cspm_spark.arrays.compiling import Flags, Floats
+from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.engines.sampling import ArcSample
 from cspm_spark.mixing.evidence import Evidence
 from cspm_spark.mixing.fitting import Slope, fitted, slope
 from cspm_spark.mixing.proposing import Proposer
 from cspm_spark.mixing.swaps import Design, designs, narrowed, swaps_of
 from cspm_spark.mixing.terms import Term, Terms
-from cspm_spark.runtime.compiling import Flags, Floats
-from cspm_spark.runtime.pieces import LocalPieces
 
 # These bound the work. None is a threshold of strength.
 MOST_ROUNDS, MOST_OFFERS, MOST_TERMS, _MOST_TRIES = 8, 1000, 1500, 2
@@ -37,7 +37,7 @@ class _State(NamedTuple):
     def only(self, kept: Flags) -> "_State":
         number = np.where(kept, np.cumsum(kept) - 1, -1)
         terms = [term for term, keep in zip(self.terms, kept, strict=True) if keep]
-        parts = LocalPieces(self.designs).map(lambda design: narrowed(design, number))
+        parts = LocalPartitions(self.designs).map(lambda design: narrowed(design, number))
         return _State(terms, parts.collect(), self.coefficients[kept])
 
 

@@ -13,12 +13,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, helper, kernel
+from cspm_spark.arrays.hashing import draws
+from cspm_spark.arrays.ragged import Lists
+from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.engines.sampling import ArcSample
 from cspm_spark.mixing.terms import Cells
-from cspm_spark.runtime.compiling import Flags, Floats, Ids, Ints, helper, kernel
-from cspm_spark.runtime.lottery import draws
-from cspm_spark.runtime.pieces import LocalPieces
-from cspm_spark.runtime.ragged import Lists
 
 # Each arc is swapped with as many others as these bounds on the work allow.
 _FEWEST_PARTNERS, _MOST_PARTNERS = 2, 16
@@ -106,7 +106,7 @@ def arcs_of(swap: int, partners: int) -> tuple[np.uint64, np.uint64]:
 def _closed_groups(sample: ArcSample) -> Ints:
     """For each vertex, a value of its own whose holders keep to themselves, or else -1.
 
-    Swapping across such groups is out of the question, whatever the other terms are. So most
+    Swapping across such groups is out of the query, whatever the other terms are. So most
     swaps stay within them. That is fair, since it looks only at the sources.
     """
     held, arcs = sample.vertices.held, len(sample.source)
@@ -135,13 +135,13 @@ def _shared(held: Lists, source: Ids, target: Ids, width: int) -> Ints:
         for i in range(held.start[source[arc]], held.start[source[arc] + 1]):
             seen_at[held.item[i]] = arc + 1
         for i in range(held.start[target[arc]], held.start[target[arc] + 1]):
-            shared[held.item[i]] += seen_at[held.item[i]] == arc + 1
+            shared[held.item[i]] += 1 if seen_at[held.item[i]] == arc + 1 else 0
     return shared
 
 
 def designs(swaps: Swaps, cells: Cells, terms: int) -> list[Design]:
     bounds = np.linspace(0, len(swaps.void), _PARTS + 1).astype(np.int64).tolist()
-    runs = LocalPieces(list(pairwise(bounds)))
+    runs = LocalPartitions(list(pairwise(bounds)))
     return runs.map(lambda run: _design(swaps, cells, terms, *run)).collect()
 
 
@@ -199,7 +199,7 @@ def _fill(swaps: Swaps, cells: Cells, terms: int, out: Design, done: int) -> int
         for k in range(found):
             term[end] = number = cells.term[touched[k]]
             count[end], sums[number] = sums[number], 0
-            end += count[end] != 0
+            end += 1 if count[end] else 0
         _mark(held, v, -1, targets)
         _mark(held, y, 1, targets)
         start[swap - first + 1] = end
@@ -215,6 +215,6 @@ def narrowed(design: Design, number: Ints) -> Design:
     for row in range(len(start) - 1):
         for i in range(np.uint64(start[row]), np.uint64(start[row + 1])):
             term[end], count[end] = number[item[i]], design.counts[i]
-            end += number[item[i]] >= 0
+            end += 1 if number[item[i]] >= 0 else 0
         kept[row + 1] = end
     return Design(design.first, Lists(kept, term[:end]), count[:end])

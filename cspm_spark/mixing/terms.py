@@ -10,9 +10,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Ids, Ints
+from cspm_spark.arrays.ragged import Lists, Rows, offsets, transpose
 from cspm_spark.mixing.attributes import Attribute
-from cspm_spark.runtime.compiling import Ids, Ints
-from cspm_spark.runtime.ragged import Lists, Rows, offsets, transpose
 
 _ATTRIBUTE_BITS, _PAIR_BITS = 4, 6  # for a term's kind and odds, besides what it names
 # In a large graph everything is beyond chance, so these terms must also matter.

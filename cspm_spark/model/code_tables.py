@@ -6,32 +6,32 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.arrays.ragged import Lists
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.model.numbered_table import NumberedTable, SpreadTable
 from cspm_spark.model.positions import Positions
 from cspm_spark.model.ranking import Ranking
 from cspm_spark.model.schemas import SCHEMAS, TYPED_LEAVES
-from cspm_spark.runtime.ragged import Lists
 from cspm_spark.search import objective
-from cspm_spark.search.database import InvertedDatabase
+from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.decoding import members
-from cspm_spark.search.driver import Round
+from cspm_spark.search.rounds import Round
 
 
 class CodeTables:
     """Of a database that a search has finished with."""
 
-    def __init__(self, database: InvertedDatabase, engine: GraphEngine) -> None:
-        self._database, self._vocabulary, self._types = database, engine.vocabulary, engine.types
+    def __init__(self, coded: CodedGraph, engine: GraphEngine) -> None:
+        self._coded, self._vocabulary, self._types = coded, engine.vocabulary, engine.types
         self._names = engine.vocabulary.values, engine.leaves
-        self._leafsets = members(len(engine.leaves), database.history()[0])
-        self._coresets = database.coresets.sets
+        self._leafsets = members(len(engine.leaves), coded.history()[0])
+        self._coresets = coded.coresets.sets
 
     def history(self, rounds: Sequence[Round]) -> dict[str, NumberedTable]:
         record = np.array([row[:-1] for row in rounds], np.int64).reshape(-1, 4)
         number, merges, leafsets, evaluations = record.T.copy()
-        pairs, gains = self._database.history()
-        total = self._database.initial.total_bits - np.array(
+        pairs, gains = self._coded.history()
+        total = self._coded.initial.total_bits - np.array(
             [row.saved_bits for row in rounds], np.float64
         )
         return {
@@ -49,7 +49,7 @@ class CodeTables:
     def tables(self) -> dict[str, NumberedTable]:
         """Those that grow only with the values."""
         values, frequency = self._vocabulary.values, self._vocabulary.frequency
-        codes, order = self._database.table.codes, self._database.coresets.order
+        codes, order = self._coded.table.codes, self._coded.coresets.order
         coresets = [np.arange(1, len(order) + 1), order, codes.usage[order], codes.core[order]]
         return {
             "coresets": self._table("coresets", coresets, values=self._coresets),
@@ -66,7 +66,7 @@ class CodeTables:
         )
         incoming = pa.array([k.incoming for k in types.kinds])
         columns = leaves, names.take(kind), incoming.take(kind), values.take(value)
-        return self._table(TYPED_LEAVES, [*columns, self._database.table.codes.standard])
+        return self._table(TYPED_LEAVES, [*columns, self._coded.table.codes.standard])
 
     def positions(self) -> Positions:
         return Positions(self._coresets, self._leafsets, *self._names)
@@ -76,7 +76,7 @@ class CodeTables:
 
     @cached_property
     def ranking(self) -> Ranking:
-        return Ranking(self._database.table, self._database.usage(), self._leafsets)
+        return Ranking(self._coded.table, self._coded.usage(), self._leafsets)
 
     def astars(self) -> SpreadTable:
         ranking = self.ranking
@@ -84,5 +84,5 @@ class CodeTables:
         form = NumberedTable(
             none, {"core": self._coresets, "leaves": ranking.leafsets}, *self._names
         )
-        ranked = ranking.ranked(self._database.table.pieces())
+        ranked = ranking.ranked(self._coded.table.partitions())
         return SpreadTable(ranked, ranking.pricing.lines, form)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from cspm_spark.errors import InputError
-from cspm_spark.runtime.storage import Entry, Location
+from cspm_spark.storage.locations import Entry, Location
 
 # A model is stored in the first version that can hold it.
 WITH_EDGE_TYPES = 2

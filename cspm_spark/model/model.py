@@ -10,6 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.compiling import Ints
+from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
@@ -36,14 +39,11 @@ from cspm_spark.model.schemas import (
     WITH_MIXING,
 )
 from cspm_spark.model.stored_table import StoredTable, fits
-from cspm_spark.runtime.compiling import Ints
-from cspm_spark.runtime.locating import locate
-from cspm_spark.runtime.publishing.choosing import publication_of
-from cspm_spark.runtime.publishing.publication import Kind, Publication
-from cspm_spark.runtime.publishing.reading import content, steadily
-from cspm_spark.runtime.ragged_arrow import whole
-from cspm_spark.runtime.session import SparkSession
-from cspm_spark.runtime.storage import Location
+from cspm_spark.storage.locating import locate
+from cspm_spark.storage.locations import Location
+from cspm_spark.storage.publishing.choosing import publication_of
+from cspm_spark.storage.publishing.publication import OutputKind, Publication
+from cspm_spark.storage.publishing.reading import content, steadily
 
 if TYPE_CHECKING:
     import pandas
@@ -54,7 +54,7 @@ Table = NumberedTable | StoredTable
 
 
 def model_publication(output: Location, overwrite: bool) -> Publication:
-    kind = Kind("a model", MANIFEST, read_manifest, [MANIFEST, POSITIONS, *SCHEMAS])
+    kind = OutputKind("a model", MANIFEST, read_manifest, [MANIFEST, POSITIONS, *SCHEMAS])
     return publication_of(output, overwrite, kind)
 
 
@@ -154,7 +154,8 @@ class Model:
         """
         if by not in ("evidence", "code"):
             raise InputError(f"cannot order by {by!r}; choose 'evidence' or 'code'")
-        order = [("evidence_bits", "descending")] * (by == "evidence") + [("rank", "ascending")]
+        order = [("evidence_bits", "descending")] if by == "evidence" else []
+        order.append(("rank", "ascending"))
         best = SCHEMAS["astars"].empty_table()
         for batch in source_of(self, "astars").batches():
             rows = pa.concat_tables([best, batch.take(self._rows_with(batch, core, leaf))])

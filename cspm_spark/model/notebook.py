@@ -23,7 +23,9 @@ _ASTAR: dict[str, Callable[[Row], str]] = {
     "vertices": lambda row: f"{row['frequency']:,}",
     "confidence": lambda row: f"{row['confidence']:.1%}",
     "lift": lambda row: f"{row['lift']:.2f}",
-    "evidence bits": lambda row: f"{row['evidence_bits']:.1f}" + "*" * row["significant"],
+    "evidence bits": lambda row: (
+        f"{row['evidence_bits']:.1f}" + ("*" if row["significant"] else "")
+    ),
 }
 
 
@@ -34,7 +36,7 @@ def _chips(astar: dict[str, Any], side: str) -> str:
         for value in astar[side][:_MOST_VALUES]
     ]
     more = len(astar[side]) - len(chips)
-    return " ".join(chips) + f" and {more} more" * (more > 0)
+    return " ".join(chips) + (f" and {more} more" if more else "")
 
 
 def _table(astars: pa.Table, figures: dict[str, Callable[[Row], str]]) -> str:

@@ -1,4 +1,4 @@
-"""Output tables whose sets of values are still numbers, to be spelled out piece by piece."""
+"""Output tables whose sets of values are still numbers, to be spelled out a part at a time."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,15 +7,15 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.arrays.ragged import Lists, even_cuts, offsets
+from cspm_spark.arrays.ragged_arrow import from_lists
+from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
 from cspm_spark.model.schemas import VALUE_SET
-from cspm_spark.runtime.parquet_files import write_part
-from cspm_spark.runtime.pieces import LocalPieces, Pieces
-from cspm_spark.runtime.ragged import Lists, even_cuts, offsets
-from cspm_spark.runtime.ragged_arrow import from_lists
-from cspm_spark.runtime.result_table import write_in_order
-from cspm_spark.runtime.storage import Location
+from cspm_spark.results.result_table import write_in_order
+from cspm_spark.storage.locations import Location
+from cspm_spark.storage.parquet_files import write_part
 
-CELLS_PER_PIECE = 2_000_000
+CELLS_PER_PARTITION = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -36,26 +36,26 @@ class NumberedTable:
             [(c.name, VALUE_SET if c.name in self.sets else c.type) for c in self.rows.schema]
         )
 
-    def pieces(self) -> list["NumberedTable"]:
+    def partitions(self) -> list["NumberedTable"]:
         """At least one, each small enough to spell out at once."""
         cells = np.full(len(self.rows), self.rows.num_columns)
         for name, lists in self.sets.items():
             cells += lists.lengths()[np.asarray(self.rows[name])]
-        cuts = even_cuts(offsets(cells), int(cells.sum()) // CELLS_PER_PIECE + 1).tolist()
+        cuts = even_cuts(offsets(cells), int(cells.sum()) // CELLS_PER_PARTITION + 1).tolist()
         slices = [self.rows.slice(first, stop - first) for first, stop in pairwise(cuts)]
         return [replace(self, rows=rows) for rows in slices or [self.rows]]
 
     def batches(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
         """Spelled out."""
         some = self.select(columns) if columns else self
-        return map(NumberedTable._at_once, some.pieces())
+        return map(NumberedTable._at_once, some.partitions())
 
     def select(self, columns: Sequence[str]) -> "NumberedTable":
         sets = {name: lists for name, lists in self.sets.items() if name in columns}
         return replace(self, rows=self.rows.select(columns), sets=sets)
 
     def write(self, folder: Location) -> None:
-        numbered = LocalPieces(list(enumerate(self.pieces())))
+        numbered = LocalPartitions(list(enumerate(self.partitions())))
         numbered.map(lambda part: write_part(part[1]._at_once(), folder, part[0]))
 
     def _at_once(self) -> pa.Table:
@@ -70,7 +70,7 @@ class NumberedTable:
 class SpreadTable:
     """A numbered table whose rows stay where they were made, in numbered parts."""
 
-    parts: Pieces[tuple[int, pa.Table]]
+    parts: Partitions[tuple[int, pa.Table]]
     size: int
     form: NumberedTable  # without rows
 

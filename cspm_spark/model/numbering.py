@@ -8,6 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.compiling import Floats, Ids, Ints
+from cspm_spark.arrays.ragged import Lists, offsets
+from cspm_spark.arrays.ragged_arrow import as_ids, whole
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.engines.linking import Loading
@@ -16,9 +19,6 @@ from cspm_spark.errors import VerificationError
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.model.manifest import has_code_table
 from cspm_spark.model.model import Model, source_of
-from cspm_spark.runtime.compiling import Floats, Ids, Ints
-from cspm_spark.runtime.ragged import Lists, offsets
-from cspm_spark.runtime.ragged_arrow import as_ids, whole
 from cspm_spark.search.decoding import members
 from cspm_spark.search.lines import LineList
 

@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.arrays.compiling import Ids, Ints
+from cspm_spark.arrays.ragged import Lists, even_cuts, offsets
 from cspm_spark.engines.engine import Encoded
-from cspm_spark.model.numbered_table import CELLS_PER_PIECE, NumberedTable
+from cspm_spark.model.numbered_table import CELLS_PER_PARTITION, NumberedTable
 from cspm_spark.model.schemas import VALUE_SET
-from cspm_spark.runtime.compiling import Ids, Ints
-from cspm_spark.runtime.ragged import Lists, even_cuts, offsets
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,9 @@ class Positions:
 
 
 def lines_by_vertex(cores: Lists, covers: Lists) -> Iterator[tuple[Ints, Ids, Ids]]:
-    """The vertex, coreset and leafset of every position, a piece at a time."""
+    """The vertex, coreset and leafset of every position, a partition at a time."""
     start = offsets(cores.lengths() * covers.lengths())
-    for first, stop in pairwise(even_cuts(start, int(start[-1]) // CELLS_PER_PIECE + 1)):
+    for first, stop in pairwise(even_cuts(start, int(start[-1]) // CELLS_PER_PARTITION + 1)):
         some = cores.section(first, stop)
         vertex = some.owners().astype(np.int64) + first
         leaves = covers.take(vertex)

@@ -1,4 +1,4 @@
-"""Prices the lines and puts them in order, piece by piece, wherever they were counted."""
+"""Prices the lines and puts them in order, partition by partition, wherever they were counted."""
 
 import operator
 from dataclasses import dataclass
@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.compiling import Floats, Ints
+from cspm_spark.arrays.ragged import Lists, offsets
+from cspm_spark.dataflow.partitions import Mail, Partitions
 from cspm_spark.model.schemas import SCHEMAS
-from cspm_spark.runtime.compiling import Floats, Ints
-from cspm_spark.runtime.pieces import Mail, Pieces
-from cspm_spark.runtime.ragged import Lists, offsets
 from cspm_spark.search import objective
 from cspm_spark.search.code_table import CodeTable
-from cspm_spark.search.database import Usage
+from cspm_spark.search.coded_graph import Usage
 from cspm_spark.search.lines import Histogram, LineList
 
 LINES_PER_PART = 250_000
@@ -64,11 +64,11 @@ class Ranking:
         cells = Histogram(histogram.key[order], first).cells()
         self._parts = _Parts(*cells, first, self.pricing)
 
-    def significant(self, lines: Pieces[LineList]) -> int:
+    def significant(self, lines: Partitions[LineList]) -> int:
         count = partial(_significant, self.pricing, self.place)
         return lines.map(count).fold("count significant a-stars", int, operator.add) or 0
 
-    def ranked(self, lines: Pieces[LineList]) -> Pieces[tuple[int, pa.Table]]:
+    def ranked(self, lines: Partitions[LineList]) -> Partitions[tuple[int, pa.Table]]:
         """A task for each part, so that Spark writes the parts in order."""
         return lines.map(self._sorting).shuffle(max(len(self._sorting.starts), 1), self._parts)
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from cspm_spark.errors import InputError
-from cspm_spark.runtime.parquet_files import batches_in, new_part
-from cspm_spark.runtime.storage import Entry, Location
+from cspm_spark.storage.locations import Entry, Location
+from cspm_spark.storage.parquet_files import batches_in, new_part
 
 _FEW_BYTES = 8 << 20
 _brief = ContextVar("brief", default=False)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Floats
 from cspm_spark.model import display
 from cspm_spark.reporting.layout import place
-from cspm_spark.runtime.compiling import Floats
 
 MOST_NODES, MOST_LINKS = 45, 60
 WIDTH = 1060

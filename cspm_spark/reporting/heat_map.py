@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Floats, Ints
 from cspm_spark.model.model import Model, source_of
 from cspm_spark.model.numbering import Numbering
-from cspm_spark.runtime.compiling import Floats, Ints
 
 SIDE = 16
 _CORES_LOOKED_AT = 100
@@ -19,7 +19,7 @@ _FAINT_BITS = 5  # a cell with less evidence is left blank
 _STEPS = (1.1, 1.3, 2, 4)  # of lift, or its inverse, at which the colour deepens
 
 
-class Cell(NamedTuple):
+class Tile(NamedTuple):
     vertices: int
     lift: float
     shade: int  # negative for rarer than usual
@@ -28,7 +28,7 @@ class Cell(NamedTuple):
 class HeatMap(NamedTuple):
     cores: list[list[str]]
     leaves: list[str]
-    cells: list[list[Cell]]
+    cells: list[list[Tile]]
     steps: tuple[float, ...] = _STEPS
 
 
@@ -80,9 +80,9 @@ def relations(model: Model, numbering: Numbering) -> HeatMap:
         best_row = np.where(ratio > 1, bits, 0)[np.ix_(rows, columns)].argmax(axis=0)
         columns = columns[np.argsort(best_row, kind="stable")]
 
-    def cell(row: int, column: int) -> Cell:
+    def cell(row: int, column: int) -> Tile:
         vertices = int(found[row, column])
-        return Cell(vertices, ratio[row, column], shade(vertices, expected[row, column], _STEPS))
+        return Tile(vertices, ratio[row, column], shade(vertices, expected[row, column], _STEPS))
 
     sets = numbering.coresets.sets
     return HeatMap(

@@ -6,6 +6,7 @@ from typing import Any
 
 import jinja2
 
+from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError, counted, first_line, redacted
 from cspm_spark.model import display, findings_text, mixing_text
 from cspm_spark.model.manifest import has_code_table
@@ -13,9 +14,8 @@ from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering, known_values
 from cspm_spark.model.schemas import MIXING
 from cspm_spark.reporting import attraction, charts, forces, heat_map, listing, stars
-from cspm_spark.runtime.locating import locate
-from cspm_spark.runtime.result import Result
-from cspm_spark.runtime.session import SparkSession
+from cspm_spark.results.result import Result
+from cspm_spark.storage.locating import locate
 
 _MARK = '<meta name="generator" content="cspm-spark">'
 TABLES = {

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cspm_spark.runtime.compiling import Flags, Floats, Ints
+from cspm_spark.arrays.compiling import Flags, Floats, Ints
 
 _LINK = np.array([140.0, 70.0])  # labels are wide, so links are drawn flatter than they are high
 _GAP = np.array([30.0, 22.0])

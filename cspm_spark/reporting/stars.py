@@ -56,4 +56,4 @@ def laid_out(astar: dict[str, Any]) -> Star:
             across = 2 * place / (len(row) - 1) - 1 if len(row) > 1 else 0
             height = 24 if across and len(row) == 3 else 32 if across else 40 if row[1:] else 32
             rays.append(Ray(50 + 25 * across, 50 + side * height, leaf))
-    return Star(astar, display.holders(astar), rays, len(leaves) - len(drawn) + (None in drawn))
+    return Star(astar, display.holders(astar), rays, len(leaves) - len(drawn) + drawn.count(None))

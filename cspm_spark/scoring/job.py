@@ -7,21 +7,21 @@ from typing import Any
 
 import pyarrow as pa
 
+from cspm_spark.arguments import EngineName
+from cspm_spark.dataflow.partitions import Partitions, tables_in
+from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError
-from cspm_spark.inputs.door import open_as_mined
+from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model import display
 from cspm_spark.model.manifest import require_code_table
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.numbering import Numbering, loading_for
-from cspm_spark.runtime.choices import EngineName
-from cspm_spark.runtime.pieces import Pieces, tables_in
-from cspm_spark.runtime.result import Result, delivery
-from cspm_spark.runtime.result_table import ResultTable
-from cspm_spark.runtime.session import SparkSession
+from cspm_spark.results.result import Result, delivery
+from cspm_spark.results.result_table import ResultTable
 from cspm_spark.scoring.lookup import Informed, informed
 from cspm_spark.scoring.prices import EXPLANATION, SCORES, Prices
 
@@ -55,13 +55,13 @@ def score(
             numbering = Numbering(model, shards.vocabulary.values, graph.types)
             shards.use_coresets(numbering.coresets)
             shards.merge(numbering.merges)
-            totals, pieces = informed(model, numbering, shards)
+            totals, priced = informed(model, numbering, shards)
             prices, explained = Prices.of(totals, numbering), {}
             if explain is not None:
                 vertex = graph.sides.inside(pa.array([str(explain)]))[0].as_py()
-                explained["explanation"] = _explanation(pieces, prices, numbering, vertex)
+                explained["explanation"] = _explanation(priced, prices, numbering, vertex)
             schema = pa.schema({"id": graph.id_type} | SCORES)
-            scores = graph.sides.outside(ResultTable(pieces.map(prices.scores), schema)).kept()
+            scores = graph.sides.outside(ResultTable(priced.map(prices.scores), schema)).kept()
             summary = _summary(model, scores, prices.mined_values()) | {
                 "unseen_values": int((numbering.frequency == 0).sum()),
                 "input": asdict(shards.counts),
@@ -73,9 +73,9 @@ def score(
 
 
 def _explanation(
-    pieces: Pieces[Informed], prices: Prices, numbering: Numbering, vertex: str
+    partitions: Partitions[Informed], prices: Prices, numbering: Numbering, vertex: str
 ) -> ResultTable:
-    parts = list(tables_in(pieces.map(partial(prices.explain, vertex)).collect()))
+    parts = list(tables_in(partitions.map(partial(prices.explain, vertex)).collect()))
     if not any(map(len, parts)):
         raise InputError(
             f"no a-star covers vertex {vertex!r}: it is not in the graph, has no attributes, or "

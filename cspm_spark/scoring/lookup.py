@@ -7,27 +7,27 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from cspm_spark.arrays.compiling import Ints
+from cspm_spark.arrays.hashing import as_numbers
+from cspm_spark.arrays.ragged import Lists, transpose
+from cspm_spark.dataflow.partitions import LocalPartitions, Mail, Partitions
+from cspm_spark.dataflow.spark_partitions import SparkPartitions
 from cspm_spark.engines.engine import Encoded, GraphEngine
-from cspm_spark.inputs.formats.files import Files, Partitions
-from cspm_spark.inputs.formats.parquet import ParquetSource
+from cspm_spark.inputs.files.listing import Files, FolderColumns
+from cspm_spark.inputs.readers.parquet import ParquetSource
 from cspm_spark.model.model import Model, is_on_disk, source_of
 from cspm_spark.model.numbering import Numbering
 from cspm_spark.model.positions import lines_by_vertex
-from cspm_spark.runtime.compiling import Ints
-from cspm_spark.runtime.lottery import as_numbers
-from cspm_spark.runtime.pieces import LocalPieces, Mail, Pieces
-from cspm_spark.runtime.ragged import Lists, transpose
-from cspm_spark.runtime.spark_pieces import SparkPieces
-from cspm_spark.runtime.storage import ArrowLocation
 from cspm_spark.search.candidates import distinct
 from cspm_spark.search.lines import LineList, line_keys
+from cspm_spark.storage.locations import ArrowLocation
 
 # So many lines go to every task. Of more, each group of this size answers the shards that ask it.
 FEW_LINES = 2_000_000
 _COLUMNS = ["core", "leaves", "frequency"]
 
 
-class Totals(NamedTuple):
+class CodeTotals(NamedTuple):
     total: Ints  # by coreset
     lines: Ints
     positions: Ints  # by leafset
@@ -54,26 +54,26 @@ Informed = tuple[Encoded, Known]
 
 def informed(
     model: Model, numbering: Numbering, engine: GraphEngine
-) -> tuple[Totals, Pieces[Informed]]:
+) -> tuple[CodeTotals, Partitions[Informed]]:
     table, spark, caches = source_of(model, "astars"), engine.spark, engine.neighbourhoods().caches
     sizes = len(numbering.coresets.order), len(numbering.leaves) + len(numbering.gains)
     totalled, groups = partial(_totalled, *sizes), model.manifest["astars"] // (FEW_LINES + 1) + 1
     place = table.parts[0].location if is_on_disk(table) else None
     # Spark may lack the way to a store that pyarrow has opened.
     reached = place is not None and not (isinstance(place, ArrowLocation) and place.root)
-    lines: Pieces[LineList]
+    lines: Partitions[LineList]
     if spark and groups > 1 and reached and is_on_disk(table):
-        files = Files("the model", list(table.parts), Partitions(pa.schema([]), {}))
+        files = Files("the model", list(table.parts), FolderColumns(pa.schema([]), {}))
         with table.on_disk():
             lines = ParquetSource(files).read(_COLUMNS, spark).map(numbering.lines_in).kept(caches)
             totals = totalled(lines)
     else:
-        lines = LocalPieces(list(map(numbering.lines_in, table.batches(_COLUMNS))))
+        lines = LocalPartitions(list(map(numbering.lines_in, table.batches(_COLUMNS))))
         totals = totalled(lines)
         if not spark or groups == 1:
             known = Known.of([(part.keys(), part.frequency) for part in lines.collect()])
             return totals, engine.encoded().map(lambda shard: (shard, known))
-        lines = SparkPieces.of(spark, lines.collect())
+        lines = SparkPartitions.of(spark, lines.collect())
     shards = engine.encoded().kept(caches)
     asked = shards.map(partial(_questions, groups))
     answers = lines.map(partial(_filed, groups)).shuffle(groups, _answered, asked)
@@ -81,7 +81,7 @@ def informed(
     return totals, answers.shuffle(engine.plan.shards, _joined, itself)
 
 
-def _totalled(coresets: int, leafsets: int, lines: Pieces[LineList]) -> Totals:
+def _totalled(coresets: int, leafsets: int, lines: Partitions[LineList]) -> CodeTotals:
     def sums(part: LineList) -> Ints:
         by_core = (np.bincount(part.core, n, coresets) for n in (part.frequency, None))
         by_leafset = np.bincount(part.leafset, part.frequency, leafsets)
@@ -89,7 +89,7 @@ def _totalled(coresets: int, leafsets: int, lines: Pieces[LineList]) -> Totals:
 
     found = lines.fold("read the code table", sums, operator.add)
     assert found is not None
-    return Totals(*np.split(found, [coresets, 2 * coresets]))
+    return CodeTotals(*np.split(found, [coresets, 2 * coresets]))
 
 
 def _name(shard: Encoded) -> int:
@@ -119,8 +119,8 @@ def _questions(groups: int, shard: Encoded) -> Mail[_Question]:
 
 def _answered(group: int, mail: list[LineList | _Question]) -> Mail[tuple[Ints, Ints]]:
     known = Known.of([(m.keys(), m.frequency) for m in mail if isinstance(m, LineList)])
-    questions = (message for message in mail if isinstance(message, _Question))
-    return ((shard, (keys, known.frequencies(keys))) for shard, keys in questions)
+    queries = (message for message in mail if isinstance(message, _Question))
+    return ((shard, (keys, known.frequencies(keys))) for shard, keys in queries)
 
 
 def _joined(name: int, mail: list[Any]) -> Informed:

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.compiling import Floats, Ids, Ints
 from cspm_spark.model.numbering import Numbering
 from cspm_spark.model.positions import lines_by_vertex
 from cspm_spark.model.schemas import VALUE_SET
-from cspm_spark.runtime.compiling import Floats, Ids, Ints
-from cspm_spark.scoring.lookup import Informed, Known, Totals
+from cspm_spark.scoring.lookup import CodeTotals, Informed, Known
 from cspm_spark.search import objective
 from cspm_spark.search.decoding import spellings
 from cspm_spark.search.lines import line_keys
@@ -58,12 +58,12 @@ class _Priced(NamedTuple):
 
 @dataclass(frozen=True)
 class Prices:
-    totals: Totals
+    totals: CodeTotals
     spelling: Floats  # by leafset
     size: Ints
 
     @staticmethod
-    def of(totals: Totals, numbering: Numbering) -> "Prices":
+    def of(totals: CodeTotals, numbering: Numbering) -> "Prices":
         # `code_bits` takes a value that was never seen for one that was seen once.
         standard = objective.leaf_bits(numbering.frequency, numbering.edges_by_kind)
         size = spellings(np.ones(len(standard)), numbering.merges).astype(np.int64)

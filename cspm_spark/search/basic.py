@@ -3,18 +3,18 @@
 from collections.abc import Iterator
 
 from cspm_spark.search.candidates import Candidates
-from cspm_spark.search.database import InvertedDatabase
+from cspm_spark.search.coded_graph import CodedGraph
 
 
-def generate_candidates(database: InvertedDatabase, candidates: Candidates) -> Candidates:
+def generate_candidates(coded: CodedGraph, candidates: Candidates) -> Candidates:
     """Algorithm 2: evaluate every pair, and keep those that gain."""
-    pairs = database.pairs_that_meet()
-    candidates.update(pairs.keys(), *database.gains(pairs))
+    pairs = coded.pairs_that_meet()
+    candidates.update(pairs.keys(), *coded.gains(pairs))
     return candidates
 
 
-def basic(database: InvertedDatabase, _: Candidates) -> Iterator[None]:
+def basic(coded: CodedGraph, _: Candidates) -> Iterator[None]:
     """Algorithm 1: the best merge each time."""
-    while candidates := generate_candidates(database, Candidates()):
-        database.merge(candidates.pop())
+    while candidates := generate_candidates(coded, Candidates()):
+        coded.merge(candidates.pop())
         yield

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Flags, Ids, Ints
 from cspm_spark.engines.kernels.shard import Pairs
-from cspm_spark.runtime.compiling import Flags, Ids, Ints
 from cspm_spark.search.candidates import Candidates, distinct
-from cspm_spark.search.database import InvertedDatabase
+from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.selection import chain, uncontested
 
 PARTNERS = 10  # proposed for each surveyed leafset
@@ -20,16 +20,16 @@ CLAIMED_TO_EVALUATE = 1.5
 CLAIMED_TO_MERGE = 0.25
 
 
-def batched(database: InvertedDatabase, candidates: Candidates) -> Iterator[None]:
+def batched(coded: CodedGraph, candidates: Candidates) -> Iterator[None]:
     while True:
-        positions = database.table.positions.copy()
+        positions = coded.table.positions.copy()
         stale = _due_for_survey(candidates, positions)
         if not len(stale) and not candidates:
             return
-        proposed = database.likely_partners(stale, PARTNERS).keys()
+        proposed = coded.likely_partners(stale, PARTNERS).keys()
         leading = candidates.keys[_leaders(candidates, positions, CLAIMED_TO_EVALUATE)]
         evaluated = distinct(np.concatenate([proposed, leading]))
-        _evaluate(database, candidates, evaluated)
+        _evaluate(coded, candidates, evaluated)
         candidates.surveyed_at[stale] = positions[stale]
         candidates.promising[stale] = _in_a_pair(candidates, len(positions))[stale]
 
@@ -37,9 +37,9 @@ def batched(database: InvertedDatabase, candidates: Candidates) -> Iterator[None
         place = np.searchsorted(evaluated, candidates.keys[chosen])
         chosen = chosen[np.append(evaluated, -1)[place] == candidates.keys[chosen]]
         plan = chain(Pairs.of(candidates.keys[chosen]), candidates.shared[chosen], positions)
-        merged = database.merge(plan)
+        merged = coded.merge(plan)
         candidates.scores[chosen[merged]] = 0
-        _discount(candidates, positions, database.table.positions)
+        _discount(candidates, positions, coded.table.positions)
         yield
 
 
@@ -60,13 +60,13 @@ def _due_for_survey(candidates: Candidates, positions: Ints) -> Ids:
     return np.flatnonzero((positions > 0) & (shrunk | bereft)).astype(np.uint32)
 
 
-def _evaluate(database: InvertedDatabase, candidates: Candidates, keys: Ints) -> None:
+def _evaluate(coded: CodedGraph, candidates: Candidates, keys: Ints) -> None:
     """Score pairs by their gain, times the share of the smaller leafset that they take.
 
     A merge that uses a leafset up leaves no scraps behind, which pays in later rounds.
     """
-    pairs, positions = Pairs.of(keys), database.table.positions
-    bits, shared = database.gains(pairs)
+    pairs, positions = Pairs.of(keys), coded.table.positions
+    bits, shared = coded.gains(pairs)
     smaller = np.minimum(positions[pairs.left], positions[pairs.right])
     candidates.update(keys, bits * (shared / smaller), shared)
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
 from cspm_spark.engines.kernels.shard import Pairs
-from cspm_spark.runtime.compiling import Flags, Floats, Ids, Ints
 
 
 @dataclass

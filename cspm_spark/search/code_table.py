@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Floats, Ids, Ints
+from cspm_spark.arrays.ragged import Rows
+from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.engines.protocol import Engine
-from cspm_spark.runtime.compiling import Floats, Ids, Ints
-from cspm_spark.runtime.pieces import LocalPieces, Pieces
-from cspm_spark.runtime.ragged import Rows
-from cspm_spark.search import objective, questions
+from cspm_spark.search import objective, queries
 from cspm_spark.search.gains import Coresets, Slot, merge_lines
 from cspm_spark.search.lines import Histogram, LineList, select_lines
-from cspm_spark.search.questions import Gains
+from cspm_spark.search.queries import Gains
 
-_LINES_PER_PIECE = 500_000
+_LINES_PER_PARTITION = 500_000
 
 
 class Codes(NamedTuple):
@@ -53,15 +53,15 @@ class CodeTable:
     def in_use(self) -> Ids:
         return np.flatnonzero(self.positions).astype(np.uint32)
 
-    def pieces(self) -> Pieces[LineList]:
+    def partitions(self) -> Partitions[LineList]:
         """All lines, as they now stand."""
         lines = LineList.held_in(select_lines(self.lines, self.positions > 0))
-        firsts = range(0, len(lines.core), _LINES_PER_PIECE)
-        return LocalPieces([lines.take(slice(n, n + _LINES_PER_PIECE)) for n in firsts])
+        firsts = range(0, len(lines.core), _LINES_PER_PARTITION)
+        return LocalPartitions([lines.take(slice(n, n + _LINES_PER_PARTITION)) for n in firsts])
 
     @cached_property
     def histogram(self) -> Histogram:
-        return Histogram.join(self.pieces().map(Histogram.of).collect())
+        return Histogram.join(self.partitions().map(Histogram.of).collect())
 
     def description_length(self) -> objective.DescriptionLength:
         core, frequency = self.histogram.cells()
@@ -74,15 +74,15 @@ class CodeTable:
         )
 
     def gains(self, pairs: Pairs) -> Sequence[Gains]:
-        """Run by run. The pairs come by their left leafset, which is the larger."""
+        """Range by range. The pairs come by their left leafset, which is the larger."""
         shards, lines = self._engine.shards(), self.lines
         sizes = self._sizes(pairs)
         answers: list[Gains] = []
-        for portion in shards.portions("gains", sizes):
-            some = pairs.take(portion)
-            count = partial(questions.count_lines, some, self._width)
-            answer = partial(questions.pair_gains, lines, self.coresets, some)
-            answers += shards.ask("gains", count, self._width, sizes[portion], answer)
+        for batch in shards.batches("gains", sizes):
+            some = pairs.take(batch)
+            count = partial(queries.count_lines, some, self._width)
+            answer = partial(queries.pair_gains, lines, self.coresets, some)
+            answers += shards.ask("gains", count, self._width, sizes[batch], answer)
         return answers
 
     def merge(self, pairs: Pairs) -> Floats:
@@ -114,10 +114,10 @@ class CodeTable:
     def _count(self) -> tuple[LineList, Ints]:
         """The lines to hold, and each leafset's positions."""
         leafsets = np.arange(self.leafsets, dtype=np.uint32)
-        count = partial(questions.count_lines, Pairs(leafsets, leafsets), self._width)
+        count = partial(queries.count_lines, Pairs(leafsets, leafsets), self._width)
         rows = self._engine.shards().sums("lines", count, self._width)
         return LineList.of(leafsets, rows, self._width), rows.sums()
 
     def _count_merges(self, pairs: Pairs) -> Rows:
-        count = partial(questions.count_merges, pairs, self._width)
+        count = partial(queries.count_merges, pairs, self._width)
         return self._engine.shards().sums("merges", count, self._width)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Ids, helper, kernel, prefetch
+from cspm_spark.arrays.ragged import Lists, Rows, doubled, drain, no_rows, note, trimmed
 from cspm_spark.engines.kernels.shard import Pairs, Shard, Shrinking, look_ahead, move_common
-from cspm_spark.runtime.compiling import Ids, helper, kernel, prefetch
-from cspm_spark.runtime.ragged import Lists, Rows, doubled, drain, no_rows, note, trimmed
 
 
 @helper
@@ -17,7 +17,7 @@ def _is_dense(vertices: int, sums: Ids) -> bool:
 def _list_keys(sums: Ids, key: Ids, end: int) -> int:
     for name in range(len(sums)):
         key[np.uint64(end)] = name
-        end += sums[name] != 0
+        end += 1 if sums[name] else 0
     return end
 
 

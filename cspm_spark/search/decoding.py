@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Floats, Ids, kernel
+from cspm_spark.arrays.ragged import Lists
 from cspm_spark.engines.kernels.shard import Pairs
-from cspm_spark.runtime.compiling import Floats, Ids, kernel
-from cspm_spark.runtime.ragged import Lists
 
 
 @kernel
@@ -56,7 +56,7 @@ def count_misdecoded(before: Lists, after: Lists, leafsets: Lists) -> int:
                     missing -= 1
                 else:
                     surplus += 1
-        wrong += missing != 0 or surplus != 0
+        wrong += 1 if missing or surplus else 0
     return wrong
 
 

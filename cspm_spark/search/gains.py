@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, helper, kernel
+from cspm_spark.arrays.ragged import Rows
 from cspm_spark.engines.kernels.shard import Pairs
-from cspm_spark.runtime.compiling import Flags, Floats, Ids, Ints, helper, kernel
-from cspm_spark.runtime.ragged import Rows
 from cspm_spark.search import objective
 
 

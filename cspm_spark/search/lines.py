@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cspm_spark.runtime.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.runtime.ragged import Lists, Rows, offsets, transpose
+from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
+from cspm_spark.arrays.ragged import Lists, Rows, offsets, transpose
 from cspm_spark.search.gains import Lines, copy_lines
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cspm_spark.runtime.compiling import Flags, Floats, Ints, helper
+from cspm_spark.arrays.compiling import Flags, Floats, Ints, helper
 
 # Gains are compared after rounding, so that equal gains tie and a zero gain is no gain.
 GAIN_RESOLUTION = 2.0**-20
@@ -71,13 +71,13 @@ def _line_bits(frequency: int) -> float:
 @helper
 def entry_bits(usage: int, spelling: float) -> float:
     """An itemset's own term in SLIM's total. One that is not used costs nothing."""
-    return _line_bits(usage) + spelling * (usage > 0)
+    return _line_bits(usage) + (spelling if usage else 0.0)
 
 
 @helper
 def lines_added(both: int, left: int, right: int) -> int:
     """A merge opens one line, and closes each of the two that it empties."""
-    return 1 - (both == left) - (both == right)
+    return 1 - (1 if both == left else 0) - (1 if both == right else 0)
 
 
 @helper
@@ -97,7 +97,7 @@ def coreset_gain(both: int, left: int, right: int, total: int, lines: int, code:
 @helper
 def spelling_cost(both: int, left: int, right: int, left_bits: float, right_bits: float) -> float:
     """The union is spelled with ST, and a leafset that is used up no longer is."""
-    return left_bits * (both < left) + right_bits * (both < right)
+    return (left_bits if both < left else 0.0) + (right_bits if both < right else 0.0)
 
 
 def leaf_bits(frequency: Ints, edges_by_kind: Ints) -> Floats:

@@ -7,25 +7,25 @@ import numpy as np
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.search.basic import generate_candidates
 from cspm_spark.search.candidates import Candidates
-from cspm_spark.search.database import InvertedDatabase
+from cspm_spark.search.coded_graph import CodedGraph
 
 
-def partial(database: InvertedDatabase, candidates: Candidates) -> Iterator[None]:
+def partial(coded: CodedGraph, candidates: Candidates) -> Iterator[None]:
     """Algorithm 3: after a merge, evaluate only the pairs that are related to it."""
-    if database.merge_count == 0:
-        generate_candidates(database, candidates)
+    if coded.merge_count == 0:
+        generate_candidates(coded, candidates)
     while candidates:
         pair = candidates.pop()
         # Merges elsewhere have changed F_c since this gain was noted, so it may be gone.
-        database.gain_evaluations += 1
-        if database.merge(pair)[0]:
-            _update(database, candidates, int(pair.left[0]), int(pair.right[0]))
+        coded.gain_evaluations += 1
+        if coded.merge(pair)[0]:
+            _update(coded, candidates, int(pair.left[0]), int(pair.right[0]))
             yield
 
 
-def _update(database: InvertedDatabase, candidates: Candidates, x: int, y: int) -> None:
+def _update(coded: CodedGraph, candidates: Candidates, x: int, y: int) -> None:
     """Algorithm 4."""
-    positions = database.table.positions
+    positions = coded.table.positions
     union = len(positions) - 1
     # (2) Add pairs with the new leafset. `rdict` is read before (1) empties it.
     related = {union: np.intersect1d(candidates.related(x), candidates.related(y))}
@@ -34,4 +34,4 @@ def _update(database: InvertedDatabase, candidates: Candidates, x: int, y: int) 
     # (3) Update the pairs of the partly merged ones.
     related |= {x: candidates.related(x), y: candidates.related(y)}
     pairs = Pairs.join(Pairs(np.full_like(others, one), others) for one, others in related.items())
-    candidates.update(pairs.keys(), *database.gains(pairs))
+    candidates.update(pairs.keys(), *coded.gains(pairs))

@@ -1,7 +1,7 @@
-"""CT_L for a search on the executors. A question recounts the lines that it needs.
+"""CT_L for a search on the executors. A query recounts the lines that it needs.
 
 So the driver has only figures by leafset and by coreset, and the lines that one round changes.
-While all lines are few, it keeps a copy, which spares small questions the recount.
+While all lines are few, it keeps a copy, which spares small queries the recount.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,36 +10,36 @@ from typing import TypeVar
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Floats, Ids, Ints
+from cspm_spark.arrays.ragged import Lists, Rows, stack
+from cspm_spark.dataflow.partitions import Partitions
 from cspm_spark.engines.kernels.shard import Pairs, Shard
-from cspm_spark.runtime.compiling import Floats, Ids, Ints
-from cspm_spark.runtime.pieces import Pieces
-from cspm_spark.runtime.ragged import Lists, Rows, stack
-from cspm_spark.search import questions
+from cspm_spark.search import queries
 from cspm_spark.search.code_table import CodeTable
 from cspm_spark.search.gains import Coresets
 from cspm_spark.search.lines import Histogram, LineList, line_keys
-from cspm_spark.search.questions import Gains
+from cspm_spark.search.queries import Gains
 
 T = TypeVar("T")
 
-# Each run of pairs gets its own copy of its leafsets' lines, so runs are as long as memory allows.
-_COUNTS_PER_RUN = 12_000_000
+# Each range of pairs gets its own copy of its leafsets' lines, so ranges are long.
+_COUNTS_PER_RANGE = 12_000_000
 LINES_ON_DRIVER = 2_000_000
 
 
 class RecountedTable(CodeTable):
-    _counted: Pieces[LineList] | None = None
+    _counted: Partitions[LineList] | None = None
     _has_copy = False
 
-    def pieces(self) -> Pieces[LineList]:
+    def partitions(self) -> Partitions[LineList]:
         if self._counted is None:
             shards, width = self._engine.shards(), self._width
             leafsets = np.arange(self.leafsets, dtype=np.uint32)
-            users = shards.total("users", questions.count_users)
+            users = shards.total("users", queries.count_users)
             cores = self.codes.usage.sum() // self._engine.counts.holders + 1
-            runs = shards.runs(np.minimum(users * cores, width) + 1)
-            count = partial(questions.count_lines, Pairs(leafsets, leafsets), width)
-            lines = shards.answers(count, width, runs, partial(_as_lines, runs))
+            row_ranges = shards.row_ranges(np.minimum(users * cores, width) + 1)
+            count = partial(queries.count_lines, Pairs(leafsets, leafsets), width)
+            lines = shards.answers(count, width, row_ranges, partial(_as_lines, row_ranges))
             self._counted = lines.kept(shards.caches)
         return self._counted
 
@@ -51,9 +51,9 @@ class RecountedTable(CodeTable):
         sizes, answers = self._sizes(pairs), list[Gains]()
         if self._keeps_copy() and self._engine.shards().are_few("gains", sizes.sum()):
             return super().gains(pairs)
-        for portion in self._engine.shards().portions("gains", sizes):
+        for batch in self._engine.shards().batches("gains", sizes):
             answer = partial(_gains, self.coresets, self.lines.spelling[: self.leafsets])
-            answers += self._ask("gains", questions.count_lines, pairs.take(portion), answer)
+            answers += self._ask("gains", queries.count_lines, pairs.take(batch), answer)
         return answers
 
     def merge(self, pairs: Pairs) -> Floats:
@@ -67,7 +67,7 @@ class RecountedTable(CodeTable):
     def _keeps_copy(self) -> bool:
         few = bool(self.coresets.lines.sum() <= LINES_ON_DRIVER)
         if few != self._has_copy:
-            self._hold(self.pieces().collect("fetch the lines") if few else [])
+            self._hold(self.partitions().collect("fetch the lines") if few else [])
             self._has_copy = few
         return few
 
@@ -78,7 +78,7 @@ class RecountedTable(CodeTable):
 
     def _summed(self) -> tuple[Histogram, Ints]:
         positions, parts = np.zeros(self.leafsets, np.int64), []
-        for histogram, leafsets, sums in self.pieces().map(_summary).collect("count lines"):
+        for histogram, leafsets, sums in self.partitions().map(_summary).collect("count lines"):
             positions[leafsets] = sums
             parts.append(histogram)
         return Histogram.join(parts), positions
@@ -90,7 +90,7 @@ class RecountedTable(CodeTable):
     def _count_merges(self, pairs: Pairs) -> Rows:
         if self._has_copy:
             return super()._count_merges(pairs)
-        counts, parts = zip(*self._ask("merges", questions.count_merges, pairs, _met), strict=True)
+        counts, parts = zip(*self._ask("merges", queries.count_merges, pairs, _met), strict=True)
         self._hold(parts)
         return stack(counts)
 
@@ -101,17 +101,19 @@ class RecountedTable(CodeTable):
         pairs: Pairs,
         answer: Callable[[Pairs, Rows, Ids, Rows], T],
     ) -> list[T]:
-        """`answer` gets a run of pairs and their counts, and its leafsets and their lines."""
+        """`answer` gets a range of pairs and their counts, and its leafsets and their lines."""
         shards = self._engine.shards()
         leafsets = _named_by(pairs, self.leafsets)
         sizes = self._sizes(pairs)
-        runs = shards.runs(sizes, _COUNTS_PER_RUN)
+        row_ranges = shards.row_ranges(sizes, _COUNTS_PER_RANGE)
         rows = []
-        for run in runs:
-            its = np.searchsorted(leafsets, _named_by(pairs.take(run), self.leafsets))
-            rows.append(np.append(np.arange(run.start, run.stop), len(pairs.left) + its))
+        for row_range in row_ranges:
+            its = np.searchsorted(leafsets, _named_by(pairs.take(row_range), self.leafsets))
+            rows.append(
+                np.append(np.arange(row_range.start, row_range.stop), len(pairs.left) + its)
+            )
         counts = partial(_with_lines, count, pairs, leafsets, self._width)
-        answers = partial(_answered, answer, pairs, runs, self.leafsets)
+        answers = partial(_answered, answer, pairs, row_ranges, self.leafsets)
         size = int(sizes.sum() + self._line_counts(leafsets).sum())
         return shards.gather(label, counts, self._width, rows, answers, size)
 
@@ -126,19 +128,19 @@ def _named_by(pairs: Pairs, known: int) -> Ids:
 def _with_lines(
     count: Callable[[Pairs, int, Shard], Rows], pairs: Pairs, named: Ids, width: int, shard: Shard
 ) -> Rows:
-    lines = questions.count_lines(Pairs(named, named), width, shard)
+    lines = queries.count_lines(Pairs(named, named), width, shard)
     return stack([count(pairs, width, shard), lines])
 
 
 def _answered(
     answer: Callable[[Pairs, Rows, Ids, Rows], T],
     pairs: Pairs,
-    runs: list[slice],
+    row_ranges: list[slice],
     known: int,
     number: int,
     sums: Rows,
 ) -> T:
-    some = pairs.take(runs[number])
+    some = pairs.take(row_ranges[number])
     size, leafsets = len(some.left), _named_by(some, known)
     lines = sums.section(size, size + len(leafsets))
     return answer(some, sums.section(0, size), leafsets, lines)
@@ -150,7 +152,7 @@ def _gains(
     positions = np.zeros(len(spelling), np.int64)
     positions[leafsets] = rows.sums()
     lines = LineList.of(leafsets, rows, len(coresets.code)).indexed(positions, spelling)
-    return questions.pair_gains(lines, coresets, pairs, slice(None), both)
+    return queries.pair_gains(lines, coresets, pairs, slice(None), both)
 
 
 def _met(pairs: Pairs, both: Rows, leafsets: Ids, rows: Rows) -> tuple[Rows, LineList]:
@@ -161,8 +163,8 @@ def _met(pairs: Pairs, both: Rows, leafsets: Ids, rows: Rows) -> tuple[Rows, Lin
     return both, lines.take(np.isin(lines.keys(), changed))
 
 
-def _as_lines(runs: list[slice], number: int, sums: Rows) -> LineList:
-    leafsets = np.arange(runs[number].start, runs[number].stop, dtype=np.uint32)
+def _as_lines(row_ranges: list[slice], number: int, sums: Rows) -> LineList:
+    leafsets = np.arange(row_ranges[number].start, row_ranges[number].stop, dtype=np.uint32)
     return LineList(leafsets[Lists(sums.start, sums.key).owners()], sums.key, sums.tally)
 
 

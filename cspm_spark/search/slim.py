@@ -1,7 +1,7 @@
 """Coresets of several values: SLIM (Smets and Vreeken, SDM 2012), many candidates a round.
 
 `docs/method.md` explains the steps. Itemsets keep their numbers for the whole search; a
-question numbers those that it needs by their place in the cover order.
+query numbers those that it needs by their place in the cover order.
 """
 
 from functools import partial
@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
+from cspm_spark.arrays.ragged import Lists, Rows
 from cspm_spark.engines.kernels import coresets
 from cspm_spark.engines.kernels.coresets import CoreTable, Itemsets
 from cspm_spark.engines.kernels.shard import Pairs, Shard, Vertices, open_shard
 from cspm_spark.engines.protocol import Engine
-from cspm_spark.runtime.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged import Lists, Rows
+from cspm_spark.progress import log
 from cspm_spark.search import counting, objective, slim_kernels
 from cspm_spark.search.selection import uncontested
 from cspm_spark.search.slim_kernels import Usages
@@ -173,8 +173,8 @@ def _count_pairs(table: Itemsets, shard: Shard) -> Rows:
     return counting.count_partners(indexed, np.arange(table.size(), dtype=np.uint32))
 
 
-def _promising_pairs(table: Usages, run: slice, sums: Rows) -> tuple[Ids, Ids, Ints, Floats]:
-    pairs = Pairs(Lists(sums.start, sums.key).owners() + np.uint32(run.start), sums.key)
+def _promising_pairs(table: Usages, row_range: slice, sums: Rows) -> tuple[Ids, Ids, Ints, Floats]:
+    pairs = Pairs(Lists(sums.start, sums.key).owners() + np.uint32(row_range.start), sums.key)
     once = pairs.left < pairs.right
     pairs, together = pairs.take(once), sums.tally[once]
     gains = objective.rounded(slim_kernels.estimated_gains(pairs, together, table))
@@ -193,5 +193,5 @@ def _count_changes(asked: Itemsets, in_table: Flags, tried: Ids, shard: Shard) -
     return slim_kernels.count_changes(shard.cores, asked, in_table, tried)
 
 
-def _gains(table: Usages, run: slice, changes: Rows) -> Floats:
+def _gains(table: Usages, row_range: slice, changes: Rows) -> Floats:
     return objective.rounded(slim_kernels.exact_gains(changes, table))

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
+from cspm_spark.arrays.ragged import Lists, Rows, doubled, drain, no_rows, note, transpose, trimmed
 from cspm_spark.engines.kernels.coresets import Itemsets, in_cover, matches, take_values
 from cspm_spark.engines.kernels.shard import Pairs
-from cspm_spark.runtime.compiling import Flags, Floats, Ids, Ints, kernel
-from cspm_spark.runtime.ragged import Lists, Rows, doubled, drain, no_rows, note, transpose, trimmed
 from cspm_spark.search import objective
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from cspm_spark import InputError, InputOptions, find_alarm_rules
 from cspm_spark.alarms.reading import read_events
-from cspm_spark.inputs.door import open_tables
+from cspm_spark.inputs.opening import open_tables
 
 TIMES = [datetime(2026, 3, 4, 0, 5, 9, tzinfo=UTC), datetime(2026, 3, 14, 13, 0, 0, tzinfo=UTC)]
 

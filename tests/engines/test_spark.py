@@ -12,8 +12,8 @@ from pyspark.sql.readwriter import DataFrameWriter
 
 from benchmarks.cluster import get_json
 from cspm_spark import InputError, Model, mine, verify
+from cspm_spark.dataflow.spark_partitions import SparkPartitions, _keys
 from cspm_spark.engines.protocol import Shards
-from cspm_spark.runtime.spark_pieces import SparkPieces, _keys
 from tests.graphs import INSIGHTS, PAPER, SAMPLE, TABLES, assert_same_model, small_graphs, tables
 from tests.reference import Reference, assert_exact
 
@@ -38,7 +38,7 @@ def test_spark_agrees_with_the_literal_search(spark, search, graph, directed, pa
 
 
 def test_both_engines_write_the_same_tables(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("cspm_spark.model.numbered_table.CELLS_PER_PIECE", 2500)
+    monkeypatch.setattr("cspm_spark.model.numbered_table.CELLS_PER_PARTITION", 2500)
     # As on a large graph: the driver gives up its lines, and most sums are shuffled.
     monkeypatch.setattr("cspm_spark.search.recounting.LINES_ON_DRIVER", 700)
     monkeypatch.setattr("cspm_spark.engines.protocol.COUNTS_ON_DRIVER", 2000)
@@ -62,7 +62,9 @@ def test_the_callers_session_is_left_as_it_was(spark, tmp_path):
     mine_too.count()
     before = spark.sql("set").collect(), len(status(spark, "storage/rdd"))
     mine(*PAPER, spark=spark, output=tmp_path / "model", search_on="executors")
-    (scratch,) = SparkPieces.of(spark, [0]).map(lambda _: os.environ["SPARK_LOCAL_DIRS"]).collect()
+    (scratch,) = (
+        SparkPartitions.of(spark, [0]).map(lambda _: os.environ["SPARK_LOCAL_DIRS"]).collect()
+    )
     assert not list(Path(scratch).glob("cspm-*"))
     assert spark.sql("set").collect() == before[0]
     assert len(spark.sparkContext._jsc.getPersistentRDDs()) == before[1]
@@ -76,10 +78,10 @@ def test_plans_do_not_grow_and_no_kernel_is_sent(spark, monkeypatch):
     depths, ask = [], Shards.ask
 
     def spy(shards, *question):
-        pieces = getattr(shards.pieces, "whole", shards.pieces)
-        depths.append(str(pieces.rows._jdf.queryExecution().analyzed()).count("\n"))
+        partitions = getattr(shards.partitions, "whole", shards.partitions)
+        depths.append(str(partitions.rows._jdf.queryExecution().analyzed()).count("\n"))
         # Or each task would compile it.
-        assert b"numba" not in cloudpickle.dumps((pieces.steps, question))
+        assert b"numba" not in cloudpickle.dumps((partitions.steps, question))
         return ask(shards, *question)
 
     monkeypatch.setattr(Shards, "ask", spy)
@@ -121,7 +123,7 @@ def test_parts_that_the_driver_cannot_see_are_not_published(spark, tmp_path, mon
 
 
 def test_executors_that_lack_the_output_folder_say_so(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("cspm_spark.runtime.result_table.os.makedirs", lambda *_, **__: None)
+    monkeypatch.setattr("cspm_spark.results.result_table.os.makedirs", lambda *_, **__: None)
     with pytest.raises(InputError, match="a file system that they share"):
         mine(*PAPER, spark=spark, output=tmp_path / "m", max_merges=0, search_on="executors")
 
@@ -141,7 +143,7 @@ def test_catalog_tables(spark):
 
 
 def test_input_too_large_for_memory_goes_to_spark(spark, monkeypatch, caplog):
-    monkeypatch.setattr("cspm_spark.inputs.door.machine_memory", lambda: 100_000)
+    monkeypatch.setattr("cspm_spark.inputs.opening.machine_memory", lambda: 100_000)
     with caplog.at_level("INFO", "cspm_spark"):
         assert mine(*SAMPLE, max_merges=0).manifest["engine"]["name"] == "spark"
     assert "engine: spark (the input needs about" in caplog.text

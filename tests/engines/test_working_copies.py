@@ -5,10 +5,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from cspm_spark.arrays.ragged import Lists
+from cspm_spark.dataflow.serialising import unpack
 from cspm_spark.engines.kernels.shard import Pairs, Vertices, close_shard
 from cspm_spark.engines.spark import shards
-from cspm_spark.runtime.ragged import Lists
-from cspm_spark.runtime.wire import unpack
 
 MERGES = Pairs(np.array([0, 2, 4], np.uint32), np.array([1, 3, 5], np.uint32))
 

@@ -134,7 +134,7 @@ def test_the_figures_follow_their_definitions(dirty, directed):
 @pytest.mark.parametrize("options", [{}, {"directed": True, "coresets": "slim"}])
 def test_engines_and_partitions_change_nothing(on, dirty, options, monkeypatch):
     expected = mine(*dirty, max_merges=0, partitions=1, **options)
-    monkeypatch.setattr("cspm_spark.engines.protocol.COUNTS_PER_QUESTION", 15_000)
+    monkeypatch.setattr("cspm_spark.engines.protocol.COUNTS_PER_QUERY", 15_000)
     model = mine(*dirty, max_merges=0, partitions=3, **options, **on)
     assert_same_model(model, expected)
     assert verify(expected, *dirty, partitions=2, **on).findings == len(model.table("findings"))
@@ -244,7 +244,7 @@ def test_verify_recounts_findings(sample_model, column, cell, message):
     parts["findings"] = pa.Table.from_pylist(
         [first | {column: cell}, *rest], parts["findings"].schema
     )
-    forged = Model(sample_model.manifest, {k: NumberedTable(v) for k, v in parts.items()}, None)
+    forged = Model(sample_model.manifest, {k: NumberedTable(v) for k, v in parts.items()})
     with pytest.raises(VerificationError, match=message):
         verify(forged, *SAMPLE)
 

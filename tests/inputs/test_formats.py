@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 from cspm_spark import InputError
-from cspm_spark.inputs.formats import text
+from cspm_spark.inputs.readers import text_tables
 from tests.graphs import read
 
 pytestmark = pytest.mark.usefixtures("as_large_files")
@@ -130,7 +130,7 @@ def test_a_folder_of_parts(on, file, tmp_path):
 
 
 def test_spark_reads_a_large_file_in_splits(spark, file, monkeypatch):
-    monkeypatch.setattr(text, "WHOLE_FILE_BYTES", 0)
+    monkeypatch.setattr(text_tables, "WHOLE_FILE_BYTES", 0)
     lines = "".join(f"{n};é{n % 7}\r\n" for n in range(3000))
     options = ({"engine": "spark", "spark": spark},)
     spark.conf.set("spark.sql.files.maxPartitionBytes", "10000")

@@ -8,13 +8,13 @@ import pytest
 
 from cspm_spark import InputError, InputOptions
 from cspm_spark.alarms.reading import read_events
-from cspm_spark.inputs.door import open_tables
+from cspm_spark.inputs.opening import open_tables
 from tests.graphs import read
 from tests.inputs.test_formats import ATTRIBUTE_FILES, EDGE_FILES, EDGE_TABLE, ROW_TABLE
 from tests.inputs.test_graph_files import WHOLE
 
 ROUNDS = int(os.environ.get("CSPM_FUZZ_ROUNDS", "400"))
-PIECES = [
+PARTITIONS = [
     *(bytes([byte]) for byte in b"\"',;|\t\n\r #%\\{}[]():.-+e019\0\xff\x1e"),
     *(b"\\ud800", b"\xef\xbb\xbf", b"9" * 30, b"[" * 2000, b"id", b"nan", b"1e999", b"\xc2\x85"),
 ]
@@ -37,7 +37,9 @@ def mutated(draw, content):
     data = bytearray(content.encode() if isinstance(content, str) else content)
     for _ in range(draw.randint(1, 4)):
         at, other = (draw.randrange(len(data) + 1) for _ in "ab")
-        new = draw.choice([draw.choice(PIECES), draw.choice(PIECES), data[other : other + 9], b""])
+        new = draw.choice(
+            [draw.choice(PARTITIONS), draw.choice(PARTITIONS), data[other : other + 9], b""]
+        )
         data[at : at + draw.choice([0, 0, 1, 4, 999])] = new
     return bytes(data)
 

@@ -205,9 +205,9 @@ def test_a_damaged_page_is_named(on, parquet):
 def test_dirt_is_dropped_and_counted(on, caplog):
     edges = [(1, 2), (2, 1), (1, 2), (1, 3), (1, 4), (3, 5), (4, 5), (3, 3), (None, 1), (4, 9)]
     rows = [tuple(row.values()) for row in PAPER[1].to_pylist()]
-    dirt = [(1, "a"), (None, "a"), (2, None), (2, ""), (8, "rare")]
+    dropped = [(1, "a"), (None, "a"), (2, None), (2, ""), (8, "rare")]
     with caplog.at_level("INFO", "cspm_spark"):
-        model = mine(*tables(edges, rows + dirt), min_frequency=2, **on)
+        model = mine(*tables(edges, rows + dropped), min_frequency=2, **on)
     assert_same_model(model, mine(*PAPER))
     assert model.manifest["input"] == {
         "edge_rows": 10, "edges_with_null_id": 1, "self_loops": 1, "repeated_edges": 1,

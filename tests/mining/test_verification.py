@@ -34,15 +34,15 @@ def test_verify_notices_another_graph(sample_model):
 
 
 def test_verify_notices_a_lossy_encoding(sample_model, monkeypatch):
-    from cspm_spark.search import questions
+    from cspm_spark.search import queries
 
-    merge = questions.merge
+    merge = queries.merge
 
     def lossy(shard, merges):
         shard = merge(shard, merges)
         shard.covers.stop[-1] -= 1
         return shard
 
-    monkeypatch.setattr(questions, "merge", lossy)
+    monkeypatch.setattr(queries, "merge", lossy)
     with pytest.raises(VerificationError, match="1 vertices do not decode"):
         verify(sample_model, *SAMPLE, partitions=1)

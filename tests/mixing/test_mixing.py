@@ -187,11 +187,11 @@ def test_a_model_without_the_table_says_how_to_get_it(cspm, tmp_path, version):
     ],
 )
 def test_verify_notices_a_wrong_cell(model, name, column, change, message):
-    parts = {table: model.table(table) for table in SCHEMAS if table != "typed_leaves"}
+    parts = {table: model.table(table) for table in SCHEMAS if table in model.manifest["tables"]}
     first, *rest = parts[name].to_pylist()
     first[column] = change(first[column])
     parts[name] = pa.Table.from_pylist([first, *rest], parts[name].schema)
-    forged = Model(model.manifest, {k: NumberedTable(v) for k, v in parts.items()}, None)
+    forged = Model(model.manifest, {k: NumberedTable(v) for k, v in parts.items()})
     with pytest.raises(VerificationError, match=message):
         verify(forged, *TOWN)
 

@@ -57,7 +57,7 @@ def test_commands_for_reading_decode_no_a_star(cspm, sample_model, tmp_path, mon
 
 def test_many_batches_give_what_one_does(sample_model, tmp_path, monkeypatch, no_budget):
     page, best = report(sample_model), sample_model.top(50, leaf="drums")
-    monkeypatch.setattr("cspm_spark.model.numbered_table.CELLS_PER_PIECE", 2500)
+    monkeypatch.setattr("cspm_spark.model.numbered_table.CELLS_PER_PARTITION", 2500)
     sample_model.save(tmp_path / "m")
     model = Model.load(tmp_path / "m")
     assert len(model.manifest["files"]["astars"]) > 5
@@ -74,7 +74,7 @@ def test_with_the_search_on_the_executors_the_lines_stay_there(
     monkeypatch.setattr("cspm_spark.search.recounting._COUNTS_PER_RUN", 500)
     local = mine(*SAMPLE, max_merges=40)
     scores = score(local, *SAMPLE)
-    monkeypatch.setattr(CodeTable, "pieces", None)
+    monkeypatch.setattr(CodeTable, "partitions", None)
     monkeypatch.setattr("cspm_spark.model.numbered_table.SpreadTable.gathered", None)
     on = {"spark": spark, "partitions": 3}
     model = mine(*SAMPLE, max_merges=40, output=tmp_path / "m", search_on="executors", **on)

@@ -14,8 +14,8 @@ from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.engines.linking import Loading
 from cspm_spark.engines.placement import Placement
-from cspm_spark.inputs.door import open_graph
-from cspm_spark.search import database
+from cspm_spark.inputs.opening import open_graph
+from cspm_spark.search.coded_graph import CodedGraph
 from data.make_sample import PLANTED
 from tests.graphs import PAPER, SAMPLE, TABLES, assert_same_model, small_graphs, tables
 from tests.reference import ZERO, Reference, assert_exact, merges_of
@@ -52,20 +52,18 @@ def test_overlapping_merges_in_one_round_keep_their_exact_gains(graph, order):
     """Any plan at all, so that merges are skipped and later counts go wrong."""
     opened = open_graph(*tables(*graph), False, "local", None, None)
     engine = GraphEngine(opened.graph(), Loading(placement=Placement(2)))
-    inverted = database.InvertedDatabase(
-        engine, CoreTable.of_single_values(engine.vocabulary.frequency)
-    )
+    coded = CodedGraph(engine, CoreTable.of_single_values(engine.vocabulary.frequency))
     leafsets = [frozenset(value) for value in engine.vocabulary.values.to_pylist()]
     plan = [(i, j) for j in range(len(leafsets)) for i in range(j)]
     order.shuffle(plan)
     for row in range(1, len(plan), 3):  # some build on the union of an earlier one
         plan[row] = (plan[row][0], len(leafsets) + order.randrange(row))
-    inverted.merge(Pairs(*np.array(plan, np.uint32).reshape(-1, 2).T.copy()))
-    reference, (pairs, gains) = Reference(*graph), inverted.history()
+    coded.merge(Pairs(*np.array(plan, np.uint32).reshape(-1, 2).T.copy()))
+    reference, (pairs, gains) = Reference(*graph), coded.history()
     for left, right, gain in zip(*pairs, gains, strict=True):
         assert reference.merge(leafsets[left], leafsets[right]) == pytest.approx(gain, abs=ZERO)
         leafsets.append(leafsets[left] | leafsets[right])
-    assert inverted.table.description_length()[:2] == pytest.approx(reference.bits(), abs=ZERO)
+    assert coded.table.description_length()[:2] == pytest.approx(reference.bits(), abs=ZERO)
 
 
 @settings(max_examples=30)
@@ -116,7 +114,7 @@ def test_a_hubs_cover_shrinks_by_many_merges_a_round():
 
 
 def test_splitting_large_questions_changes_nothing(sample_model, monkeypatch):
-    monkeypatch.setattr("cspm_spark.engines.protocol.COUNTS_PER_QUESTION", 50)
+    monkeypatch.setattr("cspm_spark.engines.protocol.COUNTS_PER_QUERY", 50)
     assert_same_model(mine(*SAMPLE), sample_model)
 
 

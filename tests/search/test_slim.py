@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cspm_spark import Model, mine, score, verify
+from cspm_spark.arrays.ragged import Lists, offsets
 from cspm_spark.engines.kernels import coresets
-from cspm_spark.runtime.ragged import Lists, offsets
 from cspm_spark.search import slim_kernels
 from tests.graphs import assert_same_model, bundled, paths, tables
 from tests.reference import greedy_cover

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cspm_spark.runtime.compiling import Flags, Ids, Ints, helper, kernel, prefetch
-from cspm_spark.runtime.ragged import (
+from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel, prefetch
+from cspm_spark.arrays.ragged import (
     Lists,
     Rows,
     bucket_cursors,

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cspm_spark.runtime.compiling import Ids, Ints, helper, kernel, prefetch
-from cspm_spark.runtime.ragged import Lists, pack, transpose
+from cspm_spark.arrays.compiling import Ids, Ints, helper, kernel, prefetch
+from cspm_spark.arrays.ragged import Lists, pack, transpose
 
 _BLOCK = 4096
 

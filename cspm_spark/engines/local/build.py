@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.engines.kernels.arcs import neighbours
 from cspm_spark.engines.linking import Loading, link_whole
-from cspm_spark.engines.neighbourhoods import Built, Gathering, Neighbourhoods, runs, work_in
+from cspm_spark.engines.neighbourhoods import Built, Gathering, Neighbourhoods, row_ranges, work_in
 from cspm_spark.engines.sampling import ArcSample
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.runtime.pieces import LocalPieces
 
 
 def build(graph: Graph, loading: Loading) -> Built:
@@ -18,13 +18,16 @@ def build(graph: Graph, loading: Loading) -> Built:
     vertices, sides = np.flatnonzero(holds), gather.sides(linked)
     ends = gather.ends(ids, held)
 
-    def gathered(run: slice) -> tuple[Neighbourhoods, list[ArcSample]]:
-        rows = vertices[run]
+    def gathered(row_range: slice) -> tuple[Neighbourhoods, list[ArcSample]]:
+        rows = vertices[row_range]
         found = [neighbours(arcs, rows.astype(np.uint32), holds) for arcs in sides]
         return gather(ids.take(rows), held.take(rows), found, ends)
 
     degree = np.sum([arcs.degrees()[vertices] for arcs in sides], axis=0)
-    found = LocalPieces(runs(degree, held)).map(gathered).collect()
-    pieces, entries = LocalPieces([[part] for part, _ in found]), sum(p.entries() for p, _ in found)
+    found = LocalPartitions(row_ranges(degree, held)).map(gathered).collect()
+    partitions, entries = (
+        LocalPartitions([[part] for part, _ in found]),
+        sum(p.entries() for p, _ in found),
+    )
     work = work_in([part for part, _ in found])
-    return Built(pieces, entries, vocabulary, census, [samples for _, samples in found], work)
+    return Built(partitions, entries, vocabulary, census, [samples for _, samples in found], work)

@@ -6,12 +6,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.ragged import Lists, offsets, stack, sum_rows, transpose
+from cspm_spark.arrays.ragged_arrow import as_ids, to_rows
+from cspm_spark.dataflow.partitions import Frame, LocalPartitions
 from cspm_spark.engines.linking import Loading, link_whole
 from cspm_spark.engines.network import Update, all_neighbours, updated, vertex_table
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.runtime.pieces import Frame, LocalPieces
-from cspm_spark.runtime.ragged import Lists, offsets, stack, sum_rows, transpose
-from cspm_spark.runtime.ragged_arrow import as_ids, to_rows
 
 
 class LocalNetwork:
@@ -22,7 +22,7 @@ class LocalNetwork:
         self.counts = linked.census.counts(self.vocabulary, graph.directed)
 
     def vertices(self, with_degree: bool) -> Frame:
-        return LocalPieces([vertex_table(with_degree, self._linked)])
+        return LocalPartitions([vertex_table(with_degree, self._linked)])
 
     def exchange(
         self, states: Sequence[Frame], width: int, hops: Sequence[Update], passed_on: int
@@ -32,7 +32,7 @@ class LocalNetwork:
         return states[0]
 
     def _hop(self, states: Sequence[Frame], width: int, update: Update) -> Frame:
-        table = pa.concat_tables(piece for frame in states for piece in frame.collect())
+        table = pa.concat_tables(partition for frame in states for partition in frame.collect())
         strangers = table["id"].filter(pc.invert(pc.is_in(table["id"], self._ids))).unique()
         ids = pa.concat_arrays([self._ids, strangers])
         vertex = as_ids(pc.index_in(table["id"], ids))
@@ -46,7 +46,7 @@ class LocalNetwork:
         around = around.take(present)
         item = np.insert(around.item, around.start[:-1], len(ids) + present)
         sources = Lists(offsets(around.lengths() + 1), item)
-        return LocalPieces(
+        return LocalPartitions(
             updated(ids.take(present), sources, stack([messages, facts]), width, update)
         )
 

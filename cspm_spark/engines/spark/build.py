@@ -1,11 +1,11 @@
 """Builds the neighbourhoods on Spark, in one pass over the edges and two shuffles of blocks.
 
-1. Each edge goes to the shares that own its ends, and each attribute row to its vertex's share.
-2. A share links its rows. To each other share it sends the values of those of its vertices
+1. Each edge goes to the partitions that own its ends, and each attribute row to its owner.
+2. A partition links its rows. To each other partition it sends the values of those of its vertices
    that have a neighbour there, once each, and who those neighbours are.
-3. A share gathers what it has received.
+3. A partition gathers what it has received.
 
-A row of these shuffles is a block for one share, which kernels make and read.
+A row of these shuffles is a block for one partition, which kernels make and read.
 """
 
 from collections.abc import Callable
@@ -17,37 +17,37 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.compiling import Ids
+from cspm_spark.arrays.hashing import as_numbers, groups_of
+from cspm_spark.arrays.ragged import Lists, offsets, transpose
+from cspm_spark.arrays.ragged_arrow import as_ids, whole
+from cspm_spark.dataflow.machine import task_count
+from cspm_spark.dataflow.partitions import Frame, Mail, Partitions
+from cspm_spark.dataflow.session import Caches, job
+from cspm_spark.dataflow.spark_partitions import SparkPartitions
 from cspm_spark.engines.census import Census, Frequent, Vocabulary
 from cspm_spark.engines.kernels.arcs import distinct_by_owner, neighbours
 from cspm_spark.engines.linking import Linked, Loading, distinct_attributes, link
-from cspm_spark.engines.neighbourhoods import Built, Gathering, Neighbourhoods, runs, work_in
+from cspm_spark.engines.neighbourhoods import Built, Gathering, Neighbourhoods, row_ranges, work_in
 from cspm_spark.engines.owners import Owners, Work
 from cspm_spark.engines.sampling import ArcSample, Ends
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.runtime.compiling import Ids
-from cspm_spark.runtime.lottery import as_numbers, groups_of
-from cspm_spark.runtime.machine import task_count
-from cspm_spark.runtime.pieces import Frame, Mail, Pieces
-from cspm_spark.runtime.ragged import Lists, offsets, transpose
-from cspm_spark.runtime.ragged_arrow import as_ids, whole
-from cspm_spark.runtime.session import Caches, job
-from cspm_spark.runtime.spark_pieces import SparkPieces
 
-BYTES_PER_TASK = 256 << 20  # what a Python worker may need for its share
+BYTES_PER_TASK = 256 << 20  # what a Python worker may need for its partition
 _SMALLEST_TASK, _ROWS_PER_SAMPLE, _LEAST_SAMPLE = 8 << 20, 4096, 64
 # What linking takes for a row, besides copies of the row; and gathering, for a neighbour's value.
 _BYTES_PER_ROW, _BYTES_PER_VALUE = 80, 12
 
 
-class Shares(NamedTuple):
-    pieces: Pieces[Linked]
+class LinkedPartitions(NamedTuple):
+    partitions: Partitions[Linked]
     owners: Owners
     vocabulary: Vocabulary
 
 
 class _Letter(NamedTuple):
-    """From one share to another: for some of the receiver's ids, their neighbours here."""
+    """From one partition to another: for some of the receiver's ids, their neighbours here."""
 
     side: int
     ids: pa.Array
@@ -56,7 +56,7 @@ class _Letter(NamedTuple):
 
 
 class _Home(NamedTuple):
-    """From a share to itself: its vertices with attributes."""
+    """From a partition to itself: its vertices with attributes."""
 
     ids: pa.Array
     held: Lists
@@ -85,12 +85,12 @@ class _Sized(NamedTuple):
 
 
 def _sized(frame: Frame, columns: tuple[str, ...], name: str) -> _Sized:
-    assert isinstance(frame, SparkPieces)
+    assert isinstance(frame, SparkPartitions)
     if frame.is_plain:  # then most rows need not reach Python
         with job(frame.rows.sparkSession, name):
             rows = frame.rows.count()
         chance = min(max(1 / _ROWS_PER_SAMPLE, _LEAST_SAMPLE**2 / max(rows, 1)), 1.0)
-        sample: Frame = SparkPieces(frame.rows.sample(chance, 0))
+        sample: Frame = SparkPartitions(frame.rows.sample(chance, 0))
         ids = sample.map(partial(_sampled, columns, 1)).collect(name)
         return _Sized(rows, 16 * rows, list(chain(*ids)))
     sampled = partial(_sampled, columns, _ROWS_PER_SAMPLE)
@@ -112,27 +112,27 @@ def _to_owners(
     """Each row goes to the owner of each of its ids, once. A row with a null id goes once."""
     ends = [table[name] for name in columns]
     blank = "" if pa.types.is_string(ends[0].type) else 0
-    share, *others = (owner_of(whole(end.fill_null(blank))) for end in ends)
+    partition, *others = (owner_of(whole(end.fill_null(blank))) for end in ends)
     row = np.arange(len(table), dtype=np.uint32)
     for other in others:
-        again = (other != share) & np.asarray(pc.and_(*(end.is_valid() for end in ends)))
-        row, share = np.append(row, row[again]), np.append(share, other[again])
-    start, order = transpose(Lists.of_one_each(share), int(share.max(initial=0)) + 1)
+        again = (other != partition) & np.asarray(pc.and_(*(end.is_valid() for end in ends)))
+        row, partition = np.append(row, row[again]), np.append(partition, other[again])
+    start, order = transpose(Lists.of_one_each(partition), int(partition.max(initial=0)) + 1)
     table = table.take(row[order])
     for number in np.flatnonzero(np.diff(start)).tolist():
         yield number, table[start[number] : start[number + 1]]
 
 
 def _count_held(
-    id_type: pa.DataType, shares: int, number: int, tables: list[pa.Table]
+    id_type: pa.DataType, partitions: int, number: int, tables: list[pa.Table]
 ) -> Mail[tuple[pa.Table, int]]:
-    """The frequencies within a share, by value, and once the number of its holders."""
+    """The frequencies within a partition, by value, and once the number of its holders."""
     found = distinct_attributes(tables, id_type)
     yield 0, (found.frequencies()[:0], len(found.held.start) - 1)
-    for share, rows in _to_owners(
-        ("value",), partial(groups_of, groups=shares), found.frequencies()
+    for partition, rows in _to_owners(
+        ("value",), partial(groups_of, groups=partitions), found.frequencies()
     ):
-        yield share, (rows, 0)
+        yield partition, (rows, 0)
 
 
 def _frequent(
@@ -164,7 +164,7 @@ def _link(
     return linker(edges, attributes, owns=lambda ids: owners.of(ids) == number)
 
 
-def share_out(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Shares:
+def partition_graph(graph: Graph, loading: Loading, slots: int, caches: Caches) -> LinkedPartitions:
     # What Python has to prepare is prepared once.
     attributes, edges = graph.attributes.kept(caches), graph.edges
     cells = _sized(attributes, ("id",), "size the attributes")
@@ -172,14 +172,14 @@ def share_out(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Sha
     tasks = _tasks(attribute_bytes, slots)
     vocabulary, holders = _vocabulary(attributes, graph.id_type, loading, tasks)
 
-    assert isinstance(edges, SparkPieces)
+    assert isinstance(edges, SparkPartitions)
     edges = edges if edges.is_plain or edges.is_quick else edges.kept(caches)
     arcs = _sized(edges, ("src", "dst"), "size the edges")
     values = int(vocabulary.frequency.sum()) / holders
     per_row = max(_BYTES_PER_ROW, int(_BYTES_PER_VALUE * values))
     edge_bytes = 2 * (arcs.rows * per_row + 2 * arcs.bytes)
-    shares = max(_tasks(attribute_bytes + edge_bytes, slots), loading.placement.partitions or 1)
-    owners = Owners.of_equal(arcs.work(edge_bytes) + cells.work(attribute_bytes), shares)
+    partitions = max(_tasks(attribute_bytes + edge_bytes, slots), loading.placement.partitions or 1)
+    owners = Owners.of_equal(arcs.work(edge_bytes) + cells.work(attribute_bytes), partitions)
     links = edges.map(partial(_to_owners, ("src", "dst"), owners.of))
     held = attributes.map(partial(_to_owners, ("id",), owners.of))
     linker = partial(
@@ -190,14 +190,14 @@ def share_out(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Sha
         loading=loading,
     )
     receive = partial(_link, partial(linker, vocabulary=vocabulary), owners)
-    return Shares(links.shuffle(shares, receive, held), owners, vocabulary)
+    return LinkedPartitions(links.shuffle(partitions, receive, held), owners, vocabulary)
 
 
 def _letters(owners: Owners, gather: Gathering, linked: Linked) -> Mail[_Letter | _Home]:
     ids, own, held, _, _, census = linked
     holds = held.lengths() > 0
     vertices = np.flatnonzero(holds)
-    # A share whose only rows have a null id has no vertex, but still has its census.
+    # A partition whose only rows have a null id has no vertex, but still has its census.
     yield owners.home(ids.filter(own)), _Home(ids.take(vertices), held.take(vertices), census)
     for number, receivers in owners.members(ids).filled():
         for side, arcs in enumerate(gather.sides(linked)):
@@ -239,12 +239,14 @@ def _gather(gather: Gathering, number: int, mail: list[_Letter | _Home]) -> _Gat
     try:
         found = [
             gather(
-                ids[run],
-                held.section(run.start, run.stop),
-                [side.section(run.start, run.stop) for side in sides],
+                ids[row_range],
+                held.section(row_range.start, row_range.stop),
+                [side.section(row_range.start, row_range.stop) for side in sides],
                 theirs,
             )
-            for run in runs(np.sum([side.lengths()[:-1] for side in sides], axis=0), theirs.held)
+            for row_range in row_ranges(
+                np.sum([side.lengths()[:-1] for side in sides], axis=0), theirs.held
+            )
         ]
     except InputError as refusal:  # Spark would retry the task, and log a stack trace each time
         return _Gathered([], [], census, refusal)
@@ -252,25 +254,25 @@ def _gather(gather: Gathering, number: int, mail: list[_Letter | _Home]) -> _Gat
 
 
 def build(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Built:
-    linked, owners, vocabulary = share_out(graph, loading, slots, caches)
+    linked, owners, vocabulary = partition_graph(graph, loading, slots, caches)
     gather = Gathering.of(vocabulary, loading, graph)
     letters = linked.map(partial(_letters, owners, gather))
     gathered = letters.shuffle(owners.number, partial(_gather, gather)).kept(caches)
     census, entries, samples, work, refusal = Census(), 0, [], [], None
     summaries = gathered.map(_summary).collect("gather the values around each vertex")
-    for share, its_entries, its_work in summaries:
-        census, entries = census.plus(share.census), entries + its_entries
-        samples += share.samples
+    for partition, its_entries, its_work in summaries:
+        census, entries = census.plus(partition.census), entries + its_entries
+        samples += partition.samples
         work += its_work
-        refusal = refusal or share.refusal
+        refusal = refusal or partition.refusal
     census.refuse_if_empty()
     if refusal:
         raise refusal
-    parts = gathered.map(lambda share: share.parts)
+    parts = gathered.map(lambda partition: partition.parts)
     return Built(parts, entries, vocabulary, census, samples, work)
 
 
-def _summary(share: _Gathered) -> tuple[_Gathered, int, list[Work]]:
+def _summary(partition: _Gathered) -> tuple[_Gathered, int, list[Work]]:
     """All but the neighbourhoods, which stay on the executors."""
-    entries = sum(part.entries() for part in share.parts)
-    return share._replace(parts=[]), entries, work_in(share.parts)
+    entries = sum(part.entries() for part in partition.parts)
+    return partition._replace(parts=[]), entries, work_in(partition.parts)

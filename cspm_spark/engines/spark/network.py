@@ -6,18 +6,18 @@ from functools import partial, reduce
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.ragged import Lists, transpose
+from cspm_spark.arrays.ragged_arrow import as_ids, to_rows, whole
+from cspm_spark.dataflow.machine import task_count
+from cspm_spark.dataflow.partitions import Frame, cut
+from cspm_spark.dataflow.session import Caches, DataFrame, SparkSession, count_slots, job
+from cspm_spark.dataflow.spark_partitions import SparkPartitions
 from cspm_spark.engines.census import Census
 from cspm_spark.engines.linking import Linked, Loading
 from cspm_spark.engines.network import Update, all_neighbours, updated, vertex_table
-from cspm_spark.engines.spark.build import share_out
+from cspm_spark.engines.spark.build import partition_graph
 from cspm_spark.errors import counted
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.runtime.machine import task_count
-from cspm_spark.runtime.pieces import Frame, cut
-from cspm_spark.runtime.ragged import Lists, transpose
-from cspm_spark.runtime.ragged_arrow import as_ids, to_rows, whole
-from cspm_spark.runtime.session import Caches, DataFrame, SparkSession, count_slots, job
-from cspm_spark.runtime.spark_pieces import SparkPieces
 
 _ARCS_PER_TASK = 2_000_000
 _BYTES_PER_TASK, _BYTES_PER_ENTRY = 128 << 20, 12
@@ -29,9 +29,11 @@ class SparkNetwork:
         self._schema = f"id {graph.id_type_in_sql}, facts binary, message binary"
         self._slots, self._partitions = count_slots(spark), loading.placement.partitions
         try:
-            linked, _, self.vocabulary = share_out(graph, loading, self._slots, self._cache)
+            linked, _, self.vocabulary = partition_graph(graph, loading, self._slots, self._cache)
             self._linked = linked.kept(self._cache)
-            census = self._linked.fold("count edges", lambda share: share.census, Census.plus)
+            census = self._linked.fold(
+                "count edges", lambda partition: partition.census, Census.plus
+            )
             self.counts = (census or Census()).counts(self.vocabulary, graph.directed)
         except BaseException:
             self.close()
@@ -39,7 +41,7 @@ class SparkNetwork:
         self._size = self.counts.edges * (1 if graph.directed else 2)
         self._tasks = self._partitions or task_count(self._size, _ARCS_PER_TASK, self._slots)
         arcs = self._linked.map(_arcs)
-        assert isinstance(arcs, SparkPieces)
+        assert isinstance(arcs, SparkPartitions)
         ends = f"src {graph.id_type_in_sql}, dst {graph.id_type_in_sql}"
         # By sender, so that the join does not shuffle them again.
         self._arcs = arcs.to_spark(ends).repartition(self._tasks, "dst")
@@ -55,7 +57,7 @@ class SparkNetwork:
         """One query for all hops, of which Spark can compute again whatever an executor loses."""
         tables = []
         for frame in states:
-            assert isinstance(frame, SparkPieces)
+            assert isinstance(frame, SparkPartitions)
             tables.append(
                 frame.rows if frame.is_plain else self._cache.on_disk(frame.to_spark(self._schema))
             )
@@ -69,7 +71,7 @@ class SparkNetwork:
                 table = rows.mapInArrow(partial(_add_up, width, update), self._schema)
                 sent = _BYTES_PER_ENTRY * passed_on
             self._cache.on_disk(table).count()
-        return SparkPieces(table)
+        return SparkPartitions(table)
 
     def _delivered(self, table: DataFrame) -> DataFrame:
         """`(id, facts)`. The table is named once, or the plan would double with every hop."""
@@ -88,7 +90,7 @@ class SparkNetwork:
 
 
 def _arcs(linked: Linked) -> Iterator[pa.Table]:
-    """Those that leave the share's own vertices."""
+    """Those that leave the partition's own vertices."""
     around = all_neighbours(linked)
     src = around.owners()
     for rows in cut(pa.table({"src": src, "dst": around.item}).filter(linked.own[src])):
@@ -103,5 +105,5 @@ def _add_up(
         ids, rows = pc.dictionary_encode(whole(table["id"])), to_rows(table["facts"])
         del found, table
         sources = transpose(Lists.of_one_each(as_ids(ids.indices)), len(ids.dictionary))
-        for piece in updated(ids.dictionary, sources, rows, width, update):
-            yield from piece.to_batches(10_000)
+        for partition in updated(ids.dictionary, sources, rows, width, update):
+            yield from partition.to_batches(10_000)

@@ -21,13 +21,13 @@ from typing import Any, BinaryIO, NamedTuple, TypeVar
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Ints
+from cspm_spark.arrays.ragged import Lists
+from cspm_spark.dataflow.partitions import Partitions
+from cspm_spark.dataflow.serialising import pack, unpack
+from cspm_spark.dataflow.session import Caches
 from cspm_spark.engines.kernels.shard import Pairs, Shard, Shrinking, Vertices, merge, open_shard
 from cspm_spark.errors import InputError
-from cspm_spark.runtime.compiling import Ints
-from cspm_spark.runtime.pieces import Pieces
-from cspm_spark.runtime.ragged import Lists
-from cspm_spark.runtime.session import Caches
-from cspm_spark.runtime.wire import pack, unpack
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -43,11 +43,11 @@ class _NoCopy(InputError):
 
 
 @dataclass(frozen=True)
-class _Opened(Pieces[T]):
+class _Opened(Partitions[T]):
     """A job of one stage is first tried with no more than the names of the working copies."""
 
-    by_name: Pieces[T]
-    whole: Pieces[T]
+    by_name: Partitions[T]
+    whole: Partitions[T]
 
     def map(self, step: Callable[[T], S]) -> "_Opened[S]":
         return _Opened(self.by_name.map(step), self.whole.map(step))
@@ -60,16 +60,16 @@ class _Opened(Pieces[T]):
         except _NoCopy:
             return self.whole.fold(name, summarise, combine)
 
-    def kept(self, caches: Caches, in_memory: bool = False) -> Pieces[T]:
+    def kept(self, caches: Caches, in_memory: bool = False) -> Partitions[T]:
         return self.whole.kept(caches, in_memory)
 
     def shuffle(
-        self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Pieces[Any]
-    ) -> Pieces[S]:
+        self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Partitions[Any]
+    ) -> Partitions[S]:
         return self.whole.shuffle(tasks, receive, *more)
 
 
-class _Index(NamedTuple):
+class _CopyIndex(NamedTuple):
     """The small part of a working copy. It is on disk only while the large part is whole."""
 
     lengths: list[int]  # of the mapped arrays
@@ -83,12 +83,12 @@ _MAPPED = (np.int64, np.int64, np.int64, np.uint32, np.uint32, np.uint32)
 
 
 class SparkShards:
-    def __init__(self, first: Pieces[Vertices], caches: Caches) -> None:
+    def __init__(self, first: Partitions[Vertices], caches: Caches) -> None:
         self._first = first.map(_named).kept(caches, in_memory=True)
         self._names = self._first.map(_name_only).kept(caches, in_memory=True)
         self._run = f"cspm-{uuid.uuid4().hex}"
 
-    def after(self, rounds: list[Pairs]) -> Pieces[Shard]:
+    def after(self, rounds: list[Pairs]) -> Partitions[Shard]:
         current = partial(_current, self._run, Pairs.join(rounds))
         return _Opened(self._names.map(current), self._first.map(current))
 
@@ -141,7 +141,7 @@ def _working_copy(path: Path, merges: Pairs, first: _First) -> Shard:
     with path.open("r+b") as file:
         # The mapping holds the lock, for as long as the shard is in use.
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        index: _Index | None = unpack(whole.read_bytes()) if whole.exists() else None
+        index: _CopyIndex | None = unpack(whole.read_bytes()) if whole.exists() else None
         changes = index is None or index.merges != len(merges.left)
         if changes:
             whole.unlink(missing_ok=True)
@@ -151,22 +151,22 @@ def _working_copy(path: Path, merges: Pairs, first: _First) -> Shard:
     if changes:
         shard = merge(shard, merges.take(slice(index.merges, None)))
         draft.write_bytes(
-            pickle.dumps(_Index(index.lengths, len(merges.left), *shard.users[:2], shard.free))
+            pickle.dumps(_CopyIndex(index.lengths, len(merges.left), *shard.users[:2], shard.free))
         )
         draft.rename(whole)
     return shard
 
 
-def _write(shard: Shard, file: BinaryIO) -> _Index:
+def _write(shard: Shard, file: BinaryIO) -> _CopyIndex:
     cores, covers, users, free = shard
     arrays = cores.start, covers.first, covers.stop, cores.item, covers.item, users.item
     for array in arrays:
         file.write(array.data)
     file.flush()
-    return _Index([len(array) for array in arrays], 0, users.first, users.stop, free)
+    return _CopyIndex([len(array) for array in arrays], 0, users.first, users.stop, free)
 
 
-def _mapped(file: BinaryIO, index: _Index) -> Shard:
+def _mapped(file: BinaryIO, index: _CopyIndex) -> Shard:
     memory, offset = mmap.mmap(file.fileno(), 0), 0
     arrays: list[Any] = []
     for kind, length in zip(_MAPPED, index.lengths, strict=True):

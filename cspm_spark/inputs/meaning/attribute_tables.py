@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from cspm_spark.arrays.compiling import Flags
+from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.dataflow.partitions import Frame, LocalPartitions, joined
+from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError, listed
-from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.meaning.cells import Melt
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
 from cspm_spark.inputs.meaning.values import (
@@ -21,11 +24,8 @@ from cspm_spark.inputs.meaning.values import (
 )
 from cspm_spark.inputs.names import Shape, attribute_shape, for_table
 from cspm_spark.inputs.options import InputOptions
-from cspm_spark.runtime.compiling import Flags
-from cspm_spark.runtime.pieces import Frame, LocalPieces, joined
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged_arrow import whole
-from cspm_spark.runtime.session import SparkSession
+from cspm_spark.inputs.readers.source import Source
+from cspm_spark.progress import log
 
 Visible = Callable[[pa.Array], Flags]
 
@@ -92,7 +92,7 @@ def values_in(
             profile = profile_of(cells := cells_by(options, lists))
         spell = decide_spelling(cells, profile, shape, options, (as_mined or {}).get("cuts"))
     spell = replace(spell, compose=not as_written)
-    hidden = cells_by(options, lists, shown=False, chosen=True) if visible else LocalPieces([])
+    hidden = cells_by(options, lists, shown=False, chosen=True) if visible else LocalPartitions([])
     record = {"cuts": dict(spell.cuts), "lists": sorted(lists)}
     return cells_by(options, lists, chosen=True).map(spell), hidden.map(spell), record
 

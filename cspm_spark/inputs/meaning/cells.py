@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.ragged_arrow import whole
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.meaning.ids import IdColumn
 from cspm_spark.inputs.meaning.lists import parse_lists
 from cspm_spark.inputs.names import BARE, Shape, is_pair
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import NO_TEXT, folded, respelled, spell, without_empty
-from cspm_spark.runtime.ragged_arrow import whole
 
 
 class _Cells(NamedTuple):
@@ -138,16 +138,16 @@ class Melt:
             separator, only = separator or ";", ()
         if separator is None and not self.spelled_lists:
             return cells
-        pieces = pc.split_pattern(cells.cell, ",", max_splits=0)
+        items = pc.split_pattern(cells.cell, ",", max_splits=0)
         if separator is not None:
             split = pc.split_pattern(cells.cell, separator)
             chosen = not only or column in only or pc.is_in(cells.attribute, pa.array(only))
-            pieces = pc.if_else(chosen, split, pieces)
+            items = pc.if_else(chosen, split, items)
         spelled = pc.is_in(cells.attribute, pa.array(list(self.spelled_lists), pa.string()))
         if pc.any(spelled).as_py():
-            pieces = pc.if_else(
-                spelled, parse_lists(pc.if_else(spelled, cells.cell, NO_TEXT)), pieces
+            items = pc.if_else(
+                spelled, parse_lists(pc.if_else(spelled, cells.cell, NO_TEXT)), items
             )
-        cells = cells.explode(pieces)
+        cells = cells.explode(items)
         text = cells.cell if separator is None else pc.utf8_trim_whitespace(cells.cell)
         return cells._replace(cell=without_empty(text))

@@ -10,19 +10,19 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.dataflow.partitions import Frame
+from cspm_spark.dataflow.session import SparkSession
+from cspm_spark.dataflow.spark_partitions import SparkPartitions
 from cspm_spark.errors import InputError
-from cspm_spark.inputs.formats.source import Source, quoted
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes, remark_on_types, type_column
 from cspm_spark.inputs.meaning.ends import among, read_links
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
 from cspm_spark.inputs.names import WEIGHTS, usual
 from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.readers.source import Source, quoted
 from cspm_spark.inputs.spelling import spell
-from cspm_spark.runtime.pieces import Frame
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged_arrow import whole
-from cspm_spark.runtime.session import SparkSession
-from cspm_spark.runtime.spark_pieces import SparkPieces
+from cspm_spark.progress import log
 
 
 class EdgeTable(NamedTuple):
@@ -77,10 +77,10 @@ def _both_ways(edges: pa.Table) -> pa.Table:
 
 
 def _tidy_edges(rows: Frame, src: IdColumn, dst: IdColumn, id_type: pa.DataType) -> Frame:
-    if isinstance(rows, SparkPieces) and rows.is_plain and id_type == pa.int64():
+    if isinstance(rows, SparkPartitions) and rows.is_plain and id_type == pa.int64():
         # Signed integers only widen, so the largest table can stay out of Python.
         columns = (f"cast({quoted(end.name)} as bigint)" for end in (src, dst))
-        return SparkPieces(rows.rows.selectExpr(*columns).toDF("src", "dst"))
+        return SparkPartitions(rows.rows.selectExpr(*columns).toDF("src", "dst"))
     return rows.map(partial(_ends, src, dst, id_type))
 
 

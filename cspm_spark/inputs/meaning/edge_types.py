@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError, counted, listed
-from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.names import TYPES, usual
 from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import composed, spell
-from cspm_spark.runtime.pieces import Frame
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged_arrow import whole
+from cspm_spark.progress import log
 
 MAX_TYPES = 32
 
@@ -56,9 +56,9 @@ class EdgeTypes:
             n.replace("\\", "\\\\").replace(":", "\\:").replace("<", "\\<") for n in self.names
         ]
         return sorted(
-            Kind(f"{'<' * incoming}{name}:", number, incoming)
+            Kind(f"<{name}:" if incoming else f"{name}:", number, incoming)
             for number, name in enumerate(escaped)
-            for incoming in (False, True)[: 1 + self.both_directions]
+            for incoming in ((False, True) if self.both_directions else (False,))
         )
 
     def opposite(self, kind: int) -> int:

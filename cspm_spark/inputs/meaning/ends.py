@@ -9,14 +9,14 @@ from itertools import zip_longest
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.dataflow.partitions import Frame, union_over
+from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError, listed
-from cspm_spark.inputs.formats.dialects import HEAD_LINES, Dialect, is_numbering
-from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.names import edge_columns
 from cspm_spark.inputs.options import InputOptions
-from cspm_spark.runtime.pieces import Frame, union_over
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.session import SparkSession
+from cspm_spark.inputs.readers.source import Source
+from cspm_spark.inputs.text.dialects import HEAD_LINES, Dialect, is_numbering
+from cspm_spark.progress import log
 
 Sample = Sequence[Sequence[str]]
 _WIDEST = 10  # further columns are not tried
@@ -29,7 +29,7 @@ def read_links(
     known: Frame,
     also: Sequence[str] = (),
 ) -> tuple[list[str], Frame]:
-    """The two columns, and the rows. The pieces of `known` are arrays of ids, as text."""
+    """The two columns, and the rows. The partitions of `known` are arrays of ids, as text."""
     dialect, header = source.dialect, None
     if dialect and dialect.sample:
         ends, header = _tried(source, dialect, options, known, spark)
@@ -44,7 +44,9 @@ def read_links(
     if source.format == "json" and not options.edges_format:
         sample = rows.fold("try the edges", lambda t: _first_rows(t.select(ends)), min) or []
         if min(_shares(sample, among(known, {c for row in sample for c in row})), default=1) < 0.5:
-            raise _doubt(source, sample, "If it maps ids to neighbours, pass --edges-format json")
+            raise _unknown_ends(
+                source, sample, "If it maps ids to neighbours, pass --edges-format json"
+            )
     return ends, rows.map(partial(_without, ends, header)) if header else rows
 
 
@@ -126,7 +128,7 @@ def _tried(
             or rival
             or (shares[1] < 0.5 and (dialect.adjacency or len(dialect.columns) > 2))
         ):
-            raise _doubt(source, sample, _mend(dialect, shares))
+            raise _unknown_ends(source, sample, _advice(dialect, shares))
         log.warning(
             "%s: most ends in its first rows are not known ids; is it the right file?", source.label
         )
@@ -151,17 +153,18 @@ def _counts(source: Source, cells: list[str], spark: SparkSession | None) -> boo
     return (rows or 0) - 1 in numbers
 
 
-def _mend(dialect: Dialect, shares: list[float]) -> str:
-    mend = f"If that is right, pass --edges-format {dialect.format}"
+def _advice(dialect: Dialect, shares: list[float]) -> str:
+    advice = f"If that is right, pass --edges-format {dialect.format}"
     better = [place + 1 for place, share in enumerate(shares) if share > 0.5]
     if len(better) > 1:
-        return f"{mend}; if not, --src-column column{better[0]} --dst-column column{better[1]}"
-    return mend + "; if a relation follows each source, --edges-format sif" * dialect.adjacency
+        return f"{advice}; if not, --src-column column{better[0]} --dst-column column{better[1]}"
+    sif = "; if a relation follows each source, --edges-format sif"
+    return advice + sif if dialect.adjacency else advice
 
 
-def _doubt(source: Source, sample: Sample, mend: str) -> InputError:
+def _unknown_ends(source: Source, sample: Sample, advice: str) -> InputError:
     shown = ", ".join(" -- ".join(repr(cell[:40]) for cell in row[:2]) for row in sample[:3])
     return InputError(
         f"{source.label} was understood as the edges {shown}, but most of those ends are not "
-        f"among the ids of the other table. {mend}"
+        f"among the ids of the other table. {advice}"
     )

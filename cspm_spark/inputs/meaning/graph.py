@@ -8,8 +8,9 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.dataflow.partitions import Frame, LocalPartitions, joined, union_over
+from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError
-from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.meaning.attribute_tables import (
     AttributeTable,
     Visible,
@@ -25,8 +26,7 @@ from cspm_spark.inputs.meaning.values import (
 )
 from cspm_spark.inputs.names import edge_columns
 from cspm_spark.inputs.options import InputOptions
-from cspm_spark.runtime.pieces import Frame, LocalPieces, joined, union_over
-from cspm_spark.runtime.session import SparkSession
+from cspm_spark.inputs.readers.source import Source
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Graph:
     directed: bool
     options: InputOptions = field(default_factory=InputOptions)
     reading: dict[str, Any] = field(default_factory=dict)  # how the input was understood
-    hidden: Frame = field(default_factory=lambda: LocalPieces([]))  # attribute rows kept out
+    hidden: Frame = field(default_factory=lambda: LocalPartitions([]))  # attribute rows kept out
     types: EdgeTypes = field(default_factory=EdgeTypes)
     sides: Sides = field(default_factory=Sides)
 
@@ -130,10 +130,10 @@ def _check_row_ids(holders: list[AttributeTable], links: list[EdgeTable]) -> Non
         for beyond in (n for rows, end in ends if end.integral for n in span(rows, end)):
             if not first <= beyond <= last:
                 off_by_one = (first, beyond) in ((0, last + 1), (1, 0))
-                mend = f"pass --row-ids {1 - first}" if off_by_one else "correct --row-ids"
+                advice = f"pass --row-ids {1 - first}" if off_by_one else "correct --row-ids"
                 raise InputError(
                     f"the edges have the id {beyond}, but the rows of {table.source.label} are "
-                    f"{first} to {last}; {mend}, or check that each vertex has a row"
+                    f"{first} to {last}; {advice}, or check that each vertex has a row"
                 )
 
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError
-from cspm_spark.inputs.formats.source import Source
+from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import NO_TEXT, PLACEHOLDERS, ROUND_NUMBER, in_digits, spell
-from cspm_spark.runtime.pieces import Frame
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged_arrow import whole
+from cspm_spark.progress import log
 
 _INTEGER = rf"^((0|-?[1-9]\d*)(\.0+)?|{ROUND_NUMBER})$"
 _NULL = "\\N"  # as Hive, MySQL and PostgreSQL write it

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 
 from cspm_spark.errors import listed
 from cspm_spark.inputs.spelling import PLACEHOLDERS, folded
-from cspm_spark.runtime.progress import log
+from cspm_spark.progress import log
 
 _NOTHING = {*map(folded, PLACEHOLDERS), "\\n", "<na>"}
 _LEAST_BITS = 3

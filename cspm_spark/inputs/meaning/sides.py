@@ -8,15 +8,15 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.dataflow.partitions import tables_in
 from cspm_spark.errors import InputError, listed
-from cspm_spark.inputs.formats.source import Source
 from cspm_spark.inputs.meaning.ids import IdColumn
 from cspm_spark.inputs.names import id_space, named
 from cspm_spark.inputs.options import InputOptions
-from cspm_spark.runtime.pieces import tables_in
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged_arrow import whole
-from cspm_spark.runtime.result_table import ResultTable
+from cspm_spark.inputs.readers.source import Source
+from cspm_spark.progress import log
+from cspm_spark.results.result_table import ResultTable
 
 Keyed = tuple[Source, Sequence[IdColumn]]  # a table, and its ends or its one id
 _OF_A_ROLE = re.compile(
@@ -43,7 +43,7 @@ class Sides:
         if not self.names:
             return table
         schema = self._own(table.schema.empty_table()).schema
-        return ResultTable(table.pieces.map(partial(_each, self)), schema)
+        return ResultTable(table.partitions.map(partial(_each, self)), schema)
 
     def _own(self, table: pa.Table) -> pa.Table:
         def own(ids: pa.Array) -> pa.Array:
@@ -60,8 +60,8 @@ class Sides:
         return table.append_column("side", side)
 
 
-def _each(sides: Sides, piece: pa.Table | Iterable[pa.Table]) -> Iterable[pa.Table]:
-    return map(sides._own, tables_in([piece]))
+def _each(sides: Sides, partition: pa.Table | Iterable[pa.Table]) -> Iterable[pa.Table]:
+    return map(sides._own, tables_in([partition]))
 
 
 def with_sides(

@@ -1,6 +1,6 @@
 """From cells to values: numbers and booleans get one spelling, and continuous ones are cut.
 
-What an attribute holds is decided from all of its cells, so no piece can decide otherwise.
+What an attribute holds is decided from all of its cells, so no partition can decide otherwise.
 """
 
 from collections.abc import Iterable, Mapping
@@ -12,6 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.dataflow.partitions import Frame, union_over
 from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.meaning.lists import LIST, SURELY_A_LIST
 from cspm_spark.inputs.names import BARE, Shape
@@ -24,9 +26,7 @@ from cspm_spark.inputs.spelling import (
     composed,
     in_digits,
 )
-from cspm_spark.runtime.pieces import Frame, union_over
-from cspm_spark.runtime.progress import log
-from cspm_spark.runtime.ragged_arrow import whole
+from cspm_spark.progress import log
 
 _PATTERNS = {
     "whole": rf"[-+]?\d+(\.0*)?|{ROUND_NUMBER}",

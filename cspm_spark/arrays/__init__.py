@@ -1,0 +1,1 @@
+"""Arrays, and how the kernels that work on them are compiled."""

@@ -1,0 +1,72 @@
+"""Draws that depend on nothing but an id and a seed, so that both engines draw alike."""
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel
+from cspm_spark.arrays.ragged_arrow import to_bytes_by_row
+
+_GOLDEN = 0x9E3779B97F4A7C15
+
+
+@kernel
+def _text_hashes(start: Ints, data: NDArray[np.uint8]) -> Ints:
+    """FNV-1a of each byte string."""
+    hashes = np.full(len(start) - 1, np.uint64(0xCBF29CE484222325))
+    for row in range(len(hashes)):
+        for byte in data[start[row] : start[row + 1]]:
+            hashes[row] = (hashes[row] ^ np.uint64(byte)) * np.uint64(0x100000001B3)
+    return hashes.view(np.int64)
+
+
+def as_numbers(ids: pa.Array) -> Ints:
+    """Integers as they are, and text by its hash."""
+    return np.array(ids) if pa.types.is_integer(ids.type) else _text_hashes(*to_bytes_by_row(ids))
+
+
+def id_draws(ids: pa.Array, seed: int) -> Floats:
+    """For each id a number in [0, 1) that depends on nothing but the id and the seed."""
+    return draws(as_numbers(ids), seed)
+
+
+def groups_of(ids: pa.Array, groups: int) -> Ids:
+    """For each id one of so many groups, by the same lottery."""
+    return (id_draws(ids, 0) * groups).astype(np.uint32)
+
+
+def id_hashes(ids: pa.Array) -> Ints:
+    """For each id 64 bits that stand for it, and are as good as random."""
+    return _mixed(as_numbers(ids).astype(np.uint64), _salts(0)).view(np.int64)
+
+
+def draws(numbers: Ints, seed: int) -> Floats:
+    """From 0 to 1."""
+    return (_mixed(numbers.astype(np.uint64), _salts(seed)) >> np.uint64(11)) / 2.0**53
+
+
+@helper
+def pair_draw(first: int, second: int) -> float:
+    """From 0 to 1, for two tickets in this order."""
+    bits = _mix(np.uint64(first) * np.uint64(_GOLDEN) + np.uint64(second))
+    return float(np.int64(bits >> np.uint64(11)) / 2.0**53)
+
+
+def _salts(seed: int) -> NDArray[np.uint64]:
+    return np.array([salt * _GOLDEN % 2**64 for salt in (1, 2 * seed + 3)], np.uint64)
+
+
+@kernel
+def _mixed(numbers: NDArray[np.uint64], salts: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    for row in range(len(numbers)):
+        for salt in salts:
+            numbers[row] = _mix(numbers[row] + salt)
+    return numbers
+
+
+@helper
+def _mix(bits: np.uint64) -> np.uint64:
+    """SplitMix64's mixer."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))

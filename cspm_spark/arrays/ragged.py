@@ -1,0 +1,213 @@
+"""Ragged arrays: lists of ids, and sparse rows of counts."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel
+
+
+class Lists(NamedTuple):
+    """List `i` is `item[start[i]:start[i + 1]]`."""
+
+    start: Ints
+    item: Ids
+
+    @staticmethod
+    def of_one_each(items: Ids) -> "Lists":
+        return Lists(np.arange(len(items) + 1), items)
+
+    @staticmethod
+    def of(lists: Sequence[Sequence[int]]) -> "Lists":
+        lengths = np.array([len(items) for items in lists], np.int64)
+        return Lists(offsets(lengths), np.fromiter(chain.from_iterable(lists), np.uint32))
+
+    @staticmethod
+    def join(parts: "Sequence[Lists]") -> "Lists":
+        lengths = np.concatenate([part.lengths() for part in parts])
+        return Lists(offsets(lengths), np.concatenate([part.item for part in parts]))
+
+    def as_tuples(self) -> list[tuple[int, ...]]:
+        items = self.item.tolist()
+        return [tuple(items[first:stop]) for first, stop in pairwise(self.start.tolist())]
+
+    def filled(self) -> Iterator[tuple[int, Ids]]:
+        """The lists that are not empty, with their numbers."""
+        for number in np.flatnonzero(self.lengths()).tolist():
+            yield number, self.item[self.start[number] : self.start[number + 1]]
+
+    def where(self, kept: Flags) -> "Lists":
+        """Without the items that are not kept."""
+        return Lists(offsets(kept)[self.start], self.item[kept])
+
+    def section(self, first: int, stop: int) -> "Lists":
+        start = self.start[first : stop + 1]
+        return Lists(start - start[0], self.item[start[0] : start[-1]])
+
+    def take(self, rows: NDArray[Any]) -> "Lists":
+        return pack(self.start[rows], self.start[rows + 1], self.item)
+
+    def lengths(self) -> Ints:
+        return self.start[1:] - self.start[:-1]
+
+    def sums(self, amount: NDArray[Any]) -> NDArray[Any]:
+        """For each list, the sum of its items' amounts."""
+        sums, filled = np.zeros(len(self.start) - 1, amount.dtype), self.lengths() > 0
+        sums[filled] = np.add.reduceat(amount[self.item], self.start[:-1][filled])
+        return sums
+
+    def owners(self) -> Ids:
+        """For each item, the number of its list."""
+        return np.repeat(np.arange(len(self.start) - 1, dtype=np.uint32), self.lengths())
+
+
+class Rows(NamedTuple):
+    """Sparse rows of counts. Shards count in 32 bits; sums over shards have 64."""
+
+    start: Ints
+    key: Ids
+    tally: NDArray[Any]
+
+    @staticmethod
+    def none(rows: int) -> "Rows":
+        return Rows(np.zeros(rows + 1, np.int64), np.empty(0, np.uint32), np.empty(0, np.int64))
+
+    def summed(self, width: int) -> "Rows":
+        """With each key once in a row."""
+        each = Lists.of_one_each(np.arange(len(self.start) - 1, dtype=np.uint32))
+        return sum_rows(each, self, width)
+
+    def section(self, first: int, stop: int) -> "Rows":
+        start = self.start[first : stop + 1]
+        span = slice(start[0], start[-1])
+        return Rows(start - start[0], self.key[span], self.tally[span])
+
+    def take(self, rows: Ints) -> "Rows":
+        """Of a shard's counts."""
+        start, key = Lists(self.start, self.key).take(rows)
+        return Rows(start, key, Lists(self.start, self.tally).take(rows).item)
+
+    def sums(self) -> Ints:
+        return np.diff(offsets(self.tally)[self.start])
+
+
+def offsets(lengths: NDArray[Any]) -> Ints:
+    start = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=start[1:])
+    return start
+
+
+@kernel
+def pack(first: Ints, stop: Ints, item: Ids) -> Lists:
+    """Copy the runs `item[first[i]:stop[i]]` next to each other."""
+    start = np.zeros(len(first) + 1, np.int64)
+    for row in range(len(first)):
+        start[row + 1] = start[row] + stop[row] - first[row]
+    packed = np.empty(start[-1], np.uint32)
+    for row in range(len(first)):
+        for i in range(stop[row] - first[row]):
+            packed[np.uint64(start[row] + i)] = item[np.uint64(first[row] + i)]
+    return Lists(start, packed)
+
+
+def even_cuts(start: Ints, parts: int) -> Ints:
+    """Cut a ragged array into at most `parts` non-empty ranges of about equal weight."""
+    inner = np.searchsorted(start, np.arange(1, parts) * (start[-1] / parts))
+    return np.array(sorted({0, *inner.tolist(), len(start) - 1}), np.int64)
+
+
+def stack(parts: Sequence[Rows]) -> Rows:
+    if len(parts) == 1:
+        return parts[0]
+    return Rows(
+        offsets(np.concatenate([part.start[1:] - part.start[:-1] for part in parts])),
+        np.concatenate([part.key for part in parts]),
+        np.concatenate([part.tally for part in parts]),
+    )
+
+
+@kernel
+def sum_rows(sources: Lists, rows: Rows, width: int) -> Rows:
+    """For each list, the sum of the rows that it names. Tallies are above zero."""
+    start, room = np.zeros(len(sources.start), np.int64), 0
+    for row in range(len(start) - 1):
+        entries = 0
+        for source in sources.item[sources.start[row] : sources.start[row + 1]]:
+            entries += rows.start[source + 1] - rows.start[source]
+        room += min(entries, width)
+    key, tally = np.empty(room + 1, np.uint32), np.empty(room, np.int64)
+    sums = np.zeros(width, np.int64)
+    for row in range(len(start) - 1):
+        end = start[row]
+        for source in sources.item[sources.start[row] : sources.start[row + 1]]:
+            for i in range(np.uint64(rows.start[source]), np.uint64(rows.start[source + 1])):
+                end = note(sums, key, end, rows.key[i], rows.tally[i])
+        drain(sums, key, tally, start[row], end)
+        start[row + 1] = end
+    return Rows(start, key[: start[-1]], tally[: start[-1]])
+
+
+@helper
+def no_rows(rows: int, width: int) -> Rows:
+    room = 2 * width + 65536
+    return Rows(np.zeros(rows + 1, np.int64), np.empty(room, np.uint32), np.empty(room, np.uint32))
+
+
+@helper
+def doubled(out: Rows) -> Rows:
+    key, tally = np.empty(2 * len(out.key), np.uint32), np.empty(2 * len(out.key), np.uint32)
+    for i in range(len(out.key)):
+        key[i], tally[i] = out.key[i], out.tally[i]
+    return Rows(out.start, key, tally)
+
+
+@helper
+def trimmed(out: Rows) -> Rows:
+    return Rows(out.start, out.key[: out.start[-1]], out.tally[: out.start[-1]])
+
+
+@helper
+def note(sums: NDArray[Any], key: Ids, end: int, name: int, amount: float) -> int:
+    """Add to a dense sum and list its key if it is new. `key` needs one spare slot."""
+    key[np.uint64(end)] = name
+    before = sums[name]
+    sums[name] = before + amount
+    return end + int(before == 0)
+
+
+@helper
+def drain(sums: NDArray[Any], key: Ids, tally: NDArray[Any], first: int, end: int) -> None:
+    """Move the listed sums into a sparse row, which leaves `sums` all zero."""
+    for i in range(np.uint64(first), np.uint64(end)):
+        tally[i] = sums[key[i]]
+        sums[key[i]] = 0
+
+
+@helper
+def bucket_cursors(keys: Ids, width: int) -> Ints:
+    """Begin a counting sort: `cursor[key + 1]` is where the next `key` goes.
+
+    Once every key is placed, `cursor[:-1]` holds the offsets of the buckets.
+    """
+    cursor = np.zeros(width + 2, np.int64)
+    for key in keys:
+        cursor[key + 2] += 1
+    for i in range(2, width + 2):
+        cursor[i] += cursor[i - 1]
+    return cursor
+
+
+@kernel
+def transpose(lists: Lists, width: int) -> Lists:
+    """For each item below `width`, the ascending numbers of the lists that hold it."""
+    start = bucket_cursors(lists.item, width)
+    holder = np.empty(len(lists.item), np.uint32)
+    for row in range(len(lists.start) - 1):
+        for i in range(np.uint64(lists.start[row]), np.uint64(lists.start[row + 1])):
+            slot = lists.item[i] + 1
+            holder[np.uint64(start[slot])] = row
+            start[slot] += 1
+    return Lists(start[:-1], holder)

@@ -1,0 +1,1 @@
+"""Partitioned data, here or on Spark. Nothing here knows of graphs."""

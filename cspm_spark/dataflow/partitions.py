@@ -1,0 +1,146 @@
+"""Data in partitions, here or on Spark.
+
+A rule about data is written once, as a function of a partition: an Arrow table, a shard, anything.
+So both engines do alike, whatever Spark's casts or ANSI mode would have done.
+"""
+
+import operator
+import os
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from functools import cache, partial, reduce
+from itertools import chain
+from typing import Any, Generic, TypeVar
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cspm_spark.dataflow.machine import available_cores
+from cspm_spark.dataflow.session import Caches
+
+T = TypeVar("T")
+S = TypeVar("S")
+Mail = Iterable[tuple[int, T]]  # messages, each for a numbered group
+
+PARTITION_ROWS = 250_000
+
+
+class Partitions(ABC, Generic[T]):
+    @abstractmethod
+    def map(self, step: Callable[[T], S]) -> "Partitions[S]": ...
+
+    @abstractmethod
+    def fold(
+        self, name: str, summarise: Callable[[T], S], combine: Callable[[S, S], S]
+    ) -> S | None:
+        """Combine the summaries of all partitions, in any order. None if there is no partition."""
+
+    def collect(self, name: str = "collect") -> list[T]:
+        """All partitions, in this process."""
+        return self.fold(name, lambda partition: [partition], operator.add) or []
+
+    def plus(self, others: Sequence["Partitions[T]"]) -> "Partitions[T]":
+        """With those of the same kind."""
+        return LocalPartitions(
+            [partition for some in (self, *others) for partition in some.collect()]
+        )
+
+    @abstractmethod
+    def kept(self, caches: Caches, in_memory: bool = False) -> "Partitions[T]":
+        """To be computed once, however often they are used."""
+
+    @abstractmethod
+    def shuffle(
+        self, tasks: int, receive: Callable[[int, list[Any]], S], *more: "Partitions[Any]"
+    ) -> "Partitions[S]":
+        """One for each group that gets mail. Each partition, here and in `more`, is a `Mail`.
+
+        Messages come in any order. Spark may deliver some groups again after a loss, so where a
+        message goes must depend on its content alone.
+        """
+
+
+Frame = Partitions[pa.Table]
+
+
+@cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """By process, since a fork has none of its parent's threads. No step may itself `map`."""
+    return ThreadPoolExecutor(available_cores(), "cspm")
+
+
+@dataclass(frozen=True)
+class LocalPartitions(Partitions[T]):
+    partitions: list[T]
+
+    def map(self, step: Callable[[T], S]) -> "LocalPartitions[S]":
+        # The first table goes alone: imports that Arrow puts off can deadlock between threads.
+        alone = 1 if len(self.partitions) < 2 or isinstance(self.partitions[0], pa.Table) else 0
+        done = [step(partition) for partition in self.partitions[:alone]]
+        rest = [
+            _threads(os.getpid()).submit(step, partition) for partition in self.partitions[alone:]
+        ]
+        try:
+            return LocalPartitions([*done, *(future.result() for future in rest)])
+        finally:  # after a failure, nothing may go on behind the caller's back
+            wait([future for future in rest if not future.cancel()])
+
+    def fold(
+        self, name: str, summarise: Callable[[T], S], combine: Callable[[S, S], S]
+    ) -> S | None:
+        return reduce(combine, map(summarise, self.partitions)) if self.partitions else None
+
+    def collect(self, name: str = "collect") -> list[T]:
+        return self.partitions
+
+    def kept(self, caches: Caches, in_memory: bool = False) -> "LocalPartitions[T]":
+        return self
+
+    def shuffle(
+        self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Partitions[Any]
+    ) -> "LocalPartitions[S]":
+        senders: list[Partitions[Any]] = [self, *more]
+        sent = chain.from_iterable(chain(*mail.map(list).collect()) for mail in senders)
+        return LocalPartitions(by_group(sent)).map(lambda group: receive(*group))
+
+
+def joined(all_: Sequence[Partitions[T]]) -> Partitions[T]:
+    return all_[0].plus(all_[1:]) if all_[1:] else all_[0]
+
+
+def regroup(frame: Frame, column: str, groups: int, caches: Caches) -> Frame:
+    """One partition for the rows of each integer in the column."""
+    mail = frame.map(partial(split_by, column=column))
+    return mail.shuffle(groups, lambda _, tables: pa.concat_tables(tables)).kept(caches)
+
+
+def split_by(table: pa.Table, column: str) -> Iterator[tuple[int, pa.Table]]:
+    for key in table[column].unique().to_pylist():
+        yield key, table.filter(pc.equal(table[column], key))
+
+
+def union_over(frame: Frame, name: str, find: Callable[[pa.Table], Iterable[S]]) -> set[S]:
+    """All that is found in any partition."""
+    found: set[S] | None = frame.fold(name, lambda table: set(find(table)), operator.or_)
+    return found or set()
+
+
+def tables_in(partitions: Iterable[pa.Table | Iterable[pa.Table]]) -> Iterator[pa.Table]:
+    return chain.from_iterable([p] if isinstance(p, pa.Table) else p for p in partitions)
+
+
+def cut(table: pa.Table, rows: int = PARTITION_ROWS) -> list[pa.Table]:
+    # Without columns, a slice has as many rows as it is asked for.
+    size = len(table)
+    return [table.slice(first, min(rows, size - first)) for first in range(0, size, rows)]
+
+
+def by_group(mail: Mail[T]) -> list[tuple[int, list[T]]]:
+    groups = defaultdict(list)
+    for number, message in mail:
+        groups[number].append(message)
+    # Negative numbers come last.
+    return sorted(groups.items(), key=lambda group: (group[0] < 0, group[0]))

@@ -1,0 +1,155 @@
+"""The Spark session: finding or starting one, its caches, and naming jobs."""
+
+import os
+import shutil
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from types import FrameType
+from typing import TYPE_CHECKING
+
+from cspm_spark.dataflow.failures import explained
+from cspm_spark.dataflow.machine import machine_memory
+from cspm_spark.errors import CspmError, first_line
+
+# For annotations only: PySpark is slow to import, and the local engine never needs it.
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame as DataFrame
+    from pyspark.sql import SparkSession as SparkSession
+else:
+    DataFrame = SparkSession = object
+
+
+_DESCRIPTION = "spark.job.description"
+_LARGEST_HEAP = 16 << 30
+
+# Read at import, because the gateway's variables are what spark-submit hands to a Python job.
+UNDER_SPARK_SUBMIT = "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def get_session() -> SparkSession:
+    """The active session, or a new one. Under spark-submit, all settings are left to that."""
+    from pyspark import sql
+
+    if "SPARK_REMOTE" in os.environ:
+        try:
+            import pyspark.sql.connect.session  # noqa: F401
+        except ImportError as error:
+            raise CspmError(
+                f"SPARK_REMOTE is set, but the client of Spark Connect is incomplete "
+                f"({first_line(error)}); install 'pyspark[connect]', or unset SPARK_REMOTE"
+            ) from None
+    if active := sql.SparkSession.getActiveSession():
+        return active
+    builder = sql.SparkSession.builder
+    if not UNDER_SPARK_SUBMIT and "SPARK_REMOTE" not in os.environ:
+        _require_java()
+        # Embedded Spark would otherwise start its workers with the first Python on PATH.
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        # Spark takes this variable only if spark.driver.memory is not set anywhere.
+        heap = min(max(machine_memory() // 4, 1 << 30), _LARGEST_HEAP)
+        os.environ.setdefault("SPARK_DRIVER_MEMORY", os.environ.get("SPARK_MEM", f"{heap >> 20}m"))
+        builder = builder.appName("cspm").config("spark.ui.showConsoleProgress", "false")
+        if not {"SPARK_CONF_DIR", "PYSPARK_SUBMIT_ARGS"} & os.environ.keys():
+            builder = builder.config("spark.log.level", "OFF")  # failures reach us as errors
+        with _first_signal_held():  # interrupted while it launches, PySpark leaves Java running
+            return builder.getOrCreate()
+    return builder.getOrCreate()
+
+
+def is_classic(spark: SparkSession) -> bool:
+    """Not a client of Spark Connect."""
+    return "connect" not in type(spark).__module__
+
+
+@contextmanager
+def _first_signal_held() -> Iterator[None]:
+    in_main = threading.current_thread() is threading.main_thread()
+    stops = (signal.SIGINT, signal.SIGTERM) if in_main else ()
+    usual = {stop: handler for stop in stops if callable(handler := signal.getsignal(stop))}
+    held: list[int] = []
+
+    def hold(number: int, frame: FrameType | None) -> None:
+        held.append(number)
+        signal.signal(number, usual[signal.Signals(number)])
+
+    for stop in usual:
+        signal.signal(stop, hold)
+    try:
+        yield
+    finally:
+        for stop, handler in usual.items():
+            if held or signal.getsignal(stop) is hold:  # Spark sets its own for Ctrl-C
+                signal.signal(stop, handler)
+        if held:
+            signal.raise_signal(held[0])
+
+
+def _require_java() -> None:
+    home = os.environ.get("JAVA_HOME")
+    if not shutil.which("java", path=os.path.join(home, "bin") if home else None):
+        where = f"in JAVA_HOME ({home})" if home else "on PATH"
+        raise CspmError(
+            f"Spark needs Java, and there is none {where}: install Java 17 "
+            "(on Debian, openjdk-17-jre-headless) and set JAVA_HOME, or use --engine local"
+        )
+
+
+class Caches:
+    """The tables that a run has cached, so that it leaves none in a user's session."""
+
+    def __init__(self) -> None:
+        self._tables: list[DataFrame] = []
+
+    def in_memory(self, table: DataFrame) -> DataFrame:
+        """What does not fit goes to disk."""
+        return self._keep(table, "MEMORY_AND_DISK_DESER")
+
+    def on_disk(self, table: DataFrame) -> DataFrame:
+        return self._keep(table, "DISK_ONLY")
+
+    def _keep(self, table: DataFrame, level: str) -> DataFrame:
+        from pyspark import StorageLevel
+
+        self._tables.append(table.persist(getattr(StorageLevel, level)))
+        return table
+
+    def close(self) -> None:
+        while self._tables:
+            with suppress(Exception):  # the session may be what has failed
+                self._tables.pop().unpersist()
+
+
+def count_slots(spark: SparkSession) -> int:
+    """How many tasks run at once. A range is cut into as many partitions as Spark has cores."""
+    with job(spark, "size the cluster"):
+        partitions = spark.range(100_000).selectExpr("spark_partition_id() as id")
+        return int(partitions.selectExpr("max(id)").collect()[0][0]) + 1
+
+
+@contextmanager
+def job(spark: SparkSession, name: str) -> Iterator[None]:
+    """Name the jobs run inside in the Spark UI, and explain their failures.
+
+    Spark hands SQL settings on to jobs as properties, which also works over Spark Connect.
+    """
+    try:
+        with setting(spark, _DESCRIPTION, f"cspm: {name}"):
+            yield
+    except Exception as error:
+        if ours := explained(error):
+            raise ours from None
+        raise
+
+
+@contextmanager
+def setting(spark: SparkSession, name: str, value: str) -> Iterator[None]:
+    earlier = spark.conf.get(name, None)
+    spark.conf.set(name, value)
+    try:
+        yield
+    finally:
+        with suppress(Exception):  # the session is gone; the error that says why is on its way
+            spark.conf.unset(name) if earlier is None else spark.conf.set(name, earlier)

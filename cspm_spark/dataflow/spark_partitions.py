@@ -1,0 +1,219 @@
+"""Partitions on Spark: rows of a table, or objects as binary rows."""
+
+import gc
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, partial, reduce
+from typing import Any, TypeVar
+from zipimport import zipimporter
+
+import numpy as np
+import pyarrow as pa
+
+from cspm_spark.dataflow.partitions import (
+    Frame,
+    LocalPartitions,
+    Mail,
+    Partitions,
+    by_group,
+    cut,
+    tables_in,
+)
+from cspm_spark.dataflow.serialising import pack, unpack
+from cspm_spark.dataflow.session import Caches, DataFrame, SparkSession, is_classic, job
+from cspm_spark.errors import InputError
+
+T = TypeVar("T")
+S = TypeVar("S")
+Batches = Iterator[pa.RecordBatch]
+
+PARTITION_BYTES = 16 << 20
+_ROWS_PER_BATCH = 10_000
+
+
+@dataclass(frozen=True)
+class SparkPartitions(Partitions[T]):
+    """A DataFrame, and what is still to be done to it, all in one Python stage."""
+
+    rows: DataFrame
+    source: Callable[[Batches], Iterator[Any]] | None = None  # none if the rows are a table
+    steps: tuple[Callable[[Any], Any], ...] = ()
+    is_quick: bool = False  # whether the source is read again sooner than a copy of it
+
+    @staticmethod
+    def of(spark: SparkSession, partitions: Iterable[S]) -> "SparkPartitions[S]":
+        """Send them as they are: Spark's own conversions differ from version to version."""
+        rows: Any = [(pack(partition),) for partition in partitions]
+        if is_classic(spark) and len(rows) > 1:  # a task carries its rows, so give it only one
+            rows = spark.sparkContext.parallelize(rows, len(rows))
+        return SparkPartitions(spark.createDataFrame(rows, "partition binary"), _unpacked)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether `rows` are the table itself, with no Python to run."""
+        return self.source is None and not self.steps
+
+    def map(self, step: Callable[[T], S]) -> "SparkPartitions[S]":
+        return SparkPartitions(self.rows, self.source, (*self.steps, step), self.is_quick)
+
+    def fold(
+        self, name: str, summarise: Callable[[T], S], combine: Callable[[S, S], S]
+    ) -> S | None:
+        with job(self.rows.sparkSession, name):
+            rows = self.into(partial(_folded, summarise, combine), "partition binary").collect()
+        summaries = [unpack(row[0]) for row in rows]
+        for summary in summaries:
+            if isinstance(summary, InputError):
+                raise summary
+        return reduce(combine, summaries) if summaries else None
+
+    def plus(self, others: Sequence[Any]) -> "SparkPartitions[T]":
+        packed = (some.into(_packed, "partition binary") for some in (self, *others))
+        return SparkPartitions(reduce(lambda a, b: a.union(b), packed), _unpacked)
+
+    def kept(self, caches: Caches, in_memory: bool = False) -> "SparkPartitions[T]":
+        keep = caches.in_memory if in_memory else caches.on_disk
+        return SparkPartitions(keep(self.into(_packed, "partition binary")), _unpacked)
+
+    def shuffle(
+        self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Partitions[Any]
+    ) -> "SparkPartitions[S]":
+        schema, post = "key int, number bigint, partition binary", partial(_posted, _keys(tasks))
+        rows = self.into(post, schema)
+        for partitions in more:
+            assert isinstance(partitions, SparkPartitions)
+            rows = rows.union(partitions.into(post, schema))
+        return SparkPartitions(rows.repartition(tasks, "key"), partial(_delivered, receive))
+
+    def to_spark(self, schema: Any) -> DataFrame:
+        """`schema` declares the tables that the last step returns, one or several at a time."""
+        return self.rows if self.is_plain else self.into(_as_batches, schema)
+
+    def into(self, sink: Callable[[Iterator[T]], Batches], schema: Any) -> DataFrame:
+        rows, source = self.rows, self.source
+        if source is None:
+            # `mapInArrow` would take a dot or a backtick in a column's name for syntax.
+            source = partial(_gathered, rows.columns)
+            rows = rows.toDF(*(f"c{i}" for i in range(len(rows.columns))))
+        return rows.mapInArrow(partial(_run, source, self.steps, sink), schema)
+
+
+def frame_of(table: pa.Table, spark: SparkSession | None) -> Frame:
+    return LocalPartitions(cut(table)) if spark is None else sent(table, spark)
+
+
+def sent(table: pa.Table, spark: SparkSession) -> SparkPartitions[pa.Table]:
+    """In partitions that fit a message to an executor."""
+    limit = int(spark.conf.get("spark.rpc.message.maxSize", None) or 128) << 20
+    partitions, waiting = [], cut(table)[::-1]
+    while waiting:
+        partition = waiting.pop()
+        if partition.nbytes > min(PARTITION_BYTES, limit // 2) and len(partition) > 1:
+            waiting += cut(partition, (len(partition) + 1) // 2)[::-1]
+        else:
+            partitions.append(partition)
+    return SparkPartitions.of(spark, partitions)
+
+
+def spark_schema(schema: pa.Schema) -> Any:
+    from pyspark.sql.pandas.types import from_arrow_schema
+
+    return from_arrow_schema(schema, prefer_timestamp_ntz=True)
+
+
+@cache
+def _keys(tasks: int) -> list[int]:
+    """For each task, a key that `repartition` sends to it. Consecutive numbers would collide.
+
+    Spark hashes an int with Murmur3 and the seed 42. Were it not so, only balance would suffer.
+    """
+    bits: Any = np.arange(50 * tasks, dtype=np.uint32) * np.uint32(0xCC9E2D51)
+    bits = (bits << 15 | bits >> 17) * np.uint32(0x1B873593) ^ 42
+    bits = ((bits << 13 | bits >> 19) * 5 + np.uint32(0xE6546B64)) ^ 4
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        bits = (bits ^ bits >> shift) * np.uint32(factor)
+    return list(np.unique(bits.view(np.int32) % tasks, return_index=True)[1].tolist())
+
+
+def _run(
+    source: Callable[[Batches], Iterator[Any]],
+    steps: tuple[Callable[[Any], Any], ...],
+    sink: Callable[[Iterator[Any]], Batches],
+    batches: Batches,
+) -> Batches:
+    _spare_housekeeping(len(sys.modules))
+    return sink(reduce(lambda partitions, step: map(step, partitions), steps, source(batches)))
+
+
+@cache
+def _spare_housekeeping(modules: int) -> None:
+    """Spark's workers collect garbage for every task, and in Spark 3.5 list their zip files
+    again, once for each package in them. Both take longer than most of our tasks, so what they go
+    through is set aside, again whenever more has been imported."""
+    gc.freeze()
+    for path, finder in list(sys.path_importer_cache.items()):
+        if isinstance(finder, zipimporter):
+            del sys.path_importer_cache[path]
+
+
+def _bundled(things: Iterable[T], bytes_of: Callable[[T], int]) -> Iterator[list[T]]:
+    """Worth a call, but far from the 2 GiB that a column of a batch can hold."""
+    waiting, size = [], 0
+    for thing in things:
+        waiting.append(thing)
+        if (size := size + bytes_of(thing)) >= PARTITION_BYTES:
+            yield waiting
+            waiting, size = [], 0
+    if waiting:
+        yield waiting
+
+
+def _gathered(names: list[str], batches: Batches) -> Iterator[pa.Table]:
+    for bundle in _bundled(filter(len, batches), lambda batch: max(batch.nbytes, 8 * len(batch))):
+        yield pa.Table.from_batches(bundle).rename_columns(names)
+
+
+def _unpacked(batches: Batches) -> Iterator[Any]:
+    return (unpack(cell.as_buffer()) for batch in batches for cell in batch["partition"])
+
+
+def _delivered(receive: Callable[[int, list[Any]], S], batches: Batches) -> Iterator[S]:
+    """A group's mail stays packed until its turn."""
+    groups = by_group(
+        (number, cell.as_py())
+        for batch in batches
+        for number, cell in zip(batch["number"].to_pylist(), batch["partition"], strict=True)
+    )
+    while groups:
+        number, mail = groups.pop()
+        yield receive(number, [unpack(mail.pop()) for _ in range(len(mail))])
+
+
+def _packed(partitions: Iterable[object]) -> Batches:
+    for partition in partitions:
+        yield pa.record_batch({"partition": pa.array([pack(partition)], pa.binary())})
+
+
+def _posted(keys: list[int], partitions: Iterator[Mail[object]]) -> Batches:
+    schema = pa.schema({"key": pa.int32(), "number": pa.int64(), "partition": pa.binary()})
+    for mail in partitions:
+        posted = ((keys[number % len(keys)], number, pack(message)) for number, message in mail)
+        for rows in _bundled(posted, lambda row: len(row[2])):
+            yield pa.record_batch(list(zip(*rows, strict=True)), schema=schema)
+
+
+def _as_batches(partitions: Iterator[Any]) -> Batches:
+    return (batch for table in tables_in(partitions) for batch in table.to_batches(_ROWS_PER_BATCH))
+
+
+def _folded(
+    summarise: Callable[[T], S], combine: Callable[[S, S], S], partitions: Iterator[T]
+) -> Batches:
+    try:
+        summaries = map(summarise, partitions)
+        for first in summaries:
+            yield from _packed([reduce(combine, summaries, first)])
+    except InputError as error:
+        # Returned, not raised: Spark would retry the task and log a stack trace each time.
+        yield from _packed([error])

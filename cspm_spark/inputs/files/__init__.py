@@ -1,0 +1,1 @@
+"""First step: which files make up a table."""

@@ -1,0 +1,215 @@
+"""Iceberg tables without their catalog, whose metadata `pyiceberg` reads."""
+
+import gzip
+import io
+import json
+import re
+from collections import Counter
+from collections.abc import Callable
+from functools import lru_cache, partial, reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyiceberg import expressions
+from pyiceberg.io import FileIO, InputFile
+from pyiceberg.manifest import FileFormat
+from pyiceberg.serializers import FromInputFile
+from pyiceberg.table import DataScan, FileScanTask
+from pyiceberg.table.deletion_vector import deletion_vectors_from_puffin_file
+from pyiceberg.table.metadata import TableMetadata
+from pyiceberg.table.puffin import PuffinFile
+from pyiceberg.transforms import IdentityTransform
+
+from cspm_spark.arrays.compiling import Ints
+from cspm_spark.errors import InputError, first_line, listed
+from cspm_spark.inputs.conditions import Condition
+from cspm_spark.inputs.files.listing import Files, FolderColumns
+from cspm_spark.inputs.files.snapshot import Snapshot, VersionGone, has_fields, unsupported
+from cspm_spark.inputs.spelling import plain_schema
+from cspm_spark.progress import log
+from cspm_spark.storage.locations import Entry, Location
+from cspm_spark.storage.parquet_files import read_columns
+
+_VERSION = re.compile(r"v?(\d+)[-.].*metadata\.json(\.gz)?")
+_TESTS: dict[str, Any] = {
+    "in": expressions.In,
+    "not in": expressions.NotIn,
+    "<": expressions.LessThan,
+    "<=": expressions.LessThanOrEqual,
+    ">": expressions.GreaterThan,
+    ">=": expressions.GreaterThanOrEqual,
+}
+
+
+class _File(InputFile):
+    def __init__(self, place: Location) -> None:
+        super().__init__(str(place))
+        self._place = place
+
+    def __len__(self) -> int:
+        return len(self._place.read())
+
+    def exists(self) -> bool:
+        return self._place.exists()
+
+    def open(self, seekable: bool = True) -> Any:
+        return io.BytesIO(self._place.read())
+
+
+class _MetadataReader(FileIO):
+    """Through our own file systems, so that `pyiceberg` needs no way of its own to get in."""
+
+    def __init__(self, find: Callable[[str], Location]) -> None:
+        super().__init__()
+        self._find = find
+
+    def new_input(self, location: str) -> InputFile:
+        return _File(self._find(location))
+
+    def new_output(self, location: Any) -> Any:
+        raise PermissionError("an input table is never changed")
+
+    delete = new_output
+
+
+def _latest(root: Location, label: str) -> Location:
+    """A table that was dropped may have left higher numbers than the one made in its place."""
+    places = (entry.location for entry in (root / "metadata").children())
+    found = {place: int(match[1]) for place in places if (match := _VERSION.fullmatch(place.name))}
+    # If there are two tables, they share a number, or one has the first and the other the last.
+    uses = Counter(found.values())
+    telling = [p for p, n in found.items() if uses[n] > 1 or n in (min(uses), max(uses))]
+    if len({table for _, table in map(_identity, telling)}) > 1:
+        tables = {place: _identity(place) for place in found}
+        newest = max(tables.values())[1]
+        found = {place: n for place, n in found.items() if tables[place][1] == newest}
+        log.warning("%s also has the files of an earlier table; reading the newer one", label)
+    last = max(found.values(), default=0)
+    if len(latest := [place for place, number in found.items() if number == last]) != 1:
+        raise InputError(
+            f"{label} is in an Iceberg table whose catalog alone knows the current metadata file "
+            f"({listed(p.name for p in latest)}); give that file's path, or table:NAME"
+        )
+    return latest[0]
+
+
+def _identity(file: Location) -> tuple[int, str]:
+    """When a metadata file was written, and of which table."""
+    data = file.read()
+    about = json.loads(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data)
+    return about["last-updated-ms"], about.get("table-uuid", "")
+
+
+def _positions(place: Location, format_: FileFormat) -> dict[str, Ints]:
+    """Those that a delete file lists, by the data file's URI."""
+    data = place.read()
+    if format_ == FileFormat.PUFFIN:
+        vectors = deletion_vectors_from_puffin_file(PuffinFile(data))
+        return {v.referenced_data_file: np.asarray(v.to_vector()) for v in vectors}
+    rows = read_columns(pa.BufferReader(data), place, ["file_path", "pos"])
+    by_file = rows.group_by("file_path").aggregate([("pos", "list")])
+    lists = zip(by_file["file_path"], by_file["pos_list"], strict=True)
+    return {uri.as_py(): np.asarray(positions.values) for uri, positions in lists}
+
+
+def _pruning(conditions: list[Condition], schema: pa.Schema) -> Any:
+    tests: list[Any] = []
+    for condition in (condition.among(schema.names) for condition in conditions):
+        name, test = condition.column, condition.test
+        if name in schema.names and (operands := condition.operands(schema.field(name).type)):
+            tests.append(_TESTS[test](name, operands if test.endswith("in") else operands[0]))
+    return reduce(expressions.And, tests, expressions.AlwaysTrue())  # type: ignore[arg-type]
+
+
+def iceberg_snapshot(
+    root: Location,
+    label: str,
+    conditions: list[Condition],
+    file: Location | None,
+    version: int | None,
+) -> Snapshot:
+    """`file` is the metadata file, if the user has named one."""
+    try:
+        metadata = FromInputFile.table_metadata(_File(file or _latest(root, label)))
+        if version not in (None, metadata.current_snapshot_id):
+            metadata = _as_of(metadata, label, version or 0)
+        return _snapshot(metadata, root, label, conditions)
+    except FileNotFoundError as error:
+        raise (error if version is None else VersionGone(label, version)) from None
+    except (InputError, OSError):
+        raise
+    except Exception as error:  # pyiceberg's errors have no common class
+        why = f"metadata or delete files that cannot be read ({first_line(error)})"
+        raise unsupported(label, "Iceberg", why) from None
+
+
+def _as_of(metadata: TableMetadata, label: str, version: int) -> TableMetadata:
+    if (then := metadata.snapshot_by_id(version)) is None:
+        raise VersionGone(label, version)
+    schema = metadata.current_schema_id if then.schema_id is None else then.schema_id
+    return metadata.model_copy(update={"current_snapshot_id": version, "current_schema_id": schema})
+
+
+def _snapshot(
+    metadata: TableMetadata, root: Location, label: str, conditions: list[Condition]
+) -> Snapshot:
+    def find(uri: str) -> Location:
+        """Below `root`, so that a copy of a table never reads the original."""
+        if not uri.startswith(home := metadata.location.rstrip("/") + "/"):
+            raise unsupported(label, "Iceberg", "files outside its folder")
+        return root / uri.removeprefix(home)
+
+    positions = lru_cache(64)(_positions)
+
+    def deleted(task: FileScanTask, rows: int) -> Ints:
+        listings = (positions(find(f.file_path), f.file_format) for f in task.delete_files)
+        none = np.empty(0, np.int64)
+        return np.concatenate([listing.get(task.file.file_path, none) for listing in listings])
+
+    current = metadata.schema()
+    if any(column.initial_default is not None for column in current.fields):
+        raise unsupported(label, "Iceberg", "default values")
+    schema, names = plain_schema(current.as_arrow()), {c.field_id: c.name for c in current.fields}
+    entries, values, deletes, specs = [], {}, {}, set()
+    for task in DataScan(
+        metadata, _MetadataReader(find), _pruning(conditions, schema)
+    ).plan_files():
+        file, place = task.file, find(task.file.file_path)
+        for format_ in (one.file_format for one in (file, *task.delete_files)):
+            if format_ not in (FileFormat.PARQUET, FileFormat.PUFFIN):
+                raise unsupported(label, "Iceberg", f"{format_.value} files")
+        entries.append(Entry(place, file.file_size_in_bytes, False))
+        specs.add(file.spec_id)
+        values[place.path] = {
+            names[key.source_id]: file.partition[number]
+            for number, key in enumerate(metadata.specs()[file.spec_id].fields)
+            if isinstance(key.transform, IdentityTransform) and key.source_id in names
+        }
+        if task.delete_files:
+            deletes[place.path] = partial(deleted, task)
+    mapping = metadata.name_mapping()  # for files that were added as they were, without ids
+    ids = {name: known.field_id for known in mapping or () for name in known.names}
+
+    def column_of(stored: pa.Field) -> str | None:
+        if number := (stored.metadata or {}).get(b"PARQUET:field_id"):
+            return names.get(int(number))
+        return names.get(ids.get(stored.name) or -1) if ids else str(stored.name)
+
+    types = {(c.field_id, str(c.field_type)) for past in metadata.schemas for c in past.fields}
+    changed = {
+        names.get(n) for n, _ in types - {(c.field_id, str(c.field_type)) for c in current.fields}
+    }
+    keys = {key for row in values.values() for key in row}
+    return Snapshot(
+        "Iceberg",
+        metadata.current_snapshot_id or 0,
+        schema,
+        Files(
+            label, entries, FolderColumns(pa.schema([c for c in schema if c.name in keys]), values)
+        ),
+        column_of,
+        {column.name for column in schema if column.name in changed and has_fields(column.type)},
+        deletes,
+        len(specs) < 2,
+    )

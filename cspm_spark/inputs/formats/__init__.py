@@ -1,1 +1,0 @@
-"""From bytes and objects to tables."""

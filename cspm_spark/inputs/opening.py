@@ -1,0 +1,186 @@
+"""The one way in: tables and options go in, and sources or a tidy graph come out.
+
+The engine is chosen here, because that depends on where the tables are and on their size.
+"""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import chain, repeat
+from typing import Any
+
+from cspm_spark.arguments import EngineName, check_choice
+from cspm_spark.dataflow import session
+from cspm_spark.dataflow.machine import machine_memory
+from cspm_spark.dataflow.session import SparkSession
+from cspm_spark.errors import InputError
+from cspm_spark.inputs.meaning.attribute_tables import Visible
+from cspm_spark.inputs.meaning.edge_types import EdgeTypes
+from cspm_spark.inputs.meaning.graph import Graph, read_graph
+from cspm_spark.inputs.meaning.values import Reading
+from cspm_spark.inputs.names import id_column
+from cspm_spark.inputs.options import InputOptions, named
+from cspm_spark.inputs.readers.in_memory import Parts, graph_source, is_from
+from cspm_spark.inputs.readers.source import Source
+from cspm_spark.inputs.sources import CATALOG, open_source
+from cspm_spark.progress import log
+from cspm_spark.storage.locating import is_remote, locate, needs_spark
+from cspm_spark.storage.locations import Location
+
+
+@dataclass(frozen=True)
+class Input:
+    """Tables that are open but not yet read, and the place for what comes of them."""
+
+    sources: Mapping[str, list[Source]]  # by role
+    options: InputOptions
+    spark: SparkSession | None  # none for the local engine
+    reason: str  # for that engine
+    output: Location | None
+    directed: bool = False
+    as_mined: Reading | None = None  # how a stored model's graph was read
+
+    def graph(self, visible: Visible | None = None) -> Graph:
+        tables = self.sources["edges"], self.sources["attributes"]
+        return read_graph(*tables, self.options, self.spark, self.directed, self.as_mined, visible)
+
+    def open_beside(self, table: Any, role: str) -> Source:
+        """A further table, which has no say in the engine."""
+        source = open_source(table, role, self.options, self.spark)
+        _keep_apart(self.output, source)
+        return source
+
+
+def open_tables(
+    tables: Mapping[str, Any],
+    engine: str,
+    options: InputOptions | None,
+    spark: SparkSession | None,
+    output: Any,
+    versions: Reading | None = None,
+) -> Input:
+    """`tables` has a table or a list of them for some of `names.ROLES`.
+
+    `versions` is a model's record of its input."""
+    check_choice("--engine", engine, EngineName)
+    options, given = options or InputOptions(), spark
+    tables = {
+        role: [*t] if isinstance(t, list | tuple) and t else [t] for role, t in tables.items()
+    }
+    every = [*chain(*tables.values())]
+    reason = _why_spark([*every, output], spark) if engine == "auto" else "as asked"
+    spark = _session(every, given) if reason and engine != "local" else None
+    sources = _open_all(tables, options, spark, versions or {})
+    if not reason:
+        needed, memory = sum(s.memory for s in chain(*sources.values())), machine_memory()
+        reason = "the input fits in memory"
+        if needed > memory / 2:
+            reason = f"the input needs about {needed / 2**30:.1f} of {memory / 2**30:.1f} GiB"
+            spark = session.get_session()
+            if any(isinstance(table, str) and is_remote(table) for table in every):
+                sources = _open_all(tables, options, spark, versions or {})  # as Spark reaches them
+    log.info("engine: %s (%s)", "spark" if spark else "local", reason)
+    folder = None if output is None else locate(output, spark or given)
+    for source in chain(*sources.values()):
+        _keep_apart(folder, source)
+    return Input(sources, options, spark, reason, folder)
+
+
+def _open_all(
+    tables: Mapping[str, Any], options: InputOptions, spark: SparkSession | None, versions: Reading
+) -> dict[str, list[Source]]:
+    """A graph file that is given for both roles is parsed once."""
+    sources: dict[str, list[Source]] = {role: [] for role in tables}
+    by_path: dict[str, Source] = {}
+    for role, some in tables.items():
+        record = versions.get(role) or {}
+        origins = chain([record], record.get("more", ()), repeat({}))
+        for table, origin in zip(some, origins, strict=False):
+            path = str(table) if isinstance(table, str | os.PathLike) else ""
+            if role == "attributes" and (edges := by_path.get(path)):
+                # Only a workbook, or a table with a column of ids, can be read in a second way.
+                again = edges.format == "xlsx" or id_column(edges.schema.names, options)
+                table = edges.own_attributes() if edges.attributes or not again else table
+            sources[role].append(open_source(table, role, options, spark, origin))
+            if role == "edges" and path:
+                by_path[path] = sources[role][-1]
+    return sources
+
+
+def open_graph(
+    edges: Any,
+    attributes: Any,
+    directed: bool | None,
+    engine: str,
+    options: InputOptions | None,
+    spark: SparkSession | None,
+    output: Any = None,
+    versions: Reading | None = None,
+) -> Input:
+    if attributes is None and is_from(edges, "graphframes"):
+        edges, attributes = edges.edges, edges.vertices
+    elif is_from(edges, "networkx"):
+        if attributes is not None:
+            raise InputError("a NetworkX graph carries its attributes; give no attribute table")
+        directed = edges.is_directed() if directed is None else directed
+        edges = graph_source(Parts.of(edges), "the NetworkX graph")
+        attributes = edges.own_attributes()
+    elif attributes is None and isinstance(edges, str | os.PathLike):
+        attributes = edges
+    elif attributes is None:
+        raise InputError("give an attribute table beside the edges, or a whole graph alone")
+    tables = {"edges": edges, "attributes": attributes}
+    given = open_tables(tables, engine, options, spark, output, versions)
+    return replace(given, directed=bool(directed))
+
+
+def open_as_mined(
+    manifest: dict[str, Any],
+    edges: Any,
+    attributes: Any,
+    engine: str,
+    options: InputOptions | None,
+    spark: SparkSession | None,
+    output: Any = None,
+    same_version: bool = False,
+) -> Input:
+    """To be read as a model's own graph was, but for the options that are named in `options`."""
+    options = InputOptions(**manifest["options"]["input"] | named(options or InputOptions()))
+    directed, types = manifest["options"]["directed"], EdgeTypes.of(manifest["reading"])
+    if (bool(options.edge_type_column), options.both_directions) != (
+        bool(types.names),
+        types.both_directions,
+    ):
+        raise InputError(
+            "--edge-type-column and --both-directions must be as when the model was mined; "
+            "leave them out, or mine again"
+        )
+    versions = manifest["reading"] if same_version else None
+    given = open_graph(edges, attributes, directed, engine, options, spark, output, versions)
+    return replace(given, as_mined=manifest["reading"])
+
+
+def _keep_apart(output: Location | None, source: Source) -> None:
+    if output and any(map(output.holds, source.files)):
+        raise InputError(f"the output {output} holds the {source.label}; choose another")
+    if output and source.location and source.location.holds(output):
+        raise InputError(f"the output {output} lies in the {source.label}; choose another")
+
+
+def _why_spark(places: list[Any], spark: SparkSession | None) -> str | None:
+    paths = [os.fspath(place) for place in places if isinstance(place, str | os.PathLike)]
+    reasons = {
+        "running under spark-submit": session.UNDER_SPARK_SUBMIT,
+        "a Spark session was given": spark is not None,
+        "SPARK_REMOTE is set": "SPARK_REMOTE" in os.environ,
+        "the input is a Spark DataFrame": any(is_from(place, "pyspark") for place in places),
+        "the input is a catalog table": any(path.startswith(CATALOG) for path in paths),
+        "a path is remote": any(map(needs_spark, paths)),
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def _session(tables: list[Any], given: SparkSession | None) -> SparkSession:
+    frames = (table for table in tables if is_from(table, "pyspark"))
+    owners = (frame.sparkSession for frame in frames if hasattr(frame, "sparkSession"))
+    return next(owners, None) or given or session.get_session()

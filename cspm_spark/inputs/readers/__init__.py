@@ -1,0 +1,1 @@
+"""Third step: a `Source` for each format."""

@@ -1,0 +1,198 @@
+"""One adapter for each format that holds a whole graph."""
+
+import io
+import json
+import re
+from collections.abc import Collection
+from contextlib import suppress
+from typing import Any
+from xml.etree import ElementTree
+from xml.parsers import expat
+
+from cspm_spark.inputs.readers.in_memory import Parts
+
+_GEPHI_DRAWING = {"label", "x", "y", "size", "r", "g", "b"}
+_JSON_DRAWING = {"x", "y", "SUID", "selected"}
+_DIRECTED = {"directed": True, "undirected": False}
+_PAJEK_DRAWING = re.compile(r"[xys]_(fact|size)|[ibl]c|bw|l?phi|l[ar]|[rq]|fos|font|sh")
+
+
+def _without(keys: Collection[str], graph: Any) -> Parts:
+    """With the file's default values, which NetworkX keeps apart."""
+    parts, defaults = Parts.of(graph), graph.graph
+    nodes = {
+        node: {k: v for k, v in (defaults.get("node_default", {}) | held).items() if k not in keys}
+        for node, held in parts.nodes.items()
+    }
+    edges = [(a, b, defaults.get("edge_default", {}) | data) for a, b, data in parts.edges]
+    return Parts(nodes, edges, parts.directed)
+
+
+def _xml(text: str) -> io.StringIO:
+    """Entities can only be declared before the first element."""
+
+    def refuse(name: str, *details: object) -> None:
+        raise ValueError(f"it declares the entity {name!r}, and entities are never expanded")
+
+    def stop(*element: object) -> None:
+        raise StopIteration
+
+    parser = expat.ParserCreate()
+    parser.EntityDeclHandler, parser.StartElementHandler = refuse, stop
+    with suppress(StopIteration):
+        parser.Parse(text, True)
+    return io.StringIO(text)
+
+
+def graphml(text: str) -> Parts:
+    from networkx.readwrite.graphml import GraphMLReader
+
+    if "graphml.graphdrawing.org/xmlns" not in text:
+        text = text.replace("<graphml", f'<graphml xmlns="{GraphMLReader.NS_GRAPHML}"', 1)
+    root = ElementTree.parse(_xml(text)).getroot()
+    drawing = {key.get("id") for key in root.iterfind("{*}key[@yfiles.type]")}
+    for element in root.iterfind(".//{*}data/.."):
+        element[:] = [part for part in element if part.get("key", "") not in drawing]
+    graphs = list(GraphMLReader(force_multigraph=True)(string=ElementTree.tostring(root)))
+    if len(graphs) != 1:
+        raise ValueError(f"it holds {len(graphs)} graphs")
+    keys = {key.get("attr.name") for key in root.iterfind("{*}key")}
+    return _without(_GEPHI_DRAWING if keys >= _GEPHI_DRAWING else (), graphs[0])
+
+
+def gexf(text: str) -> Parts:
+    import networkx
+
+    # The versions differ in nothing that is read here, and NetworkX knows only some by name.
+    text = re.sub(r"https?://(www\.)?gexf\.net/1\.\d(draft)?", "http://www.gexf.net/1.2draft", text)
+    declared = ElementTree.parse(_xml(text)).iterfind(".//{*}attribute")
+    lists = {one.get("title", "") for one in declared if one.get("type", "").startswith("list")}
+    text = re.sub(r"""(<attribute\s[^>]*type=["'])list\w+""", r"\1string", text)
+    parts = _without(["label", "viz", "spells", "slices"], networkx.read_gexf(_xml(text)))
+    nodes = {
+        node: {k: _gexf_list(v) if k in lists else v for k, v in held.items()}
+        for node, held in parts.nodes.items()
+    }
+    return parts._replace(nodes=nodes)
+
+
+def _gexf_list(cell: Any) -> Any:
+    if not isinstance(cell, str):  # it changes in time
+        return cell
+    items = re.findall(r"""\s*(?:"([^"]*)"|'([^']*)'|([^|,;]+))""", re.sub(r"^\[|\]$", "", cell))
+    return ["".join(item).strip() for item in items]
+
+
+def gml(text: str) -> Parts:
+    import networkx
+
+    # Published files repeat edges without saying so.
+    text = re.sub(
+        r"\bgraph\s*\[", "graph [ multigraph 1 ", re.sub(r"\bmultigraph\s+\d", "", text), count=1
+    )
+    return _by_label(_without(["graphics", "LabelGraphics"], networkx.parse_gml(text, label=None)))
+
+
+def _by_label(graph: Parts) -> Parts:
+    """Labels are the ids, if each vertex has its own."""
+    label = {node: held.get("label") for node, held in graph.nodes.items()}
+    if None in label.values() or len(set(label.values())) < len(label):
+        return graph
+    if any(end not in label for edge in graph.edges for end in edge[:2]):
+        return graph
+    nodes = {
+        label[node]: {key: value for key, value in held.items() if key != "label"}
+        for node, held in graph.nodes.items()
+    }
+    return Parts(nodes, [(label[a], label[b], data) for a, b, data in graph.edges], graph.directed)
+
+
+def _both_ways(arcs: list[Any], edges: list[Any]) -> tuple[list[Any], bool]:
+    """For a file that has both kinds."""
+    back = [(b, a, data) for a, b, data in edges] if arcs else []
+    return [*arcs, *edges, *back], bool(arcs)
+
+
+def pajek(text: str) -> Parts:
+    """NetworkX's reader passes over `*Arcslist`, and needs a line for every vertex."""
+    nodes: dict[int, dict[str, Any]] = {}
+    found: dict[bool, list[Any]] = {True: [], False: []}  # arcs, edges
+    section, relation, row = "", {}, 0
+    for line in text.split("\n"):
+        cells = _pajek_cells(line)
+        if not cells or cells[0].startswith("%"):
+            continue
+        if cells[0].startswith("*"):
+            section, row = cells[0].lower(), 0
+            relation = {"relation": cells[-1]} if ":" in line else {}
+        elif section == "*vertices":
+            rest = cells[2:]
+            while rest and re.fullmatch(
+                r"-?[\d.]+(e-?\d+)?|ellipse|box|diamond|triangle|cross|empty", rest[0]
+            ):
+                rest.pop(0)
+            held = zip(rest[::2], rest[1::2], strict=False)
+            nodes[int(cells[0])] = {k: v for k, v in held if not _PAJEK_DRAWING.fullmatch(k)}
+            nodes[int(cells[0])]["label"] = cells[1] if cells[1:] else None
+        elif section == "*matrix":
+            row += 1
+            found[True] += [(row, n, relation) for n, cell in enumerate(cells, 1) if float(cell)]
+        elif section in ("*arcs", "*edges", "*arcslist", "*edgeslist"):
+            ends = cells[1:] if section.endswith("list") else [cells[1]]
+            found["arcs" in section] += [(int(cells[0]), int(end), relation) for end in ends]
+        else:
+            raise ValueError(f"the line {line[:60]!r} is in no section of vertices or edges")
+    return _by_label(Parts(nodes, *_both_ways(found[True], found[False])))
+
+
+def _pajek_cells(line: str) -> list[str]:
+    return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
+
+
+def node_link(text: str, first_row: int | None = None) -> Parts:
+    """As NetworkX, D3, Cytoscape and Graphology write it."""
+    whole = json.loads(text)
+    held = whole.get("elements", whole)
+    if isinstance(held, list):
+        links = [element for element in held if "source" in element["data"]]
+        held = {"nodes": [e for e in held if "source" not in e["data"]], "edges": links}
+    nodes, links = held["nodes"], held["links"] if "links" in held else held["edges"]
+    if "elements" in whole or all("key" in node and "attributes" in node for node in nodes):
+        nodes, links = _without_names([*map(_unwrapped, nodes)]), [*map(_unwrapped, links)]
+    ends = ("from", "to") if links and "source" not in links[0] else ("source", "target")
+    edges = [(link.pop(ends[0]), link.pop(ends[1]), link) for link in links]
+    met = {end for edge in edges for end in edge[:2]}
+    by_name = not any("id" in node for node in nodes) and met <= {n.get("name") for n in nodes}
+    ids = [node.pop("name" if by_name else "id", place) for place, node in enumerate(nodes)]
+    if first_row is not None:
+        ids = [*range(first_row, first_row + len(ids))]
+    elif {*map(str, met)} - {*map(str, ids)} and met <= {*range(len(ids))}:
+        edges = [(ids[a], ids[b], data) for a, b, data in edges]  # they are places in the list
+    if len(set(ids)) < len(ids):
+        raise ValueError("two nodes have one id")
+    directed = whole.get("directed", _DIRECTED.get(whole.get("options", {}).get("type")))
+    return Parts(dict(zip(ids, nodes, strict=True)), edges, directed)
+
+
+def _unwrapped(element: dict[str, Any]) -> dict[str, Any]:
+    own = {"id": element.get("key")} | {k: element[k] for k in ("source", "target") if k in element}
+    data = element["data"] if "data" in element else element.get("attributes", {}) | own
+    return {key: value for key, value in data.items() if key not in _JSON_DRAWING}
+
+
+def _without_names(nodes: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """These programs give each node a name besides its id."""
+    keys = ("name", "shared_name", "label", "value", "id_original")
+    names = [key for key in keys if len({str(node.get(key)) for node in nodes}) == len(nodes)]
+    return [{key: value for key, value in node.items() if key not in names} for node in nodes]
+
+
+def sif(text: str) -> Parts:
+    """A source, a relation and any number of targets. With tabs, names may have spaces."""
+    edges, delimiter = [], "\t" if "\t" in text else None
+    for line in text.split("\n"):
+        cells = [cell.strip() for cell in line.split(delimiter) if cell.strip()]
+        if len(cells) == 2:
+            raise ValueError(f"the line {line[:60]!r} has a relation but no target")
+        edges += [(cells[0], target, {"relation": cells[1]}) for target in cells[2:]]
+    return Parts({}, edges, None)

@@ -1,0 +1,1 @@
+"""Second step: from the bytes of a text file to cells."""

@@ -1,0 +1,261 @@
+"""How a delimited file is laid out, from its first lines."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from cspm_spark.errors import InputError, listed
+from cspm_spark.inputs import names
+from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.spelling import NUMBER, PLACEHOLDERS
+from cspm_spark.progress import log
+
+SPACES = " "
+_DELIMITERS = ("\t", ",", ";", "|")
+HEAD_LINES, _TITLE_LINES = 1000, 30
+_SCIENTIFIC = re.compile(r"-?\d\.\d{15,}e[-+]\d\d")  # all the digits, as numpy.savetxt writes
+_INTEGER = re.compile(rf"-?\d+(\.0+)?:?|{_SCIENTIFIC.pattern}")
+_BIT = re.compile(r"[01](\.0*(e\+00)?)?")
+DATA = r"""[ \t,;|]\{(['"].*)?\} *$"""  # the dictionary that NetworkX writes after an edge
+# `#tag` may be an id, so in a file of text ids a comment needs its space.
+_ANY_COMMENT, _SPACED_COMMENT = r"[ \t]*[#%]", r"[ \t]*#+([ \t]|$)"
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str  # SPACES stands for any run of white space
+    columns: tuple[str, ...]
+    preamble: tuple[str, ...] = ()  # the lines of the title and the header
+    comment: str | None = None
+    adjacency: bool = False  # each row is an id and a list
+    with_data: bool = False  # each row ends with `DATA`
+    scientific: bool = False
+    spans_lines: bool = False  # some cell has a line break
+    by_row: bool = False  # the rows are counted, so none may be dropped
+    bipartite: bool = False  # as KONECT's first line says
+    sample: tuple[tuple[str, ...], ...] = ()  # the first rows of links, if their ends are a guess
+
+    @property
+    def format(self) -> str:
+        if self.adjacency:
+            return "adjacency"
+        return "edgelist" if self.delimiter == SPACES else "csv"
+
+
+def split(line: str, delimiter: str, quotes: bool = False) -> list[str]:
+    """`quotes` keeps those around the cells of a line that white space divides."""
+    if delimiter == SPACES:
+        cells = re.findall(r'"(?:[^"]|"")*"(?!\S)|\S+', line) if '"' in line else line.split()
+        return cells if quotes else [re.sub('^"(.*)"$', r"\1", cell) for cell in cells]
+    if delimiter == "\t" and line.count('"') % 2:
+        return [cell.strip() for cell in line.split(delimiter)]
+    cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
+    return [cell.strip() for cell in cells]
+
+
+@dataclass(frozen=True)
+class Sniffer:
+    file: str
+    role: str  # one of `names.ROLES`
+    format: str | None
+    options: InputOptions
+
+    def dialect(self, lines: list[str]) -> Dialect:
+        data = [line for line in lines if line.strip() and not re.match(_ANY_COMMENT, line)]
+        with_data = self.role in names.LINKS and all(re.search(DATA, line) for line in data)
+        if with_data:
+            lines = [re.sub(DATA, "", line) for line in lines]
+        dialect = self._layout(lines)
+        body = [line for line in lines[len(dialect.preamble) :] if line.strip()]
+        body = [line for line in body if not (dialect.comment and re.match(dialect.comment, line))]
+        rows = [tuple(split(line, dialect.delimiter)) for line in body]
+        if _has_row_names(dialect, body, rows):
+            dialect = replace(dialect, columns=_named(["", *dialect.columns]))
+        bipartite = self.role == "edges" and bool(re.match(r"% *bip\b", lines[0]))
+        guessed = self.role in names.LINKS and not (self._is_settled(dialect) or bipartite)
+        if guessed and dialect.preamble:
+            self._refuse_matrix(rows)
+        plain_tabs = dialect.delimiter == "\t" and len({line.count("\t") for line in body}) == 1
+        return replace(
+            dialect,
+            with_data=with_data,
+            by_row=self._by_row,
+            bipartite=bipartite,
+            scientific=bool(rows) and all(_SCIENTIFIC.fullmatch(c) for row in rows for c in row),
+            spans_lines=not plain_tabs and any(line.count('"') % 2 for line in lines),
+            sample=tuple(rows) if guessed else (),
+        )
+
+    @property
+    def _by_row(self) -> bool:
+        return self.role == "attributes" and self.options.row_ids is not None
+
+    def _is_settled(self, dialect: Dialect) -> bool:
+        """Whether the user or a header has said which cells are the ends of an edge."""
+        if dialect.preamble:
+            return bool(names.endpoints(dialect.columns, self.options))
+        options = self.options
+        return bool(self.format or options.src_column or options.dst_column or options.bipartite)
+
+    def _refuse_matrix(self, rows: Sequence[Sequence[str]]) -> None:
+        """With or without a column of labels."""
+        if len(rows) < 3 and all(
+            len(row) > 4 and _INTEGER.fullmatch(row[-2]) for row in rows or [()]
+        ):
+            raise InputError(
+                f"{self.file} is two rows of numbers, as an edge_index is; transpose it, so that "
+                "each row is an edge. If the attribute table has no ids, pass --row-ids 0 too"
+            )
+        if len(rows) < 3 or len({len(row) for row in rows}) > 1 or len(rows[0]) < 3:
+            return
+        labels = len(rows[0]) - len(rows)
+        diagonal = (row[labels + i] for i, row in enumerate(rows))
+        hollow = labels in (0, 1) and all(_BIT.fullmatch(c) and c[0] == "0" for c in diagonal)
+        if hollow or all(_BIT.fullmatch(cell) for row in rows for cell in row[1:]):
+            raise InputError(
+                f"{self.file} looks like an adjacency matrix: it begins {listed(rows[0], 8)}. "
+                "Save it as an edge list, or with scipy.io.mmwrite as Matrix Market"
+            )
+
+    def _layout(self, lines: list[str]) -> Dialect:
+        delimiters = [*_DELIMITERS, SPACES]
+        if self.options.delimiter and any(self.options.delimiter in line for line in lines):
+            delimiters = [self.options.delimiter]
+        if self.format == "edgelist":
+            delimiters = [SPACES]
+        if self.format != "adjacency" and not self._by_row:
+            for delimiter in delimiters:
+                if dialect := self._known_header(lines, delimiter):
+                    return dialect
+        return self._without_known_header(lines, delimiters)
+
+    def _known_header(self, lines: list[str], delimiter: str) -> Dialect | None:
+        find, _ = names.ROLES[self.role]
+        widest_title = 0
+        for number, line in enumerate(lines[:_TITLE_LINES]):
+            cells = split(line, delimiter)
+            remark = re.match(_SPACED_COMMENT, line)
+            if not cells or (remark and delimiter in (SPACES, "\t")):
+                continue
+            wide_enough = len(cells) > 1 or (self.role == "vertices" and delimiter == SPACES)
+            if (
+                wide_enough
+                and not _INTEGER.fullmatch(cells[0])
+                and find(_named(cells), self.options)
+            ):
+                below = next((row for row in lines[number + 1 :] if row.strip()), line)
+                # Rows above are a title only if they cannot be data, and prose is no header.
+                fits = len(split(below, delimiter)) in (
+                    len(cells),
+                    len(cells) + 1 if line.startswith('"') else len(cells),
+                )
+                if widest_title < len(cells) and (fits or delimiter != SPACES):
+                    return Dialect(delimiter, _named(cells), tuple(lines[: number + 1]))
+            if not remark and (_INTEGER.fullmatch(cells[0]) or number > 3):
+                widest_title = max(widest_title, sum(map(bool, cells)))
+        return None
+
+    def _without_known_header(self, lines: list[str], delimiters: list[str]) -> Dialect:
+        data = [line for line in lines if line.strip() and not re.match(_ANY_COMMENT, line)]
+        if not data:
+            raise InputError(f"{self.file} is empty, but for comments; check the export")
+        common = (d for d in delimiters if sum(d in line for line in data) > len(data) / 2)
+        delimiter = next(common, SPACES)
+        leading = [re.split(r"[\s,;|]", line.strip())[0].strip('"') for line in data]
+        integers = [bool(_INTEGER.fullmatch(cell)) for cell in leading]
+        numeric = all(integers[1:] or integers)
+        if numeric and delimiter == "\t" and self.role in names.LINKS:
+            delimiter = SPACES
+        rows = [split(line, delimiter) for line in data]
+        remarks = any(re.match(_SPACED_COMMENT, line) for line in lines[: lines.index(data[0])])
+        bare_list = not numeric and (delimiter == SPACES or (remarks and delimiter == "\t"))
+        declared = self.options.no_header or self.format in ("edgelist", "adjacency")
+        if self._by_row:  # no ids tell a header from data
+            bare_list, integers[0] = False, all(map(_is_number, rows[0]))
+        if not (integers[0] or bare_list or declared):
+            # A header of unknown names, or data. The message about columns asks which.
+            first = next((i for i, row in enumerate(rows) if len(row) > 1), 0)
+            preamble = tuple(lines[: lines.index(data[first]) + 1])
+            return Dialect(delimiter, _named(rows[first]), preamble)
+        _, ends = names.ROLES[self.role]
+        dialect = Dialect(delimiter, ends, comment=_ANY_COMMENT if numeric else _SPACED_COMMENT)
+        width, usual = Counter(map(len, rows)).most_common(1)[0]
+        if not self.options.no_header and (why := self._no_data(rows, len(lines) < HEAD_LINES)):
+            log.warning("%s: the first row is taken for %s; --no-header keeps it", self.file, why)
+            dialect = replace(dialect, preamble=tuple(lines[: lines.index(data[0]) + 1]))
+            width, usual = len((rows := rows[1:])[0]), len(rows)
+        if self._by_row:
+            columns = ("value",) if width == 1 else (f"column{i + 1}" for i in range(width))
+            return replace(dialect, columns=tuple(columns))
+        if self.role in names.LINKS and not self._is_settled(dialect):
+            self._refuse_matrix(rows)
+        if self._is_adjacency(rows, width, usual, delimiter):
+            return replace(dialect, adjacency=True)
+        numbered = tuple(f"column{i + 1}" for i in range(width))
+        if self._flags_name(numbered) or (width != 2 and self.role == "attributes"):
+            return replace(dialect, columns=numbered)
+        return replace(dialect, columns=ends[: max(width, 2)] + numbered[len(ends) :])
+
+    def _no_data(self, rows: list[list[str]], complete: bool) -> str | None:
+        """What a first row of numbers is, if the others show that it is not one of them."""
+        first, *rest = rows
+        if len(rest) < 2 or len({*map(len, rest)}) > 1 or not all(map(str.isdecimal, first)):
+            return None
+        if len(first) != len(rest[0]):
+            most = max(map(int, first))
+            counts = len(first) == 1 or (most == len(rest) if complete else most > len(rest))
+            return "a line of counts" if counts and self.format != "adjacency" else None
+        in_words = any(not any(map(_is_number, column)) for column in zip(*rest, strict=True))
+        wide = len(first) > 2 and self.role == "attributes"
+        return "pandas' header" if is_numbering(first) and (in_words or wide) else None
+
+    def _flags_name(self, columns: tuple[str, ...]) -> bool:
+        options = self.options
+        first = {"attributes": options.id_column, "events": options.alarm_column}
+        return first.get(self.role, options.src_column) in columns
+
+    def _is_adjacency(self, rows: list[list[str]], width: int, usual: int, delimiter: str) -> bool:
+        if self.format is not None or (self.role in names.LINKS and self.options.src_column):
+            return self.format == "adjacency"
+        once_each = len({row[0] for row in rows}) == len(rows)
+        if not once_each or (width == 2 and usual == len(rows)):
+            return False
+        ragged = usual <= 0.75 * len(rows) and len(rows) - usual > 1
+        if self.role in names.LINKS and ragged:
+            return True
+        if self.role in names.LINKS and width > 2:
+            raise InputError(
+                f"{self.file} has {width} fields a line: an edge with extra columns, or a vertex "
+                "and its neighbours? Pass --edges-format "
+                f"{'edgelist' if delimiter == SPACES else 'csv'} or --edges-format adjacency"
+            )
+        return False
+
+
+def is_numbering(row: Sequence[str]) -> bool:
+    return [*row] == [*map(str, range(len(row)))]
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(NUMBER, cell)) or cell in ("", *PLACEHOLDERS)
+
+
+def _has_row_names(dialect: Dialect, body: list[str], rows: Sequence[Sequence[str]]) -> bool:
+    """R gives them no place in the header, and quotes both."""
+    quoted = all(line.startswith('"') for line in [*dialect.preamble[-1:], *body])
+    return bool(dialect.preamble) and quoted and {*map(len, rows)} == {len(dialect.columns) + 1}
+
+
+def _named(header: list[str]) -> tuple[str, ...]:
+    """As pandas does: a second `id` is `id.1`."""
+    taken: dict[str, None] = {}
+    copies: Counter[str] = Counter()
+    for place, name in enumerate(header):
+        free = name = name or f"Unnamed: {place}"
+        while free in taken:
+            copies[name] += 1
+            free = f"{name}.{copies[name]}"
+        taken[free] = None
+    return tuple(taken)

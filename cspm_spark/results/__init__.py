@@ -1,0 +1,1 @@
+"""What the jobs return to users, and how it is stored."""

@@ -1,0 +1,138 @@
+"""What the applications of a model return, and how they store it."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from cspm_spark.dataflow import session
+from cspm_spark.dataflow.session import DataFrame
+from cspm_spark.errors import InputError, listed
+from cspm_spark.results.result_table import ResultTable
+from cspm_spark.storage.locations import Location
+from cspm_spark.storage.parquet_files import read_file
+from cspm_spark.storage.publishing.choosing import publication_of
+from cspm_spark.storage.publishing.publication import SUCCESS, OutputKind, Publication
+from cspm_spark.storage.publishing.reading import content, steadily
+from cspm_spark.version import __version__
+
+if TYPE_CHECKING:
+    import pandas
+
+SUMMARY = "_summary.json"  # readers of Parquet datasets pass over such a name
+
+
+class Result:
+    """The tables and the summary that every job but `mine` and `verify` returns.
+
+    Printing one gives what the command prints. Tables that Spark computed stay on the cluster
+    until `table` or `to_pandas` collects them. Without a name, each method takes the first.
+    """
+
+    def __init__(
+        self, tables: Mapping[str, ResultTable], summary: dict[str, Any], text: str
+    ) -> None:
+        self._tables, self._summary, self._text = dict(tables), summary, text
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """Figures and settings, as in `_summary.json`."""
+        return self._summary
+
+    def table(self, name: str | None = None) -> pa.Table:
+        return self._named(name).to_arrow()
+
+    def to_pandas(self, name: str | None = None) -> "pandas.DataFrame":
+        return self.table(name).to_pandas()
+
+    def to_spark(self, name: str | None = None) -> DataFrame:
+        return self._named(name).to_spark(session.get_session())
+
+    def __str__(self) -> str:
+        return self._text
+
+    def __repr__(self) -> str:
+        return f"<Result of {self._summary['command']}: {', '.join(self._tables)}>"
+
+    def _named(self, name: str | None) -> ResultTable:
+        if name is not None and name not in self._tables:
+            raise InputError(f"there is no table {name!r}; there are {listed(self._tables)}")
+        return self._tables[name or next(iter(self._tables))]
+
+
+def open_result(folder: Location, folders: Mapping[str, Mapping[str, str]]) -> Result | None:
+    """A stored result with its small tables, for which `folders` has the places, by command."""
+    if not (folder / SUMMARY).exists():
+        return None
+    return steadily(folder, SUMMARY, lambda: _read_result(folder, folders))
+
+
+def _read_result(folder: Location, folders: Mapping[str, Mapping[str, str]]) -> Result:
+    try:
+        summary = json.loads((folder / SUMMARY).read())
+        places = folders.get(summary["command"], {})
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{folder / SUMMARY} is damaged; run its job again") from None
+    tables: dict[str, ResultTable] = {}
+    for name, place in places.items():
+        if tables and not _inside(folder, place).exists():  # an earlier release had only the first
+            break
+        parts = _inside(folder, place).data_files()
+        if not parts or (folder.in_object_store and not (folder / SUCCESS).exists()):
+            raise InputError(f"{folder} is not whole; wait for its job, or run that again")
+        tables[name] = ResultTable.of(pa.concat_tables(map(read_file, parts)))
+    return Result(tables, summary, "")
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """`folders` says where in the output each stored table goes; "" is the output itself."""
+
+    command: str
+    folders: Mapping[str, str]
+    publication: Publication | None
+
+    def result(
+        self, tables: Mapping[str, ResultTable], summary: dict[str, Any], text: str
+    ) -> Result:
+        summary = {"command": self.command, "cspm_spark_version": __version__} | summary
+        tables = dict(tables)
+        if publication := self.publication:
+            stored = {name: self.folders[name] for name in tables if name in self.folders}
+            for name, folder in stored.items():
+                tables[name].write(_inside(publication.staging, folder))
+            record = json.dumps(summary, indent=2, ensure_ascii=False) + "\n"
+            (publication.staging / SUMMARY).write(record.encode())
+            publication.publish()
+            for name, folder in stored.items():
+                tables[name] = tables[name].stored(_inside(publication.output, folder))
+        return Result(tables, summary, text)
+
+
+def _inside(output: Location, folder: str) -> Location:
+    return output / folder if folder else output
+
+
+@contextmanager
+def delivery(
+    command: str, folders: Mapping[str, str], output: Location | None, overwrite: bool
+) -> Iterator[Delivery]:
+    """Refuses an output that is taken before any work is done."""
+    if output is None:
+        yield Delivery(command, folders, None)
+        return
+
+    def recognise(folder: Location) -> None:
+        with suppress(ValueError, KeyError, TypeError):
+            if json.loads(content(folder / SUMMARY) or "")["command"] == command:
+                return
+        raise InputError(f"{folder} has no summary")
+
+    members = [SUMMARY, *(folder or "part-*.parquet" for folder in folders.values())]
+    kind = OutputKind(f"an output of `cspm {command}`", SUMMARY, recognise, members)
+    with publication_of(output, overwrite, kind) as publication:
+        publication.check_free()
+        yield Delivery(command, folders, publication)

@@ -1,1 +1,0 @@
-"""Where code runs and files live. Nothing here knows of graphs."""

@@ -1,0 +1,148 @@
+"""The inverted database as a search sees it: a code table, and positions in an engine."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
+from cspm_spark.arrays.ragged import Lists, Rows
+from cspm_spark.engines.kernels.coresets import CoreTable
+from cspm_spark.engines.kernels.shard import Pairs
+from cspm_spark.engines.protocol import Engine
+from cspm_spark.search import queries
+from cspm_spark.search.code_table import Codes, CodeTable
+from cspm_spark.search.decoding import spellings
+from cspm_spark.search.queries import Gains
+from cspm_spark.search.recounting import RecountedTable
+
+
+class Usage(NamedTuple):
+    """How many active vertices there are, and how many use each coreset and leafset."""
+
+    vertices: int
+    coresets: Ints
+    leafsets: Ints
+
+
+class CodedGraph:
+    def __init__(self, engine: Engine, coresets: CoreTable) -> None:
+        """The engine's vertices must still hold their own values, and no merge."""
+        self._engine, self.coresets = engine, coresets
+        engine.use_coresets(coresets)
+        usage = coresets.frequency
+        if not coresets.is_single():
+            usage = engine.shards().total(
+                "coresets", partial(queries.count_cores, len(coresets.order))
+            )
+        self._codes = Codes.of(coresets, usage, engine.edges_by_kind)
+        self._merges: list[Pairs] = []
+        self._gains: list[Floats] = [np.empty(0)]
+        self.gain_evaluations = 0
+        self.saved_bits = 0.0
+        self.merge_limit: int | None = None
+        self.table = self._count_table()
+        self.initial = self.table.description_length()
+
+    @property
+    def merge_count(self) -> int:
+        return self.table.leafsets - len(self._codes.standard)
+
+    def sets_in_use(self) -> Lists:
+        """The coresets of several values that some vertex uses."""
+        sets = self.coresets.sets
+        return sets.take(np.flatnonzero((sets.lengths() > 1) & (self._codes.usage > 0)))
+
+    def history(self) -> tuple[Pairs, Floats]:
+        """The merges so far, the lower leafset on the left, and their gains."""
+        return Pairs.join(self._merges), np.concatenate(self._gains)
+
+    def replay(self, merges: Pairs, gains: Floats) -> None:
+        """Take on merges that were decided before."""
+        self._record(merges, gains)
+        self.table = self._count_table()
+
+    def pairs_that_meet(self) -> Pairs:
+        """Every pair of leafsets that some vertex uses together. No other pair can gain."""
+        return self._survey(self.table.in_use(), lambda some: partial(queries.all_partners, some))
+
+    def likely_partners(self, leafsets: Ids, keep: int) -> Pairs:
+        positions = self.table.positions
+        return self._survey(
+            leafsets, lambda some: partial(queries.likely_partners, some, positions, keep)
+        )
+
+    def gains(self, pairs: Pairs) -> Gains:
+        """The exact gain of each pair if it were merged next."""
+        self.gain_evaluations += len(pairs.left)
+        pairs = self._larger_left(pairs)
+        order = np.argsort(pairs.left)
+        answers = self.table.gains(pairs.take(order))
+        gains = Gains(np.empty(len(order)), np.empty(len(order), np.int64))
+        if answers:
+            gains.bits[order], gains.shared[order] = map(np.concatenate, zip(*answers, strict=True))
+        return gains
+
+    def merge(self, pairs: Pairs) -> Flags:
+        """Merge the pairs in order, each only if it gains at its moment. Tell which did.
+
+        A pair may name an earlier one's union, by the number that it gets if all are merged.
+        """
+        merged = np.zeros(len(pairs.left), np.bool_)
+        if self.merge_limit is not None:
+            pairs = pairs.take(slice(self.merge_limit - self.merge_count))
+        if len(pairs.left):
+            pairs = self._larger_left(pairs)
+            gains = self.table.merge(pairs)
+            merged[: len(gains)] = paid = gains > 0
+            self._record(Pairs.of(pairs.take(paid).keys()), gains[paid])
+        return merged
+
+    def usage(self) -> Usage:
+        coresets = len(self._codes.core)
+        counts = self._engine.shards().total("usage", partial(queries.count_usage, coresets))
+        return Usage(int(counts[0]), counts[1 : 1 + coresets], counts[1 + coresets :])
+
+    def digest(self) -> list[int]:
+        """A hash of all vertices' coresets and covers, the same for any sharding."""
+        return [int(n) % 2**32 for n in self._engine.shards().total("digest", queries.count_digest)]
+
+    def misdecoded(self, merges: Pairs) -> int:
+        """How many vertices the merges would not encode losslessly. Ask before any merge."""
+        count = partial(queries.count_misdecoded, merges)
+        return int(self._engine.shards().total("decoding", count)[0])
+
+    def _record(self, merges: Pairs, gains: Floats) -> None:
+        if len(gains):
+            self._engine.merge(merges)
+            self._merges.append(merges)
+            self._gains.append(gains)
+            # Added one by one, so that the sum does not depend on how merges were grouped.
+            self.saved_bits = float(np.cumsum(np.append(self.saved_bits, gains))[-1])
+
+    def _larger_left(self, pairs: Pairs) -> Pairs:
+        size = np.append(self.table.positions, 0)  # a union that is only planned counts as empty
+        swap = size.take(pairs.left, mode="clip") < size.take(pairs.right, mode="clip")
+        return Pairs(np.where(swap, pairs.right, pairs.left), np.where(swap, *pairs))
+
+    def _count_table(self) -> CodeTable:
+        spelling = spellings(self._codes.standard, self.history()[0])
+        kind = CodeTable if self._engine.shards().are_here else RecountedTable
+        return kind(self._engine, spelling, self._codes)
+
+    def _survey(
+        self, leafsets: Ids, answer: Callable[[Ids], Callable[[slice, Rows], Pairs]]
+    ) -> Pairs:
+        positions = self.table.positions
+        # A leafset meets at most its users' covers, and on each shard at most all leafsets.
+        shards, uses = self._engine.shards(), int(self._codes.usage.sum())
+        cover, cores = positions.sum() / uses, uses / self._engine.counts.holders
+        met = (positions[leafsets] * (cover / cores)).astype(np.int64) + 1
+        sizes = np.minimum(met, shards.number * np.count_nonzero(positions))
+        found: list[Pairs] = []
+        for batch in shards.batches("partners", sizes):
+            some = leafsets[batch]
+            count = partial(queries.count_partners, some)
+            found += shards.ask("partners", count, len(positions), sizes[batch], answer(some))
+        return Pairs.join(found)

@@ -1,0 +1,62 @@
+"""Runs a search round by round, keeps its record and stops it on time."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cspm_spark.progress import round_reporter
+from cspm_spark.search.basic import basic
+from cspm_spark.search.batched import batched
+from cspm_spark.search.candidates import Candidates
+from cspm_spark.search.coded_graph import CodedGraph
+from cspm_spark.search.partial import partial
+
+SEARCHES = {"batched": batched, "basic": basic, "partial": partial}
+
+
+class Round(NamedTuple):
+    round: int
+    merges: int
+    leafsets: int  # in use when the round began
+    gain_evaluations: int
+    saved_bits: float  # by this round and all before it
+
+
+@dataclass
+class SearchState:
+    """With the merges, all that a search needs to go on."""
+
+    candidates: Candidates = field(default_factory=Candidates)
+    rounds: list[Round] = field(default_factory=list)
+    stopped: str = "converged"  # or the limit that was reached
+
+
+def run_search(
+    coded: CodedGraph,
+    state: SearchState,
+    method: str,
+    max_merges: int | None,
+    time_limit: float | None,
+    after_round: Callable[[], None],
+) -> None:
+    """Search until no merge is left or a limit is reached."""
+    began, coded.merge_limit = time.monotonic(), max_merges
+    rounds = SEARCHES[method](coded, state.candidates)
+    with round_reporter(coded.initial.total_bits, max_merges) as report:
+        while coded.merge_count != max_merges:
+            if time_limit is not None and time.monotonic() - began >= time_limit:
+                state.stopped = "time_limit"
+                return
+            merges, evaluations = coded.merge_count, coded.gain_evaluations
+            leafsets = len(coded.table.in_use())
+            try:
+                next(rounds)
+            except StopIteration:
+                return
+            number, merges = len(state.rounds) + 1, coded.merge_count - merges
+            evaluations = coded.gain_evaluations - evaluations
+            state.rounds.append(Round(number, merges, leafsets, evaluations, coded.saved_bits))
+            after_round()
+            report(number, merges, coded.merge_count, coded.saved_bits)
+    state.stopped = "max_merges"

@@ -1,0 +1,1 @@
+"""Files and folders wherever they are, and outputs that appear whole."""

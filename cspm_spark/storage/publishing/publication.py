@@ -1,0 +1,135 @@
+"""One run's way to its output. It works in a hidden folder beside that:
+
+.NAME.work/RUN/owner          gone if another run has taken this folder over
+.NAME.work/RUN/new-RUN/       the output being written
+.NAME.work/RUN/checkpoint-*
+"""
+
+import os
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from types import TracebackType
+from typing import NamedTuple, Self
+
+from cspm_spark.errors import CspmError, InputError, first_line, listed
+from cspm_spark.storage.locations import Location
+
+OWNER, PREVIOUS, SUCCESS = "owner", "previous", "_SUCCESS"
+_LITTER = (".DS_Store", SUCCESS, ".*.crc")
+CHECKPOINT = "checkpoint-"
+
+
+def work_folder(output: Location) -> Location:
+    return output.parent / f".{output.name}.work"
+
+
+def runs_in(folder: Location) -> Iterator[Location]:
+    """The runs' folders, and those that they took over."""
+    for child in folder.children():
+        if child.is_folder and child.location.name.startswith("run-"):
+            yield child.location
+            yield from runs_in(child.location)
+
+
+class OutputKind(NamedTuple):
+    """What may be replaced by an output of this kind."""
+
+    name: str
+    record: str  # the file that makes a folder such an output
+    recognise: Callable[[Location], object]  # raises `InputError` for any other folder
+    members: Collection[str]  # patterns for the names in it
+
+
+class Publication(ABC):
+    def __init__(self, output: Location, overwrite: bool, kind: OutputKind) -> None:
+        self.output = output if output.root else replace(output, path=os.path.realpath(output.path))
+        self.overwrite, self._kind = overwrite, kind
+        name = uuid.uuid4().hex[:12]
+        self._work = work_folder(self.output)
+        self.folder = self._work / f"run-{name}"
+        self.staging = self.folder / f"new-{name}"
+
+    def __enter__(self) -> Self:
+        if not self.output.root and os.path.ismount(self.output.path):
+            raise InputError(f"{self.output} is a mount point; give a folder inside it as --output")
+        try:
+            (self.folder / OWNER).write(b"")
+        except OSError as error:
+            raise InputError(
+                f"cannot write beside {self.output} ({first_line(error)}); "
+                "choose an output in a folder that you can write to"
+            ) from None
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        taken_over = False
+        with suppress(OSError):
+            taken_over = not (self.folder / OWNER).exists()
+            self._undo()
+            self.staging.delete()
+            names = [child.location.name for child in self.folder.children()]
+            if taken_over or not any(n.startswith((CHECKPOINT, "run-", PREVIOUS)) for n in names):
+                self.folder.delete()
+            self._work.delete_if_empty()
+        if taken_over and isinstance(error, Exception) and not isinstance(error, CspmError):
+            raise self._lost() from None
+        if isinstance(error, OSError):
+            raise type(error)(
+                f"cannot finish {self.output}: {first_line(error)}. Nothing that was stored is "
+                "lost; run again when that is mended"
+            ) from None
+
+    def runs(self) -> list[Location]:
+        return list(runs_in(self._work))
+
+    def occupied(self) -> bool:
+        entry = self.output.entry()
+        return entry is not None and not (entry.is_folder and not self.output.children())
+
+    def check_free(self) -> None:
+        """Refuse an output that may not be replaced."""
+        if not self.occupied():
+            return
+        try:
+            self._kind.recognise(self.output)
+        except InputError:
+            raise InputError(
+                f"{self.output} exists and is not {self._kind.name}, so it is never replaced, "
+                "even with --overwrite; choose another output"
+            ) from None
+        if not self.overwrite:
+            raise InputError(f"{self.output} exists; pass --overwrite, or choose another output")
+        names = (child.location.name for child in self.output.children())
+        ours = [*self._kind.members, *_LITTER]
+        if foreign := [name for name in names if not any(fnmatchcase(name, p) for p in ours)]:
+            raise InputError(
+                f"{self.output} also holds {listed(foreign)}, which --overwrite would delete; "
+                "move that away, or choose another output"
+            )
+
+    @abstractmethod
+    def publish(self) -> None:
+        """Put the staged files in place. Of several runs that try at once, one succeeds."""
+
+    @abstractmethod
+    def confirm(self, files: Collection[str]) -> None:
+        """Let the output stand, which has these files, and clear up after earlier runs."""
+
+    @abstractmethod
+    def _undo(self) -> None:
+        """Take back what an unfinished `publish` has done."""
+
+    def _check_owned(self) -> None:
+        if not (self.folder / OWNER).exists():
+            raise self._lost()
+
+    def _lost(self) -> InputError:
+        return InputError(
+            f"another run has published {self.output} meanwhile; give each run its own output"
+        )
