@@ -159,7 +159,7 @@ def _ratios(row: Row, earlier: dict[Case, Row], case: Case) -> Iterator[str]:
         search, whole = (literal[key] / row[key] for key in ("search", "seconds"))
         yield f"{search:.1f}x literal's speed in search, {whole:.1f}x in all"
     for baseline, unit in (
-        ("floor", "floors"),
+        ("floor", "of the time of plain SQL"),
         ("empty", "empty jobs"),
         (case.run, "of no findings"),
     ):

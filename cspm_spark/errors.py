@@ -17,18 +17,35 @@ def redacted(text: str) -> str:
 
 
 class CspmError(Exception):
-    """A failure whose message, one line long, says all that is known of it."""
+    """A failure whose message, one line long, says all that is known of it.
+
+    It is the base of this package's errors.
+
+    >>> issubclass(InputError, CspmError)
+    True
+    """
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(redacted(part) if isinstance(part, str) else part for part in args))
 
 
 class InputError(CspmError, ValueError):
-    """Bad input or usage. The message names the cause and the fix."""
+    """Bad input or usage. The message names the cause and the fix.
+
+    >>> mine(networkx.karate_club_graph(), bins=1)
+    Traceback (most recent call last):
+    cspm_spark.errors.InputError: `bins` is 1; give a whole number, 2 or more
+    """
 
 
 class VerificationError(CspmError):
-    """A model does not describe the graph that it was checked against."""
+    """A model does not describe the graph that it was checked against.
+
+    >>> graph = networkx.karate_club_graph()
+    >>> verify(mine(graph), graph.subgraph(range(20)))
+    Traceback (most recent call last):
+    cspm_spark.errors.VerificationError: ...
+    """
 
 
 class OutOfMemory(CspmError, MemoryError):

@@ -2,13 +2,55 @@
 
 import logging
 import sys
+import threading
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from cspm_spark.advice import with_keywords
 from cspm_spark.errors import counted
 
 log = logging.getLogger("cspm_spark")
+on_command_line = threading.Event()
+
+
+def _for_its_reader(record: logging.LogRecord) -> bool:
+    if not on_command_line.is_set():
+        record.msg, record.args = with_keywords(record.getMessage()), ()
+    return True
+
+
+log.addFilter(_for_its_reader)
+
+
+@contextmanager
+def notebook_progress() -> Iterator[None]:
+    """In a notebook, one line shows the latest step, unless the user has set the logger's level."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    if log.level or log.isEnabledFor(logging.INFO) or not hasattr(shell, "kernel"):
+        yield
+        return
+    display, name = sys.modules["IPython.display"].display, f"cspm-{uuid.uuid4().hex}"
+    began, usual_level, shown = time.monotonic(), log.getEffectiveLevel(), False
+
+    def show(record: logging.LogRecord) -> bool:
+        nonlocal shown
+        if record.levelno == logging.INFO:
+            line = f"[{time.monotonic() - began:.0f} s] {record.getMessage()}"
+            display({"text/plain": line}, raw=True, display_id=name, update=shown)
+            shown = True
+        return record.levelno >= usual_level
+
+    log.addFilter(show)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.setLevel(logging.NOTSET)
+        log.removeFilter(show)
+        if shown:
+            display({"text/plain": ""}, raw=True, display_id=name, update=True)
 
 
 class Stopwatch:

@@ -1,4 +1,4 @@
-"""How a log spells its times, decided from all of them. A doubt is refused."""
+"""How a log spells its times, decided from all of them. An ambiguous one is refused."""
 
 import re
 from dataclasses import dataclass, replace
@@ -246,7 +246,7 @@ def remark_on_span(first: int, last: int) -> None:
     log.info("the events run from %s UTC (%s)", span, length)
     for (low, high), what, format_ in (
         (_SERIAL_DAYS, "a spreadsheet's days", "spreadsheet"),
-        ((19_700_101, 21_001_231), "dates", "%Y%m%d"),
+        ((19_700_101, 21_001_231), "dates", "'%Y%m%d'"),
     ):
         if low * SECOND <= first and last <= high * SECOND:
             log.warning(

@@ -3,7 +3,7 @@
 import os
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pyarrow as pa
@@ -15,10 +15,12 @@ from cspm_spark.alarms.log import Log, cut_log
 from cspm_spark.alarms.reading import read_events, read_rules, read_topology
 from cspm_spark.alarms.times import SECOND
 from cspm_spark.arguments import EngineName, Ranking, check_choice
+from cspm_spark.calling import public
 from cspm_spark.dataflow.partitions import union_over
 from cspm_spark.dataflow.session import Caches, SparkSession
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, listed
+from cspm_spark.inputs.keywords import LogKeywords, asked
 from cspm_spark.inputs.meaning.remarks import on_twins
 from cspm_spark.inputs.opening import open_tables
 from cspm_spark.inputs.options import InputOptions
@@ -31,6 +33,7 @@ _SOME_EVENTS = 20
 _NO_LINKS = pa.schema({"left": pa.string(), "right": pa.string()}).empty_table()
 
 
+@public
 def find_alarm_rules(
     events: Any,
     topology: Any = None,
@@ -45,37 +48,54 @@ def find_alarm_rules(
     partitions: int | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
+    **options: Unpack[LogKeywords],
 ) -> Result:
-    """The tables `pairs` and `rules`, and with `suppress` the marked log as `events`.
+    """Find which alarms set off which others, in a log.
 
-    `events` has an alarm type, a device, a start and perhaps an end. `topology` links devices,
-    and `known_rules` has `(cause, effect)` to compare with. `window` is in seconds.
+    Args:
+        events: a table of alarm type, device, start and perhaps end, or a list of such tables.
+        topology: the links between devices, as an edge table.
+        output, overwrite: a folder to store the result in, and whether to replace one there.
+        window: the seconds within which an effect follows. By default the log shows it.
+        ranking: "likelihood", "direction", or the paper's "code".
+        known_rules: a table of `(cause, effect)` to compare with.
+        suppress: also return the log as `events`, with derived alarms marked.
+        engine, partitions, input_options, spark: as for `mine`.
+        **options: reading options, such as `alarm_column` or `time_format`.
+
+    Returns:
+        The tables `pairs` and `rules`.
+
+    >>> result = find_alarm_rules("data/alarms/events.csv")
+    >>> result.table("pairs").select(["cause", "effect"]).to_pylist()[0]
+    {'cause': 'power_failure', 'effect': 'battery_low'}
     """
+    reading = InputOptions(**asked(input_options, options))
     check_choice("--ranking", ranking, Ranking)
     placement = Placement(partitions, "auto")
     if window is not None and not (isinstance(window, int | float) and 1e-6 <= window <= 1e9):
         raise InputError(f"--window is {window!r}; give seconds, above 0")
     beside = {"topology": topology, "rules": known_rules}
     named = {"events": events} | {role: t for role, t in beside.items() if t is not None}
-    given = open_tables(named, engine, input_options, spark, output)
-    sources, options, session = given.sources, given.options, given.spark
+    given = open_tables(named, engine, reading, spark, output)
+    sources, session = given.sources, given.spark
     with delivery("alarms", _FOLDERS, given.output, overwrite) as out, closing(Caches()) as cache:
-        read = read_events(sources["events"], options, session, suppress)
+        read = read_events(sources["events"], reading, session, suppress)
         links = (
-            read_topology(sources["topology"], read, options, session)
+            read_topology(sources["topology"], read, reading, session)
             if "topology" in sources
             else _NO_LINKS
         )
-        told = [read_rules(one, options.fold_values, session) for one in sources.get("rules", ())]
+        told = [read_rules(one, reading.fold_values, session) for one in sources.get("rules", ())]
         known = pa.concat_tables(told) if told else None
-        asked, reach = round(window * SECOND) if window else None, int(direction.WINDOWS[-1])
-        if asked:
-            reach = 10 * asked if ranking == "likelihood" else asked  # for the background
+        wanted, reach = round(window * SECOND) if window else None, int(direction.WINDOWS[-1])
+        if wanted:
+            reach = 10 * wanted if ranking == "likelihood" else wanted  # for the background
         log = cut_log(read.rows, links, reach, placement.partitions, cache)
-        _check_columns(log, read.reading, options)
+        _check_columns(log, read.reading, reading)
         _check_names(log, known)
-        fitted = likelihood.fit_log(log, reach, asked) if ranking == "likelihood" else None
-        chosen = asked or (fitted.window() if fitted else direction.choose_window(log, cache))
+        fitted = likelihood.fit_log(log, reach, wanted) if ranking == "likelihood" else None
+        chosen = wanted or (fitted.window() if fitted else direction.choose_window(log, cache))
         progress.log.info("the window is %g s", chosen / SECOND)
         judged = direction.judge_pairs(log, chosen, cache)
         if not len(judged.key):

@@ -3,11 +3,12 @@
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, Unpack
 
 import pyarrow as pa
 
 from cspm_spark.arguments import EngineName
+from cspm_spark.calling import public
 from cspm_spark.changes import evidence, terms
 from cspm_spark.changes.evidence import Finding, Meetings, Share
 from cspm_spark.dataflow.session import SparkSession
@@ -15,12 +16,13 @@ from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, counted, listed
 from cspm_spark.findings.ranking import Recount, recount
+from cspm_spark.inputs.keywords import GraphKeywords, asked
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.mixing.effects import Mixer
 from cspm_spark.model import display
-from cspm_spark.model.model import Model
+from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
 from cspm_spark.model.schemas import MIXING, VALUE_SET
 from cspm_spark.progress import log
@@ -54,9 +56,10 @@ _MAY_DIFFER = (
 )
 
 
+@public
 def diff(
-    old: Model,
-    new: Model,
+    old: ModelOrPath,
+    new: ModelOrPath,
     edges: Any,
     attributes: Any = None,
     *,
@@ -66,17 +69,33 @@ def diff(
     partitions: int | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
+    **options: Unpack[GraphKeywords],
 ) -> Result:
-    """The table `changes`: the findings that differ beyond chance, the largest change first.
+    """Find what has changed between two models, beyond chance.
 
-    The table `mixing` has the terms whose odds differ. The graph is the newer model's. The older
-    findings are recounted on it, and the older terms are fitted to it.
+    The older findings are recounted on the newer graph, and the older terms are fitted to it.
+
+    Args:
+        old, new: each a `Model`, or the path of its folder.
+        edges, attributes: the graph that `new` was mined from, as for `mine`.
+        output, overwrite: a folder to store the result in, and whether to replace one there.
+        engine, partitions, input_options, spark: as for `mine`.
+        **options: reading options, which add to those that the model was mined with.
+
+    Returns:
+        The table `changes` of findings, the largest change first, and the table `mixing` of terms.
+
+    >>> graph = networkx.karate_club_graph()
+    >>> diff(mine(graph), mine(graph), graph).summary["changes"]
+    0
     """
+    old, new = (as_model(model, spark, engine) for model in (old, new))
+    reading = asked(input_options, options)
     _check_comparable(old, new)
     placement, stays = Placement(partitions), _unmoved(old, new)
     before, after = (_comparable_findings(model, stays) for model in (old, new))
     given = open_as_mined(
-        new.manifest, edges, attributes, engine, input_options, spark, output, same_version=True
+        new.manifest, edges, attributes, engine, reading, spark, output, same_version=True
     )
     with delivery("diff", FOLDERS, given.output, overwrite) as out:
         # Values and types that only the older graph had are counted too.

@@ -2,14 +2,15 @@
 
 import argparse
 import difflib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, NoReturn, get_args
 
 from cspm_spark.arguments import Coresets, EngineName, MethodName, Ranking, Search, SearchOn
 from cspm_spark.cli.job_file import TABLES, read_job_file
 from cspm_spark.errors import InputError
-from cspm_spark.inputs.options import EVENT_OPTIONS, SHARED_OPTIONS, InputOptions
+from cspm_spark.inputs.keywords import GraphKeywords, LogKeywords
+from cspm_spark.inputs.options import InputOptions
 from cspm_spark.version import __version__
 
 _GRAPH = "--edges edges.parquet --attributes attributes.parquet"
@@ -61,14 +62,14 @@ class _Parser(argparse.ArgumentParser):
         return {action.dest: action for action in named}
 
 
-def _add_running(parser: _Parser, reads: Callable[[str], bool]) -> None:
+def _add_running(parser: _Parser, keywords: type) -> None:
     add = parser.running.add_argument
     add("--engine", choices=get_args(EngineName), help="where to run (auto)")
     add("--partitions", type=int, metavar="N", help="shards (from the data)")
     add("--config", metavar="FILE", help="a TOML job file; flags override it")
     add("--quiet", action="store_true", help="show no progress")
     for option in fields(InputOptions):
-        if reads(option.name):
+        if option.name in keywords.__annotations__:
             parser.reading.add_argument("--" + option.name.replace("_", "-"), **option.metadata)
 
 
@@ -80,7 +81,7 @@ def _add_graph(parser: _Parser) -> None:
     parser.needed.add_argument("--edges", metavar="PATH", help=f"the edge table: {_TABLE}")
     parser.needed.add_argument("--attributes", metavar="PATH", help="the attribute table, likewise")
     parser.reading.add_argument("--graph", metavar="FILE", help="one file for both, as GraphML is")
-    _add_running(parser, lambda name: name not in EVENT_OPTIONS)
+    _add_running(parser, GraphKeywords)
 
 
 def _add_output(parser: _Parser, what: str) -> None:
@@ -208,7 +209,7 @@ def _add_alarms(parser: _Parser) -> None:
     add("--ranking", choices=get_args(Ranking), help="'code' is the paper's (likelihood)")
     add("--known-rules", metavar="PATH", help="a table of (cause, effect) to compare with")
     add("--suppress", action="store_true", help="also store the log, with derived alarms marked")
-    _add_running(parser, lambda name: name in (*EVENT_OPTIONS, *SHARED_OPTIONS))
+    _add_running(parser, LogKeywords)
 
 
 def _add_report(parser: _Parser) -> None:

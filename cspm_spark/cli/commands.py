@@ -4,10 +4,8 @@ import csv
 import json
 import re
 import sys
-from collections.abc import Callable
-from dataclasses import asdict, fields
-from functools import partial
-from typing import Any, TypeVar
+from dataclasses import asdict
+from typing import Any
 
 import pyarrow as pa
 
@@ -15,61 +13,34 @@ import cspm_spark
 from cspm_spark.arguments import check_count
 from cspm_spark.arrays.compiling import first_compilation
 from cspm_spark.cli.startup import compile_findings_beside
-from cspm_spark.dataflow import session
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.linking import Loading
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import counted, redacted
+from cspm_spark.inputs.keywords import GraphKeywords
 from cspm_spark.inputs.opening import open_graph
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model import display, findings_text, mixing_text
 from cspm_spark.model.manifest import MANIFEST, has_code_table
-from cspm_spark.model.model import Model, summaries
+from cspm_spark.model.model import as_model, summaries
 from cspm_spark.progress import log
-from cspm_spark.results.result import open_result
-from cspm_spark.storage.locating import locate, needs_spark
+from cspm_spark.storage.locating import locate, session_for
 from cspm_spark.storage.publishing.reading import steadily
-
-T = TypeVar("T")
 
 _SHOWN = 20
 _CHANGED = 3  # the exit status
 _LIKE_A_FORMULA = re.compile(r"\s*[-=+@\uff0b\uff0d\uff1d\uff20]|['\t\r\n]")
 
 
-def _input_flags(flags: dict[str, Any]) -> dict[str, Any]:
-    return {part.name: flags.pop(part.name) for part in fields(InputOptions) if part.name in flags}
-
-
-def _session_for(path: str, engine: str = "auto") -> Any:
-    """Under spark-submit a path means what it means to Spark."""
-    through_spark = engine == "spark" or (
-        engine == "auto" and (session.UNDER_SPARK_SUBMIT or needs_spark(path))
-    )
-    return session.get_session() if through_spark else None
-
-
-def _load(path: str, engine: str = "auto") -> Model:
-    return Model.load(path, spark=_session_for(path, engine))
-
-
-def _steadily(path: str, use: Callable[[Model], T]) -> T:
-    """For a use that reads on after the model is opened. An overwrite makes it start again."""
-    return steadily(locate(path, _session_for(path)), MANIFEST, lambda: use(_load(path)))
-
-
 def mine(
     dry_run: bool = False, no_findings: bool = False, no_code_table: bool = False, **flags: Any
 ) -> None:
-    options = InputOptions(**_input_flags(flags))
     if dry_run:
-        _describe_input(options, flags)
+        _describe_input(flags)
         return
     if not (no_findings or no_code_table):
         first_compilation.meanwhile = compile_findings_beside
-    model = cspm_spark.mine(
-        **flags, findings=not no_findings, code_table=not no_code_table, input_options=options
-    )
+    model = cspm_spark.mine(**flags, findings=not no_findings, code_table=not no_code_table)
     print(display.headline(model.manifest), flush=True)
     log.info("the model is in %s", redacted(flags["output"]))
     for summary in summaries(model, _SHOWN):
@@ -78,7 +49,8 @@ def mine(
         log.info("%s", display.NO_FINDINGS)
 
 
-def _describe_input(options: InputOptions, flags: dict[str, Any]) -> None:
+def _describe_input(flags: dict[str, Any]) -> None:
+    options = InputOptions(**{k: v for k, v in flags.items() if k in GraphKeywords.__annotations__})
     min_frequency = check_count("--min-frequency", flags.get("min_frequency"), 1) or 1
     search_on = flags.get("search_on", "auto")
     placement = Placement(flags.get("partitions"), search_on, flags.get("driver_budget"))
@@ -124,7 +96,7 @@ def _describe_input(options: InputOptions, flags: dict[str, Any]) -> None:
 
 
 def mixing(model: str, form: str = "table", n: int = _SHOWN) -> None:
-    stored = _load(model)
+    stored = as_model(model)
     shown, terms = stored.mixing(n), stored.mixing()
     notes = [f"Give --top {len(terms)} for all of them."] if len(shown) < len(terms) else []
     if form == "table":
@@ -137,7 +109,7 @@ def mixing(model: str, form: str = "table", n: int = _SHOWN) -> None:
 def findings(
     model: str, form: str = "table", n: int = _SHOWN, mirrors: bool = False, **choice: Any
 ) -> None:
-    stored = _load(model)
+    stored = as_model(model)
     shown, chosen = (stored.findings(most, **choice, mirrors=mirrors) for most in (n, None))
     every = bool(choice) or form != "table"
     listed, notes = len(chosen if every else findings_text.split(chosen)[0]), []
@@ -156,7 +128,11 @@ def findings(
 
 
 def show(model: str, form: str = "table", **choice: Any) -> None:
-    stored, astars = _steadily(model, lambda stored: (stored, stored.top(**choice)))
+    stored, astars = steadily(
+        locate(model, session_for(model)),
+        MANIFEST,
+        lambda: (opened := as_model(model), opened.top(**choice)),
+    )
     if form == "table":
         print(f"{display.headline(stored.manifest)}\n{display.as_text(astars)}")
         return
@@ -184,30 +160,18 @@ def _as_cell(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _LIKE_A_FORMULA.match(cell) else cell
 
 
-def _with_model(function: Callable[..., T], path: str, flags: dict[str, Any]) -> T:
-    model = _load(path, flags.get("engine", "auto"))
-    options = InputOptions(**_input_flags(flags))
-    return function(model, **flags, input_options=options)
+def score(**flags: Any) -> None:
+    print(cspm_spark.score(**flags))
 
 
-def score(model: str, **flags: Any) -> None:
-    print(_with_model(cspm_spark.score, model, flags))
-
-
-def members(model: str, **flags: Any) -> None:
-    print(_with_model(cspm_spark.members, model, flags))
+def members(**flags: Any) -> None:
+    print(cspm_spark.members(**flags))
 
 
 def diff(
-    old: str,
-    new: str,
-    form: str = "table",
-    fail_on_change: bool = False,
-    table: str = "changes",
-    **flags: Any,
+    form: str = "table", fail_on_change: bool = False, table: str = "changes", **flags: Any
 ) -> int:
-    older = _load(old, flags.get("engine", "auto"))
-    result = _with_model(partial(cspm_spark.diff, older), new, flags)
+    result = cspm_spark.diff(**flags)
     if form == "table":
         print(result)
     else:
@@ -216,33 +180,26 @@ def diff(
     return _CHANGED if fail_on_change and changed else 0
 
 
-def complete(model: str, ids: list[str] | None = None, **flags: Any) -> None:
-    print(_with_model(cspm_spark.complete, model, flags | ({"vertices": ids} if ids else {})))
+def complete(ids: list[str] | None = None, **flags: Any) -> None:
+    print(cspm_spark.complete(**flags | ({"vertices": ids} if ids else {})))
 
 
 def evaluate(**flags: Any) -> None:
-    options = InputOptions(**_input_flags(flags))
-    print(cspm_spark.evaluate(**flags, input_options=options))
+    print(cspm_spark.evaluate(**flags))
 
 
 def alarms(**flags: Any) -> None:
-    options = InputOptions(**_input_flags(flags))
-    print(cspm_spark.find_alarm_rules(**flags, input_options=options))
+    print(cspm_spark.find_alarm_rules(**flags))
 
 
 def report(model: str, output: str) -> None:
-    from cspm_spark.reporting.job import TABLES
-
-    result = open_result(locate(model, _session_for(model)), TABLES)
-    write = partial(cspm_spark.report, output=output, spark=_session_for(output))
-    write(result) if result else _steadily(model, write)
+    cspm_spark.report(model, output)
     log.info("the report is in %s", redacted(output))
 
 
 def verify(model: str, **flags: Any) -> None:
-    stored = _load(model, flags.get("engine", "auto"))
-    options = InputOptions(**_input_flags(flags))
-    found = cspm_spark.verify(stored, **flags, input_options=options)
+    stored = as_model(model, engine=flags.get("engine", "auto"))
+    found = cspm_spark.verify(stored, **flags)
     if has_code_table(stored.manifest):
         print(f"lossless: {found.vertices:,} vertices decode to their neighbours' values")
         merges, astars = counted(found.merges, "merge"), counted(found.astars, "a-star")

@@ -21,7 +21,7 @@ from cspm_spark.cli.arguments import parse
 from cspm_spark.cli.startup import spare_pandas
 from cspm_spark.dataflow.failures import explained
 from cspm_spark.errors import CspmError, InputError, redacted
-from cspm_spark.progress import log
+from cspm_spark.progress import log, on_command_line
 
 _NO_MEMORY = (
     "this process ran out of memory. Raise its limit (on a cluster, spark.driver.memoryOverhead), "
@@ -60,18 +60,15 @@ def main(arguments: Sequence[str]) -> int:
     level, status = log.level, 0
     resumes = "; --resume goes on from the last checkpoint" if "mine" in arguments[:1] else ""
     log.addHandler(handler)
+    on_command_line.set()
     try:
         flags = parse(arguments)
         log.setLevel(logging.WARNING if flags.pop("quiet", False) else logging.INFO)
         spare_pandas()
         from cspm_spark.cli import commands
-        from cspm_spark.model.stored_table import (
-            read_briefly,  # not before: `--help` needs none of it
-        )
 
         try:
-            with read_briefly():
-                status = getattr(commands, flags.pop("command"))(**flags) or 0
+            status = getattr(commands, flags.pop("command"))(**flags) or 0
         except OSError:
             raise
         except Exception as error:  # Spark can also fail outside a job
@@ -92,6 +89,7 @@ def main(arguments: Sequence[str]) -> int:
         log.error("interrupted%s", resumes)
         return 128 + _signal_of(stop)
     finally:
+        on_command_line.clear()
         log.removeHandler(handler)
         log.setLevel(level)
     return status

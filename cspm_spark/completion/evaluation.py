@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,7 @@ from cspm_spark.arguments import Coresets, EngineName, check_count
 from cspm_spark.arrays.compiling import Flags
 from cspm_spark.arrays.hashing import id_draws
 from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.calling import public
 from cspm_spark.completion.completer import WITHOUT_ASTARS, Completer, refuse_edge_types
 from cspm_spark.completion.targets import Targets
 from cspm_spark.dataflow.session import SparkSession
@@ -22,6 +23,7 @@ from cspm_spark.dataflow.spark_partitions import frame_of
 from cspm_spark.engines.engine import start_network
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError
+from cspm_spark.inputs.keywords import GraphKeywords, asked
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.opening import Input, open_graph
 from cspm_spark.inputs.options import InputOptions
@@ -63,6 +65,7 @@ class Split:
         return rows.filter((draw >= first) & (draw < min(first + share, stop)))
 
 
+@public
 def evaluate(
     edges: Any,
     attributes: Any = None,
@@ -79,18 +82,34 @@ def evaluate(
     partitions: int | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
+    **options: Unpack[GraphKeywords],
 ) -> Result:
-    """Recall@K and NDCG@K of every completion method, for each K in `top`.
+    """Measure how well each completion method guesses attributes that are hidden from it.
 
-    Each split mines on 40% of the vertices and tests on another 50%. The table `metrics` has a
-    row for each split, method and K; the summary has their means.
+    Each split mines on 40% of the vertices and tests on another 50%.
+
+    Args:
+        edges, attributes: the graph, as for `mine`.
+        output, overwrite: a folder to store the result in, and whether to replace one there.
+        top: the K of Recall@K and NDCG@K.
+        splits, seed: how many splits to average over, and the seed of the first.
+        coresets, directed, min_frequency, engine, partitions, input_options, spark: as for `mine`.
+        **options: reading options, as for `mine`.
+
+    Returns:
+        The table `metrics`, with a row for each split, method and K. The summary has the means.
+
+    >>> result = evaluate(networkx.karate_club_graph(), top=[1])
+    >>> sorted(result.summary["methods"]["neighbours"])
+    ['ndcg@1', 'recall@1']
     """
+    reading = InputOptions(**asked(input_options, options))
     settings = Settings(coresets=coresets, min_frequency=min_frequency)
     tops = sorted({check_count("--top", k, 1) or 1 for k in np.atleast_1d(top).tolist() or [0]})
     first, count = check_count("--seed", seed, 0) or 0, check_count("--splits", splits, 1) or 1
-    refuse_edge_types(input_options or InputOptions(), "evaluate")
+    refuse_edge_types(reading, "evaluate")
     placement = Placement(partitions, "auto")
-    given = open_graph(edges, attributes, directed, engine, input_options, spark, output)
+    given = open_graph(edges, attributes, directed, engine, reading, spark, output)
     with delivery("evaluate", {"metrics": ""}, given.output, overwrite) as out:
         rows: list[dict[str, Any]] = []
         for number in range(first, first + count):

@@ -4,27 +4,30 @@ import os
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Unpack
 
 import pyarrow.compute as pc
 
 from cspm_spark.arguments import EngineName, MethodName, check_choice, check_count
+from cspm_spark.calling import public
 from cspm_spark.completion.completer import Completer, refuse_edge_types
 from cspm_spark.completion.reading import as_table, read_scores, read_vertices
 from cspm_spark.completion.targets import Targets
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.engine import start_network
 from cspm_spark.engines.placement import Placement
+from cspm_spark.inputs.keywords import GraphKeywords, asked
 from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model.manifest import require_code_table
-from cspm_spark.model.model import Model
+from cspm_spark.model.model import ModelOrPath, as_model
 from cspm_spark.model.numbering import loading_for
 from cspm_spark.results.result import Result, delivery
 
 
+@public
 def complete(
-    model: Model,
+    model: ModelOrPath,
     edges: Any,
     attributes: Any = None,
     *,
@@ -38,18 +41,37 @@ def complete(
     partitions: int | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
+    **options: Unpack[GraphKeywords],
 ) -> Result:
-    """The `top` likeliest values for each vertex without attributes, as the table `values`.
+    """Guess the missing attributes of vertices from their neighbours.
 
-    `vertices`, a list of ids or a table of them, chooses others. `baseline` is another model's
-    table `(id, value, score)` to fuse with. The method is `blend`, or with a baseline `astar`.
+    Args:
+        model: a `Model`, or the path of its folder.
+        edges, attributes: the graph, as for `mine`.
+        output, overwrite: a folder to store the result in, and whether to replace one there.
+        top: how many values to guess for each vertex.
+        method: "blend" unless there is a baseline, and then "astar"; see `docs/completion.md`.
+        vertices: a list or a table of ids, in place of all vertices without attributes.
+        baseline: another model's table `(id, value, score)`, to fuse with.
+        engine, partitions, input_options, spark: as for `mine`.
+        **options: reading options, which add to those that the model was mined with.
+
+    Returns:
+        The table `values`, with each vertex's likeliest values in order.
+
+    >>> graph = networkx.karate_club_graph()
+    >>> del graph.nodes[33]["club"]
+    >>> complete(mine(graph), graph, top=1, method="neighbours").table()["value"].to_pylist()
+    ['club=Officer']
     """
+    model = as_model(model, spark, engine)
+    reading = asked(input_options, options)
     method = method or ("blend" if baseline is None else "astar")
     check_choice("--method", method, MethodName)
     require_code_table(model.manifest)
     refuse_edge_types(InputOptions(**model.manifest["options"]["input"]), "mine a model")
     top, placement = check_count("--top", top, 1) or 1, Placement(partitions)
-    given = open_as_mined(model.manifest, edges, attributes, engine, input_options, spark, output)
+    given = open_as_mined(model.manifest, edges, attributes, engine, reading, spark, output)
     listed = None if vertices is None else given.open_beside(as_table(vertices), "vertices")
     scored = None if baseline is None else given.open_beside(baseline, "baseline")
     with delivery("complete", {"values": ""}, given.output, overwrite) as out:

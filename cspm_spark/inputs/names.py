@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+from cspm_spark.advice import shell_word
 from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.options import InputOptions
 
@@ -258,10 +259,11 @@ def attribute_shape(table: Columns, options: InputOptions) -> Shape:
         raise table.missing("value column", "Name it with --value-column")
     others = [n for n in rest if n not in (value, attribute, *table.incidental)]
     if others and value and not (chosen or options.value_column or options.attribute_column):
-        triples = f"--attribute-column {attribute or 'COLUMN'} for attribute=value, "
+        triples = f"--attribute-column {shell_word(attribute) if attribute else 'COLUMN'}"
         raise InputError(
-            f"{table.label} has {listed(others)} beside {value!r}. Pass --value-column {value} to "
-            f"use that alone, {triples}or --columns to take each column as an attribute"
+            f"{table.label} has {listed(others)} beside {value!r}. Pass --value-column "
+            f"{shell_word(value)} to use that alone, {triples} for attribute=value, "
+            "or --columns to take each column as an attribute"
         )
     if value and attribute and attribute != value and not chosen:
         without = tuple(n for n in options.exclude_columns if not named(table.names, n))

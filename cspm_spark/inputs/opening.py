@@ -19,7 +19,7 @@ from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.meaning.graph import Graph, read_graph
 from cspm_spark.inputs.meaning.values import Reading
 from cspm_spark.inputs.names import id_column
-from cspm_spark.inputs.options import InputOptions, named
+from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.in_memory import Parts, graph_source, is_from
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.sources import CATALOG, open_source
@@ -139,13 +139,13 @@ def open_as_mined(
     edges: Any,
     attributes: Any,
     engine: str,
-    options: InputOptions | None,
+    asked: Mapping[str, Any],
     spark: SparkSession | None,
     output: Any = None,
     same_version: bool = False,
 ) -> Input:
-    """To be read as a model's own graph was, but for the options that are named in `options`."""
-    options = InputOptions(**manifest["options"]["input"] | named(options or InputOptions()))
+    """To be read as a model's own graph was, but for the options that are `asked` for."""
+    options = InputOptions(**manifest["options"]["input"] | dict(asked))
     directed, types = manifest["options"]["directed"], EdgeTypes.of(manifest["reading"])
     if (bool(options.edge_type_column), options.both_directions) != (
         bool(types.names),

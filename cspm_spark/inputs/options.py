@@ -6,27 +6,12 @@ from functools import wraps
 from typing import Any
 
 from cspm_spark.arguments import check_choice, check_count
+from cspm_spark.calling import public
 from cspm_spark.errors import InputError
 
 FORMATS: tuple[str, ...] = ("parquet", "csv", "edgelist", "adjacency", "jsonl", "json")
 FORMATS += ("graphml", "gexf", "gml", "pajek", "node-link", "sif", "mtx", "xlsx")
 
-
-EVENT_OPTIONS = (
-    "alarm_column",
-    "device_column",
-    "start_column",
-    "end_column",
-    "date_column",
-    "time_format",
-)
-SHARED_OPTIONS: tuple[str, ...] = (
-    "src_column",
-    "dst_column",
-    "edges_format",
-    "encoding",
-)
-SHARED_OPTIONS += ("delimiter", "no_header", "fold_values")
 _IF_USED = (
     "edges_where",
     "attributes_where",
@@ -59,10 +44,25 @@ def _names(about: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class InputOptions:
-    """How to read the tables. Every field is optional; `docs/input.md` has the rules.
+    """How to read the tables, as one object that several calls can share.
+
+    Each field is also a keyword of the functions that read tables, and a flag of the commands.
+    `docs/input.md` lists them all, and `cspm mine --help` has a line for each.
 
     A function that takes a model starts from the options that it was mined with, and changes those
     that are named here. To clear one, name it with its default, as in `drop_values=()`.
+
+    Args:
+        src_column, dst_column, id_column: the columns of ids, if their names do not show it.
+        columns, exclude_columns: the attributes to use, or to leave out.
+        drop_values: cells that stand for no value, such as "NA".
+        bins: cut continuous columns into so many quantiles.
+        edges_where, attributes_where: read only the rows that meet this condition.
+
+    >>> options = InputOptions(drop_values=["NA"], bins=5)
+    >>> model = mine(networkx.karate_club_graph(), input_options=options)
+    >>> model.manifest["options"]["input"]["bins"]
+    5
     """
 
     src_column: str | None = _option("the edge table's source column")
@@ -145,7 +145,7 @@ def _noting_names(init: Callable[..., None]) -> Callable[..., None]:
     return noting
 
 
-InputOptions.__init__ = _noting_names(InputOptions.__init__)  # type: ignore[method-assign]
+InputOptions.__init__ = public(_noting_names(InputOptions.__init__))  # type: ignore[method-assign]
 
 
 def named(options: InputOptions) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pyarrow as pa
@@ -15,17 +15,19 @@ from cspm_spark.arguments import EngineName, check_count
 from cspm_spark.arrays.compiling import Ints
 from cspm_spark.arrays.ragged import Lists, offsets, transpose
 from cspm_spark.arrays.ragged_arrow import from_lists
+from cspm_spark.calling import public
 from cspm_spark.dataflow.session import Caches, SparkSession
 from cspm_spark.engines.census import Census
 from cspm_spark.engines.engine import linked_partitions
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, counted, listed
 from cspm_spark.findings.surroundings import above_chance
+from cspm_spark.inputs.keywords import GraphKeywords, asked
 from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.membership.sightings import Holders, Sighting
 from cspm_spark.model import display
-from cspm_spark.model.model import Model
+from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.model.numbering import Numbering, loading_for
 from cspm_spark.model.schemas import VALUE_SET
 from cspm_spark.progress import log
@@ -35,8 +37,9 @@ from cspm_spark.results.result_table import ResultTable
 _USUAL_TOP = 20
 
 
+@public
 def members(
-    model: Model,
+    model: ModelOrPath,
     edges: Any,
     attributes: Any = None,
     *,
@@ -48,14 +51,30 @@ def members(
     partitions: int | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
+    **options: Unpack[GraphKeywords],
 ) -> Result:
-    """The table `members`, with a row for each active holder of each chosen finding's core.
+    """List who follows each finding, and who is an exception to it.
 
-    It takes the findings of these ranks, or else the first `top` (20) that are not mirrors.
-    The model need not have seen the graph.
+    Args:
+        model: a `Model`, or the path of its folder.
+        edges, attributes: the graph, as for `mine`. The model need not have seen it.
+        output, overwrite: a folder to store the result in, and whether to replace one there.
+        top: take the first so many findings that are not mirrors (20).
+        rank: or take the findings with these ranks.
+        engine, partitions, input_options, spark: as for `mine`.
+        **options: reading options, which add to those that the model was mined with.
+
+    Returns:
+        The table `members`, with a row for each active holder of each chosen finding's core.
+
+    >>> graph = "data/sample/edges.parquet", "data/sample/attributes.parquet"
+    >>> members(mine(*graph), *graph, rank=1).table().column_names
+    ['rank', 'id', 'matches', 'missing', 'witnesses']
     """
+    model = as_model(model, spark, engine)
+    reading = asked(input_options, options)
     chosen, placement = _choose(model, top, rank), Placement(partitions)
-    given = open_as_mined(model.manifest, edges, attributes, engine, input_options, spark, output)
+    given = open_as_mined(model.manifest, edges, attributes, engine, reading, spark, output)
     with (
         delivery("members", {"members": ""}, given.output, overwrite) as out,
         closing(Caches()) as caches,

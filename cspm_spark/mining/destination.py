@@ -55,7 +55,7 @@ class _Folder(Destination):
         publication, stored = self._publication, self._stored_manifest()
         if stored.get("fingerprint") == record.fingerprint(stored.get("cspm_spark_version", "")):
             try:
-                model = open_model(publication.output)
+                model = open_model(publication.output, self._budget)
             except InputError as error:
                 fault = str(error).rpartition("; ")[0] or error
                 if not publication.overwrite:
@@ -98,11 +98,10 @@ class _Folder(Destination):
             names.append(POSITIONS)
         record.watch.lap("write")
         manifest = write_manifest(manifest, staging, names)
-        there = stored_tables(
-            manifest, staging, publication.output, self._budget, {*names} - {*here}
-        )
+        elsewhere = tables.keys() - here.keys()
+        there = stored_tables(manifest, staging, publication.output, self._budget, elsewhere)
         publication.publish()
-        return Model(manifest, {name: here.get(name) or there[name] for name in names})
+        return Model(manifest, {name: here.get(name) or there[name] for name in names}, there)
 
 
 @contextmanager

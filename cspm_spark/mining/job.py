@@ -3,9 +3,10 @@
 import os
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 from cspm_spark.arguments import Coresets, EngineName, Search, SearchOn
+from cspm_spark.calling import public
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.kernels.coresets import CoreTable
@@ -13,6 +14,7 @@ from cspm_spark.engines.linking import Loading
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError
 from cspm_spark.findings.ranking import find
+from cspm_spark.inputs.keywords import GraphKeywords, asked
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.opening import open_graph
 from cspm_spark.inputs.options import InputOptions
@@ -21,12 +23,13 @@ from cspm_spark.mining.record import Record
 from cspm_spark.mining.settings import Settings
 from cspm_spark.mixing.effects import Mixer
 from cspm_spark.model.model import Model
-from cspm_spark.progress import Stopwatch
+from cspm_spark.progress import Stopwatch, log
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.rounds import SearchState, run_search
 from cspm_spark.search.slim import slim
 
 
+@public
 def mine(
     edges: Any,
     attributes: Any = None,
@@ -49,16 +52,40 @@ def mine(
     code_table: bool = True,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
+    **options: Unpack[GraphKeywords],
 ) -> Model:
-    """Mine the a-stars, the mixing table and the findings of an attributed graph.
+    """Find what shapes an attributed graph: its mixing table, findings and code table.
 
-    `edges` and `attributes` are paths, `table:NAME`, or Spark, Arrow or pandas tables. A
-    NetworkX graph or a GraphFrame stands alone. With `output` the engine also stores the model
-    there, and checkpoints the search beside it. The other arguments are the flags of
-    `cspm mine`; `directed` is off unless the input is a directed NetworkX graph.
+    Args:
+        edges, attributes: each a path, `table:NAME`, a Spark, Arrow or pandas table, or a list of
+            these. A NetworkX graph, a GraphFrame or a graph file stands alone as `edges`.
+        output: a folder to store the model in. The search keeps checkpoints beside it.
+        overwrite: replace a model that is there.
+        resume: go on from a checkpoint, or return the model if it is already mined.
+        engine: "local" runs in this process, and "auto" takes Spark if the input needs it.
+        search: "batched", or the paper's slower "basic" or "partial".
+        coresets: cores are "single" values, or sets of values that "slim" finds.
+        directed: use only out-neighbours. It is off, except for a directed NetworkX graph.
+        partitions: the number of shards. It changes nothing in the result.
+        search_on: with Spark, whether the search runs on the "driver" or the "executors".
+        driver_budget: the MiB up to which "auto" searches on the driver.
+        max_merges, time_limit: stop the search after so many merges, or seconds.
+        min_frequency: drop the values that fewer vertices hold.
+        positions: also store the vertices of each a-star.
+        findings: whether to make the mixing table and the findings.
+        code_table: whether to search for the code table, which takes most of the time.
+        input_options: reading options as one object.
+        spark: the session to use, in place of the active one.
+        **options: reading options, such as `drop_values=["NA"]` or `bins=5`; see `InputOptions`.
 
-    Raises `InputError` for input or arguments that cannot be used.
+    Raises:
+        InputError: the input or an argument cannot be used. The message says what to change.
+
+    >>> model = mine(networkx.karate_club_graph())
+    >>> print(str(model).splitlines()[1])
+    1. Having the same club makes a link 6.3 times as likely (4.1 to 12).
     """
+    reading = InputOptions(**asked(input_options, options))
     watch = Stopwatch()
     limits = max_merges, time_limit, min_frequency
     settings = Settings(search, coresets, *limits, *map(bool, (positions, findings, code_table)))
@@ -66,7 +93,7 @@ def mine(
     if output is None and (positions or resume):
         raise InputError("positions and checkpoints are kept on disk; give an output folder")
     given = open_graph(
-        edges, attributes, directed, placement.engine(engine), input_options, spark, output
+        edges, attributes, directed, placement.engine(engine), reading, spark, output
     )
     with destination(given.output, overwrite, resume, placement.budget()) as store:
         return mine_graph(given.graph(), settings, placement, store, watch)
@@ -110,10 +137,12 @@ def mine_graph(
             watch.lap("search")
 
         if settings.findings:
+            log.info("fitting the mixing table")
             mixer = Mixer(graph, engine)
             effects = mixer.find()
             record.add_mixing(mixer, effects)
             watch.lap("mixing")
+            log.info("choosing the findings")
             record.add_findings(find(engine, coded.sets_in_use(), partial(mixer.partners, effects)))
             watch.lap("findings")
 

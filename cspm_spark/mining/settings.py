@@ -26,6 +26,6 @@ class Settings:
         self.min_frequency = check_count("--min-frequency", self.min_frequency, 1) or 1
         if not self.code_table and (self.positions or not self.findings):
             why = "--positions needs" if self.positions else "--no-findings would leave only"
-            raise InputError(f"{why} the code table; drop that flag, or drop --no-code-table")
+            raise InputError(f"{why} the code table; drop it, or drop --no-code-table")
         if self.time_limit is not None and not 0 <= self.time_limit < float("inf"):
             raise InputError(f"--time-limit is {self.time_limit!r}; give seconds, 0 or more")

@@ -3,7 +3,7 @@
 import operator
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,7 @@ import pyarrow as pa
 from cspm_spark.arguments import EngineName
 from cspm_spark.arrays.hashing import id_hashes
 from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.calling import public
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
@@ -18,13 +19,14 @@ from cspm_spark.errors import VerificationError
 from cspm_spark.findings.counting import MOST_COUNTED
 from cspm_spark.findings.finder import candidates
 from cspm_spark.findings.ranking import recounted
+from cspm_spark.inputs.keywords import GraphKeywords, asked
 from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.mixing.effects import Effect, Mixer
 from cspm_spark.model.code_tables import CodeTables
 from cspm_spark.model.insights import findings_table, mixing_tables
 from cspm_spark.model.manifest import has_code_table
-from cspm_spark.model.model import Model, lines_of
+from cspm_spark.model.model import Model, ModelOrPath, as_model, lines_of
 from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
 from cspm_spark.model.schemas import FINDINGS, MIXING, VALUE_PAIRS
@@ -36,7 +38,13 @@ _DECISIVE = ["core", "leaves", "frequency"]
 
 @dataclass(frozen=True)
 class Verification:
-    """What a replay found. All of it agrees with the model."""
+    """What a replay found. All of it agrees with the model.
+
+    >>> graph = networkx.karate_club_graph()
+    >>> found = verify(mine(graph), graph)
+    >>> found.total_bits == found.data_bits + found.model_bits
+    True
+    """
 
     vertices: int  # those with attributes; each one's cover decodes to its neighbours' values
     merges: int
@@ -48,8 +56,9 @@ class Verification:
     terms: int | None = None  # of the mixing table, likewise
 
 
+@public
 def verify(
-    model: Model,
+    model: ModelOrPath,
     edges: Any,
     attributes: Any = None,
     *,
@@ -57,15 +66,28 @@ def verify(
     partitions: int | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
+    **options: Unpack[GraphKeywords],
 ) -> Verification:
-    """Replay the model on the graph, decode it again, and recompute its tables and bits.
+    """Replay a model on its graph, decode it again, and recompute its tables and bits.
 
-    The graph is read as it was for mining, and a lake table at the version that was mined.
-    Raises `VerificationError` at the first difference.
+    Args:
+        model: a `Model`, or the path of its folder.
+        edges, attributes: the graph, as for `mine`. A lake table is read as it was mined.
+        engine, partitions, input_options, spark: as for `mine`.
+        **options: reading options, which add to those that the model was mined with.
+
+    Raises:
+        VerificationError: at the first difference.
+
+    >>> graph = networkx.karate_club_graph()
+    >>> verify(mine(graph), graph).vertices
+    34
     """
+    model = as_model(model, spark, engine)
+    reading = asked(input_options, options)
     placement = Placement(partitions)
     given = open_as_mined(
-        model.manifest, edges, attributes, engine, input_options, spark, same_version=True
+        model.manifest, edges, attributes, engine, reading, spark, same_version=True
     )
     has_findings, has_mixing = (bool(model.manifest.get(name)) for name in (FINDINGS, MIXING))
     searched = has_code_table(model.manifest)

@@ -14,7 +14,7 @@ _AMBIGUOUS = re.compile(r'[,{}"]|->|^\s|\s$')
 
 NO_FINDINGS = (
     "this model has no findings: it was mined with --no-findings, or by an earlier release. "
-    "To get them, run `cspm mine` on its graph again, with --overwrite"
+    "To get them, mine its graph again, with --overwrite"
 )
 
 

@@ -23,7 +23,7 @@ def require_code_table(manifest: Manifest) -> None:
     if not has_code_table(manifest):
         raise InputError(
             "this needs the code table, and the model was mined with --no-code-table; "
-            "mine it again without that flag, and with --overwrite"
+            "mine it again without that, and with --overwrite"
         )
 
 

@@ -12,7 +12,8 @@ import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Ints
 from cspm_spark.arrays.ragged_arrow import whole
-from cspm_spark.dataflow.session import SparkSession
+from cspm_spark.calling import public
+from cspm_spark.dataflow.session import DataFrame, SparkSession, get_session
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
@@ -38,8 +39,9 @@ from cspm_spark.model.schemas import (
     VALUE_PAIRS,
     WITH_MIXING,
 )
-from cspm_spark.model.stored_table import StoredTable, fits
-from cspm_spark.storage.locating import locate
+from cspm_spark.model.stored_table import BRIEF_BUDGET, StoredTable, fits
+from cspm_spark.results.result_table import ResultTable
+from cspm_spark.storage.locating import locate, session_for
 from cspm_spark.storage.locations import Location
 from cspm_spark.storage.publishing.choosing import publication_of
 from cspm_spark.storage.publishing.publication import OutputKind, Publication
@@ -59,10 +61,25 @@ def model_publication(output: Location, overwrite: bool) -> Publication:
 
 
 class Model:
-    """A-stars and the code tables that go with them. Get one from `mine` or `Model.load`."""
+    """What `mine` found: the mixing table, the findings and the code table.
 
-    def __init__(self, manifest: Manifest, tables: Mapping[str, Table]) -> None:
-        self._manifest, self._tables = manifest, dict(tables)
+    Get one from `mine` or `Model.load`. Print it, or end a notebook's cell with it, for a summary.
+    Its methods return Arrow tables, whose `to_pandas()` makes DataFrames.
+
+    >>> model = mine(networkx.karate_club_graph())
+    >>> model.manifest["input"]["edges"]
+    78
+    >>> model.mixing()["attribute"].to_pylist()
+    ['club']
+    """
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        tables: Mapping[str, Table],
+        stored: Mapping[str, StoredTable] | None = None,
+    ) -> None:
+        self._manifest, self._tables, self._stored = manifest, dict(tables), stored or {}
 
     @property
     def manifest(self) -> dict[str, Any]:
@@ -70,13 +87,23 @@ class Model:
         return self._manifest
 
     @classmethod
+    @public
     def load(cls, path: str | os.PathLike[str], *, spark: SparkSession | None = None) -> "Model":
-        """Open a stored model. With a session, `path` may be any URI that Spark can read.
+        """Open a stored model.
 
         A code table whose files exceed the driver's budget stays on disk, and must remain there.
-        """
-        return open_model(locate(path, spark))
 
+        Args:
+            path: the model's folder.
+            spark: with a session, `path` may be any URI that Spark can read.
+
+        >>> _ = mine(networkx.karate_club_graph(), output="karate")
+        >>> Model.load("karate").manifest["input"]["edges"]
+        78
+        """
+        return open_model(locate(path, spark), Placement().budget())
+
+    @public
     def save(
         self,
         path: str | os.PathLike[str],
@@ -84,22 +111,36 @@ class Model:
         overwrite: bool = False,
         spark: SparkSession | None = None,
     ) -> None:
-        """Store the model as a folder of Parquet datasets, which appears whole or not at all."""
+        """Store the model as a folder of Parquet datasets, which appears whole or not at all.
+
+        Args:
+            path: the folder.
+            overwrite: replace a model that is there.
+            spark: with a session, `path` may be any URI that Spark can write.
+
+        >>> mine(networkx.karate_club_graph()).save("karate", overwrite=True)
+        """
         with model_publication(locate(path, spark), overwrite) as publication:
             publication.check_free()
             for name, table in self._tables.items():
                 table.write(publication.staging / name)
             manifest = write_manifest(self._manifest, publication.staging, self._tables)
-            left = [name for name, table in self._tables.items() if is_on_disk(table)]
-            there = stored_tables(manifest, publication.staging, publication.output, 0, left)
+            there = stored_tables(manifest, publication.staging, publication.output, 0, ())
             publication.publish()
-        self._manifest, self._tables = manifest, self._tables | there
+        self._manifest, self._stored = manifest, there
+        self._tables |= {name: there[name] for name, t in self._tables.items() if is_on_disk(t)}
 
+    @public
     def table(self, name: str = "astars") -> pa.Table:
-        """One of mixing, mixing_matrix, findings, astars, coresets, standard_table, merges, rounds.
+        """A whole table, in memory. `docs/model.md` describes the columns.
 
-        A model that was mined with `positions` also has inverted_database, and one with edge
-        types has typed_leaves.
+        Args:
+            name: mixing, mixing_matrix, findings, astars, coresets, standard_table, merges or
+                rounds. A model with `positions` also has inverted_database, one with edge types
+                has typed_leaves, and one without a code table has value_pairs.
+
+        >>> mine(networkx.karate_club_graph()).table("standard_table")["value"].to_pylist()
+        ['club=Mr. Hi', 'club=Officer']
         """
         source = source_of(self, name)
         if isinstance(source, NumberedTable) and not source.sets:
@@ -112,17 +153,44 @@ class Model:
         return rows
 
     def to_pandas(self, name: str = "astars") -> "pandas.DataFrame":
+        """The table of this `name` as a pandas DataFrame.
+
+        >>> len(mine(networkx.karate_club_graph()).to_pandas("standard_table"))
+        2
+        """
         return self.table(name).to_pandas()
 
+    @public
+    def to_spark(self, name: str = "astars") -> DataFrame:
+        """The table of this `name` as a DataFrame of the active Spark session.
+
+        The executors read a stored model's files themselves, so they must be able to see its
+        folder. A model that is only in memory is sent to them.
+
+        >>> mine(networkx.karate_club_graph(), output="karate").to_spark("standard_table").count()
+        2
+        """
+        spark, stored = get_session(), self._stored.get(name)
+        rows = stored.to_spark(spark) if stored else None
+        return ResultTable.of(self.table(name)).to_spark(spark) if rows is None else rows
+
+    @public
     def mixing(self, n: int | None = None) -> pa.Table:
         """What shapes the graph: the factors by which values change the odds of a link.
 
-        Each is measured with the others held fixed. The one that saves most bits comes first,
-        and `n` keeps the first few.
+        Each is measured with the others held fixed. The one that saves most bits comes first.
+
+        Args:
+            n: keep only the first `n` terms.
+
+        >>> term = mine(networkx.karate_club_graph()).mixing(1).to_pylist()[0]
+        >>> term["attribute"], term["kind"], term["odds"] > 1
+        ('club', 'same', True)
         """
         terms = self.table(MIXING)
         return terms.take(_first(n, np.arange(len(terms))))
 
+    @public
     def findings(
         self,
         n: int | None = None,
@@ -133,13 +201,20 @@ class Model:
     ) -> pa.Table:
         """The a-stars that pay for themselves against chance, the strongest first.
 
-        `n` keeps the first few, and `core` and `leaf` those with that value. `mirrors` adds
-        those that only restate a stronger one from the other end.
+        Args:
+            n: keep only the first `n`.
+            core, leaf: keep those with this value in the core, or among the leaves.
+            mirrors: add those that only restate a stronger one from the other end.
+
+        >>> model = mine("data/sample/edges.parquet", "data/sample/attributes.parquet")
+        >>> model.findings(1, leaf="drums").select(["core", "leaves"]).to_pylist()
+        [{'core': ['singer'], 'leaves': ['drums', 'guitar']}]
         """
         found = self.table(FINDINGS)
         found = found if mirrors else found.filter(found["mirror_of"].is_null())
         return found.take(_first(n, self._rows_with(found, core, leaf)))
 
+    @public
     def top(
         self,
         n: int = 20,
@@ -148,9 +223,15 @@ class Model:
         core: str | None = None,
         leaf: str | None = None,
     ) -> pa.Table:
-        """The first `n` a-stars by evidence, or in the paper's order by code length.
+        """The first a-stars of the code table.
 
-        `core` and `leaf` keep those whose coreset or leafset holds that value.
+        Args:
+            n: how many.
+            by: "evidence", or "code" for the paper's order by code length.
+            core, leaf: keep those with this value in the coreset, or in the leafset.
+
+        >>> mine(networkx.karate_club_graph()).top(1, core="club=Officer")["leaves"].to_pylist()
+        [['club=Officer']]
         """
         if by not in ("evidence", "code"):
             raise InputError(f"cannot order by {by!r}; choose 'evidence' or 'code'")
@@ -193,6 +274,18 @@ class Model:
         return rows
 
 
+ModelOrPath = Model | str | os.PathLike[str]
+
+
+def as_model(model: ModelOrPath, spark: SparkSession | None = None, engine: str = "auto") -> Model:
+    """For one use."""
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(f"a {type(model).__name__} is not a model; give a Model or its folder")
+    return open_model(locate(model, spark or session_for(model, engine)), BRIEF_BUDGET)
+
+
 def source_of(model: Model, name: str) -> Table:
     """A table, to be read in batches."""
     if name in model._tables:
@@ -229,17 +322,17 @@ def _first(n: int | None, rows: Ints) -> Ints:
     return rows[:n]
 
 
-def open_model(folder: Location) -> Model:
-    return steadily(folder, MANIFEST, lambda: _read_model(folder))
+def open_model(folder: Location, budget: int) -> Model:
+    return steadily(folder, MANIFEST, lambda: _read_model(folder, budget))
 
 
-def _read_model(folder: Location) -> Model:
+def _read_model(folder: Location, budget: int) -> Model:
     manifest = read_manifest(folder)
-    tables = stored_tables(manifest, folder, folder, Placement().budget())
+    tables = stored_tables(manifest, folder, folder, budget)
     for name in (FINDINGS, MIXING):
         if manifest.get(name) and name not in tables:  # saved again by an earlier release
             manifest[name] = None
-    return Model(manifest, tables)
+    return Model(manifest, tables, tables)
 
 
 def stored_tables(
@@ -247,21 +340,21 @@ def stored_tables(
     folder: Location,
     home: Location,
     budget: int,
-    names: Container[str] | None = None,
+    copied: Container[str] = SCHEMAS,
 ) -> dict[str, StoredTable]:
     """Of the model in `folder`, which is or will be published as `home`.
 
-    Their files are copied into memory, but for positions, and for large tables over the budget.
+    The files of those that are `copied` go into memory, but for large tables over the budget.
     """
     parts, record = checked_parts(manifest, folder), (folder / MANIFEST).read()
     small = fits([part for name in LARGE for part in parts.get(name, ())], budget)
     tables = {}
-    for name in (n for n in (*SCHEMAS, POSITIONS) if n in parts and (names is None or n in names)):
+    for name in (n for n in (*SCHEMAS, POSITIONS) if n in parts):
         schema = SCHEMAS.get(name)
         if schema and name == FINDINGS and MIXING not in parts:
             schema = pa.schema(column for column in schema if column.name not in WITH_MIXING)
         table = StoredTable(parts[name], schema, lambda: content(home / MANIFEST) == record)
-        if name != POSITIONS and (small or name not in LARGE):
+        if name in copied and (small or name not in LARGE):
             table = table.in_memory()
         moved = [part._replace(location=home / name / part.location.name) for part in table.parts]
         tables[name] = replace(table, parts=moved)

@@ -2,34 +2,23 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
+from cspm_spark.dataflow.session import DataFrame, SparkSession, is_classic
 from cspm_spark.errors import InputError
-from cspm_spark.storage.locations import Entry, Location
+from cspm_spark.progress import on_command_line
+from cspm_spark.storage.locations import ArrowLocation, Entry, Location, spark_path
 from cspm_spark.storage.parquet_files import batches_in, new_part
 
-_FEW_BYTES = 8 << 20
-_brief = ContextVar("brief", default=False)
-
-
-@contextmanager
-def read_briefly() -> Iterator[None]:
-    """For a command. It ends with its model, so it need not guard against a later deletion."""
-    token = _brief.set(True)
-    try:
-        yield
-    finally:
-        _brief.reset(token)
+BRIEF_BUDGET = 8  # MiB, for a model that ends with its use, and so cannot miss its folder later
 
 
 def fits(parts: Sequence[Entry], budget: int) -> bool:
     """Whether to copy these files into memory. The budget is in MiB."""
-    return sum(part.size for part in parts) <= min(
-        budget << 20, _FEW_BYTES if _brief.get() else 2**63
-    )
+    budget = min(budget, BRIEF_BUDGET) if on_command_line.is_set() else budget
+    return sum(part.size for part in parts) <= budget << 20
 
 
 @dataclass(frozen=True)
@@ -52,6 +41,14 @@ class StoredTable:
     def write(self, folder: Location) -> None:
         for number, data in enumerate(self._files()):
             new_part(folder, number).write(data)
+
+    def to_spark(self, spark: SparkSession) -> DataFrame | None:
+        """None if the files are gone, or were reached with settings that only pyarrow has."""
+        first = self.parts[0].location
+        only_arrow = isinstance(first, ArrowLocation) and first.root and is_classic(spark)
+        if only_arrow or not self.unchanged():
+            return None
+        return spark.read.parquet(*(spark_path(part.location) for part in self.parts))
 
     @contextmanager
     def on_disk(self) -> Iterator[None]:

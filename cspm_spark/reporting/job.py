@@ -6,19 +6,21 @@ from typing import Any
 
 import jinja2
 
+from cspm_spark.calling import public
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError, counted, first_line, redacted
 from cspm_spark.model import display, findings_text, mixing_text
-from cspm_spark.model.manifest import has_code_table
-from cspm_spark.model.model import Model
+from cspm_spark.model.manifest import MANIFEST, has_code_table
+from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.model.numbering import Numbering, known_values
 from cspm_spark.model.schemas import MIXING
 from cspm_spark.reporting import attraction, charts, forces, heat_map, listing, stars
-from cspm_spark.results.result import Result
-from cspm_spark.storage.locating import locate
+from cspm_spark.results.result import Result, open_result
+from cspm_spark.storage.locating import locate, session_for
+from cspm_spark.storage.publishing.reading import steadily
 
 _MARK = '<meta name="generator" content="cspm-spark">'
-TABLES = {
+_TABLES = {
     "alarms": {"pairs": "pairs"},
     "diff": {"changes": "", MIXING: "_mixing"},
 }  # by command, and their folders
@@ -35,19 +37,39 @@ _DROPPED = {
 }
 
 
+@public
 def report(
-    model: Model | Result,
+    model: ModelOrPath | Result,
     output: str | os.PathLike[str] | None = None,
     *,
     spark: SparkSession | None = None,
 ) -> str:
-    """The report's HTML. With `output` it is also written there, over an earlier report only.
+    """Make an HTML report that needs no other file and no network.
 
-    In place of a model it takes the result of `find_alarm_rules` or of `diff`.
+    Args:
+        model: a `Model`, the result of `find_alarm_rules` or `diff`, or the folder of any of them.
+        output: a file to write the report to. Only an earlier report is replaced.
+        spark: with a session, the paths may be any URIs that Spark can reach.
+
+    Returns:
+        The page.
+
+    >>> page = report(mine(networkx.karate_club_graph()), "karate.html")
+    >>> "same club" in page
+    True
     """
-    page = _render(model) if isinstance(model, Model) else _render_result(model)
+    if isinstance(model, Model | Result):
+        page = _render(model) if isinstance(model, Model) else _render_result(model)
+    else:
+        folder = locate(model, spark or session_for(model))
+        result = open_result(folder, _TABLES)
+        page = (
+            _render_result(result)
+            if result
+            else steadily(folder, MANIFEST, lambda: _render(as_model(model, spark)))
+        )
     if output is not None:
-        _write(page, output, spark)
+        _write(page, output, spark or session_for(output))
     return page
 
 
@@ -72,7 +94,7 @@ def _template(name: str) -> jinja2.Template:
 
 def _render_result(result: Result) -> str:
     summary = result.summary
-    if summary["command"] not in TABLES:
+    if summary["command"] not in _TABLES:
         raise InputError(
             f"`cspm {summary['command']}` has no report; give a model, alarm rules or a diff"
         )

@@ -30,6 +30,11 @@ class Result:
 
     Printing one gives what the command prints. Tables that Spark computed stay on the cluster
     until `table` or `to_pandas` collects them. Without a name, each method takes the first.
+
+    >>> graph = networkx.karate_club_graph()
+    >>> result = score(mine(graph), graph)
+    >>> result.summary["vertices"], len(result.to_pandas("scores"))
+    (34, 34)
     """
 
     def __init__(
@@ -43,12 +48,15 @@ class Result:
         return self._summary
 
     def table(self, name: str | None = None) -> pa.Table:
+        """The table of this `name`, as an Arrow table."""
         return self._named(name).to_arrow()
 
     def to_pandas(self, name: str | None = None) -> "pandas.DataFrame":
+        """The table of this `name`, as a pandas DataFrame."""
         return self.table(name).to_pandas()
 
     def to_spark(self, name: str | None = None) -> DataFrame:
+        """The table of this `name`, as a DataFrame of the active Spark session."""
         return self._named(name).to_spark(session.get_session())
 
     def __str__(self) -> str:
@@ -56,6 +64,9 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<Result of {self._summary['command']}: {', '.join(self._tables)}>"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(self._text)
 
     def _named(self, name: str | None) -> ResultTable:
         if name is not None and name not in self._tables:

@@ -3,21 +3,23 @@
 import os
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import pyarrow as pa
 
 from cspm_spark.arguments import EngineName
+from cspm_spark.calling import public
 from cspm_spark.dataflow.partitions import Partitions, tables_in
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError
+from cspm_spark.inputs.keywords import GraphKeywords, asked
 from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model import display
 from cspm_spark.model.manifest import require_code_table
-from cspm_spark.model.model import Model
+from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.numbering import Numbering, loading_for
 from cspm_spark.results.result import Result, delivery
@@ -28,8 +30,9 @@ from cspm_spark.scoring.prices import EXPLANATION, SCORES, Prices
 _SHOWN = 10
 
 
+@public
 def score(
-    model: Model,
+    model: ModelOrPath,
     edges: Any,
     attributes: Any = None,
     *,
@@ -40,15 +43,30 @@ def score(
     partitions: int | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
+    **options: Unpack[GraphKeywords],
 ) -> Result:
-    """Encode a graph, which the model need not have seen.
+    """Measure how well each vertex fits a model, which need not have seen the graph.
 
-    The table `scores` has a row for each vertex with attributes. With `explain`, a vertex's
-    id, the table `explanation` lists the a-stars that cover it.
+    Args:
+        model: a `Model`, or the path of its folder.
+        edges, attributes: the graph, as for `mine`.
+        output, overwrite: a folder to store the result in, and whether to replace one there.
+        explain: the id of a vertex, whose a-stars the table `explanation` then lists.
+        engine, partitions, input_options, spark: as for `mine`.
+        **options: reading options, which add to those that the model was mined with.
+
+    Returns:
+        The table `scores`, with a row for each vertex that has attributes.
+
+    >>> graph = networkx.karate_club_graph()
+    >>> score(mine(graph), graph).summary["drift"]
+    0.0
     """
+    model = as_model(model, spark, engine)
+    reading = asked(input_options, options)
     require_code_table(model.manifest)
     placement = Placement(partitions)
-    given = open_as_mined(model.manifest, edges, attributes, engine, input_options, spark, output)
+    given = open_as_mined(model.manifest, edges, attributes, engine, reading, spark, output)
     with delivery("score", {"scores": ""}, given.output, overwrite) as out:
         graph = given.graph()
         with GraphEngine(graph, loading_for(model, placement)) as shards:

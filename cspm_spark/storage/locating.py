@@ -12,7 +12,7 @@ from urllib.parse import parse_qsl, quote, unquote
 import pyarrow as pa
 import pyarrow.fs as arrow_fs
 
-from cspm_spark.dataflow.session import SparkSession, is_classic
+from cspm_spark.dataflow.session import UNDER_SPARK_SUBMIT, SparkSession, get_session, is_classic
 from cspm_spark.errors import LOGIN, InputError, first_line, listed
 from cspm_spark.storage.locations import ArrowLocation, HadoopLocation, Location, java_errors
 
@@ -37,6 +37,12 @@ def is_remote(path: str) -> bool:
 def needs_spark(path: str) -> bool:
     """`s3://` and a query are pyarrow's way to spell a URI."""
     return is_remote(path) and not (path.startswith("s3:") or _QUERY.search(path))
+
+
+def session_for(path: "str | os.PathLike[str]", engine: str = "auto") -> SparkSession | None:
+    """If the path needs one. Under spark-submit a path means what it means to Spark."""
+    needed = UNDER_SPARK_SUBMIT or needs_spark(os.fspath(path))
+    return get_session() if engine == "spark" or (engine == "auto" and needed) else None
 
 
 def _split(uri: str) -> tuple[str, str]:

@@ -2,7 +2,6 @@
 
 import operator
 import re
-import shlex
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -10,6 +9,7 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.advice import shell_word
 from cspm_spark.arrays.ragged_arrow import whole
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.dataflow.session import SparkSession
@@ -101,13 +101,13 @@ def _typed_edges(
 
 def _remark_on_ends(source: Source, ends: Sequence[IdColumn], known: Frame) -> None:
     """Of ends that are spelled like no value at all, and have no attributes."""
-    doubtful = {end.name: end.doubtful for end in ends if end.doubtful}
-    met = among(known, {*doubtful.values()}) if doubtful else set()
-    if tests := [f"`{name}` != '{cell}'" for name, cell in doubtful.items() if cell not in met]:
+    suspect = {end.name: end.suspect for end in ends if end.suspect}
+    met = among(known, {*suspect.values()}) if suspect else set()
+    if tests := [f"`{name}` != '{cell}'" for name, cell in suspect.items() if cell not in met]:
         log.warning(
             "%s has ends such as %r, which are read as a vertex; "
             "to drop them, pass --edges-where %s",
-            source.label, min({*doubtful.values()} - met), _for_shell(" and ".join(tests)),
+            source.label, min({*suspect.values()} - met), _for_shell(" and ".join(tests)),
         )  # fmt: skip
 
 
@@ -134,5 +134,4 @@ def _remark_on_weights(source: Source, column: str, rows: Frame) -> None:
 
 
 def _for_shell(condition: str) -> str:
-    plain = re.sub(r"`(\w+)`", r"\1", condition)
-    return shlex.quote(plain) if re.search(r'[`"$\\]|!(?!=)', plain) else f'"{plain}"'
+    return shell_word(re.sub(r"`(\w+)`", r"\1", condition))

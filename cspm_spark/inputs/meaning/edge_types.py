@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.advice import shell_word
 from cspm_spark.arrays.ragged_arrow import whole
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError, counted, listed
@@ -116,7 +117,7 @@ def remark_on_types(edges: Source, column: str, rows: Frame) -> str | None:
         return None
     remark = (
         f"column {column!r} of {edges.label} looks like edge types ({listed(found, 4)}), which "
-        f"are blended; --edge-type-column {column!r} tells them apart"
+        f"are blended; --edge-type-column {shell_word(column)} tells them apart"
     )
     log.warning("%s", remark)
     return remark

@@ -31,7 +31,7 @@ from cspm_spark.inputs.readers.source import Source
 
 @dataclass(frozen=True)
 class Graph:
-    """Tidy rows, dirt included: the engines drop and count that."""
+    """Tidy rows, with their nulls, loops and repeats: the engines drop and count those."""
 
     edges: Frame  # src, dst; and the number of the type, if there is a column of them
     attributes: Frame  # id, value

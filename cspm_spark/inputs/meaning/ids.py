@@ -25,7 +25,7 @@ class IdColumn:
     name: str
     integral: bool
     blanks: tuple[str, ...] = ()  # the cells that stand for no id
-    doubtful: str | None = None  # a cell that may, but is kept
+    suspect: str | None = None  # a cell that may, but is kept
     side: str | None = None  # the kind of vertex, if each has ids of its own
 
     def read(self, table: pa.Table, kind: pa.DataType) -> pa.Array:
@@ -88,8 +88,8 @@ def examine_ids(source: Source, frame: Frame, names: list[str]) -> list[IdColumn
         met = [blank for blank in _BLANKS if (name, blank) in found]
         plain = not textual and (name, "integer") in found
         blanks = tuple(blank for blank in met if blank == _NULL or plain)
-        doubtful = min({*met} - {*blanks}, default=None)
-        return IdColumn(name, not (name in textual or doubtful), blanks, doubtful)
+        suspect = min({*met} - {*blanks}, default=None)
+        return IdColumn(name, not (name in textual or suspect), blanks, suspect)
 
     return [*map(column, names)]
 

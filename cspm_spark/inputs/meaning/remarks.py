@@ -1,9 +1,9 @@
 """What looks amiss among a graph's values. They stay as they are unless a flag is given."""
 
-import shlex
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 
+from cspm_spark.advice import shell_word
 from cspm_spark.errors import listed
 from cspm_spark.inputs.spelling import PLACEHOLDERS, folded
 from cspm_spark.progress import log
@@ -39,7 +39,7 @@ def remark_on(values: list[str]) -> None:
     if nothing:
         remarks.append(
             f"{listed(nothing.values(), 3)} may stand for no value; "
-            f"to drop such, pass --drop-values {shlex.join(nothing)}"
+            f"to drop such, pass --drop-values {' '.join(map(shell_word, nothing))}"
         )
     if remarks:
         log.warning("%s", ". Also, ".join(remarks))

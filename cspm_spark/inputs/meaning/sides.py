@@ -8,6 +8,7 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.advice import shell_word
 from cspm_spark.arrays.ragged_arrow import whole
 from cspm_spark.dataflow.partitions import tables_in
 from cspm_spark.errors import InputError, listed
@@ -95,7 +96,7 @@ def with_sides(
         space = None if told else id_space(holder.name)
         whose = named([*spelled], told[place % len(told)] if told else holder.name)
         if not (space or whose):
-            choices = " or ".join(f"--attributes-of {side}" for side in sides)
+            choices = " or ".join(f"--attributes-of {shell_word(side)}" for side in sides)
             raise InputError(
                 f"the edges join several kinds of vertex ({listed(sides)}), each with its own ids; "
                 f"say which {source.label} describes, with {choices}"

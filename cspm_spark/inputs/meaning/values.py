@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.advice import shell_word
 from cspm_spark.arrays.ragged_arrow import whole
 from cspm_spark.dataflow.partitions import Frame, union_over
 from cspm_spark.errors import InputError, listed
@@ -176,7 +177,7 @@ def decide_spelling(
             raise InputError(
                 f"{shown[name]!r} holds numbers with commas. If they are decimals, save them with "
                 "points and pass --bins; if lists, pass --list-separator ','; "
-                f"or keep them as written with --categorical {shown[name]!r}"
+                f"or keep them as written with --categorical {shell_word(shown[name])}"
             )
     if continuous and options.bins is None:
         raise InputError(

@@ -82,7 +82,7 @@ class Publication(ABC):
         if isinstance(error, OSError):
             raise type(error)(
                 f"cannot finish {self.output}: {first_line(error)}. Nothing that was stored is "
-                "lost; run again when that is mended"
+                "lost; run again when that is fixed"
             ) from None
 
     def runs(self) -> list[Location]:
