@@ -87,7 +87,7 @@ def test_a_path_stands_for_its_model(sample_model, tmp_path):
         cspm_spark.score(*PAPER)
 
 
-def test_spark_reads_a_stored_table_itself(spark, sample_model, tmp_path):
+def test_spark_reads_a_stored_table_itself(spark, tmp_path):
     def rows(model, name):
         frame = model.to_spark(name)
         return bool(frame.inputFiles()), sorted(frame.collect())
@@ -95,7 +95,7 @@ def test_spark_reads_a_stored_table_itself(spark, sample_model, tmp_path):
     mined = mine(*SAMPLE, output=tmp_path / "m[1]", engine="local")
     loaded = Model.load(tmp_path / "m[1]")
     for name in ("astars", "mixing"):
-        from_files, expected = rows(sample_model, name)
+        from_files, expected = rows(mine(*SAMPLE), name)
         assert not from_files
         assert [row.asDict() for row in expected] == loaded.table(name).to_pylist()
         assert rows(mined, name) == rows(loaded, name) == (True, expected)
@@ -154,9 +154,8 @@ def test_every_flag_in_a_message_becomes_a_keyword_that_exists():
 def test_the_example_notebook_runs_and_shows_its_progress():
     notebook, updates = nbformat.read(ROOT / "docs" / "example.ipynb", 4), []
     stored = [o.data.get("text/html") for cell in notebook.cells for o in cell.get("outputs", ())]
-    notebook.cells.append(
-        nbformat.v4.new_code_cell("get_ipython().complete('drop_v', 'cspm_spark.mine(drop_v')[1]")
-    )
+    completing = "get_ipython().kernel.do_complete('cspm_spark.mine(drop_v', None)['matches']"
+    notebook.cells.append(nbformat.v4.new_code_cell(completing))
 
     class Client(nbclient.NotebookClient):
         def process_message(self, message, *rest):

@@ -147,7 +147,7 @@ def _check_comparable(old: Model, new: Model) -> None:
         own = {key: asked[key] for key in ("directed", "min_frequency", "coresets")}
         options.append(own | asdict(InputOptions(**asked["input"])))
     differences = [
-        f"--{key.replace('_', '-')} was {then!r} and is {options[1][key]!r}"
+        f"{key} was {then!r} and is {options[1][key]!r}"
         for key, then in options[0].items()
         if then != options[1][key] and key not in _MAY_DIFFER
     ]

@@ -181,7 +181,9 @@ def diff(
 
 
 def complete(ids: list[str] | None = None, **flags: Any) -> None:
-    print(cspm_spark.complete(**flags | ({"vertices": ids} if ids else {})))
+    if ids:
+        flags["vertices"] = ids
+    print(cspm_spark.complete(**flags))
 
 
 def evaluate(**flags: Any) -> None:

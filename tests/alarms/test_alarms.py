@@ -249,13 +249,13 @@ GOOD = [("a", 1, 0), ("b", 1, 5)]
         ([("a", 1, 0), ("a", 1, 5)], {}, "1 types of alarm"),
         ([("a", 1, None)], {}, "log is empty"),
         (GOOD, {"window": 1}, "no alarm follows another within 1 s"),
-        (GOOD, {"window": 0}, "--window"),
+        (GOOD, {"window": 0}, "`window`"),
         (GOOD, {"topology": pa.table({"src": ["x"], "dst": ["y"]})}, "no device of the topology"),
         (GOOD, {"known_rules": pa.table({"cause": [1], "effect": [2]})}, "spell them alike"),
         (GOOD, {"input_options": InputOptions(end_column="over")}, "no column 'over'"),
     ],
 )
-def test_bad_input_names_its_mend(rows, arguments, message):
+def test_bad_input_names_its_fix(rows, arguments, message):
     with pytest.raises(InputError, match=message):
         find_alarm_rules(log_of(rows), **arguments)
 

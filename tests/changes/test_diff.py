@@ -109,8 +109,8 @@ def test_the_command_and_its_report(cspm, sample_model, tmp_path):
     ("options", "message"),
     [
         ({"findings": False}, "the older model has no findings"),
-        ({"directed": True}, "--directed was True and is False"),
-        ({"input_options": InputOptions(fold_values=True)}, "--fold-values was True"),
+        ({"directed": True}, "directed was True and is False"),
+        ({"input_options": InputOptions(fold_values=True)}, "fold_values was True"),
     ],
 )
 def test_models_that_cannot_be_compared(options, message):

@@ -15,8 +15,8 @@ from tests.graphs import PAPER, SAMPLE, assert_same_model
 @pytest.mark.parametrize(
     ("options", "where", "logged"),
     [
-        ({}, "driver", "search on the driver (it needs about 1 MiB, within the --driver-budget"),
-        ({"driver_budget": 0}, "executors", "over the --driver-budget of 0"),
+        ({}, "driver", "search on the driver (it needs about 1 MiB, within the `driver_budget`"),
+        ({"driver_budget": 0}, "executors", "over the `driver_budget` of 0"),
         ({"driver_budget": 0, "search_on": "driver"}, "driver", ""),
     ],
 )

@@ -94,7 +94,7 @@ def test_every_path_may_be_a_hadoop_uri(spark, lake):
     graph = [f"viewfs://lake/data/in put/{name}.parq*" for name in ("edges", "attributes")]
     output = "viewfs://lake/data/models/m"
     mine(*PAPER, spark=spark).save(output, spark=spark)
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         mine(*graph, output=output)
     model = mine(*graph, output=output, overwrite=True, max_merges=9)
     assert model.manifest["engine"]["name"] == "spark"

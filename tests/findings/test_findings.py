@@ -191,7 +191,7 @@ def test_the_code_tables_are_the_same_without_findings(cspm, sample_model, tmp_p
 
 def test_a_model_without_findings_says_how_to_get_them(cspm, tmp_path):
     status, _, error = cspm("findings", ROOT / "tests" / "fixtures" / "model-v1")
-    assert (status, "`cspm mine`" in error, "--overwrite" in error) == (2, True, True)
+    assert (status, "mine its graph again" in error, "--overwrite" in error) == (2, True, True)
     command = "mine", *flags(*SAMPLE), "--output", tmp_path / "m", "--resume"
     cspm(*command, "--no-findings")
     assert "nothing to do" in cspm(*command)[2]

@@ -41,7 +41,7 @@ CASES = [
     ({"edges": edges("a,b", "v{a},v{b}").replace("v", "")}, []),
     ({"edges": edges("w,a,b", "9,{a},{b}")}, ["--src-column <a>|--dst-column <b>"]),
     ({"edges": edges("", "99,{a},{b}")}, ["--src-column column2 --dst-column column3"]),
-    ({"edges": edges("src,dst,weight", "{a},{b},1", "3,9,0")}, ['--edges-where "weight != 0"']),
+    ({"edges": edges("src,dst,weight", "{a},{b},1", "3,9,0")}, ["--edges-where 'weight != 0'"]),
     (
         {"edges": edges(row="v{a},v{b}", more="v1,NA"), "held": held(row="v{n},{soil}")},
         ["--edges-where \"dst != 'NA'\""],
@@ -65,7 +65,7 @@ CASES = [
     ),
     (
         {"edges": edges("user,film"), "flags": "--src-column user --dst-column film"} | TWO_KINDS,
-        ["--bipartite", "--attributes-of film"],
+        ["--bipartite", "--attributes-of 'film'"],
     ),
     ({"held": held("plot,soil")}, ["--id-column <plot>"]),
     ({"held": held("soil", "{soil}"), "flags": "--row-ids 0"}, ["--row-ids 1"]),
@@ -76,7 +76,7 @@ CASES = [
         {"held": held("", "{k},{k}"), "clean_held": held("id,column1,column2", "{n},{k},{k}")},
         ["--row-ids 1"],
     ),
-    ({"held": held("id,value,note", "{n},soil={soil},x")}, ["--value-column value"]),
+    ({"held": held("id,value,note", "{n},soil={soil},x")}, ["--value-column 'value'"]),
     ({"held": held("id,of,value", "{n},soil,{soil}")}, ["--attribute-column <of>"]),
     (
         {"held": held("id,soil,value", "{n},{soil},x")},
@@ -101,7 +101,7 @@ CASES = [
         ["--list-separator ','"],
     ),
     ({"held": held(more="1,LOAM")}, ["--fold-values"]),
-    ({"held": held(more="1,n/a")}, ["--drop-values n/a"]),
+    ({"held": held(more="1,n/a")}, ["--drop-values 'n/a'"]),
     (
         {"held": held("id,a,b,c", "{n},1,0,1"), "clean_held": held("id,value", "{n},a\n{n},c")},
         ["--only-ones"],

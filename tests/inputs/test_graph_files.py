@@ -82,7 +82,7 @@ def test_graph_is_short_for_both_flags(cspm, file, tmp_path):
 def test_direction(file, caplog):
     assert mine(file(WHOLE["graphml"]), directed=True).manifest["input"]["edges"] == 4
     mine(file(written(nx.write_graphml, nx.DiGraph(GRAPH))))
-    assert "--directed keeps it" in caplog.text
+    assert "directed=True keeps it" in caplog.text
 
 
 def test_files_of_edges_alone(on, file):

@@ -50,21 +50,21 @@ def test_a_plain_edge_list_may_have_few_attributes(file):
 
 
 @pytest.mark.parametrize(
-    ("content", "mended"),
+    ("content", "fixed"),
     [
         ("id,a,b,c\n1,1,0,1\n2,0,1,0\n", ["a", "b", "c"]),
         ("id,value\n1,Hip  Hop\n2,hip hop\n3,\uff28ip hop\n", ["hip hop"]),
         ("id,town\n1,Oslo\n2,n/a\n3,NULL\n4,-\n", ["town=Oslo"]),
     ],
 )
-def test_a_warning_names_the_flag_that_mends(cspm, file, tmp_path, content, mended):
+def test_a_warning_names_the_flag_that_fixes_it(cspm, file, tmp_path, content, fixed):
     command = ["mine", *flags(file("1,2\n", "e"), file(content)), "--quiet", "--overwrite"]
     command += ["--output", tmp_path / "m"]
     _, _, warning = cspm(*command)
     (advice,) = re.findall(r"--drop-values.*|--[\w-]+", warning)
-    assert len(Model.load(tmp_path / "m").table("standard_table")) > len(mended)
+    assert len(Model.load(tmp_path / "m").table("standard_table")) > len(fixed)
     assert cspm(*command, *shlex.split(advice))[::2] == (0, "")
-    assert Model.load(tmp_path / "m").table("standard_table")["value"].to_pylist() == mended
+    assert Model.load(tmp_path / "m").table("standard_table")["value"].to_pylist() == fixed
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,9 @@ def test_a_model_of_cells_as_they_were_written_still_verifies(spelling, monkeypa
     graph = PAPER[0], PAPER[1].set_column(1, "value", [cells])
     with monkeypatch.context() as earlier_release:
         earlier_release.setattr(values, "composed", lambda text: text)
-        earlier_release.setattr("cspm_spark.inputs.meaning.graph.lists_in", lambda *_: set())
+        earlier_release.setattr(
+            "cspm_spark.inputs.meaning.attribute_tables.lists_in", lambda *_: set()
+        )
         model = mine(*graph)
     del model.manifest["reading"]["lists"]
     assert set(model.table("standard_table")["value"].to_pylist()) == set(cells)

@@ -158,13 +158,13 @@ def test_folders_globs_and_hive_partitions(on, parquet, tmp_path):
 
 
 REFUSED = {
-    "continuous": (EDGE, {"id": [1], "height": [1.8]}, "continuous attribute 'height'.*--bins"),
+    "continuous": (EDGE, {"id": [1], "height": [1.8]}, "continuous attribute 'height'.*bins=N"),
     "beside value": (
         EDGE,
         {"id": [1], "value": ["a"], "n": [1]},
-        "'n' beside 'value'.*--value-column",
+        "'n' beside 'value'.*value_column=",
     ),
-    "no id": (EDGE, {"name": [1], "value": ["a"]}, "no id column.*'name', 'value'.*--id-column"),
+    "no id": (EDGE, {"name": [1], "value": ["a"]}, "no id column.*'name', 'value'.*id_column"),
     "no values": (EDGE, {"id": [1]}, "no column of values"),
     "fraction id": ({"src": [1.5], "dst": [2.0]}, ROW, "holds the id 1.5"),
     "inexact id": ({"src": [2.0**60], "dst": [2.0]}, ROW, "too large to be exact"),
@@ -202,7 +202,7 @@ def test_a_damaged_page_is_named(on, parquet):
         mine(broken, ROW, **on)
 
 
-def test_dirt_is_dropped_and_counted(on, caplog):
+def test_nulls_loops_and_repeats_are_dropped_and_counted(on, caplog):
     edges = [(1, 2), (2, 1), (1, 2), (1, 3), (1, 4), (3, 5), (4, 5), (3, 3), (None, 1), (4, 9)]
     rows = [tuple(row.values()) for row in PAPER[1].to_pylist()]
     dropped = [(1, "a"), (None, "a"), (2, None), (2, ""), (8, "rare")]
@@ -225,7 +225,7 @@ def test_limits_name_the_offending_column(on, monkeypatch, limit, message):
     monkeypatch.setattr(census, limit, 20)
     edges = pa.table({"src": [0] * 39, "dst": range(1, 40)})
     people = pa.table({"id": range(40), "mail": [f"{n}@x" for n in range(40)], "town": ["A"] * 40})
-    with pytest.raises(InputError, match=f"{message}.*'mail'.*--exclude-columns.*--min-frequency"):
+    with pytest.raises(InputError, match=f"{message}.*'mail'.*exclude_columns.*min_frequency="):
         mine(edges, people, **on)
     model = mine(edges, people, min_frequency=2, **on)
     assert (model.manifest["input"]["rare_values"], model.manifest["input"]["values"]) == (40, 1)

@@ -76,6 +76,6 @@ def test_the_command(cspm, sample_model, tmp_path):
 
 
 def test_a_model_needs_findings():
-    for findings, message in ((False, "--no-findings"), (True, "lists no finding")):
+    for findings, message in ((False, "findings=False"), (True, "lists no finding")):
         with pytest.raises(InputError, match=message):
             members(mine(*PAPER, findings=findings), *PAPER)

@@ -153,9 +153,11 @@ def test_refusals():
     many = typed(pa.table({"src": range(99), "dst": range(1, 100)}), [*range(99)])
     unknown = InputOptions(edge_type_column="type", edge_types="u")
     for message, refused in {
-        "more than 32 types.*--edge-types": lambda: mine(many, PAPER[1], **TYPED),
+        "more than 32 types.*edge_types": lambda: mine(many, PAPER[1], **TYPED),
         "names 'u', but .* has 't'": lambda: mine(*graph, input_options=unknown),
-        "needs --directed": lambda: mine(*graph, input_options=InputOptions(both_directions=True)),
+        "needs directed=True": lambda: mine(
+            *graph, input_options=InputOptions(both_directions=True)
+        ),
         "as when the model was mined": lambda: score(mine(*graph), *graph, **TYPED),
         "cannot use edge types; mine": lambda: complete(mine(*graph, **TYPED), *graph),
         "cannot use edge types; evaluate": lambda: evaluate(*graph, **TYPED),

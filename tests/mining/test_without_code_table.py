@@ -61,5 +61,5 @@ def test_what_needs_the_code_table_says_so(cspm, tmp_path):
 
 @pytest.mark.parametrize("other", [{"findings": False}, {"positions": True}])
 def test_options_that_contradict_it_are_refused(other):
-    with pytest.raises(InputError, match="drop --no-code-table"):
+    with pytest.raises(InputError, match="drop code_table=False"):
         mine(*SAMPLE, code_table=False, **other)

@@ -187,7 +187,11 @@ def test_a_model_without_the_table_says_how_to_get_it(cspm, tmp_path, version):
     ],
 )
 def test_verify_notices_a_wrong_cell(model, name, column, change, message):
-    parts = {table: model.table(table) for table in SCHEMAS if table in model.manifest["tables"]}
+    parts = {
+        table: model.table(table)
+        for table in SCHEMAS
+        if table not in ("typed_leaves", "value_pairs")
+    }
     first, *rest = parts[name].to_pylist()
     first[column] = change(first[column])
     parts[name] = pa.Table.from_pylist([first, *rest], parts[name].schema)

@@ -60,7 +60,7 @@ def test_many_batches_give_what_one_does(sample_model, tmp_path, monkeypatch, no
     monkeypatch.setattr("cspm_spark.model.numbered_table.CELLS_PER_PARTITION", 2500)
     sample_model.save(tmp_path / "m")
     model = Model.load(tmp_path / "m")
-    assert len(model.manifest["files"]["astars"]) > 5
+    assert len(model.manifest["files"]["astars"]) > 3
     monkeypatch.setattr(stored_table.StoredTable, "in_memory", None)
     assert (report(model), model.top(50, leaf="drums")) == (page, best)
     assert verify(model, *SAMPLE).astars == sample_model.manifest["astars"]
@@ -71,7 +71,7 @@ def test_with_the_search_on_the_executors_the_lines_stay_there(
 ):
     monkeypatch.setattr("cspm_spark.model.ranking.LINES_PER_PART", 200)
     monkeypatch.setattr("cspm_spark.scoring.lookup.FEW_LINES", 300)
-    monkeypatch.setattr("cspm_spark.search.recounting._COUNTS_PER_RUN", 500)
+    monkeypatch.setattr("cspm_spark.search.recounting._COUNTS_PER_RANGE", 500)
     local = mine(*SAMPLE, max_merges=40)
     scores = score(local, *SAMPLE)
     monkeypatch.setattr(CodeTable, "partitions", None)

@@ -59,7 +59,7 @@ def output(tmp_path):
 def test_an_existing_model_needs_overwrite(output, sample_model):
     output.mkdir()  # an empty folder holds nothing to lose
     earlier = mine(*PAPER, output=output)
-    with pytest.raises(InputError, match="pass --overwrite"):
+    with pytest.raises(InputError, match="pass overwrite=True"):
         mine(*SAMPLE, output=output)
     with pytest.raises(InputError, match="share no id"):
         mine(PAPER[0].slice(0, 1), PAPER[1].slice(5), output=output, overwrite=True)
@@ -220,7 +220,7 @@ def test_kill_9_before_any_write_rename_or_delete_loses_nothing(output):
         else:
             with pytest.raises(InputError, match="the earlier output is whole in"):
                 Model.load(output)
-            with pytest.raises(InputError, match="pass --overwrite"):  # so it was put back
+            with pytest.raises(InputError, match="pass overwrite=True"):  # so it was put back
                 mine(*SAMPLE, output=output)
             assert_same_model(Model.load(output), earlier)
             seen.add("set aside")
@@ -281,7 +281,7 @@ def test_resuming_a_finished_run_changes_nothing(output):
     time.sleep(0.01)
     mine(*SAMPLE, output=output, resume=True)
     assert (output / "manifest.json").stat().st_mtime_ns == written
-    with pytest.raises(InputError, match="pass --overwrite"):
+    with pytest.raises(InputError, match="pass overwrite=True"):
         mine(*PAPER, output=output, resume=True)
 
 
@@ -298,7 +298,7 @@ def test_resuming_leaves_alone_what_an_earlier_release_finished(output):
 def test_resuming_a_model_that_has_lost_a_part_takes_overwrite(output):
     whole = mine(*PAPER, output=output)
     next((output / "astars").iterdir()).unlink()
-    with pytest.raises(InputError, match=r"is missing.*--overwrite"):
+    with pytest.raises(InputError, match=r"is missing.*overwrite=True"):
         mine(*PAPER, output=output, resume=True)
     mine(*PAPER, output=output, resume=True, overwrite=True)
     assert_same_model(Model.load(output), whole)
