@@ -67,6 +67,7 @@ def standalone_cluster(folder: Path, environment: dict[str, str]) -> Iterator[Cl
     port, page = free_port(), free_port()
     url = f"spark://{LOOPBACK}:{port}"
     environment = environment | {"SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false"}
+    environment["SPARK_LOCAL_DIRS"] = str(folder / "scratch")  # killed workers leave their files
     with ExitStack() as stack:
 
         def start(name: str, kind: str, *flags: object) -> psutil.Popen:

@@ -1,5 +1,6 @@
 """The Spark session: finding or starting one, its caches, and naming jobs."""
 
+import gc
 import os
 import shutil
 import signal
@@ -54,6 +55,7 @@ def get_session() -> SparkSession:
         builder = builder.appName("cspm").config("spark.ui.showConsoleProgress", "false")
         if not {"SPARK_CONF_DIR", "PYSPARK_SUBMIT_ARGS"} & os.environ.keys():
             builder = builder.config("spark.log.level", "OFF")  # failures reach us as errors
+            builder = builder.config("spark.cleaner.periodicGC.interval", "1min")  # see `job`
         with _first_signal_held():  # interrupted while it launches, PySpark leaves Java running
             return builder.getOrCreate()
     return builder.getOrCreate()
@@ -135,6 +137,9 @@ def job(spark: SparkSession, name: str) -> Iterator[None]:
 
     Spark hands SQL settings on to jobs as properties, which also works over Spark Connect.
     """
+    # Spark deletes a job's shuffle files only once Python has let go of its DataFrame, and py4j's
+    # handles lie in cycles. Those of the last job are young, so this takes milliseconds.
+    gc.collect(1)
     try:
         with setting(spark, _DESCRIPTION, f"cspm: {name}"):
             yield

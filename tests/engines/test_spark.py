@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -14,6 +15,7 @@ from benchmarks.cluster import get_json
 from cspm_spark import InputError, Model, mine, verify
 from cspm_spark.dataflow.spark_partitions import SparkPartitions, _keys
 from cspm_spark.engines.protocol import Shards
+from tests.deployment.conftest import wait_until
 from tests.graphs import INSIGHTS, PAPER, SAMPLE, TABLES, assert_same_model, small_graphs, tables
 from tests.reference import Reference, assert_exact
 
@@ -170,3 +172,22 @@ def test_many_shares_build_what_one_does(spark, monkeypatch, directed):
     model, local = mine(*graph, spark=spark, **options), mine(*graph, **options)
     assert model.manifest["input"] == local.manifest["input"]
     assert_same_model(model, local)
+
+
+def test_the_shuffle_files_of_a_past_job_are_let_go(spark):
+    source = SparkPartitions.of(spark, [0])
+    (scratch,) = source.map(lambda _: os.environ["SPARK_LOCAL_DIRS"]).collect()
+
+    def files():
+        return {*Path(scratch).rglob("shuffle_*.data")}
+
+    gc.disable()  # as a command nearly does
+    try:
+        earlier = files()
+        source.map(lambda n: [(n, n)]).shuffle(2, lambda *_: 0).collect()
+        made = files() - earlier
+        assert made
+        source.collect()
+        wait_until(lambda: spark._jvm.System.gc() or not made & files(), 30)
+    finally:
+        gc.enable()
