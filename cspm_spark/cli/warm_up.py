@@ -27,7 +27,7 @@ def warm_up(everything: bool) -> None:
     for method in ("blend", "astar"):
         cspm_spark.complete(model, *named, vertices=[1], method=method, engine="local")
     log = {"alarm": ["a", "b"] * 60, "device": ["x"] * 120, "start": [*people]}
-    cspm_spark.find_alarm_rules(pa.table(log), engine="local")
+    cspm_spark.find_alarm_rules(pa.table(log), engine="local", device_column="device")
 
 
 if __name__ == "__main__":

@@ -112,6 +112,8 @@ class Site:
 def site(packed, tmp_path):
     if not (weed := shutil.which("weed")) or "CSPM_JARS" not in os.environ:
         pytest.skip("needs SeaweedFS's `weed` on PATH, and S3's connector in CSPM_JARS")
+    if any(Path(folder).resolve().is_relative_to("/tmp") for folder in (ROOT, sys.prefix)):
+        pytest.skip("each host has a /tmp of its own, so the checkout must lie elsewhere")
     spark = {"spark": Path(pyspark.__file__).parent, "jars": os.environ["CSPM_JARS"]}
     with network(tmp_path, ["driver", "master", "a", "b", "store"]) as (hosts, names):
         hosts["store"].boot(names, {"weed": Path(weed).resolve().parent})
