@@ -113,7 +113,7 @@ with DAG(
     default_args={"retries": 2, "retry_delay": RETRY_DELAY, "durable": False},
     user_defined_macros={"uri": uri},
     doc_md=__doc__,
-):
+) as dag:
     wait = PythonSensor(
         task_id="wait_for_input",
         python_callable=written,

@@ -153,7 +153,10 @@ def test_a_worker_is_cut_off_for_good(site, sample_model):
 
 def test_a_slow_workers_tasks_run_twice(site, sample_model):
     eager = ["", ".quantile=0.5", ".multiplier=1.5", ".efficiency.enabled=false"]
-    job = site.submit(settings=[f"spark.speculation{part or '=true'}" for part in eager])
+    settings = [f"spark.speculation{part or '=true'}" for part in eager]
+    job = site.submit(
+        settings=[*settings, "spark.locality.wait=0"]
+    )  # or a task waits for its shard
     site.wait_for(job, "round 1:")
     before = time.time()
     while job.poll() is None:
