@@ -22,8 +22,9 @@ from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.mixing.effects import Mixer
 from cspm_spark.model import display
-from cspm_spark.model.model import Model, ModelOrPath, as_model
+from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
+from cspm_spark.model.opening import ModelOrPath, as_model
 from cspm_spark.model.schemas import MIXING, VALUE_SET
 from cspm_spark.progress import log
 from cspm_spark.results.result import Result, delivery

@@ -21,11 +21,11 @@ from cspm_spark.inputs.keywords import GraphKeywords
 from cspm_spark.inputs.opening import open_graph
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model import display, findings_text, mixing_text
-from cspm_spark.model.manifest import MANIFEST, has_code_table
-from cspm_spark.model.model import as_model, summaries
+from cspm_spark.model.manifest import has_code_table
+from cspm_spark.model.model import summaries
+from cspm_spark.model.opening import as_model, from_one_model
 from cspm_spark.progress import log
 from cspm_spark.storage.locating import locate, session_for
-from cspm_spark.storage.publishing.reading import steadily
 
 _SHOWN = 20
 _CHANGED = 3  # the exit status
@@ -128,11 +128,8 @@ def findings(
 
 
 def show(model: str, form: str = "table", **choice: Any) -> None:
-    stored, astars = steadily(
-        locate(model, session_for(model)),
-        MANIFEST,
-        lambda: (opened := as_model(model), opened.top(**choice)),
-    )
+    folder = locate(model, session_for(model))
+    stored, astars = from_one_model(folder, lambda opened: (opened, opened.top(**choice)))
     if form == "table":
         print(f"{display.headline(stored.manifest)}\n{display.as_text(astars)}")
         return

@@ -20,8 +20,8 @@ from cspm_spark.inputs.keywords import GraphKeywords, asked
 from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model.manifest import require_code_table
-from cspm_spark.model.model import ModelOrPath, as_model
 from cspm_spark.model.numbering import loading_for
+from cspm_spark.model.opening import ModelOrPath, as_model
 from cspm_spark.results.result import Result, delivery
 
 

@@ -9,11 +9,12 @@ from cspm_spark.errors import InputError
 from cspm_spark.mining.checkpoints import Checkpoints
 from cspm_spark.mining.record import Record
 from cspm_spark.model.code_tables import CodeTables
+from cspm_spark.model.folder import BRIEF_BUDGET, model_publication, stored_tables
 from cspm_spark.model.manifest import Manifest, read_manifest, write_manifest
-from cspm_spark.model.model import Model, model_publication, open_model, stored_tables
+from cspm_spark.model.model import Model, open_model
 from cspm_spark.model.numbered_table import NumberedTable, SpreadTable
 from cspm_spark.model.schemas import MIXING, POSITIONS
-from cspm_spark.progress import log
+from cspm_spark.progress import log, on_command_line
 from cspm_spark.results.result_table import ResultTable
 from cspm_spark.search.rounds import SearchState
 from cspm_spark.storage.locations import Location
@@ -112,5 +113,7 @@ def destination(
     if output is None:
         yield Destination()
         return
+    if on_command_line.is_set():
+        budget = min(budget, BRIEF_BUDGET)
     with model_publication(output, overwrite) as publication:
         yield _Folder(publication, resume, budget)

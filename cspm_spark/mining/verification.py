@@ -26,9 +26,10 @@ from cspm_spark.mixing.effects import Effect, Mixer
 from cspm_spark.model.code_tables import CodeTables
 from cspm_spark.model.insights import findings_table, mixing_tables
 from cspm_spark.model.manifest import has_code_table
-from cspm_spark.model.model import Model, ModelOrPath, as_model, lines_of
+from cspm_spark.model.model import Model, lines_of
 from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
+from cspm_spark.model.opening import ModelOrPath, as_model
 from cspm_spark.model.schemas import FINDINGS, MIXING, VALUE_PAIRS
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.objective import DescriptionLength

@@ -2,8 +2,7 @@
 
 import os
 import unicodedata
-from collections.abc import Container, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Literal, TypeGuard
 
 import numpy as np
@@ -18,12 +17,11 @@ from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.model import display, findings_text, mixing_text, notebook
+from cspm_spark.model.folder import model_publication, read_folder, stored_tables
 from cspm_spark.model.manifest import (
     MANIFEST,
     Manifest,
-    checked_parts,
     has_code_table,
-    read_manifest,
     require_code_table,
     write_manifest,
 )
@@ -31,21 +29,17 @@ from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.schemas import (
     CODE_TABLE,
     FINDINGS,
-    LARGE,
     MATRIX,
     MIXING,
     POSITIONS,
     SCHEMAS,
     VALUE_PAIRS,
-    WITH_MIXING,
 )
-from cspm_spark.model.stored_table import BRIEF_BUDGET, StoredTable, fits
+from cspm_spark.model.stored_table import StoredTable
 from cspm_spark.results.result_table import ResultTable
-from cspm_spark.storage.locating import locate, session_for
+from cspm_spark.storage.locating import locate
 from cspm_spark.storage.locations import Location
-from cspm_spark.storage.publishing.choosing import publication_of
-from cspm_spark.storage.publishing.publication import OutputKind, Publication
-from cspm_spark.storage.publishing.reading import content, steadily
+from cspm_spark.storage.publishing.reading import steadily
 
 if TYPE_CHECKING:
     import pandas
@@ -53,11 +47,6 @@ if TYPE_CHECKING:
 
 _SHOWN = 10
 Table = NumberedTable | StoredTable
-
-
-def model_publication(output: Location, overwrite: bool) -> Publication:
-    kind = OutputKind("a model", MANIFEST, read_manifest, [MANIFEST, POSITIONS, *SCHEMAS])
-    return publication_of(output, overwrite, kind)
 
 
 class Model:
@@ -274,18 +263,6 @@ class Model:
         return rows
 
 
-ModelOrPath = Model | str | os.PathLike[str]
-
-
-def as_model(model: ModelOrPath, spark: SparkSession | None = None, engine: str = "auto") -> Model:
-    """For one use."""
-    if isinstance(model, Model):
-        return model
-    if not isinstance(model, str | os.PathLike):
-        raise InputError(f"a {type(model).__name__} is not a model; give a Model or its folder")
-    return open_model(locate(model, spark or session_for(model, engine)), BRIEF_BUDGET)
-
-
 def source_of(model: Model, name: str) -> Table:
     """A table, to be read in batches."""
     if name in model._tables:
@@ -323,39 +300,5 @@ def _first(n: int | None, rows: Ints) -> Ints:
 
 
 def open_model(folder: Location, budget: int) -> Model:
-    return steadily(folder, MANIFEST, lambda: _read_model(folder, budget))
-
-
-def _read_model(folder: Location, budget: int) -> Model:
-    manifest = read_manifest(folder)
-    tables = stored_tables(manifest, folder, folder, budget)
-    for name in (FINDINGS, MIXING):
-        if manifest.get(name) and name not in tables:  # saved again by an earlier release
-            manifest[name] = None
+    manifest, tables = steadily(folder, MANIFEST, lambda: read_folder(folder, budget))
     return Model(manifest, tables, tables)
-
-
-def stored_tables(
-    manifest: Manifest,
-    folder: Location,
-    home: Location,
-    budget: int,
-    copied: Container[str] = SCHEMAS,
-) -> dict[str, StoredTable]:
-    """Of the model in `folder`, which is or will be published as `home`.
-
-    The files of those that are `copied` go into memory, but for large tables over the budget.
-    """
-    parts, record = checked_parts(manifest, folder), (folder / MANIFEST).read()
-    small = fits([part for name in LARGE for part in parts.get(name, ())], budget)
-    tables = {}
-    for name in (n for n in (*SCHEMAS, POSITIONS) if n in parts):
-        schema = SCHEMAS.get(name)
-        if schema and name == FINDINGS and MIXING not in parts:
-            schema = pa.schema(column for column in schema if column.name not in WITH_MIXING)
-        table = StoredTable(parts[name], schema, lambda: content(home / MANIFEST) == record)
-        if name in copied and (small or name not in LARGE):
-            table = table.in_memory()
-        moved = [part._replace(location=home / name / part.location.name) for part in table.parts]
-        tables[name] = replace(table, parts=moved)
-    return tables

@@ -8,17 +8,8 @@ import pyarrow as pa
 
 from cspm_spark.dataflow.session import DataFrame, SparkSession, is_classic
 from cspm_spark.errors import InputError
-from cspm_spark.progress import on_command_line
 from cspm_spark.storage.locations import ArrowLocation, Entry, Location, spark_path
 from cspm_spark.storage.parquet_files import batches_in, new_part
-
-BRIEF_BUDGET = 8  # MiB, for a model that ends with its use, and so cannot miss its folder later
-
-
-def fits(parts: Sequence[Entry], budget: int) -> bool:
-    """Whether to copy these files into memory. The budget is in MiB."""
-    budget = min(budget, BRIEF_BUDGET) if on_command_line.is_set() else budget
-    return sum(part.size for part in parts) <= budget << 20
 
 
 @dataclass(frozen=True)

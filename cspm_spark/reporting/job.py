@@ -10,14 +10,14 @@ from cspm_spark.calling import public
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError, counted, first_line, redacted
 from cspm_spark.model import display, findings_text, mixing_text
-from cspm_spark.model.manifest import MANIFEST, has_code_table
-from cspm_spark.model.model import Model, ModelOrPath, as_model
+from cspm_spark.model.manifest import has_code_table
+from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering, known_values
+from cspm_spark.model.opening import ModelOrPath, from_one_model
 from cspm_spark.model.schemas import MIXING
 from cspm_spark.reporting import attraction, charts, forces, heat_map, listing, stars
 from cspm_spark.results.result import Result, open_result
 from cspm_spark.storage.locating import locate, session_for
-from cspm_spark.storage.publishing.reading import steadily
 
 _MARK = '<meta name="generator" content="cspm-spark">'
 _TABLES = {
@@ -63,11 +63,7 @@ def report(
     else:
         folder = locate(model, spark or session_for(model))
         result = open_result(folder, _TABLES)
-        page = (
-            _render_result(result)
-            if result
-            else steadily(folder, MANIFEST, lambda: _render(as_model(model, spark)))
-        )
+        page = _render_result(result) if result else from_one_model(folder, _render)
     if output is not None:
         _write(page, output, spark or session_for(output))
     return page

@@ -19,9 +19,10 @@ from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model import display
 from cspm_spark.model.manifest import require_code_table
-from cspm_spark.model.model import Model, ModelOrPath, as_model
+from cspm_spark.model.model import Model
 from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.numbering import Numbering, loading_for
+from cspm_spark.model.opening import ModelOrPath, as_model
 from cspm_spark.results.result import Result, delivery
 from cspm_spark.results.result_table import ResultTable
 from cspm_spark.scoring.lookup import Informed, informed

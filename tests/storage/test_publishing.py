@@ -16,7 +16,7 @@ from cspm_spark import InputError, InputOptions, Model, __version__, mine
 from cspm_spark.dataflow.session import get_session
 from cspm_spark.dataflow.spark_partitions import SparkPartitions
 from cspm_spark.mining import checkpoints
-from cspm_spark.model.model import model_publication
+from cspm_spark.model.folder import model_publication
 from cspm_spark.results.result_table import ResultTable
 from cspm_spark.storage.locating import locate
 from tests.graphs import CSPM, PAPER, ROOT, SAMPLE, assert_same_model, flags
