@@ -33,15 +33,15 @@ def tastes(random: np.random.Generator, people: int) -> tuple[np.ndarray, np.nda
 
 
 def friendships(
-    random: np.random.Generator, id_hashes: np.ndarray, rows: int
+    random: np.random.Generator, tickets: np.ndarray, rows: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """`tickets` is ascending, and lists each person once for each chance of being chosen."""
-    src = np.sort(random.choice(id_hashes, rows))
-    dst = random.choice(id_hashes, rows)
+    src = np.sort(random.choice(tickets, rows))
+    dst = random.choice(tickets, rows)
     near = np.flatnonzero(random.random(rows) < 0.7)
-    bounds = np.searchsorted(id_hashes, np.arange(0, id_hashes[-1] + CIRCLE + 1, CIRCLE))
+    bounds = np.searchsorted(tickets, np.arange(0, tickets[-1] + CIRCLE + 1, CIRCLE))
     circle = src[near] // CIRCLE
-    dst[near] = id_hashes[random.integers(bounds[circle], bounds[circle + 1])]
+    dst[near] = tickets[random.integers(bounds[circle], bounds[circle + 1])]
     return src, dst
 
 
@@ -56,11 +56,9 @@ def generate(folder: Path, scale: float, seed: int = 1, skew: str | None = None)
 
     (folder / "edges.parquet").mkdir(parents=True)
     person, genre = tastes(random, people)
-    id_hashes = np.repeat(
-        np.arange(people), np.ceil(random.lognormal(1.5, 1.1, people)).astype(int)
-    )
+    tickets = np.repeat(np.arange(people), np.ceil(random.lognormal(1.5, 1.1, people)).astype(int))
     for part, first in enumerate(range(0, rows, ROWS_PER_FILE)):
-        src, dst = friendships(random, id_hashes, min(ROWS_PER_FILE, rows - first))
+        src, dst = friendships(random, tickets, min(ROWS_PER_FILE, rows - first))
         if skew == "hub" and part == 0:
             fans = random.choice(people, min(500_000, people), replace=False)
             src, dst = np.append(src, fans), np.append(dst, np.full(len(fans), person[0]))

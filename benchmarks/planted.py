@@ -31,8 +31,8 @@ def plant(seed: int, people: int, values: int, stars: int) -> tuple[Graph, set[S
     """Sociable people have more friends and more values, so degree alone makes values meet."""
     random = np.random.default_rng(seed)
     sociable = random.lognormal(0, 0.9, people)
-    id_hashes = np.repeat(np.arange(people), np.ceil(10 * sociable).astype(int))
-    src, dst = ([random.choice(id_hashes, 3 * people)] for _ in range(2))
+    tickets = np.repeat(np.arange(people), np.ceil(10 * sociable).astype(int))
+    src, dst = ([random.choice(tickets, 3 * people)] for _ in range(2))
     person = np.repeat(np.arange(people), random.geometric(1 / (1.5 + np.sqrt(sociable))))
     value = (values * random.random(len(person)) ** 2).astype(int)
 

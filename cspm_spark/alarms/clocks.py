@@ -41,14 +41,14 @@ _DAYS = [
 _MOST_DAYS = 20_000
 
 
-class _Seen(NamedTuple):
+class _TimeForms(NamedTuple):
     traits: frozenset[str]
     days: frozenset[str]  # as they are written, unless in ISO 8601
     example: str
 
-    def plus(self, other: "_Seen") -> "_Seen":
+    def plus(self, other: "_TimeForms") -> "_TimeForms":
         days = frozenset(sorted(self.days | other.days)[:_MOST_DAYS])
-        return _Seen(self.traits | other.traits, days, max(self.example, other.example))
+        return _TimeForms(self.traits | other.traits, days, max(self.example, other.example))
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ def _iso_day(text: str, format_: str | None) -> str | None:
     return day.date().isoformat() if exact and 1900 < day.year < 2200 else None
 
 
-def _look(clock: Clock, table: pa.Table) -> _Seen:
+def _look(clock: Clock, table: pa.Table) -> _TimeForms:
     """The traits are the ways in which some cell is not a time of day, or not a day's number."""
     text = clock.text(table).drop_null()
     is_number = pc.match_substring_regex(text, NUMBER)
@@ -163,15 +163,15 @@ def _look(clock: Clock, table: pa.Table) -> _Seen:
         ),
     }
     found = frozenset(name for name, holds in traits.items() if holds)
-    return _Seen(found, frozenset(days[:_MOST_DAYS]), pc.max(text).as_py() or "")
+    return _TimeForms(found, frozenset(days[:_MOST_DAYS]), pc.max(text).as_py() or "")
 
 
 def find_clock(clock: Clock, kind: pa.DataType, date_column: str | None, rows: Frame) -> Clock:
     """`date_column` is used if the times prove to be times of day."""
 
-    def look(clock: Clock) -> _Seen:
-        nothing = _Seen(frozenset(), frozenset(), "")
-        return rows.fold("examine times", partial(_look, clock), _Seen.plus) or nothing
+    def look(clock: Clock) -> _TimeForms:
+        nothing = _TimeForms(frozenset(), frozenset(), "")
+        return rows.fold("examine times", partial(_look, clock), _TimeForms.plus) or nothing
 
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
         return replace(clock, format=None)

@@ -31,7 +31,7 @@ _NEEDED = ["alarm", "device", "start"]
 T = TypeVar("T")
 
 
-class _Census(NamedTuple):
+class _LogCounts(NamedTuple):
     rows: int
     ticks: pa.Table  # tick, n
     alarms: pa.Table  # alarm, n, and a sum over its times
@@ -46,12 +46,12 @@ def sums_by(key: str, *parts: pa.Table) -> pa.Table:
     return pa.table({key: sums[key]} | {name: sums[f"{name}_sum"] for name in others})
 
 
-def _count(table: pa.Table) -> _Census:
+def _count(table: pa.Table) -> _LogCounts:
     usable = table.select(_NEEDED).drop_null()
     start, ones = np.asarray(usable["start"]), np.ones(len(usable), np.int64)
     alarms = pa.table({"alarm": usable["alarm"], "n": ones, "times": start % 2_147_483_647})
     ticks = pa.table({"tick": start // _TICK, "n": ones})
-    return _Census(
+    return _LogCounts(
         len(table),
         sums_by("tick", ticks),
         sums_by("alarm", alarms),
@@ -60,8 +60,8 @@ def _count(table: pa.Table) -> _Census:
     )
 
 
-def _join(a: _Census, b: _Census) -> _Census:
-    return _Census(
+def _join(a: _LogCounts, b: _LogCounts) -> _LogCounts:
+    return _LogCounts(
         a.rows + b.rows,
         sums_by("tick", a.ticks, b.ticks),
         sums_by("alarm", a.alarms, b.alarms),

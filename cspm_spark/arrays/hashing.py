@@ -31,7 +31,7 @@ def id_draws(ids: pa.Array, seed: int) -> Floats:
 
 
 def groups_of(ids: pa.Array, groups: int) -> Ids:
-    """For each id one of so many groups, by the same lottery."""
+    """For each id one of so many groups, by its draw."""
     return (id_draws(ids, 0) * groups).astype(np.uint32)
 
 
@@ -47,7 +47,7 @@ def draws(numbers: Ints, seed: int) -> Floats:
 
 @helper
 def pair_draw(first: int, second: int) -> float:
-    """From 0 to 1, for two tickets in this order."""
+    """From 0 to 1, for the hashes of two ids in this order."""
     bits = _mix(np.uint64(first) * np.uint64(_GOLDEN) + np.uint64(second))
     return float(np.int64(bits >> np.uint64(11)) / 2.0**53)
 

@@ -116,7 +116,7 @@ class Gathering(NamedTuple):
         return [linked.ways_of(kind).forward for kind in self.kinds]
 
     def ends(self, ids: pa.Array, held: Lists) -> Ends:
-        """Only a sample needs tickets."""
+        """Only a sample needs the hashes of the ids."""
         return Ends(id_hashes(ids) if self.sampling else np.empty(0, np.int64), held)
 
     def __call__(

@@ -23,11 +23,11 @@ _MANY_VALUES = 8  # a vertex with more gets no more arcs, since each costs more 
 class Ends(NamedTuple):
     """Vertices as a sample knows them."""
 
-    ticket: Ints  # the hash of the id
+    id_hash: Ints
     held: Lists
 
     def take(self, rows: Ints) -> "Ends":
-        return Ends(self.ticket[rows], self.held.take(rows))
+        return Ends(self.id_hash[rows], self.held.take(rows))
 
     @staticmethod
     def join(parts: Sequence["Ends"]) -> "Ends":
@@ -44,15 +44,15 @@ class ArcSample(NamedTuple):
     def join(parts: Sequence["ArcSample"]) -> "ArcSample":
         """With each vertex once, and everything in an order that no partitioning can change."""
         ends = Ends.join([part.vertices for part in parts])
-        ticket, first, number = np.unique(ends.ticket, return_index=True, return_inverse=True)
+        id_hash, first, number = np.unique(ends.id_hash, return_index=True, return_inverse=True)
         held, arcs, start = ends.held.take(first), [], 0
         for part in parts:
-            own = number[start : start + len(part.vertices.ticket)]
+            own = number[start : start + len(part.vertices.id_hash)]
             arcs.append(own[part.source] << 32 | own[part.target])
             start += len(own)
         keys = np.sort(np.concatenate(arcs))
         items = np.sort(held.owners().astype(np.int64) << 32 | held.item).astype(np.uint32)
-        vertices = Ends(ticket, Lists(held.start, items))
+        vertices = Ends(id_hash, Lists(held.start, items))
         return ArcSample(vertices, (keys >> 32).astype(np.uint32), keys.astype(np.uint32))
 
 
@@ -72,7 +72,7 @@ class Sampling(NamedTuple):
         held = sources.held
         wanted = self.spread * np.minimum(held.lengths(), _MANY_VALUES)
         wanted += np.maximum.reduceat(self.reserved[held.item], held.start[:-1])
-        taken = np.flatnonzero(_taken(sources.ticket, wanted, neighbours, targets.ticket))
+        taken = np.flatnonzero(_taken(sources.id_hash, wanted, neighbours, targets.id_hash))
         owner = np.searchsorted(neighbours.start, taken, side="right") - 1
         some, source = np.unique(owner, return_inverse=True)
         others, target = np.unique(neighbours.item[taken].astype(np.int64), return_inverse=True)
@@ -83,9 +83,9 @@ class Sampling(NamedTuple):
 @kernel
 def _taken(source: Ints, wanted: Floats, neighbours: Lists, target: Ints) -> Flags:
     taken = np.empty(len(neighbours.item), np.bool_)
-    for row, ticket in enumerate(source):
+    for row, id_hash in enumerate(source):
         first, stop = neighbours.start[row], neighbours.start[row + 1]
         chance = wanted[row] / (stop - first)
         for i in range(np.uint64(first), np.uint64(stop)):
-            taken[i] = pair_draw(ticket, target[neighbours.item[i]]) < chance
+            taken[i] = pair_draw(id_hash, target[neighbours.item[i]]) < chance
     return taken

@@ -14,7 +14,7 @@ from cspm_spark.inputs.conditions import Condition
 from cspm_spark.inputs.readers.source import Source
 
 
-class _View(Source):
+class _SourceView(Source):
     def __init__(self, whole: Source) -> None:
         vars(self).update(vars(whole))
         self.format, self._whole = whole.format, whole
@@ -23,7 +23,7 @@ class _View(Source):
         return name not in self._whole.schema.names or self._whole.may_hold_zero(name)
 
 
-class Narrowed(_View):
+class Narrowed(_SourceView):
     def __init__(self, whole: Source, conditions: list[Condition]) -> None:
         super().__init__(whole)
         tests = [c._replace(column=whole.columns.require(c.column, c.flag)) for c in conditions]
@@ -49,7 +49,7 @@ def _kept(tests: list[Condition], names: list[str], table: pa.Table) -> pa.Table
     return table.select(names)
 
 
-class Flattened(_View):
+class Flattened(_SourceView):
     """A nested field that is named, as in `labels.host`, is a column in its parent's place."""
 
     def __init__(self, whole: Source, named: list[str]) -> None:
@@ -78,7 +78,7 @@ def _flat(named: list[str], table: pa.Table) -> pa.Table:
     return pa.table(columns)
 
 
-class Numbered(_View):
+class Numbered(_SourceView):
     """With a column that counts the rows. This process reads them, since Spark keeps no order."""
 
     def __init__(self, whole: Source, name: str, first: int, step: int = 1) -> None:

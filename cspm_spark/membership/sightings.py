@@ -40,7 +40,7 @@ class Holders(NamedTuple):
     census: Census
 
 
-class _Sighted(NamedTuple):
+class _Message(NamedTuple):
     side: int
     ids: pa.Array
     sighted: Sighted  # its values in no set order
@@ -67,7 +67,7 @@ class Sighting:
     wanted: Flags  # by place among those kinds, and value
     owners: Owners
 
-    def send(self, linked: Linked) -> Mail[Holders | _Sighted]:
+    def send(self, linked: Linked) -> Mail[Holders | _Message]:
         ids, held, values = linked.ids, linked.held, self.wanted.shape[1]
         holds = held.lengths() > 0
         own = np.flatnonzero(holds)
@@ -84,23 +84,23 @@ class Sighting:
                 start, item, tallies = count_values(around, theirs, values)
                 witness = order[_lowest(around, theirs, rank, Lists(start, item), values)]
                 sighted = Sighted(around.lengths(), Lists(start, item), tallies, ids.take(witness))
-                yield number, _Sighted(side, ids.take(receivers[some]), sighted)
+                yield number, _Message(side, ids.take(receivers[some]), sighted)
 
-    def receive(self, number: int, mail: list[Holders | _Sighted]) -> Holders:
+    def receive(self, number: int, mail: list[Holders | _Message]) -> Holders:
         homes, census = [m for m in mail if isinstance(m, Holders)], Census()
         for home in homes:
             census = census.plus(home.census)
-        letters = [m for m in mail if isinstance(m, _Sighted)]
+        messages = [m for m in mail if isinstance(m, _Message)]
         if not any(len(home.ids) for home in homes):
             return Holders(pa.array([]), Lists.of([]), [], census)
         ids, held = pa.concat_arrays([h.ids for h in homes]), Lists.join([h.held for h in homes])
-        sides = ([m for m in letters if m.side == side] for side in range(len(self.kinds)))
+        sides = ([m for m in messages if m.side == side] for side in range(len(self.kinds)))
         return Holders(ids, held, [self._added_up(ids, side) for side in sides], census)
 
-    def _added_up(self, ids: pa.Array, letters: list[_Sighted]) -> Sighted:
-        values, parts = self.wanted.shape[1], [letter.sighted for letter in letters]
+    def _added_up(self, ids: pa.Array, messages: list[_Message]) -> Sighted:
+        values, parts = self.wanted.shape[1], [message.sighted for message in messages]
         # Vertices without attributes make up one last row, which is left out.
-        named = pa.concat_arrays([letter.ids for letter in letters])
+        named = pa.concat_arrays([message.ids for message in messages])
         vertex = np.asarray(pc.index_in(named, ids).fill_null(len(ids))).astype(np.int64)
         degree = np.bincount(vertex, np.concatenate([part.degree for part in parts]), len(ids) + 1)
         found = Lists.join([part.values for part in parts])
@@ -112,7 +112,7 @@ class Sighting:
                 "by": pa.concat_arrays([part.witnesses for part in parts]),
             }
         ).filter(key < len(ids) * values)
-        if len(letters) > 1:
+        if len(messages) > 1:
             sums = rows.group_by("key", use_threads=False).aggregate([("n", "sum"), ("by", "min")])
             rows = pa.table({"key": sums["key"], "n": sums["n_sum"], "by": sums["by_min"]})
         rows = rows.take(np.argsort(np.asarray(rows["key"]), kind="stable"))

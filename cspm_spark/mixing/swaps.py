@@ -49,13 +49,13 @@ class Design(NamedTuple):
 
 def swaps_of(sample: ArcSample, held: Lists, directed: bool) -> Swaps:
     """`held` has the sample's values, and any marks."""
-    (ticket, own), source, target = sample
-    name, group = ticket[source] * 3 + ticket[target], _closed_groups(sample)[source]
+    (id_hash, own), source, target = sample
+    name, group = id_hash[source] * 3 + id_hash[target], _closed_groups(sample)[source]
     order = np.argsort(draws(name, 0) + group)
     if group.max() >= 0:
         order = np.append(order, np.argsort(draws(name, 1))[:_ARCS_ACROSS])
-    arriving = np.bincount(target, minlength=len(ticket))
-    leaving = np.bincount(source if directed else target, minlength=len(ticket)) / len(source)
+    arriving = np.bincount(target, minlength=len(id_hash))
+    leaving = np.bincount(source if directed else target, minlength=len(id_hash)) / len(source)
     low, high = (
         (source, target) if directed else (np.minimum(source, target), np.maximum(source, target))
     )

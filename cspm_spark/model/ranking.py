@@ -62,7 +62,7 @@ class Ranking:
         starts = np.unique(first // LINES_PER_PART, return_index=True)[1]
         self._sorting = _Sorting(histogram.key, np.argsort(order), self.place, starts)
         cells = Histogram(histogram.key[order], first).cells()
-        self._parts = _Parts(*cells, first, self.pricing)
+        self._parts = _RankedParts(*cells, first, self.pricing)
 
     def significant(self, lines: Partitions[LineList]) -> int:
         count = partial(_significant, self.pricing, self.place)
@@ -88,7 +88,7 @@ class _Sorting:
 
 
 @dataclass(frozen=True)
-class _Parts:
+class _RankedParts:
     core: Ints  # by turn
     frequency: Ints
     first: Ints

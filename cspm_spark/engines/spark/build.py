@@ -46,7 +46,7 @@ class LinkedPartitions(NamedTuple):
     vocabulary: Vocabulary
 
 
-class _Letter(NamedTuple):
+class _Message(NamedTuple):
     """From one partition to another: for some of the receiver's ids, their neighbours here."""
 
     side: int
@@ -193,7 +193,7 @@ def partition_graph(graph: Graph, loading: Loading, slots: int, caches: Caches) 
     return LinkedPartitions(links.shuffle(partitions, receive, held), owners, vocabulary)
 
 
-def _letters(owners: Owners, gather: Gathering, linked: Linked) -> Mail[_Letter | _Home]:
+def _messages(owners: Owners, gather: Gathering, linked: Linked) -> Mail[_Message | _Home]:
     ids, own, held, _, _, census = linked
     holds = held.lengths() > 0
     vertices = np.flatnonzero(holds)
@@ -209,12 +209,12 @@ def _letters(owners: Owners, gather: Gathering, linked: Linked) -> Mail[_Letter 
             rows = Lists(np.append(found.start[some], len(senders)), senders)
             used = np.flatnonzero(wanted)
             theirs = gather.ends(ids.take(used), held.take(used))
-            yield number, _Letter(side, ids.take(receivers[some]), rows, theirs)
+            yield number, _Message(side, ids.take(receivers[some]), rows, theirs)
 
 
-def _gather(gather: Gathering, number: int, mail: list[_Letter | _Home]) -> _Gathered:
+def _gather(gather: Gathering, number: int, mail: list[_Message | _Home]) -> _Gathered:
     homes = [message for message in mail if isinstance(message, _Home)]
-    letters = [message for message in mail if isinstance(message, _Letter)]
+    messages = [message for message in mail if isinstance(message, _Message)]
     mail.clear()
     census = Census()
     for home in homes:
@@ -223,19 +223,19 @@ def _gather(gather: Gathering, number: int, mail: list[_Letter | _Home]) -> _Gat
         return _Gathered([], [], census, None)
     ids, held = pa.concat_arrays([h.ids for h in homes]), Lists.join([h.held for h in homes])
 
-    theirs = Ends.join([letter.senders for letter in letters])
-    first = offsets(np.array([len(letter.senders.held.start) - 1 for letter in letters]))
+    theirs = Ends.join([message.senders for message in messages])
+    first = offsets(np.array([len(message.senders.held.start) - 1 for message in messages]))
     sides = []
     for side in range(len(gather.kinds)):
-        some = [n for n, letter in enumerate(letters) if letter.side == side]
-        named = pa.concat_arrays([letters[n].ids for n in some])
-        rows = Lists.join([letters[n].neighbours for n in some])
-        shift = np.repeat(first[some], [len(letters[n].neighbours.item) for n in some])
+        some = [n for n, message in enumerate(messages) if message.side == side]
+        named = pa.concat_arrays([messages[n].ids for n in some])
+        rows = Lists.join([messages[n].neighbours for n in some])
+        shift = np.repeat(first[some], [len(messages[n].neighbours.item) for n in some])
         # Vertices without attributes make up one last list, which is not read.
         owner = np.repeat(as_ids(pc.index_in(named, ids).fill_null(len(ids))), rows.lengths())
         sender = rows.item + shift.astype(np.uint32)
         sides.append(distinct_by_owner(owner, sender, len(ids) + 1, int(first[-1])))
-    del letters
+    del messages
     try:
         found = [
             gather(
@@ -256,8 +256,8 @@ def _gather(gather: Gathering, number: int, mail: list[_Letter | _Home]) -> _Gat
 def build(graph: Graph, loading: Loading, slots: int, caches: Caches) -> Built:
     linked, owners, vocabulary = partition_graph(graph, loading, slots, caches)
     gather = Gathering.of(vocabulary, loading, graph)
-    letters = linked.map(partial(_letters, owners, gather))
-    gathered = letters.shuffle(owners.number, partial(_gather, gather)).kept(caches)
+    messages = linked.map(partial(_messages, owners, gather))
+    gathered = messages.shuffle(owners.number, partial(_gather, gather)).kept(caches)
     census, entries, samples, work, refusal = Census(), 0, [], [], None
     summaries = gathered.map(_summary).collect("gather the values around each vertex")
     for partition, its_entries, its_work in summaries:

@@ -18,21 +18,23 @@ from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import NO_TEXT, folded, respelled, spell, without_empty
 
 
-class _Cells(NamedTuple):
+class _Flattened(NamedTuple):
     row: pa.Array
     attribute: pa.Array
     cell: pa.Array
 
-    def explode(self, lists: pa.Array) -> "_Cells":
+    def explode(self, lists: pa.Array) -> "_Flattened":
         """An empty or null list becomes one null cell, to be counted as a missing value."""
         filled = pc.fill_null(pc.greater(pc.list_value_length(lists), 0), False)
         lists = pc.if_else(filled, lists, pa.scalar([None], lists.type))
         parent = pc.list_parent_indices(lists)
-        return _Cells(self.row.take(parent), self.attribute.take(parent), pc.list_flatten(lists))
+        return _Flattened(
+            self.row.take(parent), self.attribute.take(parent), pc.list_flatten(lists)
+        )
 
-    def below(self, key: pa.Array | str, cell: pa.Array) -> "_Cells":
+    def below(self, key: pa.Array | str, cell: pa.Array) -> "_Flattened":
         nested = pc.binary_join_element_wise(self.attribute, key, ".")
-        return _Cells(self.row, pc.if_else(pc.equal(self.attribute, BARE), key, nested), cell)
+        return _Flattened(self.row, pc.if_else(pc.equal(self.attribute, BARE), key, nested), cell)
 
 
 def _entries(kind: pa.DataType) -> tuple[str, str] | None:
@@ -63,7 +65,7 @@ def _ones(vectors: pa.Array, column: str) -> pa.Array:
     return pa.ListArray.from_arrays(start, place[numbers == 1])
 
 
-def _scalars(cells: _Cells, column: str) -> Iterator[_Cells]:
+def _scalars(cells: _Flattened, column: str) -> Iterator[_Flattened]:
     kind = cells.cell.type
     if pair := _entries(kind):
         entry = pa.struct([kind.key_field, kind.item_field]) if pa.types.is_map(kind) else None
@@ -99,7 +101,7 @@ class Melt:
         parts = []
         for column in self.shape.values:
             cell = whole(table[column])
-            for cells in _scalars(_Cells(rows, self._attribute(table, column), cell), column):
+            for cells in _scalars(_Flattened(rows, self._attribute(table, column), cell), column):
                 literal = cells.cell.type == pa.string() and column not in self.untyped
                 cells = self._split(cells._replace(cell=spell(cells.cell, column)), column)
                 text = pc.if_else(pc.is_valid(cells.attribute), self._tidy(cells.cell), NO_TEXT)
@@ -132,7 +134,7 @@ class Melt:
             text, dropped = without_empty(respelled(text, folded)), respelled(dropped, folded)
         return pc.if_else(pc.is_in(text, dropped), NO_TEXT, text) if len(dropped) else text
 
-    def _split(self, cells: _Cells, column: str) -> _Cells:
+    def _split(self, cells: _Flattened, column: str) -> _Flattened:
         separator, only = self.options.list_separator, self.options.list_columns
         if self._declared(column):
             separator, only = separator or ";", ()
