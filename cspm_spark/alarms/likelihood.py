@@ -246,9 +246,9 @@ def fit_log(log: Log, reach: int, window: int | None) -> Likelihood:
     reverse = places(reversed_keys(key, alarms), key)
     score = gain - np.maximum(np.append(0, gain)[reverse], 0)
     widespread = devices >= np.minimum(_LEAST_DEVICES, its_devices[key // alarms] / 2)
-    doubted = (score > 0) & (flapping > 0.5) & ~widespread
-    doubted |= _echoes(key, np.where(doubted, 0, score), alarms)
-    score[doubted] = -1 / (1 + score[doubted])
+    suspect = (score > 0) & (flapping > 0.5) & ~widespread
+    suspect |= _echoes(key, np.where(suspect, 0, score), alarms)
+    score[suspect] = -1 / (1 + score[suspect])
     unweighted = (-2 * scales.for_causes.sum() * price - np.log2(alarms - 1)).round(4)
     return Likelihood(
         scales, weighed[0], effects, key, gain, delay, share, score, score > 0, unweighted

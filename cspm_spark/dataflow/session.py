@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from types import FrameType
 from typing import TYPE_CHECKING
 
@@ -24,6 +24,12 @@ else:
 
 
 _DESCRIPTION = "spark.job.description"
+# A task that runs again sends the same counts, but not always as the same bytes. From 4.2 on,
+# Spark would take that for a fault, and could end a job that had only lost an executor.
+_NO_CHECKSUMS = {
+    f"spark.sql.shuffle.orderIndependentChecksum.{name}": "false"
+    for name in ("enabled", "enableFullRetryOnMismatch")
+}
 _LARGEST_HEAP = 16 << 30
 
 # Read at import, because the gateway's variables are what spark-submit hands to a Python job.
@@ -141,7 +147,9 @@ def job(spark: SparkSession, name: str) -> Iterator[None]:
     # handles lie in cycles. Those of the last job are young, so this takes milliseconds.
     gc.collect(1)
     try:
-        with setting(spark, _DESCRIPTION, f"cspm: {name}"):
+        with ExitStack() as settings:
+            for key, value in ({_DESCRIPTION: f"cspm: {name}"} | _NO_CHECKSUMS).items():
+                settings.enter_context(setting(spark, key, value))
             yield
     except Exception as error:
         if ours := explained(error):

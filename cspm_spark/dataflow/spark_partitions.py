@@ -30,6 +30,14 @@ Batches = Iterator[pa.RecordBatch]
 
 PARTITION_BYTES = 16 << 20
 _ROWS_PER_BATCH = 10_000
+_LACKING = b""  # no packed message is empty
+
+
+class Lacking(InputError):
+    """A step lacks something that another try of its task would lack too.
+
+    It reaches the caller of `fold`, even through a shuffle, and no task fails.
+    """
 
 
 @dataclass(frozen=True)
@@ -185,6 +193,8 @@ def _delivered(receive: Callable[[int, list[Any]], S], batches: Batches) -> Iter
         for batch in batches
         for number, cell in zip(batch["number"].to_pylist(), batch["partition"], strict=True)
     )
+    if any(_LACKING in mail for _, mail in groups):
+        raise Lacking
     while groups:
         number, mail = groups.pop()
         yield receive(number, [unpack(mail.pop()) for _ in range(len(mail))])
@@ -197,10 +207,14 @@ def _packed(partitions: Iterable[object]) -> Batches:
 
 def _posted(keys: list[int], partitions: Iterator[Mail[object]]) -> Batches:
     schema = pa.schema({"key": pa.int32(), "number": pa.int64(), "partition": pa.binary()})
-    for mail in partitions:
-        posted = ((keys[number % len(keys)], number, pack(message)) for number, message in mail)
-        for rows in _bundled(posted, lambda row: len(row[2])):
-            yield pa.record_batch(list(zip(*rows, strict=True)), schema=schema)
+    try:
+        for mail in partitions:
+            posted = ((keys[number % len(keys)], number, pack(message)) for number, message in mail)
+            for rows in _bundled(posted, lambda row: len(row[2])):
+                yield pa.record_batch(list(zip(*rows, strict=True)), schema=schema)
+    except Lacking:
+        # To every task, since after a loss Spark may run only some of them again.
+        yield pa.record_batch([keys, [0] * len(keys), [_LACKING] * len(keys)], schema=schema)
 
 
 def _as_batches(partitions: Iterator[Any]) -> Batches:

@@ -26,11 +26,13 @@ from cspm_spark.arrays.ragged import Lists
 from cspm_spark.dataflow.partitions import Partitions
 from cspm_spark.dataflow.serialising import pack, unpack
 from cspm_spark.dataflow.session import Caches
+from cspm_spark.dataflow.spark_partitions import Lacking
 from cspm_spark.engines.kernels.shard import Pairs, Shard, Shrinking, Vertices, merge, open_shard
-from cspm_spark.errors import InputError
 
 T = TypeVar("T")
 S = TypeVar("S")
+
+_JOBS_PER_MISS = 8
 
 
 class _First(NamedTuple):
@@ -38,35 +40,48 @@ class _First(NamedTuple):
     packed: bytes | None  # unpacked only to make a working copy
 
 
-class _NoCopy(InputError):
-    """The task lacks what it needs to make one. Of that kind, so that Spark does not retry."""
+@dataclass
+class _Tries:
+    jobs: int = 0
+    misses: int = 0
 
 
 @dataclass(frozen=True)
 class _Opened(Partitions[T]):
-    """A job of one stage is first tried with no more than the names of the working copies."""
+    """A job is first tried with no more than the names of the working copies.
+
+    Sending the shards themselves to Python would take as long as most queries.
+    """
 
     by_name: Partitions[T]
     whole: Partitions[T]
+    tries: _Tries
 
     def map(self, step: Callable[[T], S]) -> "_Opened[S]":
-        return _Opened(self.by_name.map(step), self.whole.map(step))
+        return _Opened(self.by_name.map(step), self.whole.map(step), self.tries)
 
     def fold(
         self, name: str, summarise: Callable[[T], S], combine: Callable[[S, S], S]
     ) -> S | None:
-        try:
-            return self.by_name.fold(name, summarise, combine)
-        except _NoCopy:
-            return self.whole.fold(name, summarise, combine)
+        self.tries.jobs += 1
+        # The first job always misses. So may many, where tasks often move between executors.
+        if self.tries.misses <= 1 + self.tries.jobs // _JOBS_PER_MISS:
+            try:
+                return self.by_name.fold(name, summarise, combine)
+            except Lacking:
+                self.tries.misses += 1
+        return self.whole.fold(name, summarise, combine)
 
     def kept(self, caches: Caches, in_memory: bool = False) -> Partitions[T]:
         return self.whole.kept(caches, in_memory)
 
     def shuffle(
         self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Partitions[Any]
-    ) -> Partitions[S]:
-        return self.whole.shuffle(tasks, receive, *more)
+    ) -> "_Opened[S]":
+        by_name, whole = (
+            mail.shuffle(tasks, receive, *more) for mail in (self.by_name, self.whole)
+        )
+        return _Opened(by_name, whole, self.tries)
 
 
 class _CopyIndex(NamedTuple):
@@ -86,11 +101,11 @@ class SparkShards:
     def __init__(self, first: Partitions[Vertices], caches: Caches) -> None:
         self._first = first.map(_named).kept(caches, in_memory=True)
         self._names = self._first.map(_name_only).kept(caches, in_memory=True)
-        self._run = f"cspm-{uuid.uuid4().hex}"
+        self._run, self._tries = f"cspm-{uuid.uuid4().hex}", _Tries()
 
     def after(self, rounds: list[Pairs]) -> Partitions[Shard]:
         current = partial(_current, self._run, Pairs.join(rounds))
-        return _Opened(self._names.map(current), self._first.map(current))
+        return _Opened(self._names.map(current), self._first.map(current), self._tries)
 
     def close(self) -> None:
         """What this misses goes when the executor ends."""
@@ -112,7 +127,7 @@ def _name_only(first: _First) -> _First:
 
 def _vertices(first: _First) -> Vertices:
     if first.packed is None:
-        raise _NoCopy
+        raise Lacking
     vertices: Vertices = unpack(first.packed)
     return vertices
 
