@@ -6,7 +6,7 @@ import numpy as np
 
 from cspm_spark.alarms.times import SECOND
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
-from cspm_spark.arrays.ragged import Lists, Rows, doubled, drain, no_rows, note, trimmed
+from cspm_spark.arrays.ragged import Lists, Rows, drain, grown, no_rows, note, trimmed
 
 UNIT = 1 << 16  # an alarm of no age. Sums are integers, and so alike in any order
 TICK = 1000  # a lag is in so many microseconds
@@ -60,7 +60,7 @@ def excitation(
             listed += 1
         end = out.start[row]
         if end + width >= len(out.key):
-            out = doubled(out)
+            out = grown(out)
         key = out.key
         for near in around.item[around.start[device[event]] : around.start[device[event] + 1]]:
             seen = latest[near]

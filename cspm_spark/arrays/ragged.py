@@ -157,8 +157,9 @@ def no_rows(rows: int, width: int) -> Rows:
 
 
 @helper
-def doubled(out: Rows) -> Rows:
-    key, tally = np.empty(2 * len(out.key), np.uint32), np.empty(2 * len(out.key), np.uint32)
+def grown(out: Rows) -> Rows:
+    """In long steps: copying takes time, while room that is never written takes no memory."""
+    key, tally = np.empty(4 * len(out.key), np.uint32), np.empty(4 * len(out.key), np.uint32)
     for i in range(len(out.key)):
         key[i], tally[i] = out.key[i], out.tally[i]
     return Rows(out.start, key, tally)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Ids, Ints, helper, kernel
-from cspm_spark.arrays.ragged import Lists, Rows, doubled, drain, no_rows, note, transpose, trimmed
+from cspm_spark.arrays.ragged import Lists, Rows, drain, grown, no_rows, note, transpose, trimmed
 from cspm_spark.findings.surroundings import Cores, View
 
 MOST_COUNTED = 15  # leaves in a pattern
@@ -77,7 +77,7 @@ def _count_patterns(
             marks[vertex] |= np.uint16(marks[vertex] != 0)
         end = out.start[row]
         if end + width >= len(out.key):
-            out = doubled(out)
+            out = grown(out)
         key = out.key
         for vertex in touched[:found]:
             mark, marks[vertex] = np.int64(marks[vertex]), 0

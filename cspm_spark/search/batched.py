@@ -9,7 +9,7 @@ import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Ids, Ints
 from cspm_spark.engines.kernels.shard import Pairs
-from cspm_spark.search.candidates import Candidates, distinct
+from cspm_spark.search.candidates import Candidates, among, distinct
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.selection import chain, uncontested
 
@@ -34,8 +34,7 @@ def batched(coded: CodedGraph, candidates: Candidates) -> Iterator[None]:
         candidates.promising[stale] = _in_a_pair(candidates, len(positions))[stale]
 
         chosen = _leaders(candidates, positions, CLAIMED_TO_MERGE)
-        place = np.searchsorted(evaluated, candidates.keys[chosen])
-        chosen = chosen[np.append(evaluated, -1)[place] == candidates.keys[chosen]]
+        chosen = chosen[among(candidates.keys[chosen], evaluated)]
         plan = chain(Pairs.of(candidates.keys[chosen]), candidates.shared[chosen], positions)
         merged = coded.merge(plan)
         candidates.scores[chosen[merged]] = 0

@@ -60,3 +60,8 @@ def _firsts(ascending: Ints) -> Flags:
 def distinct(keys: Ints) -> Ints:
     keys = np.sort(keys)
     return keys[_firsts(keys)]
+
+
+def among(keys: Ints, ascending: Ints) -> Flags:
+    """As `np.isin`, which would sort both again."""
+    return np.equal(np.append(ascending, -1)[np.searchsorted(ascending, keys)], keys)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cspm_spark.arrays.compiling import Ids, helper, kernel, prefetch
-from cspm_spark.arrays.ragged import Lists, Rows, doubled, drain, no_rows, note, trimmed
+from cspm_spark.arrays.ragged import Lists, Rows, drain, grown, no_rows, note, trimmed
 from cspm_spark.engines.kernels.shard import Pairs, Shard, Shrinking, look_ahead, move_common
 
 
@@ -30,7 +30,7 @@ def count_partners(shard: Shard, leafsets: Ids) -> Rows:
     for row, leafset in enumerate(leafsets):
         end = out.start[row]
         if end + len(sums) >= len(out.key):
-            out = doubled(out)
+            out = grown(out)
         key = out.key
         dense = _is_dense(4 * (users.stop[leafset] - users.first[leafset]), sums)
         for u in range(users.first[leafset], users.stop[leafset]):
@@ -137,7 +137,7 @@ def _is_unused(users: Shrinking, trial: Shrinking, leafset: int) -> bool:
 def _count_cores(cores: Lists, vertices: Ids, sums: Ids, out: Rows, row: int) -> Rows:
     end = out.start[row]
     if end + len(sums) >= len(out.key):
-        out = doubled(out)
+        out = grown(out)
     start, key, tally = out
     if _is_dense(len(vertices), sums):
         for vertex in vertices:

@@ -15,6 +15,7 @@ from cspm_spark.arrays.ragged import Lists, Rows, stack
 from cspm_spark.dataflow.partitions import Partitions
 from cspm_spark.engines.kernels.shard import Pairs, Shard
 from cspm_spark.search import queries
+from cspm_spark.search.candidates import among, distinct
 from cspm_spark.search.code_table import CodeTable
 from cspm_spark.search.gains import Coresets
 from cspm_spark.search.lines import Histogram, LineList, line_keys
@@ -159,8 +160,8 @@ def _met(pairs: Pairs, both: Rows, leafsets: Ids, rows: Rows) -> tuple[Rows, Lin
     """The counts, and only the lines that the merges would change."""
     pair = Lists(both.start, both.key).owners()
     lines = LineList(leafsets[Lists(rows.start, rows.key).owners()], rows.key, rows.tally)
-    changed = np.concatenate([line_keys(side[pair], both.key) for side in pairs])
-    return both, lines.take(np.isin(lines.keys(), changed))
+    changed = distinct(np.concatenate([line_keys(side[pair], both.key) for side in pairs]))
+    return both, lines.take(among(lines.keys(), changed))
 
 
 def _as_lines(row_ranges: list[slice], number: int, sums: Rows) -> LineList:

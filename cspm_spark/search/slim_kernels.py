@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
-from cspm_spark.arrays.ragged import Lists, Rows, doubled, drain, no_rows, note, transpose, trimmed
+from cspm_spark.arrays.ragged import Lists, Rows, drain, grown, no_rows, note, transpose, trimmed
 from cspm_spark.engines.kernels.coresets import Itemsets, in_cover, matches, take_values
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.search import objective
@@ -40,7 +40,7 @@ def _count_changes(
     for row, toggled in enumerate(tried):
         end = out.start[row]
         if end + len(sums) >= len(out.key):
-            out = doubled(out)
+            out = grown(out)
         key, sets = out.key, itemsets.sets
         for turn in range(vertices.start[row], vertices.start[row + 1]):
             vertex = vertices.item[turn]

@@ -79,12 +79,12 @@ def test_the_callers_session_is_left_as_it_was(spark, tmp_path):
 def test_plans_do_not_grow_and_no_kernel_is_sent(spark, monkeypatch):
     depths, ask = [], Shards.ask
 
-    def spy(shards, *question):
+    def spy(shards, *query):
         partitions = getattr(shards.partitions, "whole", shards.partitions)
         depths.append(str(partitions.rows._jdf.queryExecution().analyzed()).count("\n"))
         # Or each task would compile it.
-        assert b"numba" not in cloudpickle.dumps((partitions.steps, question))
-        return ask(shards, *question)
+        assert b"numba" not in cloudpickle.dumps((partitions.steps, query))
+        return ask(shards, *query)
 
     monkeypatch.setattr(Shards, "ask", spy)
     mine(*SAMPLE, spark=spark, search="partial", max_merges=5, search_on="executors")

@@ -1,5 +1,7 @@
 """An executor's working copy of a shard gives what a replay gives, whatever has happened to it."""
 
+from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,6 +9,8 @@ import pytest
 
 from cspm_spark.arrays.ragged import Lists
 from cspm_spark.dataflow.serialising import unpack
+from cspm_spark.dataflow.session import setting
+from cspm_spark.dataflow.spark_partitions import Lacking, SparkPartitions
 from cspm_spark.engines.kernels.shard import Pairs, Vertices, close_shard
 from cspm_spark.engines.spark import shards
 
@@ -40,15 +44,48 @@ def test_a_shard_is_opened_once_and_each_merge_applied_once(first, monkeypatch):
     after(first, 3)
 
 
-def test_a_question_by_name_is_asked_again_where_there_is_no_copy(first):
+def test_a_query_by_name_is_asked_again_where_there_is_no_copy(first):
     def current(first):
         return SimpleNamespace(
             fold=lambda *_: asked.append(first.packed) or shards._current("run", MERGES, first).free
         )
 
-    asked, opened = [], shards._Opened(current(shards._name_only(first)), current(first))
+    asked = []
+    opened = shards._Opened(current(shards._name_only(first)), current(first), shards._Tries())
     assert opened.fold("", None, None) == opened.fold("", None, None)
     assert asked == [None, first.packed, None]
+
+
+def test_few_jobs_are_wasted_where_copies_are_always_missing():
+    def missing(*_):
+        wasted.append(1)
+        raise Lacking
+
+    wasted, whole = [], SimpleNamespace(fold=lambda *_: "answer")
+    opened = shards._Opened(SimpleNamespace(fold=missing), whole, shards._Tries())
+    assert {opened.fold("", None, None) for _ in range(80)} == {"answer"}
+    assert 2 < len(wasted) < 15
+
+
+def _mail(lacking, number):
+    if number == lacking:
+        raise Lacking
+    return [(group, number) for group in range(4)]
+
+
+@pytest.mark.parametrize("task", range(3))
+def test_no_task_after_a_shuffle_answers_without_a_shard(spark, task):
+    """Each is asked alone, as when Spark runs only that one again."""
+
+    def sums(lacking):
+        mail = SparkPartitions.of(spark, [1, 2, 4]).map(partial(_mail, lacking))
+        found = mail.shuffle(3, lambda _, numbers: sum(numbers))
+        return replace(found, rows=found.rows.where(f"spark_partition_id() = {task}"))
+
+    with setting(spark, "spark.sql.adaptive.enabled", "false"):
+        assert set(sums(None).collect()) == {7}
+        with pytest.raises(Lacking):
+            sums(2).collect()
 
 
 def test_a_late_task_of_an_earlier_job_spoils_nothing(first):

@@ -9,8 +9,8 @@ from cspm_spark.arrays.ragged import (
     Lists,
     Rows,
     bucket_cursors,
-    doubled,
     drain,
+    grown,
     no_rows,
     note,
     trimmed,
@@ -127,7 +127,7 @@ def count_values(neighbours: Lists, held: Lists, values: int) -> Rows:
     for row in range(len(neighbours.start) - 1):
         end = out.start[row]
         if end + values >= len(out.key):
-            out = doubled(out)
+            out = grown(out)
         key = out.key
         for i in range(np.uint64(neighbours.start[row]), np.uint64(neighbours.start[row + 1])):
             holder = neighbours.item[i]

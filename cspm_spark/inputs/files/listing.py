@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.ragged_arrow import whole
-from cspm_spark.dataflow.session import DataFrame, SparkSession
+from cspm_spark.dataflow.session import DataFrame, SparkSession, setting
 from cspm_spark.errors import InputError, first_line, listed
 from cspm_spark.inputs.conditions import Condition
 from cspm_spark.inputs.files.parts import spellings
@@ -24,8 +24,9 @@ _GLOB = re.compile(r"[*?\[{]")
 _CHOICE = re.compile(r"\{([^{}]*)\}")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 FILE_COLUMN = "__cspm_file__"
+_LISTING_TASKS, _FILES_PER_LISTING = "spark.sql.sources.parallelPartitionDiscovery.parallelism", 32
 # For Spark's readers: just the files given, and all of them, whatever the site's settings say.
-EXACTLY = {
+_EXACTLY = {
     "recursiveFileLookup": "true",
     "ignoreCorruptFiles": "false",
     "ignoreMissingFiles": "false",
@@ -160,10 +161,18 @@ def by_file(table: pa.Table) -> list[tuple[str, pa.Table]]:
     ]
 
 
+def load_files(
+    spark: SparkSession, entries: list[Entry], source: str, schema: Any = None
+) -> DataFrame:
+    paths = [spark_path(entry.location) for entry in entries]
+    # Spark would otherwise start a task for each file, only to look up its size.
+    with setting(spark, _LISTING_TASKS, str(len(paths) // _FILES_PER_LISTING + 1)):
+        return spark.read.load(paths, source, schema, **_EXACTLY)
+
+
 def scan_files(spark: SparkSession, entries: list[Entry], source: str, data: str) -> DataFrame:
     """Rows `(file, split, data)`: from "binaryFile" whole files, and from "text" single lines."""
-    reader = spark.read.format(source).options(**EXACTLY)
-    return reader.load([spark_path(entry.location) for entry in entries]).selectExpr(
+    return load_files(spark, entries, source).selectExpr(
         f"input_file_name() as {FILE_COLUMN}",
         "input_file_block_start() as split",
         f"cast({data} as binary) as data",

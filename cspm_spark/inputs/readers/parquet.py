@@ -19,18 +19,18 @@ from cspm_spark.dataflow.session import DataFrame, SparkSession
 from cspm_spark.dataflow.spark_partitions import Batches, SparkPartitions, spark_schema
 from cspm_spark.errors import listed
 from cspm_spark.inputs.files.listing import (
-    EXACTLY,
     FILE_COLUMN,
     Files,
     FolderColumns,
     by_file,
+    load_files,
     scan_files,
 )
 from cspm_spark.inputs.files.parts import common_schema, spellings
 from cspm_spark.inputs.files.snapshot import Snapshot, unsupported
 from cspm_spark.inputs.readers.source import Source, foreign_types
 from cspm_spark.inputs.spelling import conform, may_be_list, plain_schema
-from cspm_spark.storage.locations import Entry, spark_path
+from cspm_spark.storage.locations import Entry
 from cspm_spark.storage.parquet_files import batches_in, read_file, read_footer
 
 _NOT_IN_SPARK = re.compile(r"timestamp\[ns|time(32|64)\[|duration\[|halffloat|fixed_size_binary")
@@ -196,8 +196,7 @@ class ParquetSource(Source):
             groups.setdefault((readable, tuple(c.name for c in present)), []).append(entry)
         scans = []
         for (readable, known_as), entries in groups.items():
-            reader = spark.read.schema(spark_schema(readable)).options(**EXACTLY)
-            scan = reader.parquet(*(spark_path(e.location) for e in entries))
+            scan = load_files(spark, entries, "parquet", spark_schema(readable))
             scans.append(scan.selectExpr("*", *more.values()).toDF(*known_as, *more))
         return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), scans)
 
