@@ -8,13 +8,15 @@ import pytest
 from chispa import assert_df_equality
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pyspark import cloudpickle
+from pyspark import TaskContext, cloudpickle
 from pyspark.sql.readwriter import DataFrameWriter
 
 from benchmarks.cluster import get_json
 from cspm_spark import InputError, Model, mine, verify
 from cspm_spark.dataflow.spark_partitions import SparkPartitions, _keys
 from cspm_spark.engines.protocol import Shards
+from cspm_spark.engines.spark.shards import _Tries
+from cspm_spark.search.coded_graph import CodedGraph
 from tests.deployment.conftest import wait_until
 from tests.graphs import INSIGHTS, PAPER, SAMPLE, TABLES, assert_same_model, small_graphs, tables
 from tests.reference import Reference, assert_exact
@@ -23,6 +25,14 @@ from tests.reference import Reference, assert_exact
 def status(spark, page):
     context = spark.sparkContext
     return get_json(f"{context.uiWebUrl}/api/v1/applications/{context.applicationId}/{page}")
+
+
+def on_an_executor(spark, look):
+    return SparkPartitions.of(spark, [0]).map(lambda _: look()).collect()[0]
+
+
+def scratch_of(spark):
+    return Path(on_an_executor(spark, lambda: os.environ["SPARK_LOCAL_DIRS"]))
 
 
 @pytest.mark.parametrize("search", ["batched", "partial", "basic"])
@@ -58,16 +68,42 @@ def test_both_engines_write_the_same_tables(spark, tmp_path, monkeypatch):
     assert verify(local, *frames).astars == len(local.table())
 
 
+def test_shuffling_queries_send_shards_only_where_working_copies_are_lost(spark, monkeypatch):
+    monkeypatch.setattr("cspm_spark.engines.protocol.COUNTS_ON_DRIVER", 0)
+    local, scratch, tries = (
+        mine(*SAMPLE, max_merges=12, findings=False),
+        scratch_of(spark),
+        _Tries(),
+    )
+    monkeypatch.setattr("cspm_spark.engines.spark.shards._Tries", lambda: tries)
+    gains, misses = CodedGraph.gains, []
+
+    def after_a_loss(coded, pairs):
+        before = tries.misses
+        if not misses:
+            shutil.rmtree(next(scratch.glob("cspm-*")))
+        found = gains(coded, pairs)
+        misses.append(tries.misses - before)
+        return found
+
+    monkeypatch.setattr(CodedGraph, "gains", after_a_loss)
+    model = mine(*SAMPLE, max_merges=12, findings=False, spark=spark, search_on="executors")
+    assert_same_model(model, local)
+    assert misses[:2] == [1, 0]
+
+
+def test_a_task_that_runs_again_may_send_other_bytes(spark):
+    name = "spark.sql.shuffle.orderIndependentChecksum.enableFullRetryOnMismatch"
+    assert on_an_executor(spark, lambda: TaskContext.get().getLocalProperty(name)) == "false"
+
+
 def test_the_callers_session_is_left_as_it_was(spark, tmp_path):
     spark.conf.set("spark.job.description", "the caller's")
     mine_too = spark.range(3).persist()
     mine_too.count()
     before = spark.sql("set").collect(), len(status(spark, "storage/rdd"))
     mine(*PAPER, spark=spark, output=tmp_path / "model", search_on="executors")
-    (scratch,) = (
-        SparkPartitions.of(spark, [0]).map(lambda _: os.environ["SPARK_LOCAL_DIRS"]).collect()
-    )
-    assert not list(Path(scratch).glob("cspm-*"))
+    assert not list(scratch_of(spark).glob("cspm-*"))
     assert spark.sql("set").collect() == before[0]
     assert len(spark.sparkContext._jsc.getPersistentRDDs()) == before[1]
     names = {job.get("description") for job in status(spark, "jobs")}
