@@ -64,4 +64,5 @@ def distinct(keys: Ints) -> Ints:
 
 def among(keys: Ints, ascending: Ints) -> Flags:
     """As `np.isin`, which would sort both again."""
-    return np.equal(np.append(ascending, -1)[np.searchsorted(ascending, keys)], keys)
+    found: Flags = np.append(ascending, -1)[np.searchsorted(ascending, keys)] == keys
+    return found

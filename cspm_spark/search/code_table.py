@@ -116,7 +116,7 @@ class CodeTable:
         leafsets = np.arange(self.leafsets, dtype=np.uint32)
         count = partial(queries.count_lines, Pairs(leafsets, leafsets), self._width)
         rows = self._engine.shards().sums("lines", count, self._width)
-        return LineList.of(leafsets, rows, self._width), rows.sums()
+        return LineList.of(leafsets, rows), rows.sums()
 
     def _count_merges(self, pairs: Pairs) -> Rows:
         count = partial(queries.count_merges, pairs, self._width)

@@ -16,10 +16,10 @@ class LineList(NamedTuple):
     frequency: Ints
 
     @staticmethod
-    def of(leafsets: Ids, counts: Rows, coresets: int) -> "LineList":
+    def of(leafsets: Ids, counts: Rows) -> "LineList":
         """From a row of users by coreset for each leafset. The lines come by row, then coreset."""
         row = Lists(counts.start, counts.key).owners()
-        by_core = transpose(Lists.of_one_each(counts.key), coresets).item
+        by_core = transpose(Lists.of_one_each(counts.key), int(counts.key.max(initial=0)) + 1).item
         order = by_core[transpose(Lists.of_one_each(row[by_core]), len(leafsets)).item]
         return LineList(leafsets[row], counts.key[order], counts.tally[order])
 

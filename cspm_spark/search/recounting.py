@@ -6,12 +6,12 @@ While all lines are few, it keeps a copy, which spares small queries the recount
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows, stack
+from cspm_spark.arrays.ragged import Lists, Rows, stack, sum_rows
 from cspm_spark.dataflow.partitions import Partitions
 from cspm_spark.engines.kernels.shard import Pairs, Shard
 from cspm_spark.search import queries
@@ -23,9 +23,17 @@ from cspm_spark.search.queries import Gains
 
 T = TypeVar("T")
 
-# Each range of pairs gets its own copy of its leafsets' lines, so ranges are long.
+# For gains, each range of pairs gets its own copy of its leafsets' lines, so ranges are long.
 _COUNTS_PER_RANGE = 12_000_000
 LINES_ON_DRIVER = 2_000_000
+
+
+class _Group(NamedTuple):
+    """What one answer is drawn from."""
+
+    pairs: Ints  # their rows in the query
+    own: int  # it answers for so many of them; the others only touch its leafsets
+    leafsets: Ids  # ascending
 
 
 class RecountedTable(CodeTable):
@@ -49,12 +57,17 @@ class RecountedTable(CodeTable):
         return self._summed()[0]
 
     def gains(self, pairs: Pairs) -> Sequence[Gains]:
-        sizes, answers = self._sizes(pairs), list[Gains]()
-        if self._keeps_copy() and self._engine.shards().are_few("gains", sizes.sum()):
+        shards, sizes = self._engine.shards(), self._sizes(pairs)
+        if self._keeps_copy() and shards.are_few("gains", sizes.sum()):
             return super().gains(pairs)
-        for batch in self._engine.shards().batches("gains", sizes):
-            answer = partial(_gains, self.coresets, self.lines.spelling[: self.leafsets])
-            answers += self._ask("gains", queries.count_lines, pairs.take(batch), answer)
+        answers: list[Gains] = []
+        answer = partial(_gains, self.coresets, self.lines.spelling[: self.leafsets])
+        for batch in shards.batches("gains", sizes):
+            some, groups = pairs.take(batch), []
+            for row_range in shards.row_ranges(sizes[batch], _COUNTS_PER_RANGE):
+                rows = np.arange(row_range.start, row_range.stop)
+                groups.append(_Group(rows, len(rows), _named_by(some.take(rows), self.leafsets)))
+            answers += self._ask("gains", queries.count_lines, some, groups, answer)
         return answers
 
     def merge(self, pairs: Pairs) -> Floats:
@@ -72,9 +85,10 @@ class RecountedTable(CodeTable):
             self._has_copy = few
         return few
 
-    def _hold(self, parts: Sequence[LineList]) -> None:
+    def _hold(self, parts: list[LineList]) -> None:
+        """Each part is a range of the leafsets, in order."""
+        parts.sort(key=lambda part: part.leafset[:1].tolist())
         lines = LineList.join(parts)
-        lines = lines.take(np.unique(lines.keys(), return_index=True)[1])
         self.lines = lines.indexed(self.positions, self.lines.spelling[: self.leafsets])
 
     def _summed(self) -> tuple[Histogram, Ints]:
@@ -91,32 +105,42 @@ class RecountedTable(CodeTable):
     def _count_merges(self, pairs: Pairs) -> Rows:
         if self._has_copy:
             return super()._count_merges(pairs)
-        counts, parts = zip(*self._ask("merges", queries.count_merges, pairs, _met), strict=True)
-        self._hold(parts)
-        return stack(counts)
+        answers = self._ask("merges", queries.count_merges, pairs, self._by_leafset(pairs), _met)
+        rows, counts, lines = map(list, zip(*answers, strict=True))
+        self._hold(lines)
+        del answers, lines
+        order = np.argsort(np.concatenate(rows)).astype(np.uint32)
+        return sum_rows(Lists.of_one_each(order), stack(counts), self._width)
+
+    def _by_leafset(self, pairs: Pairs) -> list[_Group]:
+        """Each leafset's lines go to one group. A merge has far fewer counts, and may go to two."""
+        named, sizes = _named_by(pairs, self.leafsets), self._sizes(pairs)
+        numbers = self.leafsets + len(sizes)  # with the unions that are only planned
+        weight = np.bincount(named, self._line_counts(named), numbers)
+        for side in pairs:
+            weight += np.bincount(side, sizes, numbers)
+        groups = []
+        for span in self._engine.shards().row_ranges(weight.astype(np.int64), _COUNTS_PER_RANGE):
+            left, right, its = ((span.start <= n) & (n < span.stop) for n in (*pairs, named))
+            rows = np.append(np.flatnonzero(left), np.flatnonzero(right & ~left))
+            groups.append(_Group(rows, int(left.sum()), named[its]))
+        return groups
 
     def _ask(
         self,
         label: str,
         count: Callable[[Pairs, int, Shard], Rows],
         pairs: Pairs,
-        answer: Callable[[Pairs, Rows, Ids, Rows], T],
+        groups: list[_Group],
+        answer: Callable[[_Group, Pairs, Rows, Rows], T],
     ) -> list[T]:
-        """`answer` gets a range of pairs and their counts, and its leafsets and their lines."""
-        shards = self._engine.shards()
-        leafsets = _named_by(pairs, self.leafsets)
-        sizes = self._sizes(pairs)
-        row_ranges = shards.row_ranges(sizes, _COUNTS_PER_RANGE)
-        rows = []
-        for row_range in row_ranges:
-            its = np.searchsorted(leafsets, _named_by(pairs.take(row_range), self.leafsets))
-            rows.append(
-                np.append(np.arange(row_range.start, row_range.stop), len(pairs.left) + its)
-            )
-        counts = partial(_with_lines, count, pairs, leafsets, self._width)
-        answers = partial(_answered, answer, pairs, row_ranges, self.leafsets)
-        size = int(sizes.sum() + self._line_counts(leafsets).sum())
-        return shards.gather(label, counts, self._width, rows, answers, size)
+        """`answer` gets a group, its pairs, their counts, and the lines of its leafsets."""
+        named, size = _named_by(pairs, self.leafsets), len(pairs.left)
+        rows = [np.append(g.pairs, size + np.searchsorted(named, g.leafsets)) for g in groups]
+        counts = partial(_with_lines, count, pairs, named, self._width)
+        answers = partial(_answered, answer, pairs, groups)
+        guess = int(self._sizes(pairs).sum() + self._line_counts(named).sum())
+        return self._engine.shards().gather(label, counts, self._width, rows, answers, guess)
 
 
 def _named_by(pairs: Pairs, known: int) -> Ids:
@@ -134,39 +158,39 @@ def _with_lines(
 
 
 def _answered(
-    answer: Callable[[Pairs, Rows, Ids, Rows], T],
+    answer: Callable[[_Group, Pairs, Rows, Rows], T],
     pairs: Pairs,
-    row_ranges: list[slice],
-    known: int,
+    groups: list[_Group],
     number: int,
     sums: Rows,
 ) -> T:
-    some = pairs.take(row_ranges[number])
-    size, leafsets = len(some.left), _named_by(some, known)
-    lines = sums.section(size, size + len(leafsets))
-    return answer(some, sums.section(0, size), leafsets, lines)
+    group = groups[number]
+    size = len(group.pairs)
+    lines = sums.section(size, size + len(group.leafsets))
+    return answer(group, pairs.take(group.pairs), sums.section(0, size), lines)
 
 
 def _gains(
-    coresets: Coresets, spelling: Floats, pairs: Pairs, both: Rows, leafsets: Ids, rows: Rows
+    coresets: Coresets, spelling: Floats, group: _Group, pairs: Pairs, both: Rows, rows: Rows
 ) -> Gains:
     positions = np.zeros(len(spelling), np.int64)
-    positions[leafsets] = rows.sums()
-    lines = LineList.of(leafsets, rows, len(coresets.code)).indexed(positions, spelling)
+    positions[group.leafsets] = rows.sums()
+    lines = LineList.of(group.leafsets, rows).indexed(positions, spelling)
     return queries.pair_gains(lines, coresets, pairs, slice(None), both)
 
 
-def _met(pairs: Pairs, both: Rows, leafsets: Ids, rows: Rows) -> tuple[Rows, LineList]:
-    """The counts, and only the lines that the merges would change."""
+def _met(group: _Group, pairs: Pairs, both: Rows, rows: Rows) -> tuple[Ints, Rows, LineList]:
+    """Its own merges' rows and counts, and only those of its lines that a merge would change."""
     pair = Lists(both.start, both.key).owners()
-    lines = LineList(leafsets[Lists(rows.start, rows.key).owners()], rows.key, rows.tally)
+    lines = LineList.of(group.leafsets, rows)
     changed = distinct(np.concatenate([line_keys(side[pair], both.key) for side in pairs]))
-    return both, lines.take(among(lines.keys(), changed))
+    lines = lines.take(among(lines.keys(), changed))
+    return group.pairs[: group.own], both.section(0, group.own), lines
 
 
 def _as_lines(row_ranges: list[slice], number: int, sums: Rows) -> LineList:
     leafsets = np.arange(row_ranges[number].start, row_ranges[number].stop, dtype=np.uint32)
-    return LineList(leafsets[Lists(sums.start, sums.key).owners()], sums.key, sums.tally)
+    return LineList.of(leafsets, sums)
 
 
 def _summary(lines: LineList) -> tuple[Histogram, Ints, Ints]:

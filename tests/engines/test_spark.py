@@ -54,6 +54,7 @@ def test_both_engines_write_the_same_tables(spark, tmp_path, monkeypatch):
     # As on a large graph: the driver gives up its lines, and most sums are shuffled.
     monkeypatch.setattr("cspm_spark.search.recounting.LINES_ON_DRIVER", 700)
     monkeypatch.setattr("cspm_spark.engines.protocol.COUNTS_ON_DRIVER", 2000)
+    monkeypatch.setattr("cspm_spark.search.recounting._COUNTS_PER_RANGE", 700)
     frames = [spark.read.parquet(str(path)) for path in SAMPLE]
     model = mine(
         *frames, output=tmp_path / "spark", positions=True, partitions=3, search_on="executors"
