@@ -60,6 +60,9 @@ class RecountedTable(CodeTable):
         shards, sizes = self._engine.shards(), self._sizes(pairs)
         if self._keeps_copy() and shards.are_few("gains", sizes.sum()):
             return super().gains(pairs)
+        # A left leafset may have many lines and few pairs. Those of a right one are in its size.
+        lefts, first = np.unique(pairs.left, return_index=True)
+        sizes[first] += self._line_counts(lefts)
         answers: list[Gains] = []
         answer = partial(_gains, self.coresets, self.lines.spelling[: self.leafsets])
         for batch in shards.batches("gains", sizes):
