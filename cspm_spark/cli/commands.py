@@ -4,22 +4,14 @@ import csv
 import json
 import re
 import sys
-from dataclasses import asdict
 from typing import Any
 
 import pyarrow as pa
 
 import cspm_spark
-from cspm_spark.arguments import check_count
 from cspm_spark.arrays.compiling import first_compilation
 from cspm_spark.cli.startup import compile_findings_beside
-from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.engines.linking import Loading
-from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import counted, redacted
-from cspm_spark.inputs.keywords import GraphKeywords
-from cspm_spark.inputs.opening import open_graph
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model import display, findings_text, mixing_text
 from cspm_spark.model.manifest import has_code_table
 from cspm_spark.model.model import summaries
@@ -36,7 +28,10 @@ def mine(
     dry_run: bool = False, no_findings: bool = False, no_code_table: bool = False, **flags: Any
 ) -> None:
     if dry_run:
-        _describe_input(flags)
+        # Imported here, so that commands which only read a model need no reader and no engine.
+        from cspm_spark.cli.dry_run import describe_input
+
+        describe_input(flags)
         return
     if not (no_findings or no_code_table):
         first_compilation.meanwhile = compile_findings_beside
@@ -47,52 +42,6 @@ def mine(
         log.info("%s", summary)
     if not (no_findings or model.manifest.get("findings")):
         log.info("%s", display.NO_FINDINGS)
-
-
-def _describe_input(flags: dict[str, Any]) -> None:
-    options = InputOptions(**{k: v for k, v in flags.items() if k in GraphKeywords.__annotations__})
-    min_frequency = check_count("--min-frequency", flags.get("min_frequency"), 1) or 1
-    search_on = flags.get("search_on", "auto")
-    placement = Placement(flags.get("partitions"), search_on, flags.get("driver_budget"))
-    tables, output = (flags["edges"], flags["attributes"]), flags.get("output")
-    given = open_graph(
-        *tables,
-        flags.get("directed"),
-        placement.engine(flags.get("engine", "auto")),
-        options,
-        None,
-        output,
-    )
-    graph = given.graph()
-    with GraphEngine(graph, Loading(min_frequency, placement)) as engine:
-        commonest = (-engine.vocabulary.frequency).argsort(kind="stable")[:8]
-        examples = engine.vocabulary.values.take(commonest).to_pylist()
-    edges, attributes = graph.reading["edges"], graph.reading["attributes"]
-    arrow = "->" if given.directed else "--"
-    name = "spark" if given.spark else "local"
-    print(f"engine: {name} ({given.reason}), {counted(engine.plan.shards, 'partition')}")
-    for table in (edges, *edges.get("more", ())):
-        print(f"{table['source']}: {table['format']}, {table['src']!r} {arrow} {table['dst']!r}")
-    for table in (attributes, *attributes.get("more", ())):
-        print(
-            f"{table['source']}: {table['format']}, {table['shape']}, "
-            f"id {table['id']!r}, values from {', '.join(map(repr, table['columns']))}"
-        )
-    for table in (edges, *edges.get("more", ())):
-        if "remark" in table:
-            print(table["remark"])
-    if graph.sides.names:
-        print(f"sides: {', '.join(map(repr, graph.sides.names))}")
-    if graph.types:
-        sizes = zip(graph.types.kinds, engine.edges_by_kind, strict=True)
-        print(f"edges by kind: {', '.join(f'{kind.prefix!r} {n:,}' for kind, n in sizes)}")
-        print(f"edges with null type: {graph.reading['edge_types']['edges_with_null_type']:,}")
-    print(f"ids: {graph.reading['id_type']}")
-    for column, cuts in graph.reading["cuts"].items():
-        print(f"bins of {column!r}: cut at {cuts}")
-    print(f"commonest values: {', '.join(map(repr, examples))}")
-    for name, count in asdict(engine.counts).items():
-        print(f"{name.replace('_', ' ')}: {count:,}")
 
 
 def mixing(model: str, form: str = "table", n: int = _SHOWN) -> None:
