@@ -40,7 +40,7 @@ class Holders(NamedTuple):
     census: Census
 
 
-class _Message(NamedTuple):
+class _SightedFrom(NamedTuple):
     side: int
     ids: pa.Array
     sighted: Sighted  # its values in no set order
@@ -67,7 +67,7 @@ class Sighting:
     wanted: Flags  # by place among those kinds, and value
     owners: Owners
 
-    def send(self, linked: Linked) -> Mail[Holders | _Message]:
+    def send(self, linked: Linked) -> Mail[Holders | _SightedFrom]:
         ids, held, values = linked.ids, linked.held, self.wanted.shape[1]
         holds = held.lengths() > 0
         own = np.flatnonzero(holds)
@@ -84,20 +84,20 @@ class Sighting:
                 start, item, tallies = count_values(around, theirs, values)
                 witness = order[_lowest(around, theirs, rank, Lists(start, item), values)]
                 sighted = Sighted(around.lengths(), Lists(start, item), tallies, ids.take(witness))
-                yield number, _Message(side, ids.take(receivers[some]), sighted)
+                yield number, _SightedFrom(side, ids.take(receivers[some]), sighted)
 
-    def receive(self, number: int, mail: list[Holders | _Message]) -> Holders:
+    def receive(self, number: int, mail: list[Holders | _SightedFrom]) -> Holders:
         homes, census = [m for m in mail if isinstance(m, Holders)], Census()
         for home in homes:
             census = census.plus(home.census)
-        messages = [m for m in mail if isinstance(m, _Message)]
+        messages = [m for m in mail if isinstance(m, _SightedFrom)]
         if not any(len(home.ids) for home in homes):
             return Holders(pa.array([]), Lists.of([]), [], census)
         ids, held = pa.concat_arrays([h.ids for h in homes]), Lists.join([h.held for h in homes])
         sides = ([m for m in messages if m.side == side] for side in range(len(self.kinds)))
         return Holders(ids, held, [self._added_up(ids, side) for side in sides], census)
 
-    def _added_up(self, ids: pa.Array, messages: list[_Message]) -> Sighted:
+    def _added_up(self, ids: pa.Array, messages: list[_SightedFrom]) -> Sighted:
         values, parts = self.wanted.shape[1], [message.sighted for message in messages]
         # Vertices without attributes make up one last row, which is left out.
         named = pa.concat_arrays([message.ids for message in messages])

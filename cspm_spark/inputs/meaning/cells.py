@@ -18,23 +18,25 @@ from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import NO_TEXT, folded, respelled, spell, without_empty
 
 
-class _Flattened(NamedTuple):
+class _AttributeCells(NamedTuple):
     row: pa.Array
     attribute: pa.Array
     cell: pa.Array
 
-    def explode(self, lists: pa.Array) -> "_Flattened":
+    def explode(self, lists: pa.Array) -> "_AttributeCells":
         """An empty or null list becomes one null cell, to be counted as a missing value."""
         filled = pc.fill_null(pc.greater(pc.list_value_length(lists), 0), False)
         lists = pc.if_else(filled, lists, pa.scalar([None], lists.type))
         parent = pc.list_parent_indices(lists)
-        return _Flattened(
+        return _AttributeCells(
             self.row.take(parent), self.attribute.take(parent), pc.list_flatten(lists)
         )
 
-    def below(self, key: pa.Array | str, cell: pa.Array) -> "_Flattened":
+    def below(self, key: pa.Array | str, cell: pa.Array) -> "_AttributeCells":
         nested = pc.binary_join_element_wise(self.attribute, key, ".")
-        return _Flattened(self.row, pc.if_else(pc.equal(self.attribute, BARE), key, nested), cell)
+        return _AttributeCells(
+            self.row, pc.if_else(pc.equal(self.attribute, BARE), key, nested), cell
+        )
 
 
 def _entries(kind: pa.DataType) -> tuple[str, str] | None:
@@ -65,7 +67,7 @@ def _ones(vectors: pa.Array, column: str) -> pa.Array:
     return pa.ListArray.from_arrays(start, place[numbers == 1])
 
 
-def _scalars(cells: _Flattened, column: str) -> Iterator[_Flattened]:
+def _scalars(cells: _AttributeCells, column: str) -> Iterator[_AttributeCells]:
     kind = cells.cell.type
     if pair := _entries(kind):
         entry = pa.struct([kind.key_field, kind.item_field]) if pa.types.is_map(kind) else None
@@ -101,7 +103,9 @@ class Melt:
         parts = []
         for column in self.shape.values:
             cell = whole(table[column])
-            for cells in _scalars(_Flattened(rows, self._attribute(table, column), cell), column):
+            for cells in _scalars(
+                _AttributeCells(rows, self._attribute(table, column), cell), column
+            ):
                 literal = cells.cell.type == pa.string() and column not in self.untyped
                 cells = self._split(cells._replace(cell=spell(cells.cell, column)), column)
                 text = pc.if_else(pc.is_valid(cells.attribute), self._tidy(cells.cell), NO_TEXT)
@@ -134,7 +138,7 @@ class Melt:
             text, dropped = without_empty(respelled(text, folded)), respelled(dropped, folded)
         return pc.if_else(pc.is_in(text, dropped), NO_TEXT, text) if len(dropped) else text
 
-    def _split(self, cells: _Flattened, column: str) -> _Flattened:
+    def _split(self, cells: _AttributeCells, column: str) -> _AttributeCells:
         separator, only = self.options.list_separator, self.options.list_columns
         if self._declared(column):
             separator, only = separator or ";", ()
