@@ -8,7 +8,8 @@ import pyarrow as pa
 
 from cspm_spark.dataflow.session import DataFrame, SparkSession, is_classic
 from cspm_spark.errors import InputError
-from cspm_spark.storage.locations import ArrowLocation, Entry, Location, spark_path
+from cspm_spark.inputs.files.listing import load_files
+from cspm_spark.storage.locations import ArrowLocation, Entry, Location
 from cspm_spark.storage.parquet_files import batches_in, new_part
 
 
@@ -39,7 +40,7 @@ class StoredTable:
         only_arrow = isinstance(first, ArrowLocation) and first.root and is_classic(spark)
         if only_arrow or not self.unchanged():
             return None
-        return spark.read.parquet(*(spark_path(part.location) for part in self.parts))
+        return load_files(spark, list(self.parts), "parquet")
 
     @contextmanager
     def on_disk(self) -> Iterator[None]:
