@@ -19,6 +19,7 @@ import cspm_spark
 from cspm_spark import InputError, InputOptions, Model, mine
 from cspm_spark.advice import shell_word, with_keywords
 from cspm_spark.cli.arguments import parsers
+from cspm_spark.dataflow.session import setting
 from cspm_spark.inputs.keywords import GraphKeywords, LogKeywords
 from tests.graphs import PAPER, ROOT, SAMPLE, assert_same_model, flags
 
@@ -101,6 +102,23 @@ def test_spark_reads_a_stored_table_itself(spark, tmp_path):
         assert rows(mined, name) == rows(loaded, name) == (True, expected)
     mine(*PAPER, output=tmp_path / "m[1]", overwrite=True, engine="local")
     assert rows(loaded, "mixing") == (False, expected)
+
+
+@pytest.mark.parametrize("made", ["model", "scores"])
+def test_a_sites_setting_drops_no_part_of_an_output(spark, tmp_path, sample_model, made):
+    if made == "model":
+        held, folder = mine(*SAMPLE, output=tmp_path, engine="local"), tmp_path / "astars"
+    else:
+        held, folder = (
+            cspm_spark.score(sample_model, *SAMPLE, output=tmp_path, spark=spark),
+            tmp_path,
+        )
+    part = max(folder.glob("*.parquet"), key=lambda path: path.stat().st_size)
+    whole = part.read_bytes()
+    part.write_bytes(whole[:4] + bytes(60) + whole[64:])
+    lenient = setting(spark, "spark.sql.files.ignoreCorruptFiles", "true")
+    with lenient, pytest.raises(Exception, match=part.name):
+        held.to_spark().collect()
 
 
 def test_one_text_advises_the_flag_or_the_keyword(cspm, file, tmp_path, caplog):

@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from cspm_spark.dataflow.session import DataFrame, SparkSession, is_classic
 from cspm_spark.errors import InputError
-from cspm_spark.inputs.files.listing import load_files
 from cspm_spark.storage.locations import ArrowLocation, Entry, Location
 from cspm_spark.storage.parquet_files import batches_in, new_part
+from cspm_spark.storage.spark_files import load_files
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class StoredTable:
         only_arrow = isinstance(first, ArrowLocation) and first.root and is_classic(spark)
         if only_arrow or not self.unchanged():
             return None
-        return load_files(spark, list(self.parts), "parquet")
+        return load_files(spark, self.parts, "parquet")
 
     @contextmanager
     def on_disk(self) -> Iterator[None]:

@@ -16,8 +16,9 @@ from cspm_spark.dataflow.partitions import LocalPartitions, Partitions, tables_i
 from cspm_spark.dataflow.session import DataFrame, SparkSession, job
 from cspm_spark.dataflow.spark_partitions import SparkPartitions, sent, spark_schema
 from cspm_spark.errors import InputError
-from cspm_spark.storage.locations import Location, spark_path
+from cspm_spark.storage.locations import Location
 from cspm_spark.storage.parquet_files import encoded, new_part, read_footer, write_part
+from cspm_spark.storage.spark_files import load_files
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class ResultTable:
         """The same rows, once `write` has put them in `folder`."""
         if (rows := self._rows()) is None:
             return self
-        written = rows.unpersist().sparkSession.read.parquet(spark_path(folder))
+        written = load_files(rows.unpersist().sparkSession, folder.data_files(), "parquet")
         return ResultTable(SparkPartitions(written), self.schema)
 
     def write(self, folder: Location, expected: int | None = None) -> None:

@@ -287,8 +287,3 @@ class HadoopLocation(Location):
     def delete(self) -> None:
         with java_errors():
             self.system.delete(self._java, True)
-
-
-def spark_path(place: Location) -> str:
-    """Spark takes every path for a glob."""
-    return re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", place.uri)

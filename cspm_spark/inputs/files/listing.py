@@ -12,11 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.ragged_arrow import whole
-from cspm_spark.dataflow.session import DataFrame, SparkSession, setting
+from cspm_spark.dataflow.session import DataFrame, SparkSession
 from cspm_spark.errors import InputError, first_line, listed
 from cspm_spark.inputs.conditions import Condition
 from cspm_spark.inputs.files.parts import spellings
-from cspm_spark.storage.locations import Entry, Location, is_passed_over, spark_path
+from cspm_spark.storage.locations import Entry, Location, is_passed_over
+from cspm_spark.storage.spark_files import load_files
 
 T = TypeVar("T")
 
@@ -24,13 +25,6 @@ _GLOB = re.compile(r"[*?\[{]")
 _CHOICE = re.compile(r"\{([^{}]*)\}")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 FILE_COLUMN = "__cspm_file__"
-_LISTING_TASKS, _FILES_PER_LISTING = "spark.sql.sources.parallelPartitionDiscovery.parallelism", 32
-# For Spark's readers: just the files given, and all of them, whatever the site's settings say.
-_EXACTLY = {
-    "recursiveFileLookup": "true",
-    "ignoreCorruptFiles": "false",
-    "ignoreMissingFiles": "false",
-}
 
 
 @dataclass(frozen=True)
@@ -159,15 +153,6 @@ def by_file(table: pa.Table) -> list[tuple[str, pa.Table]]:
         (unquote(re.sub(r"^[^/]*:(//[^/]*)?", "", uri)), rows.slice(first, end - first))
         for uri, first, end in zip(runs.values.to_pylist(), [0, *ends], ends, strict=False)
     ]
-
-
-def load_files(
-    spark: SparkSession, entries: list[Entry], source: str, schema: Any = None
-) -> DataFrame:
-    paths = [spark_path(entry.location) for entry in entries]
-    # Spark would otherwise start a task for each file, only to look up its size.
-    with setting(spark, _LISTING_TASKS, str(len(paths) // _FILES_PER_LISTING + 1)):
-        return spark.read.load(paths, source, schema, **_EXACTLY)
 
 
 def scan_files(spark: SparkSession, entries: list[Entry], source: str, data: str) -> DataFrame:

@@ -18,20 +18,14 @@ from cspm_spark.dataflow.partitions import Frame, LocalPartitions, cut
 from cspm_spark.dataflow.session import DataFrame, SparkSession
 from cspm_spark.dataflow.spark_partitions import Batches, SparkPartitions, spark_schema
 from cspm_spark.errors import listed
-from cspm_spark.inputs.files.listing import (
-    FILE_COLUMN,
-    Files,
-    FolderColumns,
-    by_file,
-    load_files,
-    scan_files,
-)
+from cspm_spark.inputs.files.listing import FILE_COLUMN, Files, FolderColumns, by_file, scan_files
 from cspm_spark.inputs.files.parts import common_schema, spellings
 from cspm_spark.inputs.files.snapshot import Snapshot, unsupported
 from cspm_spark.inputs.readers.source import Source, foreign_types
 from cspm_spark.inputs.spelling import conform, may_be_list, plain_schema
 from cspm_spark.storage.locations import Entry
 from cspm_spark.storage.parquet_files import batches_in, read_file, read_footer
+from cspm_spark.storage.spark_files import load_files
 
 _NOT_IN_SPARK = re.compile(r"timestamp\[ns|time(32|64)\[|duration\[|halffloat|fixed_size_binary")
 _SPARKS_KEY = b"org.apache.spark.sql.parquet.row.metadata"
