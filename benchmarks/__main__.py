@@ -103,10 +103,12 @@ def run_once(graph: Path, case: Case, limit: float, check: bool, scratch: Path) 
             }
         elif run not in ("floor", "empty", *APPLICATIONS):
             row |= _figures(model, run, events)
-            verify = (
-                [*submit, code / "jobs" / "verify.py"] if run in ON_SPARK else [*cspm, "verify"]
-            )
-            checks = {"verify": [*verify, *applied]}
+            checks = {"verify": applied, "score": [*applied, "--output", scratch / "out"]}
+            if sign == "-":
+                del checks["score"]  # which needs the code table
+            for name in checks:
+                job = [*submit, code / "jobs" / f"{name}.py"] if run in ON_SPARK else [*cspm, name]
+                checks[name] = [*job, *checks[name]]
             if sign:
                 checks["findings"] = [*cspm, "findings", model, "--top", 3]
             for name, command in checks.items() if check else ():
@@ -214,7 +216,7 @@ def main() -> None:
         help="+ adds findings; - is findings alone",
     )
     add("--beside", type=lambda path: Path(path).resolve(), help="also mine with this checkout")
-    add("--check", action="store_true", help="also time verify and findings on each model")
+    add("--check", action="store_true", help="also run verify, score and findings on each model")
     add("--cores", nargs="+", type=int, default=[2], help="run with each of these numbers")
     add("--repeat", type=int, default=1, help="keep the fastest of so many runs")
     add("--limit", type=float, default=300, help="seconds after which literal and basic give up")
