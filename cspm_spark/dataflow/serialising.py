@@ -61,5 +61,5 @@ def pack(thing: object) -> bytes:
     return sink.getvalue()
 
 
-def unpack(data: bytes | pa.Buffer) -> Any:
+def unpack(data: bytes | bytearray | pa.Buffer) -> Any:
     return pickle.loads(data)

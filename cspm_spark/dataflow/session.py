@@ -6,8 +6,10 @@ import shutil
 import signal
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
 from types import FrameType
 from typing import TYPE_CHECKING
 
@@ -31,6 +33,7 @@ _NO_CHECKSUMS = {
     for name in ("enabled", "enableFullRetryOnMismatch")
 }
 _LARGEST_HEAP = 16 << 30
+_SECONDS_PER_COLLECTION = 20
 
 # Read at import, because the gateway's variables are what spark-submit hands to a Python job.
 UNDER_SPARK_SUBMIT = "PYSPARK_GATEWAY_PORT" in os.environ
@@ -61,7 +64,7 @@ def get_session() -> SparkSession:
         builder = builder.appName("cspm").config("spark.ui.showConsoleProgress", "false")
         if not {"SPARK_CONF_DIR", "PYSPARK_SUBMIT_ARGS"} & os.environ.keys():
             builder = builder.config("spark.log.level", "OFF")  # failures reach us as errors
-            builder = builder.config("spark.cleaner.periodicGC.interval", "1min")  # see `job`
+            builder = builder.config("spark.cleaner.periodicGC.interval", "1min")
         with _first_signal_held():  # interrupted while it launches, PySpark leaves Java running
             return builder.getOrCreate()
     return builder.getOrCreate()
@@ -143,9 +146,7 @@ def job(spark: SparkSession, name: str) -> Iterator[None]:
 
     Spark hands SQL settings on to jobs as properties, which also works over Spark Connect.
     """
-    # Spark deletes a job's shuffle files only once Python has let go of its DataFrame, and py4j's
-    # handles lie in cycles. Those of the last job are young, so this takes milliseconds.
-    gc.collect(1)
+    _collect_garbage(int(time.monotonic() / _SECONDS_PER_COLLECTION))
     try:
         with ExitStack() as settings:
             for key, value in ({_DESCRIPTION: f"cspm: {name}"} | _NO_CHECKSUMS).items():
@@ -155,6 +156,13 @@ def job(spark: SparkSession, name: str) -> Iterator[None]:
         if ours := explained(error):
             raise ours from None
         raise
+
+
+@lru_cache(1)
+def _collect_garbage(period: int) -> None:
+    """Spark deletes a job's shuffle files and broadcasts only once Python has let go of its
+    DataFrames, and py4j's handles lie in cycles. To look for those in every job would be slow."""
+    gc.collect()
 
 
 @contextmanager

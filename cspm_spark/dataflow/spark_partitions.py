@@ -29,6 +29,7 @@ S = TypeVar("S")
 Batches = Iterator[pa.RecordBatch]
 
 PARTITION_BYTES = 16 << 20
+PIECE_BYTES = 256 << 10
 _ROWS_PER_BATCH = 10_000
 _LACKING = b""  # no packed message is empty
 
@@ -82,7 +83,7 @@ class SparkPartitions(Partitions[T]):
 
     def kept(self, caches: Caches, in_memory: bool = False) -> "SparkPartitions[T]":
         keep = caches.in_memory if in_memory else caches.on_disk
-        return SparkPartitions(keep(self.into(_packed, "partition binary")), _unpacked)
+        return SparkPartitions(keep(self.into(_in_pieces, "piece binary")), _pieced_together)
 
     def shuffle(
         self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Partitions[Any]
@@ -203,6 +204,24 @@ def _delivered(receive: Callable[[int, list[Any]], S], batches: Batches) -> Iter
 def _packed(partitions: Iterable[object]) -> Batches:
     for partition in partitions:
         yield pa.record_batch({"partition": pa.array([pack(partition)], pa.binary())})
+
+
+def _in_pieces(partitions: Iterable[object]) -> Batches:
+    """Spark copies a row several times on its way from a cache, and a heap that is half full of
+    large rows has no room for that. Only a partition's last piece is short, and it may be empty."""
+    for packed in map(pack, partitions):
+        cuts = np.append(np.arange(0, len(packed) + 1, PIECE_BYTES), len(packed)).astype(np.int32)
+        buffers = [None, pa.py_buffer(cuts), pa.py_buffer(packed)]
+        yield pa.record_batch({"piece": pa.Array.from_buffers(pa.binary(), len(cuts) - 1, buffers)})
+
+
+def _pieced_together(batches: Batches) -> Iterator[Any]:
+    packed = bytearray()
+    for piece in (cell.as_buffer() for batch in batches for cell in batch["piece"]):
+        packed += piece
+        if len(piece) < PIECE_BYTES:
+            partition, packed = [unpack(packed)], bytearray()
+            yield partition.pop()  # so that it is not held here while it is worked on
 
 
 def _posted(keys: list[int], partitions: Iterator[Mail[object]]) -> Batches:

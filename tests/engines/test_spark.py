@@ -1,6 +1,8 @@
 import gc
 import os
+import random
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -13,7 +15,9 @@ from pyspark.sql.readwriter import DataFrameWriter
 
 from benchmarks.cluster import get_json
 from cspm_spark import InputError, Model, mine, verify
-from cspm_spark.dataflow.spark_partitions import SparkPartitions, _keys
+from cspm_spark.dataflow.serialising import pack
+from cspm_spark.dataflow.session import Caches
+from cspm_spark.dataflow.spark_partitions import PIECE_BYTES, SparkPartitions, _keys
 from cspm_spark.engines.protocol import Shards
 from cspm_spark.engines.spark.shards import _Tries
 from cspm_spark.search.coded_graph import CodedGraph
@@ -211,20 +215,41 @@ def test_many_shares_build_what_one_does(spark, monkeypatch, directed):
     assert_same_model(model, local)
 
 
-def test_the_shuffle_files_of_a_past_job_are_let_go(spark):
-    source = SparkPartitions.of(spark, [0])
-    (scratch,) = source.map(lambda _: os.environ["SPARK_LOCAL_DIRS"]).collect()
+def test_the_shuffle_files_and_broadcasts_of_a_past_job_are_let_go(spark, monkeypatch):
+    monkeypatch.setattr("cspm_spark.dataflow.session._SECONDS_PER_COLLECTION", 0.001)
+    source, scratch, large = SparkPartitions.of(spark, [0]), scratch_of(spark), os.urandom(3 << 20)
 
-    def files():
-        return {*Path(scratch).rglob("shuffle_*.data")}
+    def held():
+        memory = spark.sparkContext._jsc.sc().getExecutorMemoryStatus().values().head()
+        return {*scratch.rglob("shuffle_*.data")}, memory._1() - memory._2()
+
+    def let_go():
+        source.collect()
+        spark._jvm.System.gc()
+        files, memory = held()
+        return not made & files and memory < most - len(large) // 2
 
     gc.disable()  # as a command nearly does
     try:
-        earlier = files()
-        source.map(lambda n: [(n, n)]).shuffle(2, lambda *_: 0).collect()
-        made = files() - earlier
+        earlier, _ = held()
+        source.map(lambda n: [(n, len(large))]).shuffle(2, lambda *_: 0).collect()
+        files, most = held()
+        made = files - earlier
         assert made
-        source.collect()
-        wait_until(lambda: spark._jvm.System.gc() or not made & files(), 30)
+        wait_until(let_go, 30)
     finally:
         gc.enable()
+
+
+def test_a_kept_partition_comes_back_whole_from_rows_that_are_small(spark):
+    overhead = len(pack(bytes(PIECE_BYTES))) - PIECE_BYTES
+    sizes = [0, *(n * PIECE_BYTES - overhead + more for n in (1, 3) for more in (-1, 0, 1))]
+    partitions, caches = [random.Random(size).randbytes(size) for size in sizes], Caches()
+    kept = SparkPartitions.of(spark, partitions).kept(caches)
+    in_one_task = replace(kept, rows=kept.rows.coalesce(1))
+    try:
+        assert in_one_task.collect() == partitions
+        lengths = [len(row[0]) for row in kept.rows.collect()]
+        assert (min(lengths), max(lengths)) == (0, PIECE_BYTES)
+    finally:
+        caches.close()
