@@ -95,23 +95,30 @@ def verify(
     loading = replace(loading_for(model, placement), known=None, searching=searched)
     loading = replace(loading, tallies=has_findings, sample=has_mixing)
     with GraphEngine(graph := given.graph(), loading) as shards:
-        vocabulary = shards.vocabulary
+        values = shards.vocabulary.values
         _require(
-            known_values(model).to_pylist() == vocabulary.values.to_pylist(),
+            known_values(model).to_pylist() == values.to_pylist(),
             "its values are not the graph's",
         )
-        numbering = Numbering(model, vocabulary.values)
+        numbering = Numbering(model, values)
         _require(numbering.leaves.equals(shards.leaves), "its edge types are not the graph's")
-        coresets = numbering.coresets._replace(frequency=vocabulary.frequency)
-        coded = CodedGraph(shards, coresets)
-        bits = _replay(model, numbering, coded) if searched else coded.initial
-        tables = CodeTables(coded, shards)
-        for name, expected in tables.tables().items():
-            _check_table(name, model.table(name), expected)
-        astars = _check_lines(model, numbering, tables)
+        merges, astars, bits = _check_code_tables(model, numbering, shards)
+        shards.end_search()
         findings = _check_findings(model, numbering, shards) if has_findings else None
         terms = _check_mixing(model, numbering, Mixer(graph, shards)) if has_mixing else None
-    return Verification(shards.counts.holders, coded.merge_count, astars, *bits, findings, terms)
+    return Verification(shards.counts.holders, merges, astars, *bits, findings, terms)
+
+
+def _check_code_tables(
+    model: Model, numbering: Numbering, engine: GraphEngine
+) -> tuple[int, int, DescriptionLength]:
+    """The numbers of merges and of lines, and the bits."""
+    coded = CodedGraph(engine, numbering.coresets._replace(frequency=engine.vocabulary.frequency))
+    bits = _replay(model, numbering, coded) if has_code_table(model.manifest) else coded.initial
+    tables = CodeTables(coded, engine)
+    for name, expected in tables.tables().items():
+        _check_table(name, model.table(name), expected)
+    return coded.merge_count, _check_lines(model, numbering, tables), bits
 
 
 def _replay(model: Model, numbering: Numbering, coded: CodedGraph) -> DescriptionLength:
