@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import pyarrow.parquet as pq
 
 from benchmarks.cluster import spark_environment, standalone_cluster
-from benchmarks.measure import Cost, measure, shuffled_bytes
+from benchmarks.measure import Cost, lost_executors, measure, shuffled_bytes
 from benchmarks.tables import Row, print_table
 
 ROOT = Path(__file__).parent.parent
@@ -114,6 +114,8 @@ def run_once(graph: Path, case: Case, limit: float, check: bool, scratch: Path) 
             for name, command in checks.items() if check else ():
                 costs = _costs(measure(command, log, cores, None, helpers, code))
                 row["notes"].append(f"{name}: {costs['seconds']:.0f} s, MiB {costs['peak MiB']}")
+            if run == "cluster":
+                row["notes"].append(f"{lost_executors(events)} executors lost")
     return row
 
 

@@ -4,10 +4,10 @@ import json
 import os
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import psutil
 
@@ -76,22 +76,29 @@ def measure(
     return Cost(seconds, dict(peak))
 
 
+def _events(folder: Path) -> Iterator[dict[str, Any]]:
+    """Of Spark's event logs there."""
+    for file in sorted(folder.rglob("[!.]*")):
+        if file.is_file():
+            with file.open() as lines:
+                yield from map(json.loads, lines)
+
+
+def lost_executors(events: Path) -> int:
+    """Spark replaces them, so a run can end well although it ran out of heap."""
+    return sum(event["Event"] == "SparkListenerExecutorRemoved" for event in _events(events))
+
+
 def shuffled_bytes(events: Path) -> tuple[int, int]:
-    """From a Spark event log: the shuffle bytes written in all, and by the search's jobs."""
+    """The shuffle bytes written in all, and by the search's jobs."""
     searching: set[int] = set()
     total = search = 0
-    for file in sorted(
-        path for path in events.rglob("*") if path.is_file() and path.name[0] != "."
-    ):
-        with file.open() as lines:
-            for event in map(json.loads, lines):
-                if event["Event"] == "SparkListenerJobStart":
-                    if event["Properties"].get("spark.job.description", "").endswith(" rounds"):
-                        searching.update(event["Stage IDs"])
-                elif event["Event"] == "SparkListenerTaskEnd" and "Task Metrics" in event:
-                    written = event["Task Metrics"]["Shuffle Write Metrics"][
-                        "Shuffle Bytes Written"
-                    ]
-                    total += written
-                    search += written * (event["Stage ID"] in searching)
+    for event in _events(events):
+        if event["Event"] == "SparkListenerJobStart":
+            if event["Properties"].get("spark.job.description", "").endswith(" rounds"):
+                searching.update(event["Stage IDs"])
+        elif event["Event"] == "SparkListenerTaskEnd" and "Task Metrics" in event:
+            written = event["Task Metrics"]["Shuffle Write Metrics"]["Shuffle Bytes Written"]
+            total += written
+            search += written * (event["Stage ID"] in searching)
     return total, search
