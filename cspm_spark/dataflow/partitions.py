@@ -49,7 +49,7 @@ class Partitions(ABC, Generic[T]):
         )
 
     @abstractmethod
-    def kept(self, caches: Caches, in_memory: bool = False) -> "Partitions[T]":
+    def kept(self, caches: Caches) -> "Partitions[T]":
         """To be computed once, however often they are used."""
 
     @abstractmethod
@@ -96,7 +96,7 @@ class LocalPartitions(Partitions[T]):
     def collect(self, name: str = "collect") -> list[T]:
         return self.partitions
 
-    def kept(self, caches: Caches, in_memory: bool = False) -> "LocalPartitions[T]":
+    def kept(self, caches: Caches) -> "LocalPartitions[T]":
         return self
 
     def shuffle(

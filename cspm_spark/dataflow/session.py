@@ -114,17 +114,11 @@ class Caches:
     def __init__(self) -> None:
         self._tables: list[DataFrame] = []
 
-    def in_memory(self, table: DataFrame) -> DataFrame:
-        """What does not fit goes to disk."""
-        return self._keep(table, "MEMORY_AND_DISK_DESER")
-
     def on_disk(self, table: DataFrame) -> DataFrame:
-        return self._keep(table, "DISK_ONLY")
-
-    def _keep(self, table: DataFrame, level: str) -> DataFrame:
+        """Never on the heap: an executor whose shards fill Spark's share of it can run out."""
         from pyspark import StorageLevel
 
-        self._tables.append(table.persist(getattr(StorageLevel, level)))
+        self._tables.append(table.persist(StorageLevel.DISK_ONLY))
         return table
 
     def close(self) -> None:

@@ -81,9 +81,9 @@ class SparkPartitions(Partitions[T]):
         packed = (some.into(_packed, "partition binary") for some in (self, *others))
         return SparkPartitions(reduce(lambda a, b: a.union(b), packed), _unpacked)
 
-    def kept(self, caches: Caches, in_memory: bool = False) -> "SparkPartitions[T]":
-        keep = caches.in_memory if in_memory else caches.on_disk
-        return SparkPartitions(keep(self.into(_in_pieces, "piece binary")), _pieced_together)
+    def kept(self, caches: Caches) -> "SparkPartitions[T]":
+        pieces = self.into(_in_pieces, "piece binary")
+        return SparkPartitions(caches.on_disk(pieces), _pieced_together)
 
     def shuffle(
         self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Partitions[Any]
@@ -207,8 +207,8 @@ def _packed(partitions: Iterable[object]) -> Batches:
 
 
 def _in_pieces(partitions: Iterable[object]) -> Batches:
-    """Spark copies a row several times on its way from a cache, and a heap that is half full of
-    large rows has no room for that. Only a partition's last piece is short, and it may be empty."""
+    """Spark copies a row several times on its way from a cache, which for a whole partition takes
+    much of a small heap. Only a partition's last piece is short, and it may be empty."""
     for packed in map(pack, partitions):
         cuts = np.append(np.arange(0, len(packed) + 1, PIECE_BYTES), len(packed)).astype(np.int32)
         buffers = [None, pa.py_buffer(cuts), pa.py_buffer(packed)]

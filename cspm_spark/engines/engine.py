@@ -116,7 +116,7 @@ class GraphEngine:
 
     def derived(self, step: Callable[[Neighbourhoods], S]) -> Shards[S]:
         """Other shards, made once from the neighbourhoods."""
-        partitions = self._neighbourhoods.map(step).kept(self._caches, in_memory=True)
+        partitions = self._neighbourhoods.map(step).kept(self._caches)
         return Shards(partitions, self.plan.shards, self.plan.tasks, self._caches)
 
     def encoded(self) -> Partitions[Encoded]:

@@ -79,17 +79,6 @@ def test_the_archive_has_its_kernels_ready_and_compiles_for_another_processor(pa
         assert (status, "compiling" in output) == (0, compiles)
 
 
-def test_shards_that_do_not_fit_in_memory_go_to_disk(
-    submit, environment, packed, tmp_path, sample_model
-):
-    command = submit()
-    # Spark asks for this much before it keeps a block in memory, and the heap is smaller.
-    command[2:2] = ["--conf", f"spark.storage.unrollMemoryThreshold={2**32}"]
-    assert run(command, environment, cwd=packed)[0] == 0
-    assert any("to disk instead" in log.read_text() for log in packed.rglob("app-*/*/stderr"))
-    assert_same_model(Model.load(tmp_path / "model"), sample_model)
-
-
 @pytest.mark.parametrize("where", ["executors", "driver"])
 def test_lost_executors_and_retried_tasks_change_nothing(
     submit, environment, packed, cluster, tmp_path, sample_model, where

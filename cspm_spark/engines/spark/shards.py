@@ -72,8 +72,8 @@ class _Opened(Partitions[T]):
                 self.tries.misses += 1
         return self.whole.fold(name, summarise, combine)
 
-    def kept(self, caches: Caches, in_memory: bool = False) -> Partitions[T]:
-        return self.whole.kept(caches, in_memory)
+    def kept(self, caches: Caches) -> Partitions[T]:
+        return self.whole.kept(caches)
 
     def shuffle(
         self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Partitions[Any]
@@ -99,8 +99,8 @@ _MAPPED = (np.int64, np.int64, np.int64, np.uint32, np.uint32, np.uint32)
 
 class SparkShards:
     def __init__(self, first: Partitions[Vertices], caches: Caches) -> None:
-        self._first = first.map(_named).kept(caches, in_memory=True)
-        self._names = self._first.map(_name_only).kept(caches, in_memory=True)
+        self._first = first.map(_named).kept(caches)
+        self._names = self._first.map(_name_only).kept(caches)
         self._run, self._tries = f"cspm-{uuid.uuid4().hex}", _Tries()
 
     def after(self, rounds: list[Pairs]) -> Partitions[Shard]:
