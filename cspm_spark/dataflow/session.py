@@ -108,6 +108,13 @@ def _require_java() -> None:
         )
 
 
+def cached_on_disk(table: DataFrame) -> DataFrame:
+    """Never on the heap: an executor whose caches fill Spark's share of it can run out."""
+    from pyspark import StorageLevel
+
+    return table.persist(StorageLevel.DISK_ONLY)
+
+
 class Caches:
     """The tables that a run has cached, so that it leaves none in a user's session."""
 
@@ -115,10 +122,7 @@ class Caches:
         self._tables: list[DataFrame] = []
 
     def on_disk(self, table: DataFrame) -> DataFrame:
-        """Never on the heap: an executor whose shards fill Spark's share of it can run out."""
-        from pyspark import StorageLevel
-
-        self._tables.append(table.persist(StorageLevel.DISK_ONLY))
+        self._tables.append(cached_on_disk(table))
         return table
 
     def close(self) -> None:

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions, tables_in
-from cspm_spark.dataflow.session import DataFrame, SparkSession, job
+from cspm_spark.dataflow.session import DataFrame, SparkSession, cached_on_disk, job
 from cspm_spark.dataflow.spark_partitions import SparkPartitions, sent, spark_schema
 from cspm_spark.errors import InputError
 from cspm_spark.storage.locations import Location
@@ -40,7 +40,7 @@ class ResultTable:
         if (rows := self._rows()) is None:
             return ResultTable.of(self.to_arrow())
         with job(rows.sparkSession, "compute the results"):
-            rows.persist().count()
+            cached_on_disk(rows).count()
         return ResultTable(SparkPartitions(rows), self.schema)
 
     def stored(self, folder: Location) -> "ResultTable":

@@ -5,12 +5,13 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from chispa import assert_df_equality
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pyspark import TaskContext, cloudpickle
+from pyspark import StorageLevel, TaskContext, cloudpickle
 from pyspark.sql.readwriter import DataFrameWriter
 
 from benchmarks.cluster import get_json
@@ -20,6 +21,7 @@ from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.spark_partitions import PIECE_BYTES, SparkPartitions, _keys
 from cspm_spark.engines.protocol import Shards
 from cspm_spark.engines.spark.shards import _Tries
+from cspm_spark.results.result_table import ResultTable
 from cspm_spark.search.coded_graph import CodedGraph
 from tests.deployment.conftest import wait_until
 from tests.graphs import INSIGHTS, PAPER, SAMPLE, TABLES, assert_same_model, small_graphs, tables
@@ -253,3 +255,15 @@ def test_a_kept_partition_comes_back_whole_from_rows_that_are_small(spark):
         assert (min(lengths), max(lengths)) == (0, PIECE_BYTES)
     finally:
         caches.close()
+
+
+def test_neither_shards_nor_results_are_cached_on_the_heap(spark):
+    table = pa.table({"id": [1, 2]})
+    partitions = SparkPartitions.of(spark, [table])
+    for kept in (
+        partitions.kept(Caches()),
+        ResultTable(partitions, table.schema).kept().partitions,
+    ):
+        level = kept.rows.storageLevel
+        kept.rows.unpersist()
+        assert level == StorageLevel.DISK_ONLY
