@@ -1,6 +1,8 @@
 """The cores and the memory that this process may use, and how to cut work to fit them."""
 
+import ctypes
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,6 +22,17 @@ def machine_memory() -> int:
         with suppress(OSError, ValueError):
             limits.append(int(Path(file).read_text()))
     return min(limits)
+
+
+def release_freed_memory() -> None:
+    """Arrow's pool and each of glibc's arenas keep what they have freed, and lend none of it to
+    another. So the peak of a step would come on top of what earlier steps have let go."""
+    import pyarrow as pa
+
+    pa.default_memory_pool().release_unused()
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # only glibc has it
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def task_count(size: int, most: int, slots: int) -> int:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.ragged import Lists
+from cspm_spark.dataflow.machine import release_freed_memory
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.mixing.attributes import attributes_of
@@ -103,8 +104,15 @@ class Mixer:
 
     def _regressions(self, wanted: Sequence[str | None]) -> Iterator[tuple[str | None, Regression]]:
         for number, edge_type in enumerate(self.types):
-            if edge_type in wanted and len((sample := self.engine.sample(number)).source) > 1:
-                yield edge_type, Regression(sample, self.space)
+            if edge_type in wanted and (regression := self._regression(number)):
+                release_freed_memory()
+                yield edge_type, regression
+
+    def _regression(self, edge_type: int) -> Regression | None:
+        """Making it, and then fitting it, are the two peaks of a driver's memory."""
+        release_freed_memory()
+        sample = self.engine.sample(edge_type)
+        return Regression(sample, self.space) if len(sample.source) > 1 else None
 
     def _term(self, effect: Effect) -> Term | None:
         if effect.attribute is None:
