@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 from cspm_spark.arguments import Coresets, EngineName, Search, SearchOn
 from cspm_spark.calling import public
+from cspm_spark.dataflow.machine import release_freed_memory
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.kernels.coresets import CoreTable
@@ -140,6 +141,7 @@ def mine_graph(
             log.info("fitting the mixing table")
             mixer = Mixer(graph, engine)
             effects = mixer.find()
+            release_freed_memory()
             record.add_mixing(mixer, effects)
             watch.lap("mixing")
             log.info("choosing the findings")

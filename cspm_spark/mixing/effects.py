@@ -105,7 +105,6 @@ class Mixer:
     def _regressions(self, wanted: Sequence[str | None]) -> Iterator[tuple[str | None, Regression]]:
         for number, edge_type in enumerate(self.types):
             if edge_type in wanted and (regression := self._regression(number)):
-                release_freed_memory()
                 yield edge_type, regression
 
     def _regression(self, edge_type: int) -> Regression | None:

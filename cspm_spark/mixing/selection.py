@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Floats
+from cspm_spark.dataflow.machine import release_freed_memory
 from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.engines.sampling import ArcSample
 from cspm_spark.mixing.evidence import Evidence
@@ -78,6 +79,7 @@ class Regression:
 
     def _state(self, terms: list[Term], first: Floats) -> _State:
         """Terms beyond the `first` coefficients start at zero."""
+        release_freed_memory()
         parts = designs(self._swaps, self._space.cells(terms), len(terms))
         return _State(terms, parts, np.append(first, np.zeros(len(terms) - len(first))))
 
@@ -94,6 +96,7 @@ class Regression:
 
     def _pruned(self, state: _State, tolerance: float) -> tuple[_State, Slope, Floats]:
         while True:
+            release_freed_memory()
             at = fitted(state.designs, self._swaps.offset, state.coefficients, tolerance)
             rates, (cost, least) = self._rates(state, at), self._bars(state.terms)
             if tolerance == _ROUGH:
