@@ -27,6 +27,8 @@ def machine_memory() -> int:
 def release_freed_memory() -> None:
     """Arrow's pool and each of glibc's arenas keep what they have freed, and lend none of it to
     another. So the peak of a step would come on top of what earlier steps have let go."""
+    if "pyspark" not in sys.modules:  # only a driver must stay small, and this slows a small fit
+        return
     import pyarrow as pa
 
     pa.default_memory_pool().release_unused()

@@ -1,7 +1,23 @@
-from cspm_spark import mine
-from tests.graphs import SAMPLE
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from cspm_spark.dataflow.machine import release_freed_memory
 
 
-def test_a_c_library_that_cannot_trim_its_heap_changes_nothing(monkeypatch, sample_model):
-    monkeypatch.setattr("cspm_spark.dataflow.machine.ctypes.CDLL", lambda name: object())
-    assert mine(*SAMPLE, code_table=False).mixing() == sample_model.mixing()
+@pytest.mark.skipif(sys.platform != "linux", reason="only glibc's heap is trimmed")
+def test_only_a_driver_trims_its_heap_and_only_if_the_c_library_can(monkeypatch):
+    calls = []
+    library = SimpleNamespace(malloc_trim=calls.append)
+    monkeypatch.setattr(
+        "cspm_spark.dataflow.machine.ctypes", SimpleNamespace(CDLL=lambda _: library)
+    )
+    monkeypatch.delitem(sys.modules, "pyspark", raising=False)
+    release_freed_memory()
+    assert calls == []
+    monkeypatch.setitem(sys.modules, "pyspark", SimpleNamespace())
+    release_freed_memory()
+    del library.malloc_trim
+    release_freed_memory()
+    assert calls == [0]
