@@ -11,53 +11,36 @@ from cspm_spark.inputs.options import InputOptions
 from cspm_spark.version import __version__
 
 if TYPE_CHECKING:
-    from cspm_spark.alarms.job import find_alarm_rules
-    from cspm_spark.changes.job import diff
-    from cspm_spark.completion.evaluation import evaluate
-    from cspm_spark.completion.job import complete
-    from cspm_spark.membership.job import members
-    from cspm_spark.mining.job import mine
-    from cspm_spark.mining.verification import Verification, verify
-    from cspm_spark.model.model import Model
-    from cspm_spark.reporting.job import report
-    from cspm_spark.results.result import Result
-    from cspm_spark.scoring.job import score
-
-__all__ = [
-    "CspmError",
-    "InputError",
-    "InputOptions",
-    "Model",
-    "Result",
-    "Verification",
-    "VerificationError",
-    "__version__",
-    "complete",
-    "diff",
-    "evaluate",
-    "find_alarm_rules",
-    "members",
-    "mine",
-    "report",
-    "score",
-    "verify",
-]
+    from cspm_spark.alarms.job import find_alarm_rules as find_alarm_rules
+    from cspm_spark.changes.job import diff as diff
+    from cspm_spark.completion.evaluation import evaluate as evaluate
+    from cspm_spark.completion.job import complete as complete
+    from cspm_spark.membership import members as members
+    from cspm_spark.mining.job import mine as mine
+    from cspm_spark.mining.verification import Verification as Verification
+    from cspm_spark.mining.verification import verify as verify
+    from cspm_spark.model.model import Model as Model
+    from cspm_spark.reporting.job import report as report
+    from cspm_spark.result import Result as Result
+    from cspm_spark.scoring.job import score as score
 
 # Imported on first use, so that `cspm --help` does not wait for Numba and Arrow.
 _HOMES = {
     "complete": "completion.job",
     "diff": "changes.job",
-    "members": "membership.job",
+    "members": "membership",
     "evaluate": "completion.evaluation",
     "find_alarm_rules": "alarms.job",
     "report": "reporting.job",
     "mine": "mining.job",
     "Model": "model.model",
-    "Result": "results.result",
+    "Result": "result",
     "score": "scoring.job",
     "verify": "mining.verification",
     "Verification": "mining.verification",
 }
+__all__ = ["CspmError", "InputError", "InputOptions", "VerificationError", "__version__"]
+__all__ += _HOMES
 
 
 def __getattr__(name: str) -> Any:

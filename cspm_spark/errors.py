@@ -1,8 +1,13 @@
 """The errors that users are meant to see, and helpers for wording messages."""
 
 import re
+import shlex
+import threading
 from collections.abc import Iterable
 from importlib.util import find_spec
+
+# Whether messages are for a reader who types flags. A Python caller reads keywords instead.
+on_command_line = threading.Event()
 
 # `host:8020/a@b` has a port, not a password. `container@account` has neither.
 LOGIN = re.compile(r"(?<=://)([^/:@\s]*):(?!\d+/)([^@\s]*)@")
@@ -73,3 +78,30 @@ def require(module: str, extra: str, purpose: str) -> None:
     """Refuse if a module of an extra is not installed."""
     if find_spec(module) is None:
         raise InputError(f"{purpose} needs {module}; install it, or cspm-spark's extra {extra!r}")
+
+
+def shell_word(text: str) -> str:
+    """A user's text as one word for the shell."""
+    if "'" not in text:
+        return f"'{text}'"
+    return shlex.quote(text) if re.search(r'[`"$\\]|!(?!=)', text) else f'"{text}"'
+
+
+def flag(name: str, *values: object, word: str | None = None) -> str:
+    """An option, given by its keyword, as the reader of a message would write it.
+
+    A switch takes True or False. Other `values` are numbers, or the user's own text. A `word` is
+    one of our choices, or a placeholder in capitals.
+    """
+    switch = values[0] if values and isinstance(values[0], bool) else None
+    if on_command_line.is_set():
+        words = [shell_word(v) if isinstance(v, str) else str(v) for v in values if switch is None]
+        spelled = f"no_{name}" if switch is False else name
+        return " ".join(filter(None, [as_flag(spelled), *words, word]))
+    if word:
+        return f"{name}={word if word.isupper() else repr(word)}"
+    return f"{name}={[*values] if values[1:] else values[0]!r}" if values else f"`{name}`"
+
+
+def as_flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")

@@ -2,26 +2,14 @@
 
 import logging
 import sys
-import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from cspm_spark.advice import with_keywords
 from cspm_spark.errors import counted
 
 log = logging.getLogger("cspm_spark")
-on_command_line = threading.Event()
-
-
-def _for_its_reader(record: logging.LogRecord) -> bool:
-    if not on_command_line.is_set():
-        record.msg, record.args = with_keywords(record.getMessage()), ()
-    return True
-
-
-log.addFilter(_for_its_reader)
 
 
 @contextmanager

@@ -1,13 +1,16 @@
 """Graphs and comparisons that several tests use."""
 
+import ast
 import random
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import pyarrow as pa
 from hypothesis import strategies as st
 
 from cspm_spark import InputOptions
+from cspm_spark.errors import on_command_line
 from cspm_spark.inputs.opening import open_graph
 
 ROOT = Path(__file__).parent.parent
@@ -69,6 +72,17 @@ def small_graphs(draw):
     return [(0, 1), *edges], [(0, "a"), *rows]
 
 
+@contextmanager
+def naming_flags():
+    """Messages are worded as for the command line."""
+    on_command_line.set()
+    try:
+        yield
+    finally:
+        on_command_line.clear()
+
+
+@naming_flags()
 def read(edges, attributes, on, **options):
     """The sorted tidy rows that an engine would get, less those with a null."""
     where = {"engine": "local", "spark": None} | on
@@ -81,3 +95,14 @@ def read(edges, attributes, on, **options):
         )
         for frame in (graph.edges, graph.attributes)
     )
+
+
+def advised_options(*folders):
+    """The options that messages name in these folders, each with its value if that is constant."""
+    trees = (ast.parse(path.read_text()) for folder in folders for path in folder.rglob("*.py"))
+    calls = (n for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Call))
+    return {
+        (call.args[0].value, getattr(call.args[-1], "value", None) if call.args[1:] else None)
+        for call in calls
+        if ast.unparse(call.func) == "flag" and isinstance(call.args[0], ast.Constant)
+    }

@@ -1,9 +1,11 @@
 """What a Python caller gets that the command line has no need of."""
 
 import ast
+import dataclasses
 import doctest
 import inspect
 import logging
+import pickle
 import re
 import shlex
 from dataclasses import fields
@@ -11,17 +13,25 @@ from dataclasses import fields
 import nbclient
 import nbformat
 import networkx
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import cspm_spark
 from cspm_spark import InputError, InputOptions, Model, mine
-from cspm_spark.advice import shell_word, with_keywords
 from cspm_spark.cli.arguments import parsers
 from cspm_spark.dataflow.session import setting
-from cspm_spark.inputs.keywords import GraphKeywords, LogKeywords
-from tests.graphs import PAPER, ROOT, SAMPLE, assert_same_model, flags
+from cspm_spark.errors import as_flag, flag
+from tests.graphs import (
+    PAPER,
+    ROOT,
+    SAMPLE,
+    advised_options,
+    assert_same_model,
+    flags,
+    naming_flags,
+)
 
 PUBLIC = {name: getattr(cspm_spark, name) for name in cspm_spark.__all__ if name[0] != "_"}
 FUNCTIONS = {name: thing for name, thing in PUBLIC.items() if inspect.isfunction(thing)}
@@ -52,8 +62,80 @@ def test_the_docstring_names_the_parameters_and_its_example_runs(
 
 
 def test_every_reading_option_is_a_keyword_of_its_own_type():
-    keywords = GraphKeywords.__annotations__ | LogKeywords.__annotations__
-    assert keywords == {option.name: option.type for option in fields(InputOptions)}
+    of_graphs, of_logs = (
+        inspect.signature(f).parameters for f in (mine, cspm_spark.find_alarm_rules)
+    )
+    for option in fields(InputOptions):
+        assert (of_graphs | of_logs)[option.name].annotation == option.type
+
+
+@pytest.mark.parametrize(
+    ("wrong", "message"),
+    [
+        ({"directed": "false"}, "`directed` is 'false'; give true or false"),
+        ({"findings": None}, "`findings` is None"),
+        ({"overwrite": 2}, "`overwrite` is 2"),
+        ({"max_merges": "3"}, "give a whole number, 0 or more"),
+        ({"partitions": True}, "give a whole number, 1 or more"),
+        ({"time_limit": "1"}, "give a number, 0 or more"),
+        ({"search": ["basic"]}, "choose from 'batched'"),
+        ({"output": 7}, "give text or a path"),
+        ({"spark": "local[2]"}, "type SparkSession"),
+        ({"input_options": {"bins": 2}}, "type InputOptions"),
+        ({"only_ones": "no"}, "`only_ones` is 'no'"),
+        ({"bins": 2.5}, "give a whole number, 2 or more"),
+        ({"drop_values": [0]}, "give text, or a list"),
+        ({"edges_where": 1}, "`edges_where` is 1; give text"),
+    ],
+)
+def test_an_argument_of_the_wrong_type_is_refused(wrong, message):
+    with pytest.raises(InputError, match=message):
+        mine(*PAPER, **wrong)
+
+
+def test_options_and_methods_check_their_types_too(sample_model):
+    for call in (
+        lambda: InputOptions(no_header="false"),
+        lambda: sample_model.findings(mirrors="false"),
+        lambda: sample_model.top(core=7),
+        lambda: sample_model.mixing(-1),
+        lambda: cspm_spark.members(sample_model, *SAMPLE, rank=["1"]),
+    ):
+        with pytest.raises(InputError, match="; give "):
+            call()
+
+
+def test_numpys_values_and_none_serve_as_they_did(tmp_path):
+    loose = {"max_merges": np.int64(1), "directed": np.True_, "positions": 1, "overwrite": None}
+    model = mine(*PAPER, output=tmp_path, drop_values=np.array(["c"]), min_frequency=None, **loose)
+    found = Model.load(tmp_path).manifest["options"]
+    assert found == model.manifest["options"]
+    assert [found[n] for n in ("max_merges", "directed", "positions", "min_frequency")] == [
+        1,
+        True,
+        True,
+        1,
+    ]
+    assert found["input"]["drop_values"] == ["c"]
+
+
+def test_a_changed_copy_of_options_adds_to_the_models():
+    model = mine(*PAPER, drop_values=["c"])
+
+    def unseen(options):
+        changed = dataclasses.replace(options, edges_where="src < 4")
+        result = cspm_spark.score(model, *PAPER, input_options=pickle.loads(pickle.dumps(changed)))
+        assert result.summary["input"]["edges"] == 4
+        return result.summary["unseen_values"]
+
+    assert (unseen(InputOptions()), unseen(InputOptions(drop_values=()))) == (0, 1)
+
+
+def test_top_is_a_keyword_as_it_is_a_flag(sample_model):
+    for method in (sample_model.findings, sample_model.mixing):
+        assert method(top=2) == method(2) == method(n=2) == method()[:2]
+        with pytest.raises(InputError, match="not both"):
+            method(1, top=2)
 
 
 def test_keywords_add_to_input_options_and_to_the_models():
@@ -84,7 +166,9 @@ def test_a_path_stands_for_its_model(sample_model, tmp_path):
     assert cspm_spark.diff(path, path, *SAMPLE, output=tmp_path / "d").summary["changes"] == 0
     assert cspm_spark.report(path) == cspm_spark.report(sample_model)
     assert "10 older and 10 newer findings" in cspm_spark.report(tmp_path / "d")
-    with pytest.raises(InputError, match="a Table is not a model; give a Model or its folder"):
+    with pytest.raises(
+        InputError, match="`model` is a Table; give a value of type Model or text or a path"
+    ):
         cspm_spark.score(*PAPER)
 
 
@@ -133,40 +217,62 @@ def test_one_text_advises_the_flag_or_the_keyword(cspm, file, tmp_path, caplog):
         mine(*graph, output=tmp_path / "m")
 
 
-@pytest.mark.parametrize(
-    ("text", "expected"),
-    [
-        ("pass --row-ids 0 or --row-ids 1 for it", "pass row_ids=0 or row_ids=1 for it"),
-        ("--src-column column1 --dst-column column3", "src_column='column1', dst_column='column3'"),
-        ("--drop-values 'NA' \"it's\".", "drop_values=['NA', \"it's\"]."),
-        ("the row's, with --bins N; a list's", "the row's, with bins=N; a list's"),
-        ("drop --no-code-table (--engine local)", "drop code_table=False (engine='local')"),
-        ("give a longer --window, or", "give a longer `window`, or"),
-        ("the value 'a --top b' in /x/--top and a --b.csv", None),
-        ("add its connector with --jars", None),
-    ],
-)
-def test_flags_become_keywords_and_users_text_stays(text, expected):
-    assert with_keywords(text) == (expected or text)
+def both_ways(*arguments, **word):
+    with naming_flags():
+        typed = flag(*arguments, **word)
+    return typed, flag(*arguments, **word)
+
+
+def test_an_option_is_advised_as_a_flag_or_as_a_keyword():
+    assert both_ways("row_ids", 0) == ("--row-ids 0", "row_ids=0")
+    assert both_ways("drop_values", "NA", "it's") == (
+        "--drop-values 'NA' \"it's\"",
+        "drop_values=['NA', \"it's\"]",
+    )
+    assert both_ways("bins", word="N") == ("--bins N", "bins=N")
+    assert both_ways("engine", word="local") == ("--engine local", "engine='local'")
+    assert both_ways("code_table", False) == ("--no-code-table", "code_table=False")
+    assert both_ways("window") == ("--window", "`window`")
+
+
+def test_users_text_in_a_message_stays(tmp_path):
+    with pytest.raises(InputError, match=r"/--top a --b\.csv' does not exist"):
+        mine(tmp_path / "--top a --b.csv", PAPER[1])
+
+
+def test_a_task_words_its_error_for_the_drivers_reader(spark, cspm, file):
+    edges = file(b"src,dst\n" + b"1,2\n" * 40_000 + b"\xe9,3\n")
+    said = cspm("mine", *flags(edges, SAMPLE[1]), "--dry-run", "--engine", "spark")[2]
+    assert "with --encoding," in said
+    with pytest.raises(InputError, match="with `encoding`,"):
+        mine(edges, SAMPLE[1], spark=spark)
 
 
 @given(st.text("a '\"$\\`!-\n", min_size=1))
 def test_an_advised_value_is_the_same_in_the_shell_and_in_python(value):
-    assert shlex.split(shell_word(value)) == [value]
-    keyword = with_keywords(f"--edges-where {shell_word(value)}")
+    typed, keyword = both_ways("edges_where", value)
+    assert shlex.split(typed) == ["--edges-where", value]
     assert ast.literal_eval(keyword.removeprefix("edges_where=")) == value
 
 
-def test_every_flag_in_a_message_becomes_a_keyword_that_exists():
-    sources = (p for p in (ROOT / "cspm_spark").rglob("*.py") if p.parent.name != "cli")
-    named = {flag for path in sources for flag in re.findall(r"--[a-z-]+", path.read_text())}
+def test_every_advised_option_is_a_flag_and_a_keyword():
     actions = (action for parser in parsers()[1].values() for action in parser.flags().values())
-    takes_nothing = {action.option_strings[0]: action.nargs == 0 for action in actions}
+    is_switch = {action.option_strings[0]: action.nargs == 0 for action in actions}
     keywords = {n for f in (FUNCTIONS | METHODS).values() for n in inspect.signature(f).parameters}
-    for flag in named & takes_nothing.keys() - {"--ids"}:  # which only a printed result names
-        keyword, _, value = with_keywords(flag).strip("`").partition("=")
-        assert keyword in keywords
-        assert bool(value) == takes_nothing[flag]
+    advised = advised_options(ROOT / "cspm_spark")
+    assert len(advised) > 40
+    for name, value in advised:
+        assert name in keywords
+        assert is_switch[as_flag(f"no_{name}" if value is False else name)] == isinstance(
+            value, bool
+        )
+
+
+def test_no_error_or_warning_spells_a_flag_itself():
+    sources = (p for p in (ROOT / "cspm_spark").rglob("*.py") if p.parent.name != "cli")
+    for node in (node for path in sources for node in ast.walk(ast.parse(path.read_text()))):
+        if isinstance(node, ast.Call) and re.search(r"Error$|^log\.", ast.unparse(node.func)):
+            assert not re.findall(r"--(?!archives)[a-z]", ast.unparse(node))
 
 
 def test_the_example_notebook_runs_and_shows_its_progress():

@@ -1,4 +1,7 @@
-"""How a log spells its times, decided from all of them. An ambiguous one is refused."""
+"""A log's times, as microseconds since 1970 in UTC.
+
+Their spelling is decided from all of them. An ambiguous one is refused.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -10,20 +13,24 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.alarms.times import NUMBER, SECOND, as_written, microseconds
-from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import Frame
-from cspm_spark.errors import InputError, listed
-from cspm_spark.inputs.spelling import respelled
+from cspm_spark.errors import InputError, first_line, flag, listed
+from cspm_spark.inputs.spelling import NO_TEXT, iso_times, respelled, spell
 from cspm_spark.progress import log
 
+SECOND = 1_000_000
+NUMBER = r"^[-+]?\d+(\.\d*)?$"
+_ROUNDED = r"^[-+]?\d(\.\d+)?[eE]\+?\d+$"
+_NO_TIME = ["NA", "N/A", "NaN", "nan", "NaT", "null", "NULL", "None", "-", "\\N"]
+_ZERO_DATE = "0000-00-00"  # MySQL's
+# Seconds reach 1e11 in the year 5138, and milliseconds passed it in 1973.
+_UNITS_FROM = (1e11, 1e14, 1e17)
 DAY = 86_400 * SECOND
 _YEAR = 365 * DAY
 _SERIAL_DAYS = 25_569, 73_051  # a spreadsheet's numbers for 1970 and 2100
-_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?"
-_PARTS = (
-    rf"(?i)^(?P<day>.*?)(?:(?:^|T|,? +|[_:])(?P<clock>{_CLOCK}) ?(?P<half>[AP]M)?(?P<zone>.*))?$"
-)
+_CLOCK = r"(?P<hour>\d{1,2})(?P<rest>:\d\d(?::\d\d(?:[.,]\d+)?)?)"
+_PARTS = rf"(?i)^(?P<day>.*?)(?:(?:^|T|,? +|[_:]){_CLOCK} ?(?P<half>[AP]M)?(?P<zone>.*))?$"
 _ISO = r"^\d{4}-\d\d-\d\d([T ]\d\d(:\d\d[^APap]*)?)?$"
 _HHMMSS = r"^(\d{0,1}|[0-5]\d|[0-5]?\d[0-5]\d|([01]?\d|2[0-3])[0-5]\d[0-5]\d)$"
 _DAYS = [
@@ -39,6 +46,57 @@ _DAYS = [
     ),
 ]
 _MOST_DAYS = 20_000
+
+
+def as_written(column: pa.Array, about: str) -> pa.Array:
+    """Null where there is no time."""
+    text = pc.utf8_trim_whitespace(spell(column, about))
+    blank = pc.or_(pc.is_in(text, pa.array(["", *_NO_TIME])), pc.starts_with(text, _ZERO_DATE))
+    return pc.if_else(blank, NO_TEXT, text)
+
+
+def microseconds(column: pa.Array, about: str) -> pa.Array:
+    """From timestamps, ISO text or epoch numbers. A time without a zone is taken as UTC."""
+    kind = column.type
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        return column.cast(pa.timestamp("us", getattr(kind, "tz", None)), safe=False).cast(
+            pa.int64()
+        )
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        return _from_epoch(column, about)
+    text = as_written(column, about)
+    number = pc.match_substring_regex(text, NUMBER)
+    times = _from_epoch(pc.if_else(number, text, NO_TEXT), about)
+    if pc.all(number, min_count=0).as_py():
+        return times
+    try:
+        return pc.coalesce(times, iso_times(pc.if_else(number, NO_TEXT, text)))
+    except pa.ArrowInvalid as error:
+        for cell in text.filter(pc.match_substring_regex(text, _ROUNDED))[:1].to_pylist():
+            message = (
+                f"{about} holds {cell!r}, which a spreadsheet has rounded; export all its digits"
+            )
+            raise InputError(message) from None
+        raise _no_time(
+            about, f"a cell that is not a time that can be read ({first_line(error)})"
+        ) from None
+
+
+def _no_time(about: str, cell: str) -> InputError:
+    return InputError(
+        f"{about} holds {cell}; give ISO 8601 or epoch seconds, or describe it, as in "
+        + flag("time_format", "%Y%m%d%H%M%S")
+    )
+
+
+def _from_epoch(column: pa.Array, about: str) -> pa.Array:
+    numbers = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    # The second range would be milliseconds in the 27th century, but is how YYYYMMDDhhmmss looks.
+    for number in numbers[(np.abs(numbers) > 9e18) | ((numbers > 1.9e13) & (numbers < 2.2e13))][:1]:
+        raise _no_time(about, f"{number:.0f}, which is no epoch time")
+    unit = np.searchsorted(_UNITS_FROM, np.abs(numbers), side="right")
+    times = np.rint(np.nan_to_num(numbers) * (SECOND / 1000.0**unit)).astype(np.int64)
+    return pa.array(times, mask=np.isnan(numbers))
 
 
 class _TimeForms(NamedTuple):
@@ -93,7 +151,7 @@ class Clock:
 
     def _misfit(self, cell: str) -> InputError:
         return InputError(
-            f"{self.about} holds {cell[:60]!r}, which is not as --time-format {self.format!r} "
+            f"{self.about} holds {cell[:60]!r}, which is not as {flag('time_format', self.format)} "
             "says; correct one of them"
         )
 
@@ -106,28 +164,23 @@ class Clock:
             )
         except (ValueError, re.error) as error:
             raise InputError(
-                f"--time-format {self.format!r} is not for strptime: {error}"
+                f"{flag('time_format', self.format)} is not for strptime: {error}"
             ) from None
         for bad in text.filter(np.asarray(times.isna()) & np.asarray(text.is_valid()))[:1]:
             raise self._misfit(bad.as_py())
         return pa.array(times.as_unit("us").asi8, mask=np.asarray(times.isna()))
 
     def _as_iso(self, text: pa.Array) -> pa.Array:
-        day, clock, half, zone = pc.extract_regex(text, _PARTS).flatten()
+        day, hour, rest, half, zone = pc.extract_regex(text, _PARTS).flatten()
         day = respelled(day, lambda one: _iso_day(one, self.day_format) or one)
-        clock = pc.replace_substring_regex(clock, r"^(\d):", r"0\1:")
-        hour = pc.binary_join_element_wise(
-            pc.utf8_slice_codeunits(clock, 0, 2), pc.utf8_upper(half), ""
-        )
-        rest = pc.replace_substring_regex(clock, r"^\d\d", "")
-        joined = pc.binary_join_element_wise(day, " ", respelled(hour, _of_24), rest, zone, "")
-        return pc.utf8_rtrim_whitespace(joined)
+        hour = respelled(pc.binary_join_element_wise(hour, half, ""), _of_24)
+        return pc.utf8_rtrim_whitespace(pc.binary_join_element_wise(day, " ", hour, rest, zone, ""))
 
 
 def _of_24(hour: str) -> str:
-    return (
-        f"{int(hour[:2]) % 12 + (12 if hour[2] == 'P' else 0):02}" if hour.endswith("M") else hour
-    )
+    if not hour.upper().endswith("M"):
+        return hour and hour.zfill(2)
+    return f"{int(hour[:-2]) % 12 + (12 if hour[-2] in 'Pp' else 0):02}"
 
 
 def _iso_day(text: str, format_: str | None) -> str | None:
@@ -143,24 +196,17 @@ def _iso_day(text: str, format_: str | None) -> str | None:
 def _look(clock: Clock, table: pa.Table) -> _TimeForms:
     """The traits are the ways in which some cell is not a time of day, or not a day's number."""
     text = clock.text(table).drop_null()
-    is_number = pc.match_substring_regex(text, NUMBER)
-    numbers, words = (
-        np.asarray(text.filter(is_number).cast(pa.float64())),
-        text.filter(pc.invert(is_number)),
-    )
-    words = words.filter(pc.invert(is_iso := pc.match_substring_regex(words, _ISO))).unique()
-    days = pc.extract_regex(words, _PARTS).flatten()[0].drop_null().unique().to_pylist()
-    small = len(numbers) and numbers.max() < 240_000
+    is_number, is_iso = (pc.match_substring_regex(text, form) for form in (NUMBER, _ISO))
+    digits, words = text.filter(is_number), text.filter(pc.invert(pc.or_(is_number, is_iso)))
+    numbers = np.asarray(digits.cast(pa.float64()))
+    days = pc.extract_regex(words.unique(), _PARTS).flatten()[0].drop_null().unique().to_pylist()
     traits = {
         "number": len(numbers),
         "dated": any(days) or pc.any(is_iso).as_py(),
         "fraction": (numbers % 1 != 0).any(),
         "no serial": ((numbers < _SERIAL_DAYS[0]) | (numbers > _SERIAL_DAYS[1])).any(),
         "over a day": ((numbers < 0) | (numbers > 86_400)).any(),
-        "no hhmmss": len(numbers)
-        and not (
-            small and pc.all(pc.match_substring_regex(text.filter(is_number), _HHMMSS)).as_py()
-        ),
+        "no hhmmss": not pc.all(pc.match_substring_regex(digits, _HHMMSS), min_count=0).as_py(),
     }
     found = frozenset(name for name, holds in traits.items() if holds)
     return _TimeForms(found, frozenset(days[:_MOST_DAYS]), pc.max(text).as_py() or "")
@@ -186,26 +232,23 @@ def find_clock(clock: Clock, kind: pa.DataType, date_column: str | None, rows: F
     if clock.format:
         return clock
     if "" in days and "dated" not in traits:
-        raise InputError(f"{clock.about} holds times of day, as {example!r}; give --date-column")
-    if "number" in traits and "dated" not in traits:
-        _refuse_doubtful_numbers(clock, traits, example, date_column)
-    return replace(clock, day_format=_day_format(clock, days, example)) if days else clock
-
-
-def _refuse_doubtful_numbers(
-    clock: Clock, traits: frozenset[str], example: str, date_column: str | None
-) -> None:
-    if "fraction" in traits and "no serial" not in traits:
+        raise InputError(
+            f"{clock.about} holds times of day, as {example!r}; give {flag('date_column')}"
+        )
+    only_numbers = "number" in traits and "dated" not in traits
+    if only_numbers and "fraction" in traits and "no serial" not in traits:
         raise InputError(
             f"{clock.about} holds numbers like {example}, which look like a spreadsheet's days; "
-            "pass --time-format spreadsheet, or --time-format epoch if they are seconds"
+            f"pass {flag('time_format', word='spreadsheet')}, or "
+            f"{flag('time_format', word='epoch')} if they are seconds"
         )
-    if date_column and "over a day" not in traits:
+    if only_numbers and date_column and "over a day" not in traits:
         raise InputError(
             f"{clock.about} holds numbers like {example} beside the dates in {date_column!r}. "
             "If they are times of day, write them as HH:MM:SS; if they are seconds on one axis, "
-            "pass --time-format epoch"
+            f"pass {flag('time_format', word='epoch')}"
         )
+    return replace(clock, day_format=_day_format(clock, days, example)) if days else clock
 
 
 def _day_format(clock: Clock, days: frozenset[str], example: str) -> str:
@@ -219,7 +262,7 @@ def _day_format(clock: Clock, days: frozenset[str], example: str) -> str:
         return max(_DAYS, key=lambda format_: sum(bool(_iso_day(day, format_)) for day in some))
     if len(readings) == 1:
         return next(iter(readings.values()))
-    advice = " or ".join(f"--time-format {f + _clock_format(example)!r}" for f in readings.values())
+    advice = " or ".join(flag("time_format", f + _clock_format(example)) for f in readings.values())
     raise InputError(
         f"in {clock.about}, it is not clear which of {listed(sorted(days), 3)} is the day and "
         f"which the month; pass {advice}"
@@ -229,14 +272,14 @@ def _day_format(clock: Clock, days: frozenset[str], example: str) -> str:
 def _clock_format(example: str) -> str:
     """What follows the day in a format that fits the example."""
     parts = re.match(_PARTS, example)
-    if not parts or not parts["clock"]:
+    if not parts or not parts["hour"]:
         return ""
     hour = "%I" if parts["half"] else "%H"
-    spelled = f"{hour}:%M:%S" if parts["clock"].count(":") > 1 else f"{hour}:%M"
-    spelled += "".join(f"{mark}%f" for mark in ".," if mark in parts["clock"])
-    after = re.sub(r"(?i)[AP]M", "%p", example[parts.end("clock") :])
+    spelled = f"{hour}:%M:%S" if parts["rest"].count(":") > 1 else f"{hour}:%M"
+    spelled += "".join(f"{mark}%f" for mark in ".," if mark in parts["rest"])
+    after = re.sub(r"(?i)[AP]M", "%p", example[parts.end("rest") :])
     after = re.sub(r"Z$|[-+]\d\d:?\d\d$", "%z", after)
-    return example[parts.end("day") : parts.start("clock")] + spelled + after
+    return example[parts.end("day") : parts.start("hour")] + spelled + after
 
 
 def remark_on_span(first: int, last: int) -> None:
@@ -245,12 +288,12 @@ def remark_on_span(first: int, last: int) -> None:
     span = " to ".join(ends).replace("T", " ")
     log.info("the events run from %s UTC (%s)", span, length)
     for (low, high), what, format_ in (
-        (_SERIAL_DAYS, "a spreadsheet's days", "spreadsheet"),
-        ((19_700_101, 21_001_231), "dates", "'%Y%m%d'"),
+        (_SERIAL_DAYS, "a spreadsheet's days", flag("time_format", word="spreadsheet")),
+        ((19_700_101, 21_001_231), "dates", flag("time_format", "%Y%m%d")),
     ):
         if low * SECOND <= first and last <= high * SECOND:
             log.warning(
-                "the times were read as seconds; if they are %s, pass --time-format %s",
+                "the times were read as seconds; if they are %s, pass %s",
                 what,
                 format_,
             )

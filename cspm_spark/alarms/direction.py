@@ -1,24 +1,82 @@
-"""Which of two alarms comes first. `docs/alarms.md` explains the score."""
+"""Which of two alarms comes first. `docs/alarms.md` explains the score.
+
+A pair of alarms is keyed `cause * alarms + effect`.
+"""
 
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
+from cspm_spark.alarms.clocks import SECOND
 from cspm_spark.alarms.log import Log, TimePartition
-from cspm_spark.alarms.tallies import VOTE, PairCounts, Sightings, Tally, count_pairs, reversed_keys
-from cspm_spark.alarms.times import SECOND
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
 from cspm_spark.arrays.hashing import draws
+from cspm_spark.arrays.ragged import Tally, taken, whole
+from cspm_spark.dataflow.partitions import regroup
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.search import objective
 
+MOST_VOTES = 5  # of one device, on one pair
+VOTE = 1024  # votes are whole multiples of one over this, so that their sums are exact
 WINDOWS = SECOND * np.array([0.1, 0.3, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1800, 3600])
 USUAL_WINDOW = 60 * SECOND  # where the log prefers none
 _NEARLY = 0.95  # in a quiet log, longer windows gain a little by chance, and suppress too much
 LEAST_SHARE = 0.25  # of its leads that a pair must be the best explanation of, to be kept
 _PAIRS_SAMPLED = 10_000_000
+
+
+def reversed_keys(keys: Ints, alarms: int) -> Ints:
+    return keys % alarms * alarms + keys // alarms
+
+
+class PairCounts(NamedTuple):
+    """Three sums over devices. Without the caps, one that flaps would outweigh the network."""
+
+    plain: Tally
+    capped: Tally  # each device counts up to MOST_VOTES
+    votes: Tally  # the cap is shared out between a pair and its reverse; in units of 1 / VOTE
+
+
+class Sightings(NamedTuple):
+    event: Ints  # rows of a partition
+    key: Ints
+    level: Ints  # a sighting counts at this level and all higher ones
+
+
+def count_pairs(
+    log: Log, name: str, find: Callable[[TimePartition], Sightings], levels: int, cache: Caches
+) -> PairCounts:
+    """The sightings of each pair at each level."""
+    rows = log.each(partial(_by_device, find, log.parts))
+    found = regroup(rows, "part", log.parts, cache).fold(
+        name, partial(_vote, len(log.names), levels), Tally.plus
+    )
+    key, count = found or Tally(np.empty(0, np.int64), np.empty((0, 3, levels), np.int64))
+    return PairCounts(*(Tally(key, count[:, i]) for i in range(3)))
+
+
+def _by_device(
+    find: Callable[[TimePartition], Sightings], parts: int, partition: TimePartition
+) -> pa.Table:
+    event, key, level = find(partition)
+    columns = {"key": key, "device": partition.table["device"].take(event), "level": level}
+    groups = pa.table(columns | {"part": sum(np.divmod(key, partition.alarms)) % parts})
+    return groups.group_by(groups.column_names, use_threads=False).aggregate([([], "count_all")])
+
+
+def _vote(alarms: int, levels: int, table: pa.Table) -> Tally:
+    devices = whole(table["device"]).dictionary_encode()
+    size = len(devices.dictionary)
+    cells = np.asarray(table["key"]) * size + np.asarray(devices.indices)
+    at_level = np.asarray(table["level"])[:, None] <= np.arange(levels)
+    found = Tally.of(cells, at_level * np.asarray(table["count_all"])[:, None])
+    (key, device), count = np.divmod(found.key, size), found.sums
+    both = count + found.at(reversed_keys(key, alarms) * size + device)
+    votes = VOTE * MOST_VOTES * count // np.maximum(both, MOST_VOTES)
+    return Tally.of(key, np.stack([count, np.minimum(count, MOST_VOTES), votes], axis=1))
 
 
 class AlarmPairs(NamedTuple):
@@ -49,7 +107,7 @@ def _leads(windows: Ints, share: float, partition: TimePartition) -> Sightings:
 
 
 def _direction_bits(leads: Tally, keys: Ints, alarms: int) -> Floats:
-    return order_bits(leads.of(keys), leads.of(reversed_keys(keys, alarms)))
+    return order_bits(leads.at(keys), leads.at(reversed_keys(keys, alarms)))
 
 
 def order_bits(ahead: Ints, behind: Ints) -> Floats:
@@ -81,9 +139,9 @@ def best_of_each(event: Ints, merit: Ints | Floats, ties: Ints) -> Ints:
 def _explained(window: Ints, causes: Tally, raised: Ints, partition: TimePartition) -> Sightings:
     """Each event goes to the alarm that most reliably leads its own."""
     found = _leads(window, 1, partition)
-    reliability = causes.of(found.key) / raised[found.key // partition.alarms]
+    reliability = causes.at(found.key) / raised[found.key // partition.alarms]
     best = best_of_each(found.event, reliability, found.key)
-    return Sightings(*(column[best] for column in found))
+    return taken(found, best)
 
 
 def _raised(partition: TimePartition) -> Sightings:
@@ -114,16 +172,18 @@ def judge_pairs(log: Log, window: int, cache: Caches) -> AlarmPairs:
     other_way, least = reversed_keys(keys, alarms), objective.significant_bits(len(keys))
     bits = _direction_bits(votes, keys, alarms) / VOTE
     # Beyond chance, and not on one device alone, unless the log has hardly any others.
-    significant = (_direction_bits(leads, keys, alarms) > least) & (bits > min(least, log.devices))
-    margin = votes.of(keys) - votes.of(other_way)
+    significant = (_direction_bits(leads, keys, alarms) > least) & (
+        bits > min(least, len(log.devices))
+    )
+    margin = votes.at(keys) - votes.at(other_way)
     causes = Tally(keys[significant], margin[significant])
     raised = count("count each alarm", _raised).capped.sums
     explains, won, _ = count("explain each event", partial(_explained, windows, causes, raised))
-    share = won.of(keys) / np.maximum(capped.of(keys), 1)
+    share = won.at(keys) / np.maximum(capped.at(keys), 1)
     together = count("count alarms together", partial(_together, window)).capped
     cause, effect = np.divmod(keys, alarms)
-    cosine = together.of(np.minimum(keys, other_way)) / np.sqrt(raised[cause] * raised[effect])
+    cosine = together.at(np.minimum(keys, other_way)) / np.sqrt(raised[cause] * raised[effect])
     # The second term, at most about 1, orders the pairs whose direction is in doubt.
     score = bits * share + cosine / (1 + np.exp2(-np.clip(bits, -50, 50)))
     keep = significant & (share >= LEAST_SHARE)
-    return AlarmPairs(keys, leads.of(keys), leads.of(other_way), explains.of(keys), score, keep)
+    return AlarmPairs(keys, leads.at(keys), leads.at(other_way), explains.at(keys), score, keep)

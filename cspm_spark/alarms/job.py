@@ -3,34 +3,36 @@
 import os
 from contextlib import closing
 from dataclasses import replace
-from typing import Any, Unpack
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark import progress
-from cspm_spark.alarms import direction, likelihood, rules, suppression, wording
+from cspm_spark.alarms import direction, likelihood, rules, suppression
+from cspm_spark.alarms.clocks import SECOND
+from cspm_spark.alarms.direction import order_bits
 from cspm_spark.alarms.log import Log, cut_log
 from cspm_spark.alarms.reading import read_events, read_rules, read_topology
-from cspm_spark.alarms.times import SECOND
-from cspm_spark.arguments import EngineName, Ranking, check_choice
-from cspm_spark.calling import public
-from cspm_spark.dataflow.partitions import union_over
+from cspm_spark.arguments import EngineName, Positive, Ranking, public
 from cspm_spark.dataflow.session import Caches, SparkSession
+from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.placement import Placement
-from cspm_spark.errors import InputError, listed
-from cspm_spark.inputs.keywords import LogKeywords, asked
-from cspm_spark.inputs.meaning.remarks import on_twins
+from cspm_spark.errors import InputError, flag, listed
+from cspm_spark.inputs.meaning.values import on_twins
 from cspm_spark.inputs.opening import open_tables
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.options import InputOptions, LogOption, asked
 from cspm_spark.inputs.spelling import folded
-from cspm_spark.results.result import Result, delivery
-from cspm_spark.results.result_table import ResultTable
+from cspm_spark.model import display
+from cspm_spark.result import Result, delivery
+from cspm_spark.search import objective
 
 _FOLDERS = {name: name for name in ("pairs", "rules", "events")}
 _SOME_EVENTS = 20
 _NO_LINKS = pa.schema({"left": pa.string(), "right": pa.string()}).empty_table()
+_CAUSES_SHOWN, _EFFECTS_SHOWN = 10, 12
 
 
 @public
@@ -45,10 +47,10 @@ def find_alarm_rules(
     known_rules: Any = None,
     suppress: bool = False,
     engine: EngineName = "auto",
-    partitions: int | None = None,
+    partitions: Positive | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
-    **options: Unpack[LogKeywords],
+    **options: LogOption,
 ) -> Result:
     """Find which alarms set off which others, in a log.
 
@@ -71,15 +73,17 @@ def find_alarm_rules(
     {'cause': 'power_failure', 'effect': 'battery_low'}
     """
     reading = InputOptions(**asked(input_options, options))
-    check_choice("--ranking", ranking, Ranking)
     placement = Placement(partitions, "auto")
-    if window is not None and not (isinstance(window, int | float) and 1e-6 <= window <= 1e9):
-        raise InputError(f"--window is {window!r}; give seconds, above 0")
+    if window is not None and not 1e-6 <= window <= 1e9:
+        raise InputError(f"{flag('window')} is {window!r}; give seconds, above 0")
     beside = {"topology": topology, "rules": known_rules}
     named = {"events": events} | {role: t for role, t in beside.items() if t is not None}
     given = open_tables(named, engine, reading, spark, output)
     sources, session = given.sources, given.spark
-    with delivery("alarms", _FOLDERS, given.output, overwrite) as out, closing(Caches()) as cache:
+    with (
+        delivery("alarms", _FOLDERS, given.output, overwrite) as deliver,
+        closing(Caches()) as cache,
+    ):
         read = read_events(sources["events"], reading, session, suppress)
         links = (
             read_topology(sources["topology"], read, reading, session)
@@ -101,15 +105,15 @@ def find_alarm_rules(
         if not len(judged.key):
             raise InputError(
                 f"no alarm follows another within {chosen / SECOND:g} s on the same or a linked "
-                f"device (column {read.reading['device']!r}); give a longer --window, a "
-                "--topology, or another --device-column"
+                f"device (column {read.reading['device']!r}); give a longer {flag('window')}, a "
+                f"{flag('topology')}, or another {flag('device_column')}"
             )
         judged, fitted = _without_single_sightings(judged, fitted)
         model = rules.mine_events(log, chosen, placement, session)
         found, pairs = rules.rules_and_pairs(model, log, judged, fitted, ranking)
-        tables: dict[str, ResultTable] = {
-            "pairs": ResultTable.of(pairs),
-            "rules": ResultTable.of(found),
+        tables: dict[str, Table] = {
+            "pairs": Table.of(pairs),
+            "rules": Table.of(found),
         }
         summary = {
             "events": log.rows,
@@ -132,7 +136,7 @@ def find_alarm_rules(
             schema = suppression.with_marks(read.columns)
             tables["events"] = suppression.marked_log(log, judged, fitted, chosen, schema).kept()
             (summary["suppressed_events"],) = tables["events"].sums(lambda t: [t[-2].is_valid()])
-        return out.result(tables, summary, wording.as_text(summary, pairs))
+        return deliver(tables, summary, list_rules(summary, pairs))
 
 
 def _check_columns(log: Log, columns: dict[str, str | None], options: InputOptions) -> None:
@@ -140,22 +144,18 @@ def _check_columns(log: Log, columns: dict[str, str | None], options: InputOptio
     if not options.alarm_column and events >= _SOME_EVENTS and types > 0.9 * events:
         raise InputError(
             f"column {columns['alarm']!r} has {types:,} types of alarm in {events:,} events, as a "
-            "row id would; name the column of types with --alarm-column"
+            f"row id would; name the column of types with {flag('alarm_column')}"
         )
-    devices = sorted(union_over(log.partitions, "list the devices", _devices))
+    devices = log.devices
     if len(devices) == 1 and not options.device_column:
         progress.log.warning(
             "all events are on one device, %r in column %r; if another column tells them apart, "
-            "name it with --device-column",
+            f"name it with {flag('device_column')}",
             devices[0], columns["device"],
         )  # fmt: skip
     for names in (log.names.to_pylist(), devices):
         if remark := on_twins(names, folded):
             progress.log.warning("%s", remark)
-
-
-def _devices(partition: pa.Table) -> list[str]:
-    return list(partition["device"].drop_null().unique().to_pylist())
 
 
 def _without_single_sightings(
@@ -181,11 +181,61 @@ def _check_names(log: Log, known: pa.Table | None) -> None:
             progress.log.warning(
                 "known rules name alarms that the log lacks: %s", listed(sorted(absent))
             )
-    linked = pa.concat_arrays([chunk for end in log.links.columns for chunk in end.chunks])
-    if len(linked) and True not in union_over(
-        log.partitions, "match devices", lambda t: [pc.any(pc.is_in(t["device"], linked)).as_py()]
-    ):
+    linked = [*chain(*log.links.to_pydict().values())]
+    if linked and {*linked}.isdisjoint(log.devices):
         raise InputError(
-            f"no device of the topology, such as {linked[0].as_py()!r}, is in the log; "
-            "spell them alike"
+            f"no device of the topology, such as {linked[0]!r}, is in the log; spell them alike"
         )
+
+
+def list_rules(summary: dict[str, Any], pairs: pa.Table) -> str:
+    events, unusable = summary["events"], summary["unusable_events"]
+    lines = [
+        f"{events:,} events of {summary['alarm_types']:,} types, with a window of "
+        f"{summary['window_seconds']:g} s: "
+        f"{summary['kept_pairs']:,} of {summary['pairs']:,} pairs kept"
+    ]
+    if unusable:
+        lines.append(f"{unusable:,} rows lack an alarm, a device or a start, and were not mined")
+    lines += _kept_rules(pairs)
+    if known := summary.get("known_rules"):
+        rows = [
+            (k, f"{share:.3f}" + ("  (K is their number)" if int(k) == known["rules"] else ""))
+            for k, share in known["coverage"].items()
+        ]
+        lines += [
+            f"Of the {known['rules']:,} known rules, the share in the top K pairs:",
+            display.grid(("K", "coverage"), rows),
+            "kept pairs: precision {precision:.3f}, recall {recall:.3f}, F1 {f1:.3f}".format(
+                **known
+            ),
+        ]
+    if (hidden := summary.get("suppressed_events")) is not None:
+        lines.append(
+            f"An operator would see {events - hidden:,} alarms: "
+            f"{hidden:,} fewer ({hidden / events:.1%})"
+        )
+    return "\n".join(lines)
+
+
+def _kept_rules(pairs: pa.Table) -> list[str]:
+    kept = pairs.filter(pairs["keep"])
+    bits = order_bits(*(np.asarray(kept[name]) for name in ("leads", "trails")))
+    unsure = bits <= objective.significant_bits(len(kept))
+    effects: dict[tuple[str, bool], list[str]] = {}
+    for pair, is_unsure in zip(kept.to_pylist(), unsure.tolist(), strict=True):
+        effects.setdefault((pair["cause"], is_unsure), []).append(pair["effect"])
+    lines = []
+    for (cause, is_unsure), derived in list(effects.items())[:_CAUSES_SHOWN]:
+        line = f"  {display.value(cause)} -> {display.value_set(derived[:_EFFECTS_SHOWN])}"
+        if len(derived) > _EFFECTS_SHOWN:
+            line += f" and {len(derived) - _EFFECTS_SHOWN} more"
+        lines.append(f"{line}  (direction uncertain)" if is_unsure else line)
+    if len(effects) > len(lines):
+        lines.append(f"  and {len(effects) - len(lines)} more rules")
+    if unsure.any():
+        lines.append(
+            f"For {unsure.sum():,} of the kept pairs, the order of events does not show "
+            "which alarm is the cause."
+        )
+    return lines

@@ -8,22 +8,28 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.alarms.direction import USUAL_WINDOW, WINDOWS
+from cspm_spark.alarms.clocks import SECOND
+from cspm_spark.alarms.direction import USUAL_WINDOW, VOTE, WINDOWS, reversed_keys
 from cspm_spark.alarms.excitation import Scales
-from cspm_spark.alarms.log import Log, TimePartition, sums_by
+from cspm_spark.alarms.log import Log, TimePartition
 from cspm_spark.alarms.rates import Causes, Exposure, Rate, Sample, spread
-from cspm_spark.alarms.tallies import VOTE, places, reversed_keys
-from cspm_spark.alarms.times import SECOND
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
 from cspm_spark.arrays.hashing import draws
-from cspm_spark.arrays.ragged import Lists, transpose
-from cspm_spark.arrays.ragged_arrow import as_ids, from_rows, to_rows, whole
+from cspm_spark.arrays.ragged import (
+    as_ids,
+    grouped,
+    looked_up,
+    stack,
+    sums_by,
+    taken,
+    whole,
+)
 from cspm_spark.dataflow.partitions import Mail
 from cspm_spark.search import objective
 
@@ -92,37 +98,26 @@ class _Sampler:
         room = self.size / self.exposure.raised[alarm, 0]
         return np.minimum(room * self.weight[device], 1), np.minimum(room, 1)
 
-    def send(self, partition: TimePartition) -> Mail[pa.Table]:
+    def send(self, partition: TimePartition) -> Mail[list[Any]]:
         device = as_ids(pc.index_in(partition.table["device"], self.devices)).astype(np.int64)
         chance, _ = self._chances(partition.alarm.astype(np.int64), device)
         asked = np.flatnonzero(
             partition.own & ~partition.is_repeat() & (draws(partition.start, 1) < chance)
         )
-        rows = from_rows(partition.excitation(asked, self.scales))
-        table = pa.table({"id": partition.id[asked], "device": device[asked], "rows": rows})
-        start, order = transpose(Lists.of_one_each(partition.alarm[asked]), partition.alarms)
-        table = table.take(order)
-        return [(int(a), table[start[a] : start[a + 1]]) for a in np.flatnonzero(np.diff(start))]
+        events = [partition.id[asked], device[asked], partition.excitation(asked, self.scales)]
+        return [
+            (a, taken(events, rows.astype(np.int64))) for a, rows in grouped(partition.alarm[asked])
+        ]
 
     def receive(
-        self, use: Callable[["_Sampler", Sample], T], alarm: int, mail: list[pa.Table]
+        self, use: Callable[["_Sampler", Sample], T], alarm: int, mail: list[list[Any]]
     ) -> T:
-        table = pa.concat_tables(mail).sort_by("id")
-        device = np.array(table["device"])
+        ids, *columns = stack(mail)
+        device, rows = taken(columns, np.argsort(ids))
         chance, share = self._chances(alarm, device)
         weight = share * self.weight[device] / chance
-        return use(
-            self,
-            Sample(
-                alarm,
-                to_rows(table["rows"]),
-                device,
-                self.weight[device] < 1,
-                weight,
-                1 / chance,
-                float(share),
-            ),
-        )
+        flaps = self.weight[device] < 1
+        return use(self, Sample(alarm, rows, device, flaps, weight, 1 / chance, float(share)))
 
 
 def _for_effects(
@@ -134,7 +129,7 @@ def _for_effects(
 
 def _by_device(partition: TimePartition) -> pa.Table:
     devices = partition.table["device"].filter(partition.own & ~partition.is_repeat())
-    return sums_by("device", pa.table({"device": devices, "n": np.ones(len(devices), np.int64)}))
+    return sums_by(["device"], pa.table({"device": devices, "n": np.ones(len(devices), np.int64)}))
 
 
 def _raised(devices: pa.Array, votes: Ints, partition: TimePartition) -> Ints:
@@ -150,7 +145,7 @@ def _raised(devices: pa.Array, votes: Ints, partition: TimePartition) -> Ints:
 
 def _weigh_devices(log: Log) -> tuple[pa.Array, Floats, Exposure]:
     counted = log.each(_by_device).fold(
-        "count each device", lambda t: t, partial(sums_by, "device")
+        "count each device", lambda t: t, partial(sums_by, ["device"])
     )
     assert counted is not None
     counted = counted.sort_by("device")
@@ -182,18 +177,10 @@ def _bits_by_scale(sampler: _Sampler, sample: Sample) -> list[int]:
 def _effect(sampler: _Sampler, sample: Sample) -> FittedAlarm:
     rate = Rate(sample, sampler.scales, sampler.scales.for_causes, sampler.exposure)
     keys, weights, (base, per_event) = rate.weights()
-    device, devices = np.flatnonzero(rate.on_device), spread(sample.device, sample.weight)
-    more = per_event * rate.on_device[device]
+    device, price = np.flatnonzero(rate.on_device), rate.price / sample.share
+    terms = keys, weights, base, device, per_event * rate.on_device[device]
     return FittedAlarm(
-        sample.alarm,
-        rate.causes(),
-        devices,
-        rate.price / sample.share,
-        keys,
-        weights,
-        base,
-        device,
-        more,
+        sample.alarm, rate.causes(), spread(sample.device, sample.weight), price, *terms
     )
 
 
@@ -234,17 +221,13 @@ def fit_log(log: Log, reach: int, window: int | None) -> Likelihood:
 
     key = np.concatenate([fit.causes.cause * alarms + fit.alarm for fit in fits])
     order = np.argsort(key)
-    columns = zip(*(fit.causes[1:] for fit in fits), strict=True)
-    key, (gain, delay, share, devices, flapping) = (
-        key[order],
-        (np.concatenate(c)[order].round(4) for c in columns),
-    )
+    key, (_, *columns) = key[order], taken(stack([fit.causes for fit in fits]), order)
+    gain, delay, share, devices, flapping = (column.round(4) for column in columns)
     its_devices, price = np.zeros((2, alarms))
     for fit in fits:
         its_devices[fit.alarm], price[fit.alarm] = fit.devices, fit.price
 
-    reverse = places(reversed_keys(key, alarms), key)
-    score = gain - np.maximum(np.append(0, gain)[reverse], 0)
+    score = gain - np.maximum(looked_up(reversed_keys(key, alarms), key, gain), 0)
     widespread = devices >= np.minimum(_LEAST_DEVICES, its_devices[key // alarms] / 2)
     suspect = (score > 0) & (flapping > 0.5) & ~widespread
     suspect |= _echoes(key, np.where(suspect, 0, score), alarms)

@@ -9,22 +9,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.alarms.clocks import DAY, remark_on_span
-from cspm_spark.alarms.excitation import Scales, excitation
-from cspm_spark.alarms.timeline import Timeline, recent
-from cspm_spark.alarms.times import SECOND
+from cspm_spark.alarms.clocks import DAY, SECOND, remark_on_span
+from cspm_spark.alarms.excitation import Scales, Timeline, excitation, recent
 from cspm_spark.arrays.compiling import Flags, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows, even_cuts, offsets
-from cspm_spark.arrays.ragged_arrow import as_ids, whole
+from cspm_spark.arrays.ragged import Lists, Rows, as_ids, even_cuts, offsets, sums_by, whole
 from cspm_spark.dataflow.partitions import Frame, Partitions, regroup
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.engines.kernels.arcs import distinct_by_owner
-from cspm_spark.errors import InputError, listed
+from cspm_spark.errors import InputError, flag, listed
 
 MAX_ALARMS = 10_000
 EVENTS_PER_PARTITION = 200_000
 _TICK = 10 * SECOND  # partitions begin at multiples of it
-_MANY_DEVICES = 100
 _FOREVER = 2**62
 _NEEDED = ["alarm", "device", "start"]
 
@@ -35,15 +31,8 @@ class _LogCounts(NamedTuple):
     rows: int
     ticks: pa.Table  # tick, n
     alarms: pa.Table  # alarm, n, and a sum over its times
-    devices: list[str]
+    devices: set[str]
     span: list[int]  # the first and the last time, if any
-
-
-def sums_by(key: str, *parts: pa.Table) -> pa.Table:
-    table = pa.concat_tables(parts)
-    others = [name for name in table.column_names if name != key]
-    sums = table.group_by(key, use_threads=False).aggregate([(name, "sum") for name in others])
-    return pa.table({key: sums[key]} | {name: sums[f"{name}_sum"] for name in others})
 
 
 def _count(table: pa.Table) -> _LogCounts:
@@ -53,9 +42,9 @@ def _count(table: pa.Table) -> _LogCounts:
     ticks = pa.table({"tick": start // _TICK, "n": ones})
     return _LogCounts(
         len(table),
-        sums_by("tick", ticks),
-        sums_by("alarm", alarms),
-        usable["device"].unique()[:_MANY_DEVICES].to_pylist(),
+        sums_by(["tick"], ticks),
+        sums_by(["alarm"], alarms),
+        {*usable["device"].unique().to_pylist()},
         [int(start.min()), int(start.max())] if len(start) else [],
     )
 
@@ -63,9 +52,9 @@ def _count(table: pa.Table) -> _LogCounts:
 def _join(a: _LogCounts, b: _LogCounts) -> _LogCounts:
     return _LogCounts(
         a.rows + b.rows,
-        sums_by("tick", a.ticks, b.ticks),
-        sums_by("alarm", a.alarms, b.alarms),
-        [*{*a.devices, *b.devices}][:_MANY_DEVICES],
+        sums_by(["tick"], a.ticks, b.ticks),
+        sums_by(["alarm"], a.alarms, b.alarms),
+        a.devices | b.devices,
         [min(both), max(both)] if (both := a.span + b.span) else [],
     )
 
@@ -135,7 +124,7 @@ class Log:
     names: pa.Array
     frequency: Ints
     rows: int
-    devices: int  # counted only up to a hundred
+    devices: list[str]
     partitions: Frame
     parts: int  # how many partitions there are
     links: pa.Table
@@ -145,21 +134,14 @@ class Log:
         self, task: Callable[[TimePartition], T], unusable: Callable[[pa.Table], T] | None = None
     ) -> Partitions[T]:
         """`unusable` gets the rows that lack an alarm, a device or a time."""
-        return self.partitions.map(
-            partial(_on_partition, task, unusable, self.links, len(self.names))
-        )
+        links, alarms = self.links, len(self.names)
 
+        def on_partition(table: pa.Table) -> T:
+            if table["partition"][0].as_py() >= 0:
+                return task(TimePartition(table, links, alarms))
+            return unusable(table) if unusable else task(TimePartition(table[:0], links, alarms))
 
-def _on_partition(
-    task: Callable[[TimePartition], T],
-    unusable: Callable[[pa.Table], T] | None,
-    links: pa.Table,
-    alarms: int,
-    table: pa.Table,
-) -> T:
-    if table["partition"][0].as_py() >= 0:
-        return task(TimePartition(table, links, alarms))
-    return unusable(table) if unusable else task(TimePartition(table[:0], links, alarms))
+        return self.partitions.map(on_partition)
 
 
 def cut_log(rows: Frame, links: pa.Table, reach: int, wanted: int | None, cache: Caches) -> Log:
@@ -173,8 +155,8 @@ def cut_log(rows: Frame, links: pa.Table, reach: int, wanted: int | None, cache:
     if not 1 < len(alarms) <= MAX_ALARMS:
         rarest = listed(alarms["alarm"][-3:].to_pylist())
         raise InputError(
-            f"the log has {len(alarms):,} types of alarm ({rarest}), "
-            f"and rules need from 2 to {MAX_ALARMS:,}; name the column of types with --alarm-column"
+            f"the log has {len(alarms):,} types of alarm ({rarest}), and rules need from 2 to "
+            f"{MAX_ALARMS:,}; name the column of types with {flag('alarm_column')}"
         )
     before = offsets(np.asarray(ticks["n"]))
     cuts = even_cuts(before, wanted or int(before[-1]) // EVENTS_PER_PARTITION + 1)
@@ -184,7 +166,7 @@ def cut_log(rows: Frame, links: pa.Table, reach: int, wanted: int | None, cache:
     partitions = regroup(copied, "partition", len(begins), cache)
     # A longer silence is taken for a gap in the log. One stray date would make every alarm rare.
     seconds = (np.minimum(np.diff(ticks["tick"]) * _TICK, DAY).sum() + _TICK) / SECOND
-    sizes = np.array(alarms["n"]), census.rows, len(census.devices)
+    sizes = np.array(alarms["n"]), census.rows, sorted(census.devices)
     return Log(names, *sizes, partitions, len(begins), links, float(seconds))
 
 

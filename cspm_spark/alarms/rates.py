@@ -8,27 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.alarms.clocks import SECOND
 from cspm_spark.alarms.excitation import TICK, UNIT, Scales
-from cspm_spark.alarms.times import SECOND
 from cspm_spark.arrays.compiling import Flags, Floats, Ints, kernel
-from cspm_spark.arrays.ragged import Lists, Rows, offsets
+from cspm_spark.arrays.ragged import Rows, offsets
 
 _STEPS, _FURTHER_STEPS, _REFIT_STEPS = 60, 40, 15
 _IN_USE = 0.5  # events that a weight must account for
-
-
-class RateTerms(NamedTuple):
-    """Sparse, by event."""
-
-    start: Ints
-    term: Ints
-    value: Floats
-
-    def events(self) -> Ints:
-        return np.repeat(np.arange(len(self.start) - 1), np.diff(self.start))
-
-    def where(self, kept: Flags) -> "RateTerms":
-        return RateTerms(offsets(kept)[self.start], self.term[kept], self.value[kept])
 
 
 class Sample(NamedTuple):
@@ -64,7 +50,7 @@ class Causes(NamedTuple):
 
 @kernel
 def _fitted(
-    terms: RateTerms, weight: Floats, exposure: Floats, first: Floats, steps: int
+    terms: Rows, weight: Floats, exposure: Floats, first: Floats, steps: int
 ) -> tuple[Floats, float]:
     """EM. With the weights comes their log likelihood, in bits."""
     start, term, value = terms
@@ -74,12 +60,12 @@ def _fitted(
         for event in range(len(weight)):
             entries, rate = range(np.uint64(start[event]), np.uint64(start[event + 1])), 0.0
             for i in entries:
-                rate += weights[np.uint64(term[i])] * value[i]
+                rate += weights[term[i]] * value[i]
             if step == steps:
                 nats += weight[event] * np.log(rate)
             rate = weight[event] / rate
             for i in entries:
-                drawn[np.uint64(term[i])] += rate * value[i]
+                drawn[term[i]] += rate * value[i]
         for j in range(len(weights)):
             if step < steps:
                 weights[j] *= drawn[j] / exposure[j]
@@ -99,7 +85,7 @@ class Rate:
 
     def __init__(self, sample: Sample, scales: Scales, causal: Flags, exposure: Exposure) -> None:
         self._sample, self._scales, rows = sample, scales, sample.excitations
-        event, (place, slot) = Lists(*rows[:2]).owners(), np.divmod(rows.key, scales.slots)
+        event, (place, slot) = rows.owners(), np.divmod(rows.key, scales.slots)
         is_own = place // 2 == sample.alarm
         background = len(causal) - 1
         used = (
@@ -116,7 +102,9 @@ class Rate:
         term = np.r_[term, np.full(events, base), np.full(events, base + 1)]
         value = np.r_[rows.tally[used] / UNIT, np.ones(events), otherwise]
         order = np.argsort(event * (base + 2) + term)
-        terms = RateTerms(offsets(np.bincount(event)), term[order], value[order])
+        terms = Rows(
+            offsets(np.bincount(event)), term[order].astype(np.uint32), value[order]
+        )  # by event
 
         place, slot = np.divmod(self._keys, scales.slots)
         bases = exposure.seconds * np.array([exposure.devices, exposure.raised[sample.alarm, 0]])
@@ -125,12 +113,13 @@ class Rate:
         weights, _ = self._fit(terms, sample.weight.sum() / len(offered) / offered, _STEPS)
         weights[:base][(weights * offered)[:base] < _IN_USE] = 0
         weights[base] = max(weights[base], 0.1 / offered[base])
-        self._terms = terms.where(weights[terms.term] > 0)
+        kept = weights[terms.key] > 0
+        self._terms = Rows(offsets(kept)[terms.start], terms.key[kept], terms.tally[kept])
         self._weights, self._bits = self._fit(self._terms, weights, _FURTHER_STEPS)
         self.price = float(np.log2(max(sample.weight.sum(), 2)) / 2)  # of one weight
         self._naming = float(np.log2(len(exposure.raised) - 1))  # of one cause
 
-    def _fit(self, terms: RateTerms, first: Floats, steps: int) -> tuple[Floats, float]:
+    def _fit(self, terms: Rows, first: Floats, steps: int) -> tuple[Floats, float]:
         return _fitted(terms, self._sample.weight, self._exposure, first, steps)
 
     def net_bits(self) -> float:
@@ -144,13 +133,13 @@ class Rate:
 
     def causes(self) -> Causes:
         sample, terms, weights = self._sample, self._terms, self._weights
-        event, part = terms.events(), weights[terms.term] * terms.value
+        event, part = terms.owners(), weights[terms.key] * terms.tally
         part /= np.bincount(event, part)[event]
-        cause, accounts = self._cause[terms.term], weights * self._exposure
-        lags, found = self._lags(), []
+        cause, accounts = self._cause[terms.key], weights * self._exposure
+        (lag_keys, lags), found = self._lags(), []
         for alarm in sorted(set(self._cause[accounts >= _IN_USE].tolist()) - {-1, sample.alarm}):
             its, entries = self._cause == alarm, np.flatnonzero(cause == alarm)
-            rows, place = np.unique(event[entries], return_inverse=True)
+            rows, place = np.unique(event[entries].astype(np.int64), return_inverse=True)
             chance, weight = np.bincount(place, part[entries]), sample.weight[rows]
             cost = self._naming + self.price * np.count_nonzero(accounts[its] >= _IN_USE)
             # Without a refit, the loss is at most this. Most pairs are chance, and need no more.
@@ -163,7 +152,9 @@ class Rate:
             weight = weight * chance
             figures = (
                 (lost - cost) / sample.share,
-                _median(lags.of(alarm * len(sample.weight) + rows), weight) * TICK / SECOND,
+                _median(lags[np.searchsorted(lag_keys, alarm * len(sample.weight) + rows)], weight)
+                * TICK
+                / SECOND,
                 (chance * sample.stands_for[rows]).sum() / sample.stands_for.sum(),
                 spread(sample.device[rows], weight),
                 weight[sample.flaps[rows]].sum() / weight.sum(),
@@ -172,23 +163,14 @@ class Rate:
         columns = np.array(found).reshape(-1, len(Causes._fields)).T
         return Causes(columns[0].astype(np.int64), *columns[1:])
 
-    def _lags(self) -> "_Lags":
+    def _lags(self) -> tuple[Ints, Ints]:
+        """Keys of a cause and an event, and the time between them. The shorter of two is first."""
         rows, slots = self._sample.excitations, self._scales.slots
         is_lag = rows.key % slots == slots - 1
-        cause, event = rows.key[is_lag].astype(np.int64) // (2 * slots), Lists(*rows[:2]).owners()
+        cause, event = rows.key[is_lag].astype(np.int64) // (2 * slots), rows.owners()
         key, lag = cause * len(self._sample.weight) + event[is_lag], rows.tally[is_lag] - 1
         order = np.lexsort((lag, key))
-        return _Lags(key[order], lag[order])
-
-
-class _Lags(NamedTuple):
-    """The time since a cause was last raised, by cause and event. The shorter of two is first."""
-
-    key: Ints
-    lag: Ints
-
-    def of(self, keys: Ints) -> Ints:
-        return self.lag[np.searchsorted(self.key, keys)]
+        return key[order], lag[order]
 
 
 def _median(values: Ints, weight: Floats) -> float:

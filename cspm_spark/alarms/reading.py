@@ -6,10 +6,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.alarms.clocks import DAY, Clock, find_clock
-from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import Frame, joined
 from cspm_spark.dataflow.session import SparkSession
-from cspm_spark.errors import InputError
+from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs import names
 from cspm_spark.inputs.meaning.ends import read_links
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
@@ -17,6 +17,8 @@ from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import composed, folded, respelled
 from cspm_spark.progress import log
+
+_DAY_COLUMNS = ("startdate", "date", "eventdate", "day")
 
 
 @dataclass(frozen=True)
@@ -38,28 +40,8 @@ def _portable(kind: pa.DataType) -> pa.DataType:
     return pa.string() if lacking else kind
 
 
-@dataclass(frozen=True)
-class _Tidy:
-    alarm: IdColumn
-    device: IdColumn
-    start: Clock
-    end: Clock | None
-    kept: pa.Schema
-    fold: bool
-
-    def __call__(self, table: pa.Table) -> pa.Table:
-        start = self.start(table)
-        end = self.end(table) if self.end else pa.nulls(len(table), pa.int64())
-        if self.end and self.end.date_column and self.end.date_column == self.start.date_column:
-            end = pc.if_else(pc.less(end, start), pc.add(end, DAY), end)  # past midnight
-        alarm, device = (_names(ids, self.fold, table) for ids in (self.alarm, self.device))
-        tidy = {"alarm": composed(alarm), "device": device}
-        kept = {f"c{i}": table[c.name].cast(c.type, safe=False) for i, c in enumerate(self.kept)}
-        return pa.table(tidy | {"start": start, "end": end} | kept)
-
-
 def _names(ids: IdColumn, fold: bool, table: pa.Table) -> pa.Array:
-    return respelled(ids.as_text(table), folded) if fold else ids.as_text(table)
+    return respelled(ids.texts(table), folded) if fold else ids.texts(table)
 
 
 def read_events(
@@ -67,7 +49,9 @@ def read_events(
 ) -> Events:
     first, *others = logs = [_events(source, options, spark, keep_all) for source in sources]
     if any(other.columns != first.columns for other in others):
-        raise InputError("the logs differ in their columns; make them alike, or drop --suppress")
+        raise InputError(
+            f"the logs differ in their columns; make them alike, or drop {flag('suppress', True)}"
+        )
     rows, devices = joined([one.rows for one in logs]), joined([one.devices for one in logs])
     return Events(rows, devices, first.columns, first.reading)
 
@@ -77,21 +61,18 @@ def _events(
 ) -> Events:
     found: dict[str, str | None] = {}
     for part in names.EVENT_COLUMNS:
-        flag = f"--{part}-column"
-        if given := getattr(options, f"{part}_column"):
-            source.columns.require(given, flag)
-        found[part] = names.event_column(source.schema.names, options, part)
+        found[part] = source.columns.given(options, f"{part}_column") or names.event_column(
+            source.schema.names, options, part
+        )
         if found[part] is None and part != "end":
-            raise source.columns.missing(f"{part} column", f"Name it with {flag}")
+            raise source.columns.missing(f"{part} column", f"Name it with {flag(f'{part}_column')}")
     used = [name for name in found.values() if name]
     if len(set(used)) < len(used):
         raise InputError(f"one column of {source.label} has two roles, in {found}; name each apart")
     taken = ", ".join(f"{part} {name!r}" for part, name in found.items() if name)
     log.info("%s: the columns are %s", source.label, taken)
     free = [name for name in source.schema.names if name not in used]
-    day = names.usual(free, ("startdate", "date", "eventdate", "day"))
-    if options.date_column:
-        day = source.columns.require(options.date_column, "--date-column")
+    day = source.columns.given(options, "date_column") or names.usual(free, _DAY_COLUMNS)
     days = {"start": day, "end": names.usual(free, ["enddate"]) or day}
     needed = list(dict.fromkeys([*used, *filter(None, days.values())]))
     rows = source.read(source.schema.names if keep_all else needed, spark)
@@ -107,8 +88,20 @@ def _events(
         for part in days
         if (name := found[part])
     }
-    tidy = _Tidy(alarm, device, clocks["start"], clocks.get("end"), columns, options.fold_values)
-    return Events(rows.map(tidy), rows.map(device.as_text), columns, found)
+    first, last, fold = clocks["start"], clocks.get("end"), options.fold_values
+
+    def tidy(table: pa.Table) -> pa.Table:
+        start, end = first(table), last(table) if last else pa.nulls(len(table), pa.int64())
+        if last and last.date_column and last.date_column == first.date_column:
+            end = pc.if_else(pc.less(end, start), pc.add(end, DAY), end)  # past midnight
+        what = {
+            "alarm": composed(_names(alarm, fold, table)),
+            "device": _names(device, fold, table),
+        }
+        kept = {f"c{i}": table[c.name].cast(c.type, safe=False) for i, c in enumerate(columns)}
+        return pa.table(what | {"start": start, "end": end} | kept)
+
+    return Events(rows.map(tidy), rows.map(device.texts), columns, found)
 
 
 def _pairs(source: Source, fold: bool, ends: list[str], rows: Frame) -> pa.Table:

@@ -10,15 +10,13 @@ import pyarrow.compute as pc
 from cspm_spark.alarms.direction import AlarmPairs
 from cspm_spark.alarms.likelihood import Likelihood
 from cspm_spark.alarms.log import Log, TimePartition
-from cspm_spark.alarms.tallies import places
 from cspm_spark.arrays.compiling import Floats, Ints
-from cspm_spark.arrays.ragged import Lists
-from cspm_spark.arrays.ragged_arrow import from_lists, to_lists
+from cspm_spark.arrays.ragged import Lists, from_lists, looked_up, to_lists
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.placement import Placement
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.mining.job import mine_graph
-from cspm_spark.mining.settings import Settings
+from cspm_spark.mining.record import Settings
 from cspm_spark.model.model import Model
 
 _EDGES = pa.schema({"src": pa.int64(), "dst": pa.int64()})
@@ -56,15 +54,16 @@ def rules_and_pairs(
     code = np.asarray(astars["code_bits"])
     pair_code = code[rule[np.unique(pair, return_index=True)[1]]]  # a-stars come by code length
 
-    leads, trails, explains, score, keep = (_of(keys, judged.key, c) for c in judged[1:])
+    leads, trails, explains, score, keep = (looked_up(keys, judged.key, c) for c in judged[1:])
     gain = delay = share = pa.nulls(len(keys), pa.float64())
     if fitted:
         has, unweighted = np.isin(keys, fitted.key), fitted.unweighted[keys % alarms]
         gain, score = (
-            np.where(has, _of(keys, fitted.key, c), unweighted) for c in (fitted.gain, fitted.score)
+            np.where(has, looked_up(keys, fitted.key, c), unweighted)
+            for c in (fitted.gain, fitted.score)
         )
-        delay = pa.array(_of(keys, fitted.key, fitted.delay), mask=~has)
-        share, keep = (_of(keys, fitted.key, c) for c in (fitted.share, fitted.keep))
+        delay = pa.array(looked_up(keys, fitted.key, fitted.delay), mask=~has)
+        share, keep = (looked_up(keys, fitted.key, c) for c in (fitted.share, fitted.keep))
     # A pair's score is shared out among the a-stars that it occurs in.
     rule_score: Any = np.bincount(rule, (score / followed)[pair] * frequency[rule])
     if ranking == "code":
@@ -74,7 +73,7 @@ def rules_and_pairs(
         "cause": log.names.take(cause),
         "derived": _sorted_names(derived, log.names),
         "score": rule_score,
-        "keep": np.bincount(rule, ~keep[pair]) == 0,
+        "keep": ~np.isin(np.arange(len(astars)), rule[~keep[pair]]),
         **{name: astars[name] for name in ("frequency", "confidence", "lift", "code_bits")},
     }
     pairs = {
@@ -92,11 +91,6 @@ def rules_and_pairs(
         "share": share,
     }
     return _ranked(rules, rule_score, frequency), _ranked(pairs, score, followed)
-
-
-def _of(keys: Ints, known: Ints, column: Any) -> Any:
-    """Zero for a key that is not known."""
-    return np.append(np.zeros(1, column.dtype), column)[places(keys, known)]
 
 
 def _sorted_names(lists: Lists, names: pa.Array) -> pa.Array:

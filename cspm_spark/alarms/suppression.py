@@ -1,8 +1,6 @@
 """Marks each derived alarm with the event that explains it."""
 
-from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,14 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.alarms.direction import AlarmPairs, best_of_each
-from cspm_spark.alarms.excitation import UNIT, Scales
-from cspm_spark.alarms.likelihood import FittedAlarm, Likelihood
+from cspm_spark.alarms.excitation import UNIT
+from cspm_spark.alarms.likelihood import Likelihood
 from cspm_spark.alarms.log import Earlier, Log, TimePartition
-from cspm_spark.alarms.tallies import Tally, places
 from cspm_spark.arrays.compiling import Ints
-from cspm_spark.arrays.ragged import Lists
-from cspm_spark.arrays.ragged_arrow import as_ids
-from cspm_spark.results.result_table import ResultTable
+from cspm_spark.arrays.ragged import Lists, Tally, as_ids, looked_up
+from cspm_spark.dataflow.table import Table
 
 LEAST_CHANCE = 0.9
 _Explain = Callable[[TimePartition], Earlier]
@@ -36,77 +32,56 @@ def with_marks(columns: pa.Schema) -> pa.Schema:
 
 def marked_log(
     log: Log, judged: AlarmPairs, fitted: Likelihood | None, window: int, schema: pa.Schema
-) -> ResultTable:
+) -> Table:
     """An explanation is always earlier, in time or in precedence, so none can lead in a circle."""
     explain: _Explain
     if fitted:
-        explain = _Probable.of(fitted, len(log.names), window)
+        explain = _probable(fitted, len(log.names), window)
     else:
         kept = Tally(judged.key[judged.keep], judged.explains[judged.keep])
         explain = partial(_most_reliable, kept, _precedence(kept.key, len(log.names)), window)
     mark = partial(_mark, explain, log.names, schema)
-    return ResultTable(log.each(mark, partial(_unmarked, schema)), schema)
+    return Table(log.each(mark, partial(_unmarked, schema)), schema)
 
 
-@dataclass(frozen=True)
-class _Probable:
+def _probable(fitted: Likelihood, alarms: int, window: int) -> _Explain:
     """The chance that a cause raised an event is its part of the event's fitted rate."""
+    kept = fitted.key[fitted.is_certain() & fitted.keep]  # what chance might give hides nothing
+    effects = [fitted.effects[alarm] for alarm in np.unique(kept % alarms).tolist()]
+    scales, devices = fitted.scales, fitted.devices
 
-    kept: Ints
-    effects: list[FittedAlarm]  # those that have a kept cause
-    scales: Scales
-    devices: pa.Array
-    window: int
-
-    @staticmethod
-    def of(fitted: Likelihood, alarms: int, window: int) -> "_Probable":
-        """A pair that chance might have given hides nothing."""
-        kept = fitted.key[fitted.is_certain() & fitted.keep]
-        effects = [fitted.effects[alarm] for alarm in np.unique(kept % alarms).tolist()]
-        return _Probable(kept, effects, fitted.scales, fitted.devices, window)
-
-    def __call__(self, partition: TimePartition) -> Earlier:
-        asked = np.flatnonzero(
-            partition.own & np.isin(partition.alarm, self.kept % partition.alarms)
-        )
-        rows, raised_by = partition.excitation(asked, self.scales), np.full(len(partition.id), -1)
-        device = as_ids(pc.index_in(partition.table["device"], self.devices)).astype(np.int64)
+    def explain(partition: TimePartition) -> Earlier:
+        asked = np.flatnonzero(partition.own & np.isin(partition.alarm, kept % alarms))
+        rows, raised_by = partition.excitation(asked, scales), np.full(len(partition.id), -1)
+        device = as_ids(pc.index_in(partition.table["device"], devices)).astype(np.int64)
         entries = Lists(rows.start, np.arange(len(rows.key), dtype=np.uint32))
-        for effect in self.effects:
+        for effect in effects:
             mine = np.flatnonzero(partition.alarm[asked] == effect.alarm)
             own, events = entries.take(mine), asked[mine]
             key, row = rows.key[own.item].astype(np.int64), own.owners().astype(np.int64)
-            part = (
-                np.append(0, effect.weights)[places(key, effect.keys)] * rows.tally[own.item] / UNIT
-            )
-            base = effect.base + np.append(0, effect.more)[places(device[events], effect.device)]
+            part = looked_up(key, effect.keys, effect.weights) * rows.tally[own.item] / UNIT
+            base = effect.base + looked_up(device[events], effect.device, effect.more)
             rate = base + np.bincount(row, part, len(mine))
-            cell, place = np.unique(
-                row * partition.alarms + key // (2 * self.scales.slots), return_inverse=True
-            )
-            row, cause = np.divmod(cell, partition.alarms)
-            part[key % self.scales.slots == len(self.scales.decay) - 1] = 0  # the background
+            cell, place = np.unique(row * alarms + key // (2 * scales.slots), return_inverse=True)
+            row, cause = np.divmod(cell, alarms)
+            part[key % scales.slots == len(scales.decay) - 1] = 0  # the background
             sure = np.bincount(place, part, len(cell)) >= LEAST_CHANCE * rate[row]
-            sure &= np.isin(cause * partition.alarms + effect.alarm, self.kept)
+            sure &= np.isin(cause * alarms + effect.alarm, kept)
             raised_by[events[row[sure]]] = cause[sure]
-        event, seen = partition.before(raised_by >= 0, partition.start + self.window)
+        event, seen = partition.before(raised_by >= 0, partition.start + window)
         right = partition.alarm[seen] == raised_by[event]
         return Earlier(event[right], seen[right])
+
+    return explain
 
 
 def _precedence(keys: Ints, alarms: int) -> Ints:
     """How many alarms can lead to each. It rises along a rule, unless that is part of a cycle."""
-    causes = defaultdict(set)
-    for cause, effect in zip(*np.divmod(keys, alarms), strict=True):
-        causes[effect].add(cause)
-    counts = np.ones(alarms, np.int64)
-    for alarm in list(causes):
-        reached, new = set(), {alarm}
-        while new:
-            reached |= new
-            new = set().union(*(causes[effect] for effect in new)) - reached
-        counts[alarm] = len(reached)
-    return counts
+    import networkx
+
+    rules = networkx.empty_graph(alarms, networkx.DiGraph)
+    rules.add_edges_from(divmod(key, alarms) for key in keys.tolist())
+    return np.array([len(networkx.ancestors(rules, alarm)) for alarm in rules])
 
 
 def _joined(rows: pa.Table, schema: pa.Schema, marks: list[pa.Array]) -> pa.Table:
@@ -125,7 +100,7 @@ def _most_reliable(kept: Tally, precedence: Ints, window: int, partition: TimePa
         partition.own & is_effect, np.maximum(partition.start + window, partition.end), precedence
     )
     keys = partition.pairs(seen, event)
-    best = best_of_each(event, kept.of(keys), keys)
+    best = best_of_each(event, kept.at(keys), keys)
     return Earlier(event[best], seen[best])
 
 

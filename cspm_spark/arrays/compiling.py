@@ -1,6 +1,7 @@
 """How kernels are compiled, and the array types that they share."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -10,7 +11,7 @@ from llvmlite import ir
 from numba.core import event
 from numpy.typing import NDArray
 
-from cspm_spark.arrays.kernel_cache import keep_on_disk
+from cspm_spark.arrays.kernel_cache import Locator
 from cspm_spark.progress import log
 
 # Each kernel sees one dtype per argument, so it is compiled once.
@@ -28,8 +29,12 @@ def kernel(function: F) -> F:
     Parallelism belongs to the engines, so a kernel never oversubscribes an executor.
     """
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    usual = numba.config.CACHE_LOCATOR_CLASSES  # for the user's own functions
+    numba.config.CACHE_LOCATOR_CLASSES = f"{Locator.__module__}.{Locator.__name__}"
     if not numba.config.DISABLE_JIT:
-        keep_on_disk(compiled)
+        with suppress(RuntimeError):  # there is no folder for it
+            compiled.enable_caching()
+    numba.config.CACHE_LOCATOR_CLASSES = usual
     return cast(F, compiled)
 
 

@@ -2,12 +2,25 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel
-from cspm_spark.arrays.ragged_arrow import to_bytes_by_row
+from cspm_spark.arrays.ragged import offsets, whole
 
 _GOLDEN = 0x9E3779B97F4A7C15
+
+
+def _bytes_by_row(column: pa.ChunkedArray | pa.Array) -> tuple[Ints, np.ndarray]:
+    """The offsets of text or binary cells, and a read-only view of their bytes."""
+    column = whole(column.cast(pa.large_binary()))
+    start = offsets(np.asarray(pc.binary_length(column)))
+    if not start[-1]:
+        return start, np.frombuffer(b"", np.uint8)
+    first = int(np.frombuffer(column.buffers()[1], np.int64)[column.offset])
+    data = np.frombuffer(column.buffers()[2], np.uint8, int(start[-1]), first)
+    data.flags.writeable = False
+    return start, data
 
 
 @kernel
@@ -22,7 +35,7 @@ def _text_hashes(start: Ints, data: NDArray[np.uint8]) -> Ints:
 
 def as_numbers(ids: pa.Array) -> Ints:
     """Integers as they are, and text by its hash."""
-    return np.array(ids) if pa.types.is_integer(ids.type) else _text_hashes(*to_bytes_by_row(ids))
+    return np.array(ids) if pa.types.is_integer(ids.type) else _text_hashes(*_bytes_by_row(ids))
 
 
 def id_draws(ids: pa.Array, seed: int) -> Floats:

@@ -1,13 +1,17 @@
-"""Ragged arrays: lists of ids, and sparse rows of counts."""
+"""Ragged arrays: lists of ids and sparse rows of counts, for kernels and in Arrow."""
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel
+
+T = TypeVar("T")
 
 
 class Lists(NamedTuple):
@@ -25,11 +29,6 @@ class Lists(NamedTuple):
         lengths = np.array([len(items) for items in lists], np.int64)
         return Lists(offsets(lengths), np.fromiter(chain.from_iterable(lists), np.uint32))
 
-    @staticmethod
-    def join(parts: "Sequence[Lists]") -> "Lists":
-        lengths = np.concatenate([part.lengths() for part in parts])
-        return Lists(offsets(lengths), np.concatenate([part.item for part in parts]))
-
     def as_tuples(self) -> list[tuple[int, ...]]:
         items = self.item.tolist()
         return [tuple(items[first:stop]) for first, stop in pairwise(self.start.tolist())]
@@ -42,6 +41,10 @@ class Lists(NamedTuple):
     def where(self, kept: Flags) -> "Lists":
         """Without the items that are not kept."""
         return Lists(offsets(kept)[self.start], self.item[kept])
+
+    def only(self, kept: Flags) -> "Lists":
+        """With the other lists emptied."""
+        return pack(self.start[:-1], np.where(kept, self.start[1:], self.start[:-1]), self.item)
 
     def section(self, first: int, stop: int) -> "Lists":
         start = self.start[first : stop + 1]
@@ -75,20 +78,22 @@ class Rows(NamedTuple):
     def none(rows: int) -> "Rows":
         return Rows(np.zeros(rows + 1, np.int64), np.empty(0, np.uint32), np.empty(0, np.int64))
 
-    def summed(self, width: int) -> "Rows":
-        """With each key once in a row."""
-        each = Lists.of_one_each(np.arange(len(self.start) - 1, dtype=np.uint32))
-        return sum_rows(each, self, width)
-
     def section(self, first: int, stop: int) -> "Rows":
         start = self.start[first : stop + 1]
         span = slice(start[0], start[-1])
         return Rows(start - start[0], self.key[span], self.tally[span])
 
     def take(self, rows: Ints) -> "Rows":
-        """Of a shard's counts."""
         start, key = Lists(self.start, self.key).take(rows)
         return Rows(start, key, Lists(self.start, self.tally).take(rows).item)
+
+    def owners(self) -> Ids:
+        return Lists(self.start, self.key).owners()
+
+    def dense(self, width: int) -> Ints:
+        table = np.zeros((len(self.start) - 1, width), np.int64)
+        table[self.owners(), self.key] = self.tally
+        return table
 
     def sums(self) -> Ints:
         return np.diff(offsets(self.tally)[self.start])
@@ -101,32 +106,68 @@ def offsets(lengths: NDArray[Any]) -> Ints:
 
 
 @kernel
-def pack(first: Ints, stop: Ints, item: Ids) -> Lists:
+def pack(first: Ints, stop: Ints, item: NDArray[Any]) -> Lists:
     """Copy the runs `item[first[i]:stop[i]]` next to each other."""
     start = np.zeros(len(first) + 1, np.int64)
     for row in range(len(first)):
         start[row + 1] = start[row] + stop[row] - first[row]
-    packed = np.empty(start[-1], np.uint32)
+    packed = np.empty(start[-1], item.dtype)
     for row in range(len(first)):
         for i in range(stop[row] - first[row]):
             packed[np.uint64(start[row] + i)] = item[np.uint64(first[row] + i)]
     return Lists(start, packed)
 
 
+def taken(columns: T, rows: Any) -> T:
+    """Some rows of an array or a ragged one, or of each of those in a tuple or a list."""
+    whole: Any = columns
+    if isinstance(whole, Lists | Rows | pa.Array):
+        whole = whole.take(rows)
+    elif isinstance(whole, tuple | list):
+        whole = getattr(whole, "_make", list)(taken(part, rows) for part in whole)
+    elif whole is not None:
+        whole = whole[rows]
+    return cast(T, whole)
+
+
+def stack(parts: Sequence[T]) -> T:
+    """The rows of one part after another's. The parts are of a kind that `taken` takes."""
+    first: Any = parts[0]
+    if isinstance(first, Lists | Rows):
+        start, *cells = zip(*parts, strict=True)
+        lengths = np.concatenate([one[1:] - one[:-1] for one in start])
+        first = (
+            cast(Any, type(first))(offsets(lengths), *map(np.concatenate, cells))
+            if parts[1:]
+            else first
+        )
+    elif isinstance(first, tuple | list):
+        first = getattr(first, "_make", list)(map(stack, zip(*parts, strict=True)))
+    elif first is not None:
+        first = (
+            pa.concat_arrays(parts)
+            if isinstance(first, pa.Array)
+            else np.concatenate(cast(Any, parts))
+        )
+    return cast(T, first)
+
+
+def looked_up(keys: Ints, ascending: Ints, values: NDArray[Any]) -> NDArray[Any]:
+    """The value of each key, and zero for one that is not there."""
+    place = np.searchsorted(ascending, keys)
+    place[np.append(ascending, -1)[place] != keys] = len(ascending)
+    return np.concatenate([values, np.zeros((1, *values.shape[1:]), values.dtype)])[place]
+
+
+def even_ranges(sizes: NDArray[Any], parts: int) -> list[slice]:
+    """At most `parts` ranges of rows that are not empty, and of about equal size."""
+    return [slice(*bounds) for bounds in pairwise(even_cuts(offsets(sizes), parts).tolist())]
+
+
 def even_cuts(start: Ints, parts: int) -> Ints:
     """Cut a ragged array into at most `parts` non-empty ranges of about equal weight."""
     inner = np.searchsorted(start, np.arange(1, parts) * (start[-1] / parts))
     return np.array(sorted({0, *inner.tolist(), len(start) - 1}), np.int64)
-
-
-def stack(parts: Sequence[Rows]) -> Rows:
-    if len(parts) == 1:
-        return parts[0]
-    return Rows(
-        offsets(np.concatenate([part.start[1:] - part.start[:-1] for part in parts])),
-        np.concatenate([part.key for part in parts]),
-        np.concatenate([part.tally for part in parts]),
-    )
 
 
 @kernel
@@ -212,3 +253,59 @@ def transpose(lists: Lists, width: int) -> Lists:
             holder[np.uint64(start[slot])] = row
             start[slot] += 1
     return Lists(start[:-1], holder)
+
+
+def whole(column: pa.ChunkedArray | pa.Array) -> pa.Array:
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def as_ids(column: pa.ChunkedArray | pa.Array) -> np.ndarray:
+    """A writable copy, since a read-only array would have kernels compiled a second time."""
+    return np.asarray(column).astype(np.uint32)
+
+
+def to_lists(column: pa.ChunkedArray | pa.Array) -> Lists:
+    return Lists(offsets(np.asarray(pc.list_value_length(column))), as_ids(pc.list_flatten(column)))
+
+
+def from_lists(lists: Lists, names: pa.Array | None = None) -> pa.Array:
+    """The lists as numbers, or as the names that the numbers stand for."""
+    items = pa.array(lists.item.view(np.int32))
+    starts = pa.array(lists.start, pa.int32())
+    return pa.ListArray.from_arrays(starts, items if names is None else names.take(items))
+
+
+def sums_by(keys: list[str], *parts: pa.Table) -> pa.Table:
+    """The sums of the other columns, for each distinct row of these."""
+    table = pa.concat_tables(parts)
+    others = [name for name in table.column_names if name not in keys]
+    sums = table.group_by(keys, use_threads=False).aggregate([(name, "sum") for name in others])
+    return pa.table({key: sums[key] for key in keys} | {n: sums[f"{n}_sum"] for n in others})
+
+
+def grouped(groups: NDArray[Any]) -> Iterator[tuple[int, Ids]]:
+    """Each number that occurs, from zero on, and the rows that have it."""
+    each = Lists.of_one_each(groups.astype(np.uint32, copy=False))
+    return transpose(each, int(groups.max(initial=0)) + 1).filled()
+
+
+class Tally(NamedTuple):
+    key: Ints  # ascending
+    sums: Ints  # by key, and perhaps by more
+
+    @staticmethod
+    def of(keys: Ints, counts: Ints) -> "Tally":
+        distinct, place = np.unique(keys, return_inverse=True)
+        sums = np.zeros((len(distinct), *counts.shape[1:]), np.int64)
+        np.add.at(sums, place, counts)
+        return Tally(distinct, sums)
+
+    @staticmethod
+    def none() -> "Tally":
+        return Tally(*np.empty((2, 0), np.int64))
+
+    def plus(self, *others: "Tally") -> "Tally":
+        return Tally.of(*stack([self, *others]))
+
+    def at(self, keys: Ints) -> Ints:
+        return looked_up(keys, *self)

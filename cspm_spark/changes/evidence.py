@@ -1,23 +1,48 @@
-"""How far from chance a change is. The two graphs are taken for independent samples."""
+"""How far from chance a change is, of a finding or of a term of the mixing table.
+
+The two graphs are taken for independent samples.
+"""
 
 import math
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from cspm_spark.arrays.ragged import Lists, Rows
+from cspm_spark.errors import counted
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
+from cspm_spark.mixing.effects import Effect, Mixer
 from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
-from cspm_spark.model.model import Model, lines_of
+from cspm_spark.model import display, mixing_text
+from cspm_spark.model.model import Model
+from cspm_spark.model.numbering import Numbering, known_values
+from cspm_spark.model.schemas import TERM
 
 _FALSE_ALARMS = 0.05  # the chance of any, if nothing has changed
 
 Finding = dict[str, Any]
 Link = tuple[str, str]  # a value of a core, and a leaf
+SCHEMA = pa.schema(
+    {
+        **TERM,
+        "change": pa.string(),
+        "old_odds": pa.float64(),
+        "new_odds": pa.float64(),
+        "change_bits": pa.float64(),
+        "old_rank": pa.int64(),
+        "new_rank": pa.int64(),
+    }
+)
+NOT_COMPARED = (
+    "Terms were not compared, since a model is from an earlier release and has no mixing table. "
+    "Its findings may include echoes, which are listed only if their own counts have changed."
+)
+UNCHANGED = "No term of the mixing table has changed beyond chance."
+
+Row = dict[str, Any]
 
 
 class Share(NamedTuple):
@@ -65,40 +90,29 @@ class Meetings:
     so it is known of a graph that is no longer at hand."""
 
     def __init__(self, model: Model, links: Iterable[Link]) -> None:
-        values, leaves = (sorted(set(side)) for side in zip(*links, strict=True))
-        self._value, self._leaf = (
-            {name: n for n, name in enumerate(side)} for side in (values, leaves)
+        numbering = Numbering(model, known_values(model))
+        self._holders = dict(
+            zip(numbering.values.to_pylist(), numbering.frequency.tolist(), strict=True)
         )
-        standard = model.table("standard_table").to_pydict()
-        self._holders = dict(zip(standard["value"], standard["frequency"], strict=True))
-        self._usual, self._both = np.zeros(len(leaves)), Counter[int]()
-        for astars in lines_of(model).batches(["core", "leaves", "frequency"]):
-            self._add(astars, values, leaves)
-        self._usual /= sum(self._holders.values())
+        self._leaf = {leaf: n for n, leaf in enumerate(numbering.leaves.to_pylist())}
+        self._uses = int(numbering.frequency.sum())
+        # All the values that no link names share the key 0.
+        self._key = {value: n for n, value in enumerate({value for value, _ in links}, 1)}
+        key = np.array([self._key.get(value, 0) for value in self._holders], np.uint32)
+        start, values = numbering.coresets.sets
+        self._both = numbering.meetings(Lists(start, key[values]), len(self._key) + 1)
 
-    def _add(self, astars: pa.Table, values: list[str], leaves: list[str]) -> None:
-        frequency = np.asarray(astars["frequency"])
-        cores, around = _entries(astars["core"], values), _entries(astars["leaves"], leaves)
-        # Among the uses of all values, those that have the leaf around.
-        uses = frequency * np.asarray(pc.list_value_length(astars["core"]))
-        self._usual += np.bincount(around["name"], uses[np.asarray(around["line"])], len(leaves))
-        both = cores.join(around, "line", join_type="inner", right_suffix="_of_leaf")
-        value, leaf, line = (np.asarray(both[n]) for n in ("name", "name_of_leaf", "line"))
-        keys, place = np.unique(value.astype(np.int64) * len(leaves) + leaf, return_inverse=True)
-        sums = np.bincount(place, frequency[line]).astype(np.int64)
-        self._both.update(dict(zip(keys.tolist(), sums.tolist(), strict=True)))
+    def _around(self, leaf: str) -> Rows:
+        row = self._leaf.get(leaf)
+        return Rows.none(1) if row is None else self._both.section(row, row + 1)
 
     def share(self, link: Link) -> Share:
-        key = self._value[link[0]] * len(self._leaf) + self._leaf[link[1]]
-        return Share(self._both.get(key, 0), self._holders.get(link[0], 0))
+        _, key, tally = self._around(link[1])
+        return Share(int(tally[key == self._key[link[0]]].sum()), self._holders.get(link[0], 0))
 
     def usual(self, leaf: str) -> float:
-        return float(self._usual[self._leaf[leaf]])
-
-
-def _entries(sets: pa.ChunkedArray, names: list[str]) -> pa.Table:
-    name = pc.index_in(pc.list_flatten(sets), pa.array(names, pa.string()))
-    return pa.table({"line": pc.list_parent_indices(sets), "name": name}).drop_null()
+        """Among the uses of all values, those that have the leaf around."""
+        return int(self._around(leaf).tally.sum()) / self._uses
 
 
 def link_bits(link: Link, old: Meetings, new: Meetings) -> float:
@@ -109,3 +123,74 @@ def link_bits(link: Link, old: Meetings, new: Meetings) -> float:
         return change_bits(Share(after * now.holders, now.holders), now)
     expected = min(then.matches * max(after / before, 1), then.holders)
     return change_bits(Share(expected, then.holders), now)
+
+
+def changes(old: Model, new: Model, mixer: Mixer, stays: Callable[[str], bool]) -> list[Row]:
+    """The largest first. `mixer` has the newer graph.
+
+    A term's odds depend on which others are fitted. So the older terms are fitted to the newer
+    graph twice, alone and beside the newer ones, and a change must show both times.
+    """
+    older, newer = ([Effect.of(row) for row in model.mixing().to_pylist()] for model in (old, new))
+    old_rank, new_rank = ({e.term(): n for n, e in enumerate(t, 1)} for t in (older, newer))
+    fresh = [effect for effect in newer if effect.term() not in old_rank]
+    alone = mixer.refit(older)
+    together = mixer.refit(older + fresh) if fresh else alone
+    found: list[tuple[Effect, float, Row]] = []
+    for then, first, second in zip(older, alone, together, strict=False):
+        # If nobody holds its values any more, it is as if it had no effect.
+        now = second or then._replace(odds=1.0, odds_low=1.0, odds_high=1.0)
+        z = min(_shift(then, fit or now) for fit in (first, second))
+        change = (
+            "stronger" if math.log(now.odds / then.odds) * math.log(then.odds) > 0 else "weaker"
+        )
+        if then.term() not in new_rank and (second is None or second.gain_bits <= 0):
+            change = "gone"
+        odds = {"old_odds": then.odds, "new_odds": second and second.odds}
+        found.append((then, z, {"change": change, **odds}))
+    scale = math.sqrt(min(old.manifest["input"]["edges"] / new.manifest["input"]["edges"], 1))
+    for effect, fit in zip(fresh, together[len(older) :], strict=True):
+        z = _beyond_missing(fit, scale) if fit else 0
+        found.append((effect, z, {"change": "new", "old_odds": None, "new_odds": effect.odds}))
+    rows: list[Row] = [
+        {name: getattr(effect, name) for name in TERM}
+        | row
+        | {"change_bits": round(z * z * BITS_PER_SQUARED_Z, 2)}
+        | {"old_rank": old_rank.get(effect.term()), "new_rank": new_rank.get(effect.term())}
+        for effect, z, row in found
+        if stays(effect.value or "") and stays(effect.other or "")
+    ]
+    rows = [row for row in rows if row["change_bits"] > least_bits(len(found))]
+    return sorted(rows, key=lambda row: -row["change_bits"])
+
+
+def _shift(then: Effect, now: Effect) -> float:
+    """In standard errors."""
+    error = math.hypot(then.error(now.odds), now.error(then.odds), 1e-4)  # the last, of rounding
+    return abs(math.log(now.odds / then.odds)) / error
+
+
+def _beyond_missing(now: Effect, scale: float) -> float:
+    """The standard errors by which a term is too strong for the older model to have missed it.
+
+    `scale` is what a z-score shrinks by in the older graph, if that was smaller.
+    """
+    saved, cost = max(now.gain_bits + now.cost_bits, 0), now.cost_bits
+    z, needed = (math.sqrt(bits / BITS_PER_SQUARED_Z) for bits in (saved, cost))
+    return max(min(scale * z - needed, scale * now.clearance), 0) / math.hypot(1, scale)
+
+
+def list_changes(summary: Row, rows: list[Row]) -> str:
+    if not rows:
+        return NOT_COMPARED if summary["mixing_changes"] is None else UNCHANGED
+    cells = [
+        (
+            row["change"],
+            mixing_text.odds(row["old_odds"]),
+            mixing_text.odds(row["new_odds"]),
+            mixing_text.label(row, summary["directed"]),
+        )
+        for row in rows
+    ]
+    table = display.grid(("change", "odds before", "now", "term"), cells)
+    return f"{counted(len(rows), 'term')} of the mixing table changed beyond chance:\n{table}"

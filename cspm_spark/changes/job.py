@@ -3,32 +3,29 @@
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
-from typing import Any, Unpack
+from typing import Any
 
 import pyarrow as pa
 
-from cspm_spark.arguments import EngineName
-from cspm_spark.calling import public
-from cspm_spark.changes import evidence, terms
+from cspm_spark.arguments import EngineName, Positive, public
+from cspm_spark.arrays.compiling import Flags
+from cspm_spark.changes import evidence
 from cspm_spark.changes.evidence import Finding, Meetings, Share
 from cspm_spark.dataflow.session import SparkSession
+from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, counted, listed
-from cspm_spark.findings.ranking import Recount, recount
-from cspm_spark.inputs.keywords import GraphKeywords, asked
+from cspm_spark.findings.finder import FindingStrength, recount
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.opening import open_as_mined
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.options import GraphOption, InputOptions, asked
 from cspm_spark.mixing.effects import Mixer
 from cspm_spark.model import display
-from cspm_spark.model.model import Model
+from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
-from cspm_spark.model.opening import ModelOrPath, as_model
 from cspm_spark.model.schemas import MIXING, VALUE_SET
 from cspm_spark.progress import log
-from cspm_spark.results.result import Result, delivery
-from cspm_spark.results.result_table import ResultTable
+from cspm_spark.result import Result, delivery
 
 # Readers of the first table pass over a folder with such a name.
 FOLDERS = {"changes": "", MIXING: "_mixing"}
@@ -67,10 +64,10 @@ def diff(
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     engine: EngineName = "auto",
-    partitions: int | None = None,
+    partitions: Positive | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
-    **options: Unpack[GraphKeywords],
+    **options: GraphOption,
 ) -> Result:
     """Find what has changed between two models, beyond chance.
 
@@ -93,12 +90,12 @@ def diff(
     old, new = (as_model(model, spark, engine) for model in (old, new))
     reading = asked(input_options, options)
     _check_comparable(old, new)
-    placement, stays = Placement(partitions), _unmoved(old, new)
+    stays = _unmoved(old, new)
     before, after = (_comparable_findings(model, stays) for model in (old, new))
     given = open_as_mined(
         new.manifest, edges, attributes, engine, reading, spark, output, same_version=True
     )
-    with delivery("diff", FOLDERS, given.output, overwrite) as out:
+    with delivery("diff", FOLDERS, given.output, overwrite) as deliver:
         # Values and types that only the older graph had are counted too.
         types = [
             name for model in (old, new) for name in EdgeTypes.of(model.manifest["reading"]).names
@@ -108,16 +105,16 @@ def diff(
         ).graph()
         known = pa.concat_arrays([known_values(old), known_values(new)]).unique()
         has_terms = all(model.manifest.get(MIXING) for model in (old, new))
-        loading = replace(loading_for(new, placement), known=known, tallies=True, sample=has_terms)
-        with GraphEngine(graph, loading) as shards:
-            _check_graph(new, asdict(shards.counts))
+        loading = replace(loading_for(new, partitions), known=known, tallies=True, sample=has_terms)
+        with GraphEngine(graph, loading) as built:
+            _check_graph(new, asdict(built.counts))
             now = recount(
-                shards, *Numbering(old, shards.vocabulary.values, graph.types).sides(before)
+                built, *Numbering(old, built.vocabulary.values, graph.types).sides(before)
             )
-            changed = terms.changes(old, new, Mixer(graph, shards), stays) if has_terms else []
+            changed = evidence.changes(old, new, Mixer(graph, built), stays) if has_terms else []
         older, newer = before.to_pylist(), after.to_pylist()
         least = evidence.least_bits(len({*map(_content, older + newer)}))
-        rows = [*_of_older(older, newer, now), *_of_newer(old, new, newer)]
+        rows = [*_of_older(older, newer, *now), *_of_newer(old, new, newer)]
         rows = [row for row in rows if row["change_bits"] > least]
         rows.sort(key=lambda row: (-row["change_bits"], row["core"], row["leaves"]))
         summary: dict[str, Any] = {
@@ -131,11 +128,13 @@ def diff(
             "directed": graph.directed,
         }
         tables = {
-            "changes": ResultTable.of(pa.Table.from_pylist(rows, _SCHEMA)),
-            MIXING: ResultTable.of(pa.Table.from_pylist(changed, terms.SCHEMA)),
+            "changes": Table.of(pa.Table.from_pylist(rows, _SCHEMA)),
+            MIXING: Table.of(pa.Table.from_pylist(changed, evidence.SCHEMA)),
         }
-        return out.result(
-            tables, summary, f"{_as_text(summary, rows)}\n{terms.as_text(summary, changed)}"
+        return deliver(
+            tables,
+            summary,
+            f"{_list_changed_findings(summary, rows)}\n{evidence.list_changes(summary, changed)}",
         )
 
 
@@ -143,7 +142,7 @@ def _check_comparable(old: Model, new: Model) -> None:
     options = []
     for name, model in (("older", old), ("newer", new)):
         if not model.manifest.get("findings"):
-            raise InputError(display.NO_FINDINGS.replace("this model", f"the {name} model"))
+            raise InputError(display.lacks("findings", f"the {name} model"))
         asked = model.manifest["options"]
         own = {key: asked[key] for key in ("directed", "min_frequency", "coresets")}
         options.append(own | asdict(InputOptions(**asked["input"])))
@@ -192,10 +191,12 @@ def _content(finding: Finding) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return tuple(finding["core"]), tuple(finding["leaves"])
 
 
-def _of_older(older: list[Finding], newer: list[Finding], now: Recount) -> Iterator[dict[str, Any]]:
+def _of_older(
+    older: list[Finding], newer: list[Finding], now: FindingStrength, paying: Flags
+) -> Iterator[dict[str, Any]]:
     ranks = {_content(finding): finding["rank"] for finding in newer}
     for finding, frequency, holders, pays in zip(
-        older, now.strength.frequency, now.strength.holders, now.pays, strict=True
+        older, now.frequency, now.holders, paying, strict=True
     ):
         then, rank = (
             Share(finding["frequency"], display.holders(finding)),
@@ -242,7 +243,7 @@ def _of_newer(old: Model, new: Model, newer: list[Finding]) -> Iterator[dict[str
         }
 
 
-def _as_text(summary: dict[str, Any], rows: list[dict[str, Any]]) -> str:
+def _list_changed_findings(summary: dict[str, Any], rows: list[dict[str, Any]]) -> str:
     if not rows:
         return "No finding has changed beyond chance."
     kinds = ", ".join(f"{summary[change]:,} {change}" for change in CHANGES if summary[change])

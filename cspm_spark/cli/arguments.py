@@ -1,21 +1,31 @@
-"""The commands' flags."""
+"""The commands' flags, from the command line or from a TOML job file."""
 
 import argparse
 import difflib
+import tomllib
 from collections.abc import Sequence
 from dataclasses import fields
-from typing import Any, NoReturn, get_args
+from pathlib import Path
+from typing import Any, Literal, NoReturn, get_args, get_origin
 
-from cspm_spark.arguments import Coresets, EngineName, MethodName, Ranking, Search, SearchOn
-from cspm_spark.cli.job_file import TABLES, read_job_file
-from cspm_spark.errors import InputError
-from cspm_spark.inputs.keywords import GraphKeywords, LogKeywords
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.arguments import (
+    Coresets,
+    EngineName,
+    MethodName,
+    Ranking,
+    Search,
+    SearchOn,
+    alternatives,
+    checked,
+)
+from cspm_spark.errors import InputError, as_flag, first_line
+from cspm_spark.inputs.options import GRAPH, LOG, InputOptions
 from cspm_spark.version import __version__
 
 _GRAPH = "--edges edges.parquet --attributes attributes.parquet"
 _FORMS = "table", "csv", "json"
 _TABLE = "a file, folder, glob, URI or table:NAME; may be repeated"
+TABLES = ("edges", "attributes", "events", "topology", "known_rules")  # each may be several
 
 
 class _Gather(argparse.Action):
@@ -62,15 +72,24 @@ class _Parser(argparse.ArgumentParser):
         return {action.dest: action for action in named}
 
 
-def _add_running(parser: _Parser, keywords: type) -> None:
+def _add_running(parser: _Parser, jobs: set[str]) -> None:
     add = parser.running.add_argument
     add("--engine", choices=get_args(EngineName), help="where to run (auto)")
     add("--partitions", type=int, metavar="N", help="shards (from the data)")
     add("--config", metavar="FILE", help="a TOML job file; flags override it")
     add("--quiet", action="store_true", help="show no progress")
-    for option in fields(InputOptions):
-        if option.name in keywords.__annotations__:
-            parser.reading.add_argument("--" + option.name.replace("_", "-"), **option.metadata)
+    for option in (option for option in fields(InputOptions) if option.metadata["of"] & jobs):
+        kind = alternatives(option.type)[0]
+        details: dict[str, Any] = {"metavar": option.metadata["takes"]}
+        if kind is bool:
+            details = {"action": "store_true"}
+        elif get_origin(kind) is Sequence:
+            details["nargs"] = "+"
+        elif get_origin(kind) is Literal:
+            details["choices"] = get_args(kind)
+        elif kind is not str:
+            details["type"] = int
+        parser.reading.add_argument(as_flag(option.name), help=option.metadata["about"], **details)
 
 
 def _add_model(parser: _Parser) -> None:
@@ -81,7 +100,7 @@ def _add_graph(parser: _Parser) -> None:
     parser.needed.add_argument("--edges", metavar="PATH", help=f"the edge table: {_TABLE}")
     parser.needed.add_argument("--attributes", metavar="PATH", help="the attribute table, likewise")
     parser.reading.add_argument("--graph", metavar="FILE", help="one file for both, as GraphML is")
-    _add_running(parser, GraphKeywords)
+    _add_running(parser, GRAPH)
 
 
 def _add_output(parser: _Parser, what: str) -> None:
@@ -169,11 +188,8 @@ def _add_diff(parser: _Parser) -> None:
     _add_output(parser, "a copy of the changes")
     add = parser.choosing.add_argument
     add("--format", choices=_FORMS, dest="form", help="(table)")
-    add(
-        "--table",
-        choices=("changes", "mixing"),
-        help="for CSV and JSON: findings, or terms (changes)",
-    )
+    about = "for CSV and JSON: findings, or terms (changes)"
+    add("--table", choices=("changes", "mixing"), help=about)
     add("--fail-on-change", action="store_true", help="exit with status 3 if there is a change")
 
 
@@ -209,7 +225,7 @@ def _add_alarms(parser: _Parser) -> None:
     add("--ranking", choices=get_args(Ranking), help="'code' is the paper's (likelihood)")
     add("--known-rules", metavar="PATH", help="a table of (cause, effect) to compare with")
     add("--suppress", action="store_true", help="also store the log, with derived alarms marked")
-    _add_running(parser, LogKeywords)
+    _add_running(parser, LOG)
 
 
 def _add_report(parser: _Parser) -> None:
@@ -225,11 +241,7 @@ _COMMANDS = {
     "findings": (_add_findings, "Print what goes with what, beyond chance.", "model --core jazz"),
     "report": (_add_report, "Write an HTML report.", "model --output report.html"),
     "members": (_add_members, "List who is in each finding.", f"model {_GRAPH} --output members"),
-    "diff": (
-        _add_diff,
-        "Print what has changed.",
-        f"yesterday today {_GRAPH}",
-    ),
+    "diff": (_add_diff, "Print what has changed.", f"yesterday today {_GRAPH}"),
     "show": (_add_show, "Print the a-stars of a model's code table.", "model --top 10 --core jazz"),
     "verify": (_add_verify, "Replay a model on its graph and check it.", f"model {_GRAPH}"),
     "score": (_add_score, "Encode a graph with a model.", f"model {_GRAPH} --output scores"),
@@ -283,6 +295,39 @@ def parse(arguments: Sequence[str]) -> dict[str, Any]:
         flags.get("dry_run") or "explain" in flags or known.command in ("evaluate", "diff")
     )
     needed = ["edges", "attributes", "events", *([] if prints_only else ["output"])]
-    if missing := [f"--{name}" for name in needed if name in command.flags() and name not in flags]:
+    if missing := [
+        as_flag(name) for name in needed if name in command.flags() and name not in flags
+    ]:
         command.error(f"give {' and '.join(missing)}")
     return flags
+
+
+def read_job_file(path: str, flags: dict[str, argparse.Action]) -> dict[str, Any]:
+    from cspm_spark.inputs.text.decoding import Place, decoded, encoding_of  # it loads Arrow
+
+    try:
+        data = Path(path).read_bytes()
+        stored = tomllib.loads(decoded(data, encoding_of(data, None), Place(path)))
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"cannot read the job file {path} ({first_line(error)}); "
+            "it should be UTF-8 TOML, with lines such as: edges = 'edges.parquet'"
+        ) from None
+    found = {}
+    for key, value in stored.items():
+        name = key.replace("-", "_")
+        if name not in flags:
+            (near,) = difflib.get_close_matches(name, flags, 1, cutoff=0)
+            raise InputError(
+                f"{path} has the unknown key {key!r}; did you mean {near.replace('_', '-')!r}?"
+            )
+        found[name] = _checked(f"{key} in {path}", value, flags[name])
+    return found
+
+
+def _checked(key: str, value: Any, action: argparse.Action) -> Any:
+    kind: Any = bool if action.nargs == 0 else action.type or str
+    kind = Literal[tuple(action.choices)] if action.choices else kind
+    several = isinstance(value, list) and (action.nargs == "+" or action.dest in TABLES)
+    value = [checked(key, item, kind) for item in value] if several else checked(key, value, kind)
+    return float(value) if kind is float else value

@@ -1,23 +1,24 @@
 """What each command does and prints. The arguments are its flags."""
 
-import csv
 import json
 import re
 import sys
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
 
 import cspm_spark
 from cspm_spark.arrays.compiling import first_compilation
-from cspm_spark.cli.startup import compile_findings_beside
+from cspm_spark.cli.warm_up import compile_findings_beside
+from cspm_spark.dataflow.session import session_for
 from cspm_spark.errors import counted, redacted
+from cspm_spark.inputs.spelling import csv_line
 from cspm_spark.model import display, findings_text, mixing_text
-from cspm_spark.model.manifest import has_code_table
-from cspm_spark.model.model import summaries
-from cspm_spark.model.opening import as_model, from_one_model
+from cspm_spark.model.folder import has_code_table
+from cspm_spark.model.model import as_model, from_one_model, summaries
 from cspm_spark.progress import log
-from cspm_spark.storage.locating import locate, session_for
+from cspm_spark.storage.locating import locate
 
 _SHOWN = 20
 _CHANGED = 3  # the exit status
@@ -41,7 +42,7 @@ def mine(
     for summary in summaries(model, _SHOWN):
         log.info("%s", summary)
     if not (no_findings or model.manifest.get("findings")):
-        log.info("%s", display.NO_FINDINGS)
+        log.info("%s", display.lacks("findings"))
 
 
 def mixing(model: str, form: str = "table", n: int = _SHOWN) -> None:
@@ -49,7 +50,7 @@ def mixing(model: str, form: str = "table", n: int = _SHOWN) -> None:
     shown, terms = stored.mixing(n), stored.mixing()
     notes = [f"Give --top {len(terms)} for all of them."] if len(shown) < len(terms) else []
     if form == "table":
-        print(mixing_text.as_text(stored.manifest, terms, n, notes))
+        print(mixing_text.list_terms(stored.manifest, terms, n, notes))
     else:
         log.info("%s", " ".join([mixing_text.headline(stored.manifest), *notes]))
         _print_rows(shown, form)
@@ -70,7 +71,7 @@ def findings(
             "None of them has these values." + (f" --mirrors adds {hidden:,}." if hidden else "")
         )
     if form == "table":
-        print(findings_text.as_text(stored.manifest, chosen, n, notes, every))
+        print(findings_text.list_findings(stored.manifest, chosen, n, notes, every))
     else:
         log.info("%s", " ".join([findings_text.headline(stored.manifest), *notes]))
         _print_rows(shown, form)
@@ -80,7 +81,7 @@ def show(model: str, form: str = "table", **choice: Any) -> None:
     folder = locate(model, session_for(model))
     stored, astars = from_one_model(folder, lambda opened: (opened, opened.top(**choice)))
     if form == "table":
-        print(f"{display.headline(stored.manifest)}\n{display.as_text(astars)}")
+        print(f"{display.headline(stored.manifest)}\n{display.astar_grid(astars)}")
         return
     log.info("%s", display.headline(stored.manifest).replace("\n", ". "))
     _print_rows(astars, form)
@@ -90,13 +91,8 @@ def _print_rows(rows: pa.Table, form: str) -> None:
     if form == "json":
         print(json.dumps(rows.to_pylist(), indent=2, ensure_ascii=False))
         return
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    quoting = csv.writer(sys.stdout, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    writer.writerow(rows.column_names)
-    for row in rows.to_pylist():
-        cells = [_as_cell(cell) for cell in row.values()]
-        # Python leaves a carriage return bare, and other readers would end the row there.
-        (quoting if any("\r" in str(cell) for cell in cells) else writer).writerow(cells)
+    cells = (map(_as_cell, row.values()) for row in rows.to_pylist())
+    sys.stdout.writelines(map(csv_line, [rows.column_names, *cells]))
 
 
 def _as_cell(cell: Any) -> Any:
@@ -106,12 +102,14 @@ def _as_cell(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _LIKE_A_FORMULA.match(cell) else cell
 
 
-def score(**flags: Any) -> None:
-    print(cspm_spark.score(**flags))
+def _printing(job: str, ids: list[str] | None = None, **flags: Any) -> None:
+    print(getattr(cspm_spark, job)(**flags | ({"vertices": ids} if ids else {})))
 
 
-def members(**flags: Any) -> None:
-    print(cspm_spark.members(**flags))
+score, members, complete, evaluate, alarms = (
+    partial(_printing, job)
+    for job in ("score", "members", "complete", "evaluate", "find_alarm_rules")
+)
 
 
 def diff(
@@ -124,20 +122,6 @@ def diff(
         _print_rows(result.table(table), form)
     changed = result.summary["changes"] or result.summary["mixing_changes"]
     return _CHANGED if fail_on_change and changed else 0
-
-
-def complete(ids: list[str] | None = None, **flags: Any) -> None:
-    if ids:
-        flags["vertices"] = ids
-    print(cspm_spark.complete(**flags))
-
-
-def evaluate(**flags: Any) -> None:
-    print(cspm_spark.evaluate(**flags))
-
-
-def alarms(**flags: Any) -> None:
-    print(cspm_spark.find_alarm_rules(**flags))
 
 
 def report(model: str, output: str) -> None:

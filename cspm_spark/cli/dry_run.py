@@ -1,40 +1,27 @@
 """`cspm mine --dry-run`: how the input would be read."""
 
+import inspect
 from dataclasses import asdict
 from typing import Any
 
-from cspm_spark.arguments import check_count
+from cspm_spark.arguments import arguments_of
+from cspm_spark.engines.census import Loading
 from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.engines.linking import Loading
-from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import counted
-from cspm_spark.inputs.keywords import GraphKeywords
-from cspm_spark.inputs.opening import open_graph
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.mining.job import mine, open_run
 
 
 def describe_input(flags: dict[str, Any]) -> None:
-    options = InputOptions(**{k: v for k, v in flags.items() if k in GraphKeywords.__annotations__})
-    min_frequency = check_count("--min-frequency", flags.get("min_frequency"), 1) or 1
-    search_on = flags.get("search_on", "auto")
-    placement = Placement(flags.get("partitions"), search_on, flags.get("driver_budget"))
-    tables, output = (flags["edges"], flags["attributes"]), flags.get("output")
-    given = open_graph(
-        *tables,
-        flags.get("directed"),
-        placement.engine(flags.get("engine", "auto")),
-        options,
-        None,
-        output,
-    )
+    call = inspect.signature(inspect.unwrap(mine)).bind(**arguments_of(mine, **flags))
+    call.apply_defaults()
+    given, settings, placement = open_run(call.arguments)
     graph = given.graph()
-    with GraphEngine(graph, Loading(min_frequency, placement)) as engine:
+    with GraphEngine(graph, Loading(settings.min_frequency, placement)) as engine:
         commonest = (-engine.vocabulary.frequency).argsort(kind="stable")[:8]
         examples = engine.vocabulary.values.take(commonest).to_pylist()
     edges, attributes = graph.reading["edges"], graph.reading["attributes"]
     arrow = "->" if given.directed else "--"
-    name = "spark" if given.spark else "local"
-    print(f"engine: {name} ({given.reason}), {counted(engine.plan.shards, 'partition')}")
+    print(f"engine: {engine.name} ({given.reason}), {counted(engine.plan.shards, 'partition')}")
     for table in (edges, *edges.get("more", ())):
         print(f"{table['source']}: {table['format']}, {table['src']!r} {arrow} {table['dst']!r}")
     for table in (attributes, *attributes.get("more", ())):

@@ -18,10 +18,9 @@ from types import FrameType
 from typing import NoReturn
 
 from cspm_spark.cli.arguments import parse
-from cspm_spark.cli.startup import spare_pandas
 from cspm_spark.dataflow.failures import explained
-from cspm_spark.errors import CspmError, InputError, redacted
-from cspm_spark.progress import log, on_command_line
+from cspm_spark.errors import CspmError, InputError, on_command_line, redacted
+from cspm_spark.progress import log
 
 _NO_MEMORY = (
     "this process ran out of memory. Raise its limit (on a cluster, spark.driver.memoryOverhead), "
@@ -53,6 +52,28 @@ def _signal_of(stop: KeyboardInterrupt) -> int:
     return signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT
 
 
+class _NoPandas:
+    def find_spec(self, name: str, path: object, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+
+def _spare_pandas() -> None:
+    """Arrow imports pandas just to ask whether a list is a Series. It asks once, so let it fail.
+
+    That saves a fifth of `cspm mine` on the sample graph (0.33 of 1.7 s), and a sixth of `cspm
+    mixing`. Spark Connect's client does hand Series to Arrow.
+    """
+    if "pandas" not in sys.modules and "SPARK_REMOTE" not in os.environ:
+        import pyarrow
+
+        sys.meta_path.insert(0, finder := _NoPandas())
+        try:
+            pyarrow.array([0])
+        finally:
+            sys.meta_path.remove(finder)
+
+
 def main(arguments: Sequence[str]) -> int:
     """Run a command and return its exit status."""
     handler = logging.StreamHandler(sys.stderr)
@@ -64,7 +85,7 @@ def main(arguments: Sequence[str]) -> int:
     try:
         flags = parse(arguments)
         log.setLevel(logging.WARNING if flags.pop("quiet", False) else logging.INFO)
-        spare_pandas()
+        _spare_pandas()
         from cspm_spark.cli import commands
 
         try:

@@ -3,11 +3,24 @@
 `python -m cspm_spark.cli.warm_up` compiles all of them; with `findings`, only those of findings.
 """
 
+import atexit
+import subprocess
 import sys
+from contextlib import suppress
 
 import pyarrow as pa
 
 import cspm_spark
+from cspm_spark.dataflow.machine import available_cores
+
+
+def compile_findings_beside() -> None:
+    """While this process compiles the search. Numba compiles on only one thread of a process."""
+    if available_cores() > 1:
+        command = [sys.executable, "-m", "cspm_spark.cli.warm_up", "findings"]
+        quiet = subprocess.DEVNULL
+        with suppress(OSError):
+            atexit.register(subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet).kill)
 
 
 def warm_up(everything: bool) -> None:

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
+from cspm_spark.arrays.newton import FitState, maximised
 from cspm_spark.arrays.ragged import Rows
 from cspm_spark.completion import kernels
-from cspm_spark.completion.clues import PRIOR_USES, Clues
 from cspm_spark.completion.evidence import UNIT, Channel
+from cspm_spark.completion.knowledge import PRIOR_USES, Clues
 from cspm_spark.completion.methods import DenseScores
 
 SHORTLIST = 25  # values that the regression judges for a vertex; the rest keep their mean
 _PRIOR_SHARE = 0.05  # of a propagated estimate
 _MOST_NATS = 5  # of the findings' evidence at face value; beyond that, leaves repeat each other
-_NEWTON_STEPS = 12
 
 
 class Examples(NamedTuple):
@@ -51,7 +51,7 @@ class Blend:
         return Examples(np.stack(features), np.take_along_axis(block.own, shortlist, axis=1))
 
     def fitted(self, examples: list[Examples], hops: int) -> "Blend":
-        """Newton's method, from and regularised towards the plain mean of the estimates."""
+        """From and regularised towards the plain mean of the estimates."""
         estimates = min(hops, 3) + (0 if self.together is None else 1)
         start = np.eye(2 * (estimates + 5 + (0 if self.clues is None else 2)))[0]
         features = np.hstack(
@@ -59,22 +59,15 @@ class Blend:
         )
         labels: Floats = np.concatenate([np.empty(0), *(y.ravel() for _, y in examples)])
 
-        def loss(weights: Floats) -> float:
-            odds = weights @ features
-            return float(
-                np.logaddexp(0, odds).sum() - labels @ odds + sum((weights - start) ** 2) / 2
-            )
+        def state_at(weights: Floats) -> FitState:
+            odds, away = weights @ features, weights - start
+            chance = _logistic(odds)
+            likelihood = labels @ odds - np.logaddexp(0, odds).sum() - away @ away / 2
+            information = (features * (chance * (1 - chance))) @ features.T + np.eye(len(start))
+            gradient = features @ (labels - chance) - away
+            return FitState(weights, float(likelihood), gradient, information, odds)
 
-        weights = start
-        for _ in range(_NEWTON_STEPS):
-            chance = _logistic(weights @ features)
-            curvature = (features * (chance * (1 - chance))) @ features.T + np.eye(len(start))
-            step = np.linalg.solve(curvature, features @ (chance - labels) + weights - start)
-            before = loss(weights)
-            while loss(weights - step) > before + 1e-6:
-                step /= 2
-            weights = weights - step
-        return replace(self, weights=weights.round(6))
+        return replace(self, weights=maximised(state_at, start, 1e-8).coefficients.round(6))
 
     def _estimates(self, block: DenseScores, held_out: bool) -> list[Floats]:
         """Each is a distribution over the values, smoothed towards the prior. That comes last."""

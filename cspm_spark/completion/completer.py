@@ -5,34 +5,44 @@ from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Ints
-from cspm_spark.arrays.ragged import Lists, Rows
-from cspm_spark.arrays.ragged_arrow import to_rows, whole
-from cspm_spark.completion import methods
+from cspm_spark.arrays.ragged import Lists, stack, taken
+from cspm_spark.completion import kernels, methods
 from cspm_spark.completion.blend import Blend
-from cspm_spark.completion.clues import Clues
 from cspm_spark.completion.evidence import UNIT, Channel, Plan, gather, shares
-from cspm_spark.completion.knowledge import Knowledge, Support
-from cspm_spark.completion.methods import Method
-from cspm_spark.completion.ranker import COLUMNS, Ranker
+from cspm_spark.completion.knowledge import Knowledge
+from cspm_spark.completion.methods import DenseScores, Method
 from cspm_spark.completion.targets import Targets, check_baseline
-from cspm_spark.engines.network import Network
-from cspm_spark.errors import InputError
+from cspm_spark.dataflow.table import Table
+from cspm_spark.engines.exchange import Network, State
+from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering
+from cspm_spark.model.schemas import VALUE_SET
 from cspm_spark.progress import log
-from cspm_spark.results.result_table import ResultTable
 
 WITHOUT_ASTARS = "blend without a-stars"
+COLUMNS = {
+    "value": pa.string(),
+    "score": pa.float64(),
+    "rank": pa.int64(),
+    "astar_rank": pa.int64(),
+    "astar_core": VALUE_SET,
+    "astar_leaves": VALUE_SET,
+    "finding_rank": pa.int64(),
+    "finding_leaves": VALUE_SET,
+}
 
 
 def refuse_edge_types(options: InputOptions, advice: str) -> None:
     if options.edge_type_column or options.both_directions:
         raise InputError(
-            f"completion cannot use edge types; {advice} without --edge-type-column and "
-            "--both-directions. --edges-where can still choose the edges of some types"
+            f"completion cannot use edge types; {advice} without {flag('edge_type_column')} and "
+            f"{flag('both_directions', True)}. {flag('edges_where')} can still choose the edges of "
+            "some types"
         )
 
 
@@ -58,71 +68,76 @@ class Completer:
 
     def predictions(
         self, method: str, top: int, id_type: pa.DataType, fuse_with: str | None = None
-    ) -> ResultTable:
+    ) -> Table:
         """`fuse_with` is "baseline" or another method."""
         other = methods.baseline_scores if fuse_with == "baseline" else None
         if fuse_with == "neighbours":
             other = methods.neighbours_as_baseline
         scorer, schema = self._method(method), pa.schema({"id": id_type} | COLUMNS)
-        ranker = Ranker(
-            self.plan,
-            scorer,
-            other,
-            top,
-            self._share,
-            self._values,
-            self._support,
-            self._clues,
-            schema,
-        )
-        return ResultTable(self._evidence.map(ranker), schema)
+        plan, values, share = self.plan, self._values, self._share
+        support, clues = self._knowledge.support, self._knowledge.clues
 
-    @cached_property
-    def _support(self) -> Support:
-        return self._knowledge.support()
+        def ranked(block: DenseScores) -> pa.Table:
+            scores, ties = scorer(block), share[None]
+            if other:
+                scores, ties = methods.fused(scores, other(block)), scores
+            scores = np.where(block.own, -np.inf, scores)
+            best = kernels.highest(scores, ties, min(top, plan.values))
+            keys = (-np.take_along_axis(x, best, axis=1) for x in (ties, scores))
+            best = np.take_along_axis(best, np.lexsort((best, *keys)), axis=1)
+            vertex, place = np.nonzero(~np.take_along_axis(block.own, best, axis=1))
+            vertex, value = vertex.copy(), best[vertex, place]
+            line = kernels.supporting_lines(block.around, vertex, value, support.astars)
+            guesses = block.ids.take(vertex), values.take(value), scores[vertex, value], place + 1
+            named = support.rows.take(pa.array(line, mask=line < 0))
+            found = clues.named(block, vertex, value)
+            return pa.table([*guesses, *named.columns, *found.columns], schema=schema)
 
-    @cached_property
-    def _clues(self) -> Clues:
-        return self._knowledge.clues()
+        def of_chosen(state: State) -> pa.Table:
+            chosen = plan.entries(state.facts).found_in(Channel.CHOSEN, len(state.ids))
+            blocks = methods.blocks(plan, taken(state, np.flatnonzero(chosen)))
+            return pa.concat_tables([schema.empty_table(), *map(ranked, blocks)]).combine_chunks()
+
+        return Table(self._evidence.map(of_chosen), schema)
 
     def _method(self, name: str) -> Method:
         if name == "popularity":
-            return methods.Popularity(self._share)
+            return partial(methods.popularity, self._share)
         if name == "neighbours":
             return methods.neighbours
         if name == "astar":
-            return methods.Algorithm5(self._knowledge.by_code_length())
-        votes, ids, facts = self._known
+            return partial(methods.algorithm_5, self._knowledge.by_code_length())
+        votes, held_out = self._known
         prior, plain = ((n + 0.1) / (n + 0.1).sum() for n in (votes / UNIT, self._frequency))
         patterns = (
-            (None, None) if name == WITHOUT_ASTARS else (self._knowledge.together, self._clues)
+            (None, None)
+            if name == WITHOUT_ASTARS
+            else (self._knowledge.together, self._knowledge.clues)
         )
         blend = Blend(prior, plain, *patterns)
-        log.info("calibrating on %d vertices, with evidence from %d hops", len(ids), self.plan.hops)
-        blocks = methods.blocks(self.plan, ids, facts)
+        log.info(
+            "calibrating on %d vertices, with evidence from %d hops",
+            len(held_out.ids),
+            self.plan.hops,
+        )
+        blocks = methods.blocks(self.plan, held_out)
         return blend.fitted([blend.examples(block) for block in blocks], self.plan.hops)
 
     @cached_property
-    def _known(self) -> tuple[Ints, pa.Array, Rows]:
+    def _known(self) -> tuple[Ints, State]:
         """The votes for each value, and the held-out vertices with their evidence."""
-        found = self._evidence.fold("hold out vertices", partial(_survey, self.plan), _join_surveys)
+        found = self._evidence.map(partial(_survey, self.plan)).fold(
+            "hold out vertices", lambda one: one, lambda a, b: (a[0] + b[0], stack([a[1], b[1]]))
+        )
         assert found is not None
-        held_out = pa.concat_tables(found[1]).sort_by("id")
-        return found[0], whole(held_out["id"]), to_rows(held_out["facts"])
+        return found[0], taken(found[1], np.array(pc.sort_indices(found[1].ids), np.int64))
 
 
-_Survey = tuple[Ints, list[pa.Table]]
-
-
-def _survey(plan: Plan, table: pa.Table) -> _Survey:
-    entries = plan.entries(to_rows(table["facts"]))
+def _survey(plan: Plan, state: State) -> tuple[Ints, State]:
+    entries = plan.entries(state.facts)
     is_own = (entries.channel == Channel.OWN) & (entries.value < plan.values)
-    own = plan.rows(len(table), entries.where(is_own))
+    own = plan.rows(len(state.ids), entries.where(is_own))
     held = Lists(own.start, own.key)
     votes = np.zeros(plan.values, np.int64)
     np.add.at(votes, held.item, shares(held))
-    return votes, [table.filter((held.lengths() > 0) & (plan.fold(whole(table["id"])) > 0))]
-
-
-def _join_surveys(a: _Survey, b: _Survey) -> _Survey:
-    return a[0] + b[0], a[1] + b[1]
+    return votes, taken(state, np.flatnonzero((held.lengths() > 0) & (plan.fold(state.ids) > 0)))

@@ -5,35 +5,33 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arguments import Coresets, EngineName, check_count
+from cspm_spark.arguments import Coresets, Count, EngineName, Positive, public
 from cspm_spark.arrays.compiling import Flags
 from cspm_spark.arrays.hashing import id_draws
-from cspm_spark.arrays.ragged_arrow import whole
-from cspm_spark.calling import public
+from cspm_spark.arrays.ragged import whole
 from cspm_spark.completion.completer import WITHOUT_ASTARS, Completer, refuse_edge_types
 from cspm_spark.completion.targets import Targets
-from cspm_spark.dataflow.session import SparkSession
+from cspm_spark.dataflow.session import Caches, SparkSession
 from cspm_spark.dataflow.spark_partitions import frame_of
-from cspm_spark.engines.engine import start_network
+from cspm_spark.dataflow.table import Table
+from cspm_spark.engines.exchange import Network
 from cspm_spark.engines.placement import Placement
-from cspm_spark.errors import InputError
-from cspm_spark.inputs.keywords import GraphKeywords, asked
+from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.opening import Input, open_graph
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.options import GraphOption, InputOptions, asked
 from cspm_spark.mining.job import mine_graph
-from cspm_spark.mining.settings import Settings
+from cspm_spark.mining.record import Settings
 from cspm_spark.model import display
 from cspm_spark.model.numbering import loading_for
 from cspm_spark.progress import log
-from cspm_spark.results.result import Result, delivery
-from cspm_spark.results.result_table import ResultTable
+from cspm_spark.result import Result, delivery
 
 # The paper's protocol. The tenth in between is for validation.
 KNOWN_BELOW, TESTED_FROM = 0.4, 0.5
@@ -72,17 +70,17 @@ def evaluate(
     *,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    top: Sequence[int] = (3, 10),
-    splits: int = 1,
-    seed: int = 0,
+    top: Sequence[Positive] = (3, 10),
+    splits: Positive = 1,
+    seed: Count = 0,
     coresets: Coresets = "single",
     directed: bool | None = None,
-    min_frequency: int = 1,
+    min_frequency: Positive = 1,
     engine: EngineName = "auto",
-    partitions: int | None = None,
+    partitions: Positive | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
-    **options: Unpack[GraphKeywords],
+    **options: GraphOption,
 ) -> Result:
     """Measure how well each completion method guesses attributes that are hidden from it.
 
@@ -105,15 +103,15 @@ def evaluate(
     """
     reading = InputOptions(**asked(input_options, options))
     settings = Settings(coresets=coresets, min_frequency=min_frequency)
-    tops = sorted({check_count("--top", k, 1) or 1 for k in np.atleast_1d(top).tolist() or [0]})
-    first, count = check_count("--seed", seed, 0) or 0, check_count("--splits", splits, 1) or 1
+    if not (tops := sorted({*top})):
+        raise InputError(f"{flag('top')} is empty; give a K, such as 10")
     refuse_edge_types(reading, "evaluate")
     placement = Placement(partitions, "auto")
     given = open_graph(edges, attributes, directed, engine, reading, spark, output)
-    with delivery("evaluate", {"metrics": ""}, given.output, overwrite) as out:
+    with delivery("evaluate", {"metrics": ""}, given.output, overwrite) as deliver:
         rows: list[dict[str, Any]] = []
-        for number in range(first, first + count):
-            log.info("split %d of %d", number - first + 1, count)
+        for number in range(seed, seed + splits):
+            log.info("split %d of %d", number - seed + 1, splits)
             for name, found, truth in guesses(given, Split(number), settings, max(tops), placement):
                 rows += (
                     {"split": number, "method": name, "k": k} | metrics(found, truth, k)
@@ -124,14 +122,14 @@ def evaluate(
             [(name, "mean") for name in ("recall", "ndcg", "tested")]
         )
         summary: dict[str, Any] = {
-            "splits": count,
+            "splits": splits,
             "tested": round(means["tested_mean"][0].as_py()),
         }
         summary["methods"] = {name: {} for name in _RUNS}
         for metric in ("recall", "ndcg"):
             for row in means.sort_by("k").to_pylist():
                 summary["methods"][row["method"]][f"{metric}@{row['k']}"] = row[f"{metric}_mean"]
-        return out.result({"metrics": ResultTable.of(table)}, summary, _as_text(summary))
+        return deliver({"metrics": Table.of(table)}, summary, _list_metrics(summary))
 
 
 def guesses(
@@ -145,7 +143,8 @@ def guesses(
     )
     truth = _truth(graph, split, min(1, MOST_TESTED * KNOWN_BELOW / known))
     chosen = frame_of(pa.table({"id": truth["id"].unique()}), given.spark)
-    with closing(start_network(graph, loading_for(model, placement))) as network:
+    with closing(Caches()) as caches:
+        network = Network(graph, loading_for(model, placement.partitions), caches)
         completer = Completer(model, network, list(_RUNS), Targets(chosen))
         for name, (method, other) in _RUNS.items():
             yield name, completer.predictions(method, top, graph.id_type, other).to_arrow(), truth
@@ -174,7 +173,7 @@ def metrics(found: pa.Table, truth: pa.Table, k: int) -> dict[str, Any]:
     }
 
 
-def _as_text(summary: dict[str, Any]) -> str:
+def _list_metrics(summary: dict[str, Any]) -> str:
     methods, splits = summary["methods"], summary["splits"]
     rows = [[*(f"{x:.4f}" for x in found.values()), name] for name, found in methods.items()]
     over = f" in each of {splits} splits, on average" if splits > 1 else ""

@@ -15,12 +15,11 @@ import pyarrow as pa
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
 from cspm_spark.arrays.hashing import id_draws
-from cspm_spark.arrays.ragged import Lists, Rows, offsets
-from cspm_spark.arrays.ragged_arrow import to_lists, whole
+from cspm_spark.arrays.ragged import Lists, Rows, offsets, stack, sum_rows, taken
 from cspm_spark.completion.kernels import heaviest
-from cspm_spark.dataflow.partitions import Frame
+from cspm_spark.dataflow.partitions import Partitions
 from cspm_spark.engines.census import Counts
-from cspm_spark.engines.network import Network, state
+from cspm_spark.engines.exchange import Network, Speech, State
 
 UNIT = 1 << 28  # the weight of one known vertex, which it shares out among its values
 KEPT_VALUES = 100  # of a message that is passed on
@@ -51,7 +50,7 @@ class Entries(NamedTuple):
     tally: Ints
 
     def where(self, mask: Flags) -> "Entries":
-        return Entries(*(column[mask] for column in self))
+        return taken(self, mask)
 
     def found_in(self, channel: Channel, vertices: int) -> Flags:
         return np.bincount(self.vertex[self.channel == channel], minlength=vertices) > 0
@@ -90,11 +89,11 @@ class Plan:
         return np.where(fold <= self.folds, fold, 0)
 
     def entries(self, rows: Rows) -> Entries:
-        vertex = Lists(rows.start, rows.key).owners().astype(np.int64)
+        vertex = rows.owners().astype(np.int64)
         return Entries(vertex, *np.divmod(rows.key.astype(np.int64), self.values + 1), rows.tally)
 
     def rows(self, vertices: int, *parts: Entries) -> Rows:
-        found = Entries(*map(np.concatenate, zip(*parts, strict=True)))
+        found = stack(parts)
         found = found.where(found.tally > 0)
         order = np.argsort(found.vertex, kind="stable")
         key = (found.channel * (self.values + 1) + found.value).astype(np.uint32)
@@ -121,19 +120,20 @@ def shares(held: Lists) -> Ints:
     return UNIT // held.lengths()[held.owners()]
 
 
-def gather(network: Network, plan: Plan, all_empty: bool, more: Sequence[Frame]) -> Frame:
-    """`(id, facts)` of each vertex. `more` are states that choose vertices or give a baseline."""
-    states = [network.vertices(plan.hops > 1).map(partial(_start, plan, all_empty)), *more]
-    hops = [partial(_update, plan, hop) for hop in range(1, plan.hops + 1)]
+def gather(
+    network: Network, plan: Plan, all_empty: bool, more: Sequence[Partitions[State]]
+) -> Partitions[State]:
+    """`more` are facts that choose vertices or give a baseline."""
+    updates = [partial(_update, plan, hop) for hop in range(1, plan.hops + 1)]
     passed_on = (1 + plan.folds) * (min(plan.values, KEPT_VALUES) + 1)
-    return network.exchange(states, plan.width, hops, passed_on)
+    return network.hops(partial(_start, plan, all_empty), more, updates, plan.width, passed_on)
 
 
-def _start(plan: Plan, all_empty: bool, table: pa.Table) -> pa.Table:
-    ids, held, degree = whole(table["id"]), to_lists(table["held"]), np.array(table["degree"])
+def _start(plan: Plan, all_empty: bool, ids: pa.Array, held: Lists, degree: Ints) -> Speech:
     vertex, known = held.owners().astype(np.int64), (held.lengths() > 0).astype(np.int64)
     own = Entries(vertex, np.zeros_like(vertex), held.item.astype(np.int64), np.ones_like(vertex))
-    facts = [own, plan.masses(Channel.OWN, degree), plan.masses(Channel.CHOSEN, all_empty - known)]
+    chosen = np.where(all_empty & (known == 0), 1, 0)
+    facts = [own, plan.masses(Channel.OWN, degree), plan.masses(Channel.CHOSEN, chosen)]
     weighted = [own._replace(tally=shares(held)), plan.masses(0, UNIT * known)]
     sent = {Channel.COUNT: [own, plan.masses(0, known)], Channel.NEAR: weighted}
     message = [part.moved(channel) for channel in plan.channels for part in sent[channel]]
@@ -146,10 +146,11 @@ def _start(plan: Plan, all_empty: bool, table: pa.Table) -> pa.Table:
             message.append(part.moved(Channel.LANES))
             for lane in range(1, plan.folds + 1):
                 message.append(part.where(fold[part.vertex] != lane).moved(Channel.LANES + lane))
-    return state(ids, plan.rows(len(ids), *facts), plan.rows(len(ids), *message))
+    return State(ids, plan.rows(len(ids), *facts)), plan.rows(len(ids), *message)
 
 
-def _update(plan: Plan, hop: int, ids: pa.Array, sums: Rows) -> tuple[Rows, Rows]:
+def _update(plan: Plan, hop: int, state: State) -> Speech:
+    ids, sums = state
     found, fold = plan.entries(sums), plan.fold(ids)
     is_mass, is_fact = found.value == plan.values, found.channel < Channel.LANES
     known = found.where(~is_mass).found_in(Channel.OWN, len(ids))
@@ -160,20 +161,22 @@ def _update(plan: Plan, hop: int, ids: pa.Array, sums: Rows) -> tuple[Rows, Rows
     facts = [found.where(is_fact & (wanted[found.vertex] | is_own))]
     facts.append(plan.masses(Channel.CHOSEN, blank.astype(np.int64)))
     if plan.hops == 1:
-        return plan.rows(len(ids), *facts), Rows.none(len(ids))
+        return State(ids, plan.rows(len(ids), *facts)), Rows.none(len(ids))
 
     heard = found.where(~is_fact & (is_mass | heaviest(sums, plan.values + 1, KEPT_VALUES)))
     degree = np.ones(len(ids), np.int64)
     degree[found.vertex[is_own & is_mass]] = found.tally[is_own & is_mass]
     heard = heard._replace(tally=heard.tally // degree[heard.vertex])
     if hop > 1:
-        lane, far = heard.channel - Channel.LANES, hop > 2
+        lane = heard.channel - Channel.LANES
+        channel = Channel.SECOND if hop == 2 else Channel.FAR
+        held_out = Channel.SECOND_HELD_OUT if hop == 2 else Channel.FAR_HELD_OUT
         facts += [
-            heard.where((lane == 0) & chosen[heard.vertex]).moved(Channel.SECOND + far),
-            heard.where((lane > 0) & (lane == fold[heard.vertex])).moved(
-                Channel.SECOND_HELD_OUT + far
-            ),
+            heard.where((lane == 0) & chosen[heard.vertex]).moved(channel),
+            heard.where((lane > 0) & (lane == fold[heard.vertex])).moved(held_out),
         ]
-    # The far channels now list some keys twice.
-    summed = plan.rows(len(ids), *facts).summed(plan.width)
-    return summed, plan.rows(len(ids), heard) if hop < plan.hops else Rows.none(len(ids))
+    each = Lists.of_one_each(np.arange(len(ids), dtype=np.uint32))
+    summed = sum_rows(each, plan.rows(len(ids), *facts), plan.width)  # far keys may come twice
+    return State(ids, summed), plan.rows(len(ids), heard) if hop < plan.hops else Rows.none(
+        len(ids)
+    )

@@ -4,25 +4,21 @@ import os
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import asdict
-from typing import Any, Unpack
+from typing import Any
 
 import pyarrow.compute as pc
 
-from cspm_spark.arguments import EngineName, MethodName, check_choice, check_count
-from cspm_spark.calling import public
+from cspm_spark.arguments import EngineName, MethodName, Positive, public
 from cspm_spark.completion.completer import Completer, refuse_edge_types
-from cspm_spark.completion.reading import as_table, read_scores, read_vertices
-from cspm_spark.completion.targets import Targets
-from cspm_spark.dataflow.session import SparkSession
-from cspm_spark.engines.engine import start_network
-from cspm_spark.engines.placement import Placement
-from cspm_spark.inputs.keywords import GraphKeywords, asked
+from cspm_spark.completion.targets import Targets, as_table, read_beside, read_scores
+from cspm_spark.dataflow.session import Caches, SparkSession
+from cspm_spark.engines.exchange import Network
 from cspm_spark.inputs.opening import open_as_mined
-from cspm_spark.inputs.options import InputOptions
-from cspm_spark.model.manifest import require_code_table
+from cspm_spark.inputs.options import GraphOption, InputOptions, asked
+from cspm_spark.model.folder import require_code_table
+from cspm_spark.model.model import ModelOrPath, as_model
 from cspm_spark.model.numbering import loading_for
-from cspm_spark.model.opening import ModelOrPath, as_model
-from cspm_spark.results.result import Result, delivery
+from cspm_spark.result import Result, delivery
 
 
 @public
@@ -33,15 +29,15 @@ def complete(
     *,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    top: int = 10,
+    top: Positive = 10,
     method: MethodName | None = None,
     vertices: Sequence[int | str] | Any = None,
     baseline: Any = None,
     engine: EngineName = "auto",
-    partitions: int | None = None,
+    partitions: Positive | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
-    **options: Unpack[GraphKeywords],
+    **options: GraphOption,
 ) -> Result:
     """Guess the missing attributes of vertices from their neighbours.
 
@@ -67,18 +63,17 @@ def complete(
     model = as_model(model, spark, engine)
     reading = asked(input_options, options)
     method = method or ("blend" if baseline is None else "astar")
-    check_choice("--method", method, MethodName)
     require_code_table(model.manifest)
     refuse_edge_types(InputOptions(**model.manifest["options"]["input"]), "mine a model")
-    top, placement = check_count("--top", top, 1) or 1, Placement(partitions)
     given = open_as_mined(model.manifest, edges, attributes, engine, reading, spark, output)
     listed = None if vertices is None else given.open_beside(as_table(vertices), "vertices")
     scored = None if baseline is None else given.open_beside(baseline, "baseline")
-    with delivery("complete", {"values": ""}, given.output, overwrite) as out:
+    with delivery("complete", {"values": ""}, given.output, overwrite) as deliver:
         graph = given.graph()
-        chosen = read_vertices(listed, graph) if listed else None
+        chosen = read_beside(listed, graph) if listed else None
         scores = read_scores(scored, graph) if scored else None
-        with closing(start_network(graph, loading_for(model, placement))) as network:
+        with closing(Caches()) as caches:
+            network = Network(graph, loading_for(model, partitions), caches)
             blank = None
             if chosen is None and network.counts.empty_values:
                 blank = graph.attributes.map(lambda rows: rows.filter(rows["value"].is_null()))
@@ -100,7 +95,7 @@ def complete(
                 "rows_with_astar": supported,
                 "input": asdict(network.counts),
             }
-            return out.result({"values": values}, summary, _headline(summary))
+            return deliver({"values": values}, summary, _headline(summary))
 
 
 def _headline(summary: dict[str, Any]) -> str:

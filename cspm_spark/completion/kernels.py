@@ -85,7 +85,7 @@ def astar_scores(around: Flags, astars: AStars) -> Floats:
         for leafset in range(len(weight)):
             held = 0
             for i in range(start[leafset], start[leafset + 1]):
-                held += around[vertex, item[i]]
+                held += 1 if around[vertex, item[i]] else 0
             weight[leafset] = (near + start[leafset + 1] - start[leafset] - held + 1) / (held + 1)
         least = weight.min() if len(weight) else 1.0
         for value in range(around.shape[1]):
@@ -125,7 +125,7 @@ def nearest_findings(
         for finding in by_core.item[by_core.start[value] : by_core.start[value + 1]]:
             seen = 0
             for i in range(leaves.start[finding], leaves.start[finding + 1]):
-                seen += around[vertices[row], leaves.item[i]]
+                seen += 1 if around[vertices[row], leaves.item[i]] else 0
             if seen > most:
                 found[row], most = finding, seen
     return found

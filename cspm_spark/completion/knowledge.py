@@ -1,4 +1,4 @@
-"""What completion takes from a model."""
+"""What completion takes from a model: its a-stars, and its findings as clues."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,17 +6,76 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.arrays.compiling import Ints
-from cspm_spark.arrays.ragged import Lists, Rows, offsets, sum_rows, transpose
-from cspm_spark.completion.clues import Clues
+from cspm_spark.arrays.compiling import Flags, Floats, Ints
+from cspm_spark.arrays.ragged import Lists, Rows, offsets, transpose
+from cspm_spark.completion import kernels
 from cspm_spark.completion.kernels import AStars
+from cspm_spark.completion.methods import DenseScores
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering
 from cspm_spark.model.schemas import FINDINGS, SCHEMAS
 
+PRIOR_USES = 10  # how many uses of a leaf value the prior counts for
+_RESOLUTION = 1 << 20
 # An a-star is named beside a prediction only with this much behind it.
 LEAST_EVIDENCE_BITS, LEAST_FREQUENCY = 5, 2
 _LINES_TRIED = 100  # for each value
+
+
+@dataclass(frozen=True)
+class Clues:
+    """A vertex that is to be completed has few known neighbours, so each leaf counts by itself."""
+
+    lifts: tuple[Rows, Rows]  # by leaf, the logarithm for each core; then with one holder fewer
+    usual: Floats  # each value's share among neighbours
+    by_core: Lists  # of findings, by rank
+    leaves: Lists
+    rows: pa.Table  # finding_rank, finding_leaves
+
+    @staticmethod
+    def of(
+        findings: pa.Table, cores: Lists, leaves: Lists, together: Rows, frequency: Ints
+    ) -> "Clues":
+        """`together` is `Knowledge.together`."""
+        values, share = len(frequency), (frequency + 0.1) / (frequency + 0.1).sum()
+        each = leaves.take(cores.owners().astype(np.int64))
+        links = np.unique(each.item.astype(np.int64) * values + cores.item[each.owners()])
+        leaf, core = np.divmod(links, values)
+        keys = together.owners().astype(np.int64) * values + together.key
+        linked = np.isin(keys, links)
+        both = np.zeros(len(links))
+        both[np.searchsorted(links, keys[linked])] = together.tally[linked]
+
+        def lifts(fewer: int) -> Rows:
+            lift = (np.maximum(both - fewer, 0) / share[core] + PRIOR_USES) / (
+                together.sums()[leaf] + PRIOR_USES
+            )
+            logs = (_RESOLUTION * np.log(np.maximum(lift, 1))).astype(np.int64)
+            return Rows(offsets(np.bincount(leaf, minlength=values)), core.astype(np.uint32), logs)
+
+        rows = pa.table({f"finding_{name}": findings[name] for name in ("rank", "leaves")})
+        return Clues(
+            (lifts(0), lifts(1)), share, transpose(cores, values), leaves, rows.combine_chunks()
+        )
+
+    def _around(self, block: DenseScores) -> Flags:
+        weight, _ = block.nearest
+        around: Flags = weight > weight.sum(axis=1, keepdims=True) * self.usual
+        return around
+
+    def __call__(self, block: DenseScores, held_out: bool) -> Floats:
+        """For each value, the sum of the log lifts. A held-out vertex does not vouch for itself."""
+        around = self._around(block).astype(np.float64)
+        sums = kernels.weighted_sums(around, self.lifts[0])
+        if held_out:
+            sums = np.where(block.own, kernels.weighted_sums(around, self.lifts[1]), sums)
+        return sums / _RESOLUTION
+
+    def named(self, block: DenseScores, vertices: Ints, values: Ints) -> pa.Table:
+        row = kernels.nearest_findings(
+            self._around(block), vertices, values, self.by_core, self.leaves
+        )
+        return self.rows.take(pa.array(row, mask=row < 0))
 
 
 @dataclass(frozen=True)
@@ -39,6 +98,7 @@ class Knowledge:
     def by_code_length(self) -> AStars:
         return self._filed(np.arange(len(self._core)))
 
+    @cached_property
     def support(self) -> Support:
         evidence, frequency = (np.asarray(self._astars[n]) for n in ("evidence_bits", "frequency"))
         lines = np.flatnonzero((evidence >= LEAST_EVIDENCE_BITS) & (frequency >= LEAST_FREQUENCY))
@@ -51,26 +111,15 @@ class Knowledge:
             self._filed(lines), rows.rename_columns([f"astar_{n}" for n in rows.column_names])
         )
 
+    @cached_property
     def clues(self) -> Clues:
         cores, leaves = self._numbering.sides(self._findings)
         return Clues.of(self._findings, cores, leaves, self.together, self._numbering.frequency)
 
     @cached_property
     def together(self) -> Rows:
-        """For each value around a vertex, how many such vertices hold each value.
-
-        Covers are lossless, so these counts are sums of the lines' frequencies.
-        """
-        leafsets = self._numbering.leafsets
-        order = np.argsort(self._leafset, kind="stable")
-        cores = self._numbering.coresets.sets.take(self._core[order])
-        line = order[cores.owners()]
-        by_leafset = Rows(
-            offsets(np.bincount(self._leafset[line], minlength=len(leafsets.start) - 1)),
-            cores.item,
-            np.asarray(self._astars["frequency"])[line],
-        )
-        return sum_rows(transpose(leafsets, self._values), by_leafset, self._values)
+        """For each value around a vertex, how many such vertices hold each value."""
+        return self._numbering.meetings(self._numbering.coresets.sets, self._values)
 
     def _filed(self, lines: Ints) -> AStars:
         used, leafset = np.unique(self._leafset[lines], return_inverse=True)

@@ -1,7 +1,6 @@
 """The scores of all values, for a small block of vertices."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +11,7 @@ from cspm_spark.arrays.ragged import Rows
 from cspm_spark.completion import kernels
 from cspm_spark.completion.evidence import Channel, Plan
 from cspm_spark.completion.kernels import AStars
+from cspm_spark.engines.exchange import State
 
 _BLOCK_CELLS = 200_000
 _GIVEN = 1 << 32  # marks a baseline's score, whose own bits are those of a 32-bit float
@@ -40,7 +40,8 @@ class DenseScores:
         return self.nearest[0] > 0
 
 
-def blocks(plan: Plan, ids: pa.Array, facts: Rows) -> Iterator[DenseScores]:
+def blocks(plan: Plan, state: State) -> Iterator[DenseScores]:
+    ids, facts = state
     size = _BLOCK_CELLS // plan.values + 1
     for first in range(0, len(ids), size):
         stop = min(first + size, len(ids))
@@ -50,12 +51,8 @@ def blocks(plan: Plan, ids: pa.Array, facts: Rows) -> Iterator[DenseScores]:
 Method = Callable[[DenseScores], Floats]
 
 
-@dataclass(frozen=True)
-class Popularity:
-    share: Floats  # of the known vertices
-
-    def __call__(self, block: DenseScores) -> Floats:
-        return np.tile(self.share, (len(block.ids), 1))
+def popularity(share: Floats, block: DenseScores) -> Floats:
+    return np.tile(share, (len(block.ids), 1))
 
 
 def neighbours(block: DenseScores) -> Floats:
@@ -69,16 +66,12 @@ def neighbours_as_baseline(block: DenseScores) -> Floats:
     return _scaled(neighbours(block), np.zeros(1))
 
 
-@dataclass(frozen=True)
-class Algorithm5:
-    astars: AStars
-
-    def __call__(self, block: DenseScores) -> Floats:
-        scores = kernels.astar_scores(block.around, self.astars)
-        # A value without a line ranks below all others, but can still be an answer.
-        lowest = scores.min(axis=1, keepdims=True, initial=0, where=np.isfinite(scores))
-        floored: Floats = np.maximum(scores, lowest - 1)
-        return floored
+def algorithm_5(astars: AStars, block: DenseScores) -> Floats:
+    scores = kernels.astar_scores(block.around, astars)
+    # A value without a line ranks below all others, but can still be an answer.
+    lowest = scores.min(axis=1, keepdims=True, initial=0, where=np.isfinite(scores))
+    floored: Floats = np.maximum(scores, lowest - 1)
+    return floored
 
 
 def encoded_scores(scores: Floats) -> Ints:

@@ -1,20 +1,106 @@
-"""Which vertices to complete, and another model's scores for them."""
+"""Which vertices to complete, and another model's scores for them, from their tables."""
 
 import operator
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged_arrow import as_ids, to_rows, whole
+from cspm_spark.arrays.ragged import as_ids, whole
 from cspm_spark.completion import methods
 from cspm_spark.completion.evidence import Channel, Entries, Plan
-from cspm_spark.dataflow.partitions import Frame, union_over
-from cspm_spark.engines.network import state
-from cspm_spark.errors import InputError, listed
+from cspm_spark.dataflow.partitions import Frame, Partitions, union_over
+from cspm_spark.engines.exchange import State
+from cspm_spark.errors import InputError, first_line, listed
+from cspm_spark.inputs import names
+from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.inputs.meaning.ids import examine_ids
+from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.readers.in_memory import arrow_source, is_from
+from cspm_spark.inputs.readers.source import Source
+from cspm_spark.inputs.spelling import composed, spell
 from cspm_spark.progress import log
+
+
+def as_table(vertices: Any) -> Any:
+    """A table of ids as it is, or the ids themselves as one."""
+    is_column = getattr(vertices, "ndim", 0) == 1 and not is_from(vertices, "pyspark")
+    if is_column or isinstance(vertices, list | tuple | set | frozenset | range):
+        ids: Collection[Any] = vertices
+        table = pa.table({"id": pa.array([str(vertex) for vertex in ids], pa.string())})
+        return arrow_source(table, "the list of vertices", ["id"])
+    return vertices
+
+
+def _id_column(source: Source, options: InputOptions) -> str:
+    """Named as in the attribute table, or by a usual name, or the only column."""
+    columns = source.schema.names
+    found = names.id_column(columns, options) or names.id_column(
+        columns, replace(options, id_column=None)
+    )
+    if found is None and len(columns) > 1:
+        raise source.columns.missing("id column", "Call it 'id'")
+    return found or columns[0]
+
+
+def read_beside(source: Source, graph: Graph, others: Sequence[str] = ()) -> Frame:
+    """The ids as the graph has them, then the other columns."""
+    name = _id_column(source, graph.options)
+    side = ["side"] if graph.sides.names and "side" in source.schema.names else []
+    rows, id_type, sides = (
+        source.read([name, *side, *others], graph.spark),
+        graph.id_type,
+        graph.sides,
+    )
+    (column,) = examine_ids(source, rows, [name])
+    if id_type == pa.int64() and not column.integral:
+        raise InputError(
+            f"the graph's ids are integers, but column {name!r} of {source.label} holds text; "
+            "give the same ids in both, under the header 'id'"
+        )
+
+    def tidy(table: pa.Table) -> pa.Table:
+        ids = column.read(table, id_type)
+        ids = pc.binary_join_element_wise(whole(table["side"]), ids, ":") if side else ids
+        return pa.table([sides.inside(ids), *table.select(others).columns], ["id", *others])
+
+    return rows.map(tidy)
+
+
+def read_scores(source: Source, graph: Graph) -> Frame:
+    """`(id, value, score)`"""
+    value, score = (
+        names.usual(source.schema.names, wanted) for wanted in (names.VALUES, names.SCORES)
+    )
+    if value is None or score is None:
+        raise source.columns.missing(
+            "value and score columns", "It should have id, value and score"
+        )
+    rows = read_beside(source, graph, [value, score]).map(partial(_scores, source.label))
+    rows.fold("check the scores", len, max)
+    return rows
+
+
+def _scores(label: str, table: pa.Table) -> pa.Table:
+    value, score = table.column_names[1:]
+    column = whole(table[score])
+    try:
+        numbers = (spell(column, score) if column.type == pa.string() else column).cast(
+            pa.float64(), safe=False
+        )
+    except pa.ArrowException as error:
+        raise InputError(
+            f"column {score!r} of {label} should hold numbers with decimal points: "
+            + first_line(error)
+        ) from None
+    if pc.any(pc.invert(pc.less_equal(pc.abs(numbers), float(np.finfo(np.float32).max)))).as_py():
+        raise InputError(f"column {score!r} of {label} holds NaN or infinity; drop those rows")
+    columns = [table["id"], composed(spell(whole(table[value]), value)), numbers]
+    return pa.table(columns, names=["id", "value", "score"])
 
 
 @dataclass(frozen=True)
@@ -23,7 +109,7 @@ class Targets:
     baseline: Frame | None = None
     blank: Frame | None = None  # ids with an empty value: without an edge, no network has them
 
-    def states(self, plan: Plan, values: pa.Array) -> list[Frame]:
+    def states(self, plan: Plan, values: pa.Array) -> list[Partitions[State]]:
         steps = (
             (self.chosen, partial(_mark, plan, Channel.CHOSEN)),
             (self.blank, partial(_mark, plan, Channel.BLANK)),
@@ -32,7 +118,9 @@ class Targets:
         return [frame.map(step) for frame, step in steps if frame]
 
 
-def check_baseline(baseline: Frame, evidence: Frame, plan: Plan, values: pa.Array) -> None:
+def check_baseline(
+    baseline: Frame, evidence: Partitions[State], plan: Plan, values: pa.Array
+) -> None:
     if unknown := union_over(baseline, "match values", partial(_unknown_values, values)):
         log.warning(
             "ignoring values of the baseline that the graph lacks: %s", listed(sorted(unknown))
@@ -49,25 +137,25 @@ def _unknown_values(values: pa.Array, scores: pa.Table) -> list[str]:
     return list(named.filter(pc.invert(pc.is_in(named, values)))[:20].to_pylist())
 
 
-def _mark(plan: Plan, channel: Channel, table: pa.Table) -> pa.Table:
+def _mark(plan: Plan, channel: Channel, table: pa.Table) -> State:
     ids = whole(table["id"].drop_null())
-    return state(ids, plan.rows(len(ids), plan.masses(channel, np.ones(len(ids), np.int64))))
+    return State(ids, plan.rows(len(ids), plan.masses(channel, np.ones(len(ids), np.int64))))
 
 
-def _list_scores(plan: Plan, values: pa.Array, table: pa.Table) -> pa.Table:
+def _list_scores(plan: Plan, values: pa.Array, table: pa.Table) -> State:
     table = table.set_column(1, "value", pc.index_in(table["value"], values)).drop_null()
     ids = pc.dictionary_encode(whole(table["id"]))
     vertex, value = (as_ids(column).astype(np.int64) for column in (ids.indices, table["value"]))
     scores = methods.encoded_scores(np.asarray(table["score"]))
     entries = Entries(vertex, np.full(len(vertex), Channel.BASELINE), value, scores)
-    return state(ids.dictionary, plan.rows(len(ids.dictionary), entries))
+    return State(ids.dictionary, plan.rows(len(ids.dictionary), entries))
 
 
-def _count_scores(plan: Plan, values: pa.Array, table: pa.Table) -> int:
-    entries = plan.entries(to_rows(table["facts"]))
-    chosen = entries.found_in(Channel.CHOSEN, len(table))
+def _count_scores(plan: Plan, values: pa.Array, state: State) -> int:
+    entries = plan.entries(state.facts)
+    chosen = entries.found_in(Channel.CHOSEN, len(state.ids))
     scores = entries.where((entries.channel == Channel.BASELINE) & chosen[entries.vertex])
     for i in np.flatnonzero(methods.is_repeated(scores.tally))[:1]:
-        vertex, value = table["id"][scores.vertex[i]].as_py(), values[scores.value[i]].as_py()
+        vertex, value = state.ids[scores.vertex[i]].as_py(), values[scores.value[i]].as_py()
         raise InputError(f"the baseline scores {value!r} twice for vertex {vertex!r}; keep one row")
     return len(scores.tally)

@@ -3,7 +3,7 @@
 import re
 from urllib.parse import unquote
 
-from cspm_spark.errors import CspmError, InputError, OutOfMemory
+from cspm_spark.errors import CspmError, InputError, OutOfMemory, flag
 
 _MISSING_MODULE = re.compile(r"ModuleNotFoundError: No module named '(\w+)")
 _UNREADABLE = re.compile(r"(?:while reading|not read or convert schema for) file:? (\S+?)\.?\s")
@@ -11,18 +11,18 @@ _NO_PYTHON = re.compile(r'Cannot run program "([^"]+)"')
 _ON_AN_EXECUTOR = re.compile(r"executor \d")
 
 _DRIVER_HEAP = "spark.driver.memory (--driver-memory; without spark-submit, SPARK_DRIVER_MEMORY)"
-_BESIDE_THE_HEAP = "spark.executor.memoryOverhead, or --partitions"
+_BESIDE_THE_HEAP = "spark.executor.memoryOverhead, or {partitions}"
 # The first that matches: what Spark says, what that means, and what to raise.
 _SHORT_OF_MEMORY = (
     (
         r"maxResultSize",
         "the driver was sent more than it accepts",
-        "spark.driver.maxResultSize, or give --search-on executors",
+        "spark.driver.maxResultSize, or give {executors}",
     ),
     (
         r"OversizedAllocationException|ArrowCapacityError|offset overflow",
         "a task's share passed Arrow's limit of 2 GiB for one batch",
-        "--partitions",
+        "{partitions}",
     ),
     (r"OutOfMemoryError|exited with code 52|JVM OOM", "Spark ran out of heap", None),
     (r"MemoryError", "a Python worker ran out of memory", _BESIDE_THE_HEAP),
@@ -76,7 +76,11 @@ def explained(error: Exception) -> CspmError | None:
     for pattern, cause, setting in _SHORT_OF_MEMORY:
         if re.search(pattern, text):
             heap = "spark.executor.memory" if _ON_AN_EXECUTOR.search(text) else _DRIVER_HEAP
-            return OutOfMemory(f"{cause}; raise {setting or heap}")
+            flags = {
+                "partitions": flag("partitions"),
+                "executors": flag("search_on", word="executors"),
+            }
+            return OutOfMemory(f"{cause}; raise {(setting or heap).format(**flags)}")
     if unreadable := _UNREADABLE.search(text):
         return InputError(
             f"Spark cannot read {unquote(unreadable[1])}; it is damaged, has changed during "

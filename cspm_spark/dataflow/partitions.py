@@ -11,13 +11,14 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from functools import cache, partial, reduce
+from functools import cache, reduce
 from itertools import chain
 from typing import Any, Generic, TypeVar
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from cspm_spark.arrays.ragged import grouped
 from cspm_spark.dataflow.machine import available_cores
 from cspm_spark.dataflow.session import Caches
 
@@ -31,6 +32,14 @@ PARTITION_ROWS = 250_000
 class Partitions(ABC, Generic[T]):
     @abstractmethod
     def map(self, step: Callable[[T], S]) -> "Partitions[S]": ...
+
+    def flat_map(self, step: Callable[[T], Iterable[S]]) -> "Partitions[S]":
+        """Each partition gives any number."""
+        return LocalPartitions([*chain(*self.map(lambda one: [*step(one)]).collect())])
+
+    def widened(self, columns: dict[str, str], step: Callable[[T], T]) -> "Partitions[T]":
+        """For a `step` that would only rename signed integer `columns`, and make them 64 bits."""
+        return self.map(step)
 
     @abstractmethod
     def fold(
@@ -112,14 +121,15 @@ def joined(all_: Sequence[Partitions[T]]) -> Partitions[T]:
 
 
 def regroup(frame: Frame, column: str, groups: int, caches: Caches) -> Frame:
-    """One partition for the rows of each integer in the column."""
-    mail = frame.map(partial(split_by, column=column))
+    """One partition for the rows of each integer in the column, from -1 on."""
+
+    def split(table: pa.Table) -> Mail[pa.Table]:
+        return (
+            (n, table.take(rows)) for n, rows in grouped(np.asarray(table[column]) % (groups + 1))
+        )
+
+    mail = frame.map(split)
     return mail.shuffle(groups, lambda _, tables: pa.concat_tables(tables)).kept(caches)
-
-
-def split_by(table: pa.Table, column: str) -> Iterator[tuple[int, pa.Table]]:
-    for key in table[column].unique().to_pylist():
-        yield key, table.filter(pc.equal(table[column], key))
 
 
 def union_over(frame: Frame, name: str, find: Callable[[pa.Table], Iterable[S]]) -> set[S]:
@@ -142,5 +152,4 @@ def by_group(mail: Mail[T]) -> list[tuple[int, list[T]]]:
     groups = defaultdict(list)
     for number, message in mail:
         groups[number].append(message)
-    # Negative numbers come last.
-    return sorted(groups.items(), key=lambda group: (group[0] < 0, group[0]))
+    return sorted(groups.items())

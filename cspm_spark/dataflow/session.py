@@ -11,18 +11,23 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from types import FrameType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from cspm_spark.dataflow.failures import explained
 from cspm_spark.dataflow.machine import machine_memory
-from cspm_spark.errors import CspmError, first_line
+from cspm_spark.errors import CspmError, first_line, flag
+from cspm_spark.storage.locating import needs_spark
 
 # For annotations only: PySpark is slow to import, and the local engine never needs it.
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame as DataFrame
     from pyspark.sql import SparkSession as SparkSession
 else:
-    DataFrame = SparkSession = object
+    DataFrame = object
+
+    @runtime_checkable
+    class SparkSession(Protocol):
+        def createDataFrame(self) -> object: ...
 
 
 _DESCRIPTION = "spark.job.description"
@@ -70,11 +75,6 @@ def get_session() -> SparkSession:
     return builder.getOrCreate()
 
 
-def is_classic(spark: SparkSession) -> bool:
-    """Not a client of Spark Connect."""
-    return "connect" not in type(spark).__module__
-
-
 @contextmanager
 def _first_signal_held() -> Iterator[None]:
     in_main = threading.current_thread() is threading.main_thread()
@@ -103,8 +103,8 @@ def _require_java() -> None:
     if not shutil.which("java", path=os.path.join(home, "bin") if home else None):
         where = f"in JAVA_HOME ({home})" if home else "on PATH"
         raise CspmError(
-            f"Spark needs Java, and there is none {where}: install Java 17 "
-            "(on Debian, openjdk-17-jre-headless) and set JAVA_HOME, or use --engine local"
+            f"Spark needs Java, and there is none {where}: install Java 17 (on Debian, "
+            f"openjdk-17-jre-headless) and set JAVA_HOME, or use {flag('engine', word='local')}"
         )
 
 
@@ -172,3 +172,14 @@ def setting(spark: SparkSession, name: str, value: str) -> Iterator[None]:
     finally:
         with suppress(Exception):  # the session is gone; the error that says why is on its way
             spark.conf.unset(name) if earlier is None else spark.conf.set(name, earlier)
+
+
+def quoted(name: str) -> str:
+    """A column name that Spark takes literally."""
+    return "`" + name.replace("`", "``") + "`"
+
+
+def session_for(path: "str | os.PathLike[str]", engine: str = "auto") -> SparkSession | None:
+    """If the path needs one. Under spark-submit a path means what it means to Spark."""
+    needed = UNDER_SPARK_SUBMIT or needs_spark(os.fspath(path))
+    return get_session() if engine == "spark" or (engine == "auto" and needed) else None

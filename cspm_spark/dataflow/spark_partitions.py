@@ -5,8 +5,8 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial, reduce
+from itertools import chain
 from typing import Any, TypeVar
-from zipimport import zipimporter
 
 import numpy as np
 import pyarrow as pa
@@ -21,8 +21,9 @@ from cspm_spark.dataflow.partitions import (
     tables_in,
 )
 from cspm_spark.dataflow.serialising import pack, unpack
-from cspm_spark.dataflow.session import Caches, DataFrame, SparkSession, is_classic, job
-from cspm_spark.errors import InputError
+from cspm_spark.dataflow.session import Caches, DataFrame, SparkSession, job, quoted
+from cspm_spark.errors import InputError, on_command_line
+from cspm_spark.storage.locating import is_classic
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -47,7 +48,7 @@ class SparkPartitions(Partitions[T]):
 
     rows: DataFrame
     source: Callable[[Batches], Iterator[Any]] | None = None  # none if the rows are a table
-    steps: tuple[Callable[[Any], Any], ...] = ()
+    steps: tuple[Callable[[Any], Any], ...] = ()  # each from partitions to partitions
     is_quick: bool = False  # whether the source is read again sooner than a copy of it
 
     @staticmethod
@@ -64,7 +65,20 @@ class SparkPartitions(Partitions[T]):
         return self.source is None and not self.steps
 
     def map(self, step: Callable[[T], S]) -> "SparkPartitions[S]":
-        return SparkPartitions(self.rows, self.source, (*self.steps, step), self.is_quick)
+        return SparkPartitions(
+            self.rows, self.source, (*self.steps, partial(map, step)), self.is_quick
+        )
+
+    def flat_map(self, step: Callable[[T], Iterable[S]]) -> "SparkPartitions[S]":
+        steps = *self.map(step).steps, chain.from_iterable
+        return SparkPartitions(self.rows, self.source, steps, self.is_quick)
+
+    def widened(self, columns: dict[str, str], step: Callable[[T], T]) -> "Partitions[T]":
+        """So the largest table can stay out of Python."""
+        if not self.is_plain:
+            return self.map(step)
+        casts = (f"cast({quoted(old)} as bigint) as {new}" for new, old in columns.items())
+        return SparkPartitions(self.rows.selectExpr(*casts))
 
     def fold(
         self, name: str, summarise: Callable[[T], S], combine: Callable[[S, S], S]
@@ -105,11 +119,21 @@ class SparkPartitions(Partitions[T]):
             # `mapInArrow` would take a dot or a backtick in a column's name for syntax.
             source = partial(_gathered, rows.columns)
             rows = rows.toDF(*(f"c{i}" for i in range(len(rows.columns))))
-        return rows.mapInArrow(partial(_run, source, self.steps, sink), schema)
+        run = partial(_run, on_command_line.is_set(), source, self.steps, sink)
+        return rows.mapInArrow(run, schema)
 
 
 def frame_of(table: pa.Table, spark: SparkSession | None) -> Frame:
     return LocalPartitions(cut(table)) if spark is None else sent(table, spark)
+
+
+def placed(partitions: list[T], spark: SparkSession | None) -> Partitions[T]:
+    return LocalPartitions(partitions) if spark is None else SparkPartitions.of(spark, partitions)
+
+
+def frame_of_rows(rows: Frame, spark: SparkSession | None) -> Frame:
+    """Of rows that are on Spark, whichever engine is to use them."""
+    return LocalPartitions(rows.collect()) if spark is None else rows
 
 
 def sent(table: pa.Table, spark: SparkSession) -> SparkPartitions[pa.Table]:
@@ -146,24 +170,25 @@ def _keys(tasks: int) -> list[int]:
 
 
 def _run(
+    for_command_line: bool,
     source: Callable[[Batches], Iterator[Any]],
     steps: tuple[Callable[[Any], Any], ...],
     sink: Callable[[Iterator[Any]], Batches],
     batches: Batches,
 ) -> Batches:
-    _spare_housekeeping(len(sys.modules))
-    return sink(reduce(lambda partitions, step: map(step, partitions), steps, source(batches)))
+    if for_command_line:  # so that a task words its errors as the driver does
+        on_command_line.set()
+    else:
+        on_command_line.clear()
+    _spare_collection(len(sys.modules))
+    return sink(reduce(lambda partitions, step: step(partitions), steps, source(batches)))
 
 
 @cache
-def _spare_housekeeping(modules: int) -> None:
-    """Spark's workers collect garbage for every task, and in Spark 3.5 list their zip files
-    again, once for each package in them. Both take longer than most of our tasks, so what they go
-    through is set aside, again whenever more has been imported."""
+def _spare_collection(modules: int) -> None:
+    """Spark's workers collect garbage after every task, which takes longer than most of our tasks.
+    So what is there is set aside, again whenever more has been imported."""
     gc.freeze()
-    for path, finder in list(sys.path_importer_cache.items()):
-        if isinstance(finder, zipimporter):
-            del sys.path_importer_cache[path]
 
 
 def _bundled(things: Iterable[T], bytes_of: Callable[[T], int]) -> Iterator[list[T]]:
@@ -206,10 +231,18 @@ def _packed(partitions: Iterable[object]) -> Batches:
         yield pa.record_batch({"partition": pa.array([pack(partition)], pa.binary())})
 
 
+def _or_refusal(things: Iterable[object]) -> Iterator[object]:
+    """Returned, not raised: Spark would retry the task, and log a stack trace each time."""
+    try:
+        yield from things
+    except InputError as error:
+        yield error
+
+
 def _in_pieces(partitions: Iterable[object]) -> Batches:
     """Spark copies a row several times on its way from a cache, which for a whole partition takes
     much of a small heap. Only a partition's last piece is short, and it may be empty."""
-    for packed in map(pack, partitions):
+    for packed in map(pack, _or_refusal(partitions)):
         cuts = np.append(np.arange(0, len(packed) + 1, PIECE_BYTES), len(packed)).astype(np.int32)
         buffers = [None, pa.py_buffer(cuts), pa.py_buffer(packed)]
         yield pa.record_batch({"piece": pa.Array.from_buffers(pa.binary(), len(cuts) - 1, buffers)})
@@ -221,6 +254,8 @@ def _pieced_together(batches: Batches) -> Iterator[Any]:
         packed += piece
         if len(piece) < PIECE_BYTES:
             partition, packed = [unpack(packed)], bytearray()
+            if isinstance(partition[0], InputError):
+                raise partition[0]
             yield partition.pop()  # so that it is not held here while it is worked on
 
 
@@ -243,10 +278,5 @@ def _as_batches(partitions: Iterator[Any]) -> Batches:
 def _folded(
     summarise: Callable[[T], S], combine: Callable[[S, S], S], partitions: Iterator[T]
 ) -> Batches:
-    try:
-        summaries = map(summarise, partitions)
-        for first in summaries:
-            yield from _packed([reduce(combine, summaries, first)])
-    except InputError as error:
-        # Returned, not raised: Spark would retry the task and log a stack trace each time.
-        yield from _packed([error])
+    summaries = map(summarise, partitions)
+    return _packed(_or_refusal(reduce(combine, summaries, first) for first in summaries))

@@ -1,7 +1,7 @@
 """What both engines report of a graph, and the graphs that both refuse."""
 
 from collections import Counter
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from operator import add
 from typing import Any, NamedTuple
 
@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Ints
-from cspm_spark.errors import InputError, listed
+from cspm_spark.engines.placement import Placement
+from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.progress import log
 
 # The work of a round grows with the square of a cover, and the lines with the square of the values.
@@ -64,6 +65,18 @@ class Vocabulary:
     seen: int  # how many values the graph has, rare ones included
 
 
+@dataclass(frozen=True)
+class Loading:
+    """How an engine is to take a graph."""
+
+    min_frequency: int = 1
+    placement: Placement = field(default_factory=Placement)
+    known: pa.Array | None = None  # a model's values, which are kept however rare or absent
+    tallies: bool = False  # also count how many neighbours hold each value, as findings need
+    sample: bool = False  # also draw a sample of the arcs, as the mixing table needs
+    searching: bool = True  # whether the shards get many queries, or any merge
+
+
 class TableCounts(NamedTuple):
     """What is counted of one table, or of a part of it."""
 
@@ -104,7 +117,7 @@ class Census(NamedTuple):
         edges: Ints = _edges(arcs, mutual, directed)
         return edges
 
-    def refuse_if_empty(self) -> None:
+    def _refuse_if_empty(self) -> None:
         """Some vertex with attributes must have an edge."""
         edges, attributes, _, in_both, *_ = self
         if not edges.usable:
@@ -118,8 +131,8 @@ class Census(NamedTuple):
 
     def _if_by_row(self) -> str:
         first = str(self.edges.lowest_id)
-        advice = f". If the edges give row numbers of the attribute table, pass --row-ids {first}"
-        return advice if first in ("0", "1") else ""
+        advice = ". If the edges give row numbers of the attribute table, pass "
+        return advice + flag("row_ids", int(first)) if first in ("0", "1") else ""
 
     def _remark_on_ids(self) -> None:
         """Rows that repeat, or as many ids as the edges have but others, suggest a wrong column."""
@@ -131,7 +144,7 @@ class Census(NamedTuple):
             log.warning(message, f"{in_both:,}", f"{edges.vertices:,}", self._if_by_row())
 
     def counts(self, kept: Vocabulary, directed: bool) -> Counts:
-        self.refuse_if_empty()
+        self._refuse_if_empty()
         self._remark_on_ids()
         edges, attributes, mutual, in_both, _, decomposed_id = self
         if decomposed_id:
@@ -141,7 +154,7 @@ class Census(NamedTuple):
                 decomposed_id,
             )
         values = int(np.count_nonzero(kept.frequency))
-        return Counts(
+        counts = Counts(
             edge_rows=edges.rows,
             edges_with_null_id=edges.rows - edges.with_id,
             self_loops=edges.with_id - edges.usable,
@@ -159,6 +172,8 @@ class Census(NamedTuple):
             vertices_without_attributes=edges.vertices - in_both,
             vertices_without_edges=attributes.vertices - in_both,
         )
+        log.info("read %s", counts.summary())
+        return counts
 
 
 def _edges(arcs: Any, mutual: Any, directed: bool) -> Any:
@@ -173,8 +188,8 @@ class Frequent(NamedTuple):
     seen: int
 
     @staticmethod
-    def among(rows: pa.Table, min_frequency: int, known: pa.Array | None) -> "Frequent":
-        keep = pc.greater_equal(rows["frequency"], min_frequency)
+    def among(rows: pa.Table, loading: Loading) -> "Frequent":
+        keep, known = pc.greater_equal(rows["frequency"], loading.min_frequency), loading.known
         kept = rows.filter(keep if known is None else pc.or_(keep, pc.is_in(rows["value"], known)))
         return Frequent(kept[: MAX_VALUES + 1], len(kept), len(rows))
 
@@ -183,14 +198,15 @@ class Frequent(NamedTuple):
         return Frequent(rows, self.kept + other.kept, self.seen + other.seen)
 
 
-def make_vocabulary(
-    frequent: Frequent | None, min_frequency: int, known: pa.Array | None
-) -> Vocabulary:
+def make_vocabulary(frequent: Frequent | None, loading: Loading) -> Vocabulary:
+    min_frequency, known = loading.min_frequency, loading.known
     if frequent is None or frequent.seen == 0:
         raise InputError("the attribute table is empty: no row has both an id and a value")
     rows, kept, seen = frequent
     if kept == 0 and known is None:
-        raise InputError(f"no value is held by {min_frequency} vertices; lower --min-frequency")
+        raise InputError(
+            f"no value is held by {min_frequency} vertices; lower {flag('min_frequency')}"
+        )
     if kept > MAX_VALUES:
         rarest = rows.sort_by([("frequency", "ascending"), ("value", "ascending")])["value"]
         raise InputError(
@@ -221,12 +237,12 @@ def cover_too_large(
 
 
 def _blame(rarest: list[str], min_frequency: int) -> str:
-    advice = f"drop rare values with --min-frequency {2 * min_frequency} or more"
+    advice = f"drop rare values with {flag('min_frequency', 2 * min_frequency)} or more"
     prefix, n = Counter(value[: value.find("=") + 1] for value in rarest).most_common(1)[0]
     examples = listed([value for value in rarest if value.startswith(prefix)][:3])
     if prefix and n > len(rarest) / 4:
         return (
             f"many come from {prefix[:-1]!r}, such as {examples}. "
-            f"Leave it out with --exclude-columns, or {advice}"
+            f"Leave it out with {flag('exclude_columns')}, or {advice}"
         )
     return f"among the rarest are {listed(rarest[:3])}; {advice}"

@@ -9,24 +9,18 @@ import pyarrow as pa
 
 from cspm_spark.arrays.ragged import Lists
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
-from cspm_spark.dataflow.session import Caches, count_slots, setting
+from cspm_spark.dataflow.session import Caches, setting
+from cspm_spark.engines.census import Loading
+from cspm_spark.engines.distributing import link_graph
 from cspm_spark.engines.kernels.coresets import CoreTable
-from cspm_spark.engines.kernels.shard import Pairs, Shard, Vertices, open_shard
-from cspm_spark.engines.linking import Loading, link_whole
-from cspm_spark.engines.local import build as local_build
-from cspm_spark.engines.local import shards as local
-from cspm_spark.engines.local.network import LocalNetwork
-from cspm_spark.engines.neighbourhoods import Neighbourhoods, deal
-from cspm_spark.engines.network import Network
-from cspm_spark.engines.owners import ONE_OWNER
+from cspm_spark.engines.kernels.shard import Pairs, Shard, Vertices, merge, open_shard
+from cspm_spark.engines.neighbourhoods import Gathered, Neighbourhoods, deal, gather
+from cspm_spark.engines.placement import Owners
 from cspm_spark.engines.protocol import Shards
 from cspm_spark.engines.sampling import ArcSample
-from cspm_spark.engines.spark import build as spark_build
-from cspm_spark.engines.spark import shards as spark
-from cspm_spark.engines.spark.network import SparkNetwork
+from cspm_spark.engines.working_copies import SparkShards, replayed
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.inputs.meaning.remarks import remark_on
-from cspm_spark.progress import log
+from cspm_spark.inputs.meaning.values import remark_on
 
 S = TypeVar("S")
 _ADAPTIVE = "spark.sql.adaptive.enabled"
@@ -40,32 +34,49 @@ class Encoded(NamedTuple):
     covers: Lists
 
 
+class _OpenShards:
+    """Those of a search in this process. Merges rewrite them in place."""
+
+    def __init__(self, first: Partitions[Vertices]) -> None:
+        self._shards = first.map(open_shard)
+        self._applied = 0
+
+    def after(self, rounds: list[Pairs]) -> Partitions[Shard]:
+        if pending := rounds[self._applied :]:
+            self._shards = self._shards.map(partial(merge, merges=Pairs.join(pending)))
+            self._applied = len(rounds)
+        return self._shards
+
+
 class GraphEngine:
     """The `Engine` of a search, and what a whole run needs besides."""
 
     def __init__(self, graph: Graph, loading: Loading) -> None:
         self.spark, self.id_type, self.directed = graph.spark, graph.id_type, graph.directed
+        self.name = "spark" if graph.spark else "local"
         self._caches, self._ending = Caches(), ExitStack()
         self._ending.callback(self._caches.close)
         try:
-            slots = count_slots(graph.spark) if graph.spark else None
-            if slots is None:
-                built = local_build.build(graph, loading)
-            else:
-                built = spark_build.build(graph, loading, slots, self._caches)
+            linked = link_graph(graph, loading, self._caches)
+            self.vocabulary, self.types, self.sides = linked.vocabulary, graph.types, graph.sides
+            gathered, slots = gather(linked, loading, graph.types).kept(self._caches), linked.slots
+            del linked
+            built = gathered.fold(
+                "gather the values around each vertex", Gathered().plus, Gathered.plus
+            )
+            built = built or Gathered()
             if graph.spark:  # from here on the tasks are fixed, and planning again only takes time
                 self._ending.enter_context(setting(graph.spark, _ADAPTIVE, "false"))
-            self.vocabulary, self.types, self.sides = built.vocabulary, graph.types, graph.sides
             self._samples = built.samples
             self.counts = built.census.counts(self.vocabulary, graph.directed)
             by_type = built.census.edges_by_type(graph.directed)
             self.edges_by_kind = by_type[[kind.type for kind in graph.types.kinds]]
             self.leaves = graph.types.leaves(self.vocabulary.values)
-            log.info("read %s", self.counts.summary())
             if loading.known is None:
                 remark_on(self.vocabulary.values.to_pylist())
             self.plan = loading.placement.plan(built.entries, self.counts.holders, slots)
-            self._neighbourhoods = deal(built, self.plan.shards, self.plan.tasks).kept(self._caches)
+            owners = Owners.of_equal(built.work, self.plan.shards)
+            self._neighbourhoods = deal(gathered, owners, self.plan.tasks).kept(self._caches)
         except BaseException:
             self._ending.close()
             raise
@@ -73,7 +84,7 @@ class GraphEngine:
         self._searching = loading.searching
         self._rounds: list[Pairs] = []
         self._yields: dict[str, float] = {}
-        self._shards: local.LocalShards | spark.SparkShards | None = None
+        self._shards: _OpenShards | SparkShards | None = None
 
     def shards(self) -> Shards[Shard]:
         moment = f" after {len(self._rounds)} rounds"
@@ -86,9 +97,9 @@ class GraphEngine:
         if self._shards is None:
             first = self._neighbourhoods.map(partial(_vertices, self._coresets))
             if self.plan.threads:
-                self._shards = local.LocalShards(LocalPartitions(first.collect("fetch the shards")))
+                self._shards = _OpenShards(LocalPartitions(first.collect("fetch the shards")))
             elif self._searching:
-                self._shards = spark.SparkShards(first, self._caches)
+                self._shards = SparkShards(first, self._caches)
             else:
                 return first.map(open_shard)
         return self._shards.after(self._rounds)
@@ -103,9 +114,13 @@ class GraphEngine:
 
     def end_search(self) -> None:
         """Let the search's shards go. They are made again if they are asked for."""
-        if isinstance(self._shards, spark.SparkShards):
+        if isinstance(self._shards, SparkShards):
             self._shards.close()
         self._shards = None
+
+    def groups(self, size: int, few: int) -> int:
+        """The groups of a table that every shard looks things up in. Threads share a whole one."""
+        return size // (few + 1) + 1 if self.spark else 1
 
     def sample(self, edge_type: int) -> ArcSample:
         return ArcSample.join([part[edge_type] for part in self._samples])
@@ -132,29 +147,11 @@ class GraphEngine:
         self._ending.close()
 
 
-def linked_partitions(
-    graph: Graph, loading: Loading, caches: Caches
-) -> spark_build.LinkedPartitions:
-    """The graph with its arcs."""
-    if graph.spark:
-        return spark_build.partition_graph(graph, loading, count_slots(graph.spark), caches)
-    linked = link_whole(graph, loading)
-    return spark_build.LinkedPartitions(LocalPartitions([linked]), ONE_OWNER, linked.vocabulary)
-
-
-def start_network(graph: Graph, loading: Loading) -> Network:
-    network = (
-        SparkNetwork(graph.spark, graph, loading) if graph.spark else LocalNetwork(graph, loading)
-    )
-    log.info("read %s", network.counts.summary())
-    return network
-
-
 def _vertices(coresets: CoreTable, shard: Neighbourhoods) -> Vertices:
     vertices = shard.vertices(len(coresets.frequency))
     return vertices._replace(cores=coresets.cover(vertices.cores))
 
 
 def _encoded(coresets: CoreTable, merges: Pairs, shard: Neighbourhoods) -> Encoded:
-    cores, covers, *_ = spark.replayed(merges, _vertices(coresets, shard))
+    cores, covers, *_ = replayed(merges, _vertices(coresets, shard))
     return Encoded(shard.ids, cores, covers.compact())

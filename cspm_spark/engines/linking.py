@@ -4,8 +4,6 @@ The local engine links the whole graph at once. On Spark, each task links the ro
 its own partition of the vertices.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -13,31 +11,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Flags, Ids
-from cspm_spark.arrays.ragged import Lists, transpose
-from cspm_spark.engines.census import Census, Frequent, TableCounts, Vocabulary, make_vocabulary
-from cspm_spark.engines.kernels.arcs import Arcs, Numbers, distinct_by_owner, number_keys, one_way
-from cspm_spark.engines.placement import Placement
-from cspm_spark.inputs.meaning.edge_types import Kind
-from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.arrays.ragged import Lists, stack, transpose
+from cspm_spark.engines.census import (
+    Census,
+    Frequent,
+    Loading,
+    TableCounts,
+    Vocabulary,
+    make_vocabulary,
+)
+from cspm_spark.engines.kernels.arcs import (
+    Arcs,
+    Numbers,
+    distinct_by_owner,
+    neighbours,
+    number_keys,
+    one_way,
+)
+from cspm_spark.engines.placement import Owners
+from cspm_spark.inputs.meaning.graph import GraphForm
 from cspm_spark.inputs.spelling import composed
-
-
-@dataclass(frozen=True)
-class Loading:
-    """How an engine is to take a graph."""
-
-    min_frequency: int = 1
-    placement: Placement = field(default_factory=Placement)
-    known: pa.Array | None = None  # a model's values, which are kept however rare or absent
-    tallies: bool = False  # also count how many neighbours hold each value, as findings need
-    sample: bool = False  # also draw a sample of the arcs, as the mixing table needs
-    searching: bool = True  # whether the shards get many queries, or any merge
-
-    def frequent(self, rows: pa.Table) -> Frequent:
-        return Frequent.among(rows, self.min_frequency, self.known)
-
-    def vocabulary(self, frequent: Frequent | None) -> Vocabulary:
-        return make_vocabulary(frequent, self.min_frequency, self.known)
 
 
 class Attributes(NamedTuple):
@@ -55,22 +48,17 @@ class Attributes(NamedTuple):
         return Lists(self.held.start, number.astype(np.uint32)).where(number >= 0)
 
 
-class Ways(NamedTuple):
-    forward: Arcs  # to each vertex's neighbours, each once
-    backward: Arcs  # to the vertices whose neighbour it is
-
-
 class Linked(NamedTuple):
+    """One owner's vertices, and their neighbours."""
+
+    number: int  # of that owner
     ids: pa.Array
-    own: Flags  # the vertices all of whose rows are here
+    own: Flags  # its vertices: those that have an edge or a value, and all their rows here
     held: Lists
-    ways: list[Ways]  # by type of edge
+    arcs: list[Arcs]  # by kind of edge, from each own vertex to its neighbours, each once
+    readers: Lists  # by owner: the vertices here that are neighbours of that one's
     vocabulary: Vocabulary
     census: Census  # of the own vertices
-
-    def ways_of(self, kind: Kind) -> Ways:
-        forward, backward = self.ways[kind.type]
-        return Ways(backward, forward) if kind.incoming else Ways(forward, backward)
 
 
 def _number(*columns: list[pa.Array], kind: pa.DataType) -> tuple[pa.Array, list[Ids]]:
@@ -116,28 +104,24 @@ def distinct_attributes(rows: list[pa.Table], id_type: pa.DataType) -> Attribute
     return _attributes(holder, cells, len(ids))
 
 
-def link_whole(graph: Graph, loading: Loading) -> Linked:
-    tables = graph.edges.collect(), graph.attributes.collect()
-    return link(*tables, graph.id_type, graph.directed, graph.types.count, loading)
-
-
 def link(
-    edges: list[pa.Table],
-    attributes: list[pa.Table],
-    id_type: pa.DataType,
-    directed: bool,
-    types: int,
-    loading: Loading,
-    vocabulary: Vocabulary | None = None,
-    owns: Callable[[pa.Array], Flags] | None = None,
+    form: GraphForm,
+    vocabulary: Vocabulary | Loading,
+    owners: Owners,
+    number: int,
+    tables: list[pa.Table],
 ) -> Linked:
-    """For one partition, give the vocabulary of the whole graph, and which ids it owns."""
+    """From the edges and attribute rows of an owner. Only a lone owner can find the vocabulary."""
+    id_type, directed, types = form
+    edges, attributes = ([t for t in tables if name in t.column_names] for name in ("src", "id"))
     holders, cells = _columns(attributes, "id", "value")
     ids, (holder, src, dst) = _number(holders, *_columns(edges, "src", "dst"), kind=id_type)
-    own = np.ones(len(ids), np.bool_) if owns is None else owns(ids)
+    alone, owner = owners.number == 1, owners.of(ids)
+    own = owner == number
 
     found = _attributes(holder, cells, len(ids))
-    vocabulary = vocabulary or loading.vocabulary(loading.frequent(found.frequencies()))
+    if isinstance(vocabulary, Loading):
+        vocabulary = make_vocabulary(Frequent.among(found.frequencies(), vocabulary), vocabulary)
     held = found.in_terms_of(vocabulary.values)
     holds = held.lengths() > 0
     attribute_tally = TableCounts(
@@ -151,27 +135,27 @@ def link(
 
     # An edge is counted with its source, though its target's partition has it too.
     without_id = sum(map(len, edges)) - len(src)
-    with_id = len(src) if owns is None else int(np.count_nonzero(own[src]))
+    with_id = len(src) if alone else int(np.count_nonzero(own[src]))
     proper = src != dst
     loops = len(src) - int(np.count_nonzero(proper))
     if loops:
         src, dst = src[proper], dst[proper]
     arcs = [(src, dst)]
-    if types > 1:
+    if types.count > 1:
         numbers = np.concatenate([np.empty(0, np.uint8), *_columns(edges, "type")[0]])[proper]
-        arcs = [(src[its], dst[its]) for its in (numbers == number for number in range(types))]
+        arcs = [(src[its], dst[its]) for its in (numbers == n for n in range(types.count))]
     del holder, src, dst, proper
-    ways, by_type, linked = [], np.zeros((types, 2), np.int64), np.zeros(len(ids), np.bool_)
-    for number in range(types):
+    ways, by_type, linked = {}, np.zeros((types.count, 2), np.int64), np.zeros(len(ids), np.bool_)
+    for n in range(types.count):
         outgoing = distinct_by_owner(*arcs.pop(0), len(ids), len(ids))
         incoming = transpose(outgoing, len(ids))
         both = Arcs(outgoing, one_way(Arcs(outgoing, incoming)))
         linked |= own & (outgoing.lengths() + incoming.lengths() > 0)
         mutual = incoming.lengths() - both.incoming.lengths()
-        by_type[number] = outgoing.lengths()[own].sum(), mutual[own].sum()
+        by_type[n] = outgoing.lengths()[own].sum(), mutual[own].sum()
         none = Lists(np.zeros_like(outgoing.start), outgoing.item[:0])
-        ways.append(
-            Ways(Arcs(outgoing, none), Arcs(none, incoming)) if directed else Ways(both, both)
+        ways[n, False], ways[n, True] = (
+            (Arcs(outgoing, none), Arcs(none, incoming)) if directed else (both, both)
         )
     distinct, mutual_arcs = by_type.sum(axis=0).tolist()
     edge_tally = TableCounts(
@@ -189,4 +173,11 @@ def link(
     )
     in_both = int((linked & holds).sum())
     census = Census(edge_tally, attribute_tally, mutual_arcs, in_both, by_type, *odd)
-    return Linked(ids, own, held, ways, vocabulary, census)
+    sides, readers = [ways[kind.type, kind.incoming] for kind in types.kinds], Lists.of([])
+    if not alone:
+        others = np.flatnonzero(~own).astype(np.uint32)
+        read = stack([neighbours(side, others, own) for side in sides])
+        reader = np.tile(owner[others], len(sides))[read.owners()]
+        readers = distinct_by_owner(reader, read.item, owners.number, len(ids))
+        sides = [Arcs(*(lists.only(own) for lists in side)) for side in sides]
+    return Linked(number, ids, own & (linked | holds), held, sides, readers, vocabulary, census)

@@ -1,11 +1,22 @@
-"""How a graph is split into shards, and where they are searched. None of it changes a result."""
+"""How a graph is split among tasks and shards, and where it is searched. No result depends on it.
 
+Each task owns a range of ids, with about equal work in it. Linked vertices often have ids that are
+close, since graphs are crawled or grow that way. Then a range keeps most edges within one task, and
+most leafsets within few shards. Text ids go by a hash.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cspm_spark.arguments import SearchOn, check_choice, check_count
+import numpy as np
+import pyarrow as pa
+
+from cspm_spark.arrays.compiling import Floats, Ids, Ints
+from cspm_spark.arrays.hashing import as_numbers
+from cspm_spark.arrays.ragged import offsets
 from cspm_spark.dataflow.machine import available_cores, machine_memory, task_count
-from cspm_spark.errors import InputError
+from cspm_spark.errors import InputError, flag
 from cspm_spark.progress import log
 
 DRIVER_BUDGET = 2048  # MiB; less on a small machine
@@ -23,21 +34,19 @@ class Layout(NamedTuple):
     tasks: int  # that hold the shards, and add up their counts, where they were built
 
 
-@dataclass
+@dataclass(frozen=True)
 class Placement:
     partitions: int | None = None
     search_on: str = "executors"
     driver_budget: int | None = None  # MiB
 
-    def __post_init__(self) -> None:
-        check_choice("--search-on", self.search_on, SearchOn)
-        self.partitions = check_count("--partitions", self.partitions, 1)
-        self.driver_budget = check_count("--driver-budget", self.driver_budget, 0)
-
     def engine(self, asked: str) -> str:
         """Only Spark has executors."""
         if self.search_on == "executors" and asked == "local":
-            raise InputError("--search-on executors needs Spark; drop it, or drop --engine local")
+            raise InputError(
+                f"{flag('search_on', word='executors')} needs Spark; drop it, or drop "
+                f"{flag('engine', word='local')}"
+            )
         return "spark" if self.search_on == "executors" and asked == "auto" else asked
 
     def budget(self) -> int:
@@ -59,6 +68,43 @@ class Placement:
         needed = (_BYTES_PER_ENTRY * entries + _BYTES_PER_VERTEX * vertices) // 2**20 + 1
         budget = self.budget()
         where, verdict = ("driver", "within") if needed <= budget else ("executors", "over")
-        reason = f"it needs about {needed:,} MiB, {verdict} the --driver-budget of {budget:,}"
+        reason = (
+            f"it needs about {needed:,} MiB, {verdict} the {flag('driver_budget')} of {budget:,}"
+        )
         log.info("search on the %s (%s)", where, reason)
         return needed <= budget
+
+
+class Work(NamedTuple):
+    """A sample of ids, each with the amount of work that it stands for."""
+
+    ids: Ints
+    amount: Floats
+
+    @staticmethod
+    def among(ids: pa.Array, amounts: Ints, size: int) -> "Work":
+        numbers = as_numbers(ids)
+        order = np.argsort(numbers)
+        start = offsets(amounts[order])
+        marks = (np.arange(size) + 0.5) * start[-1] / size
+        taken = order[np.searchsorted(start[1:], marks)]
+        return Work(numbers[taken], np.full(size, start[-1] / size))
+
+
+class Owners(NamedTuple):
+    bounds: Ints  # the first id of each range but the first
+
+    @staticmethod
+    def of_equal(work: Sequence[Work], number: int) -> "Owners":
+        nothing = Work(np.zeros(1, np.int64), np.zeros(1))
+        ids, amount = map(np.concatenate, zip(nothing, *work, strict=True))
+        order = np.argsort(ids)
+        done = np.cumsum(amount[order])
+        return Owners(ids[order[np.searchsorted(done, np.arange(1, number) * done[-1] / number)]])
+
+    @property
+    def number(self) -> int:
+        return len(self.bounds) + 1
+
+    def of(self, ids: pa.Array) -> Ids:
+        return np.searchsorted(self.bounds, as_numbers(ids), side="right").astype(np.uint32)

@@ -1,16 +1,15 @@
 """All that a search knows of an engine: it asks queries of shards, and merges."""
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import pairwise
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from cspm_spark.arrays.compiling import Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows, even_cuts, offsets, stack, sum_rows, transpose
+from cspm_spark.arrays.ragged import Lists, Rows, even_ranges, stack, sum_rows, transpose
 from cspm_spark.dataflow.machine import task_count
 from cspm_spark.dataflow.partitions import LocalPartitions, Mail, Partitions
 from cspm_spark.dataflow.session import Caches
@@ -63,13 +62,16 @@ class Shards(Generic[S]):
         """
         row_ranges = self.row_ranges(sizes)
         return self.gather(
-            label, count, width, row_ranges, partial(_of_range, answer, row_ranges), sizes.sum()
+            label,
+            count,
+            width,
+            row_ranges,
+            lambda n, sums: answer(row_ranges[n], sums),
+            sizes.sum(),
         )
 
     def row_ranges(self, sizes: Ints | Ids, counts: int = _COUNTS_PER_RANGE) -> list[slice]:
-        start = offsets(sizes)
-        cuts = even_cuts(start, task_count(int(start[-1]), counts, self.parallelism))
-        return [slice(*bounds) for bounds in pairwise(cuts.tolist())]
+        return even_ranges(sizes, task_count(int(sizes.sum()), counts, self.parallelism))
 
     def answers(
         self,
@@ -77,15 +79,15 @@ class Shards(Generic[S]):
         width: int,
         row_ranges: Sequence[slice | Ints],
         answer: Callable[[int, Rows], T],
-    ) -> Partitions[T]:
-        """One for each range of rows, from its number and its sums. Ranges may overlap."""
-        mail = self._mail(count, row_ranges)
-        return mail.shuffle(min(len(row_ranges), self.parallelism), partial(_answer, answer, width))
+        fetch_as: str | None = None,
+    ) -> Partitions[tuple[int, int, T]]:
+        """For each range of rows: its number, how many counts it got, and its answer from those.
 
-    def _mail(
-        self, count: Callable[[S], Rows], row_ranges: Sequence[slice | Ints]
-    ) -> Partitions[Any]:
-        return self.partitions.map(count).map(partial(_by_range, row_ranges))
+        Ranges may overlap. With `fetch_as`, a job of that name brings the counts to this process.
+        """
+        mail: Partitions[Any] = self.partitions.map(count).map(partial(_by_range, row_ranges))
+        mail = LocalPartitions(mail.collect(fetch_as)) if fetch_as else mail
+        return mail.shuffle(min(len(row_ranges), self.parallelism), partial(_answer, answer, width))
 
     def gather(
         self,
@@ -99,11 +101,10 @@ class Shards(Generic[S]):
         """The `answers`, in order. `counts` guesses how many the shards give in all."""
         if not row_ranges:
             return []
-        name, receive = f"count {label}{self.moment}", partial(_numbered, answer, width)
-        mail = self._mail(count, row_ranges)
-        if self.are_few(label, counts):
-            mail = LocalPartitions(mail.collect(name))
-        found = mail.shuffle(min(len(row_ranges), self.parallelism), receive)
+        name = f"count {label}{self.moment}"
+        found = self.answers(
+            count, width, row_ranges, answer, name if self.are_few(label, counts) else None
+        )
         _, given, answers = zip(*sorted(found.collect(name)), strict=True)
         self.yields[label] = sum(given) / max(counts, 1)
         return list(answers)
@@ -114,12 +115,10 @@ class Shards(Generic[S]):
     def _expected(self, label: str, counts: int) -> int:
         return int(counts * np.clip(_CAUTION * self.yields.get(label, 1), _LEAST_YIELD, 1))
 
-    def batches(self, label: str, sizes: Ints) -> Iterator[slice]:
+    def batches(self, label: str, sizes: Ints) -> list[slice]:
         """Ranges of rows that are each few enough for one query."""
-        start = offsets(sizes)
-        counts = self._expected(label, start[-1])
-        cuts = even_cuts(start, counts // (COUNTS_PER_QUERY * self.parallelism) + 1)
-        return (slice(*bounds) for bounds in pairwise(cuts.tolist()))
+        counts = self._expected(label, sizes.sum())
+        return even_ranges(sizes, counts // (COUNTS_PER_QUERY * self.parallelism) + 1)
 
     def sums(self, label: str, count: Callable[[S], Rows], width: int) -> Rows:
         """The rows that all shards count, added up in this process."""
@@ -163,21 +162,11 @@ def _by_range(row_ranges: Sequence[slice | Ints], rows: Rows) -> Mail[_Filled]:
     return list(enumerate(map(_Filled.of, parts)))
 
 
-def _answer(answer: Callable[[int, Rows], T], width: int, number: int, parts: list[_Filled]) -> T:
-    return answer(number, _added(parts, width))
-
-
-def _of_range(
-    answer: Callable[[slice, Rows], T], row_ranges: list[slice], number: int, sums: Rows
-) -> T:
-    return answer(row_ranges[number], sums)
-
-
-def _numbered(
+def _answer(
     answer: Callable[[int, Rows], T], width: int, number: int, parts: list[_Filled]
 ) -> tuple[int, int, T]:
     counts = sum(len(part.rows.key) for part in parts)
-    return number, counts, _answer(answer, width, number, parts)
+    return number, counts, answer(number, _added(parts, width))
 
 
 class Engine(Protocol):

@@ -11,7 +11,7 @@ import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
 from cspm_spark.arrays.hashing import pair_draw
-from cspm_spark.arrays.ragged import Lists
+from cspm_spark.arrays.ragged import Lists, stack, taken
 
 # One part of the sample is spread over all vertices, and one is reserved for each value, so that
 # rare values are seen too. Neither part has more than MOST_ARCS, over all types of edge together.
@@ -26,14 +26,6 @@ class Ends(NamedTuple):
     id_hash: Ints
     held: Lists
 
-    def take(self, rows: Ints) -> "Ends":
-        return Ends(self.id_hash[rows], self.held.take(rows))
-
-    @staticmethod
-    def join(parts: Sequence["Ends"]) -> "Ends":
-        id_hashes, held = zip(*parts, strict=True)
-        return Ends(np.concatenate(id_hashes), Lists.join(held))
-
 
 class ArcSample(NamedTuple):
     vertices: Ends
@@ -43,7 +35,7 @@ class ArcSample(NamedTuple):
     @staticmethod
     def join(parts: Sequence["ArcSample"]) -> "ArcSample":
         """With each vertex once, and everything in an order that no partitioning can change."""
-        ends = Ends.join([part.vertices for part in parts])
+        ends = stack([part.vertices for part in parts])
         id_hash, first, number = np.unique(ends.id_hash, return_index=True, return_inverse=True)
         held, arcs, start = ends.held.take(first), [], 0
         for part in parts:
@@ -72,11 +64,11 @@ class Sampling(NamedTuple):
         held = sources.held
         wanted = self.spread * np.minimum(held.lengths(), _MANY_VALUES)
         wanted += np.maximum.reduceat(self.reserved[held.item], held.start[:-1])
-        taken = np.flatnonzero(_taken(sources.id_hash, wanted, neighbours, targets.id_hash))
-        owner = np.searchsorted(neighbours.start, taken, side="right") - 1
+        drawn = np.flatnonzero(_taken(sources.id_hash, wanted, neighbours, targets.id_hash))
+        owner = np.searchsorted(neighbours.start, drawn, side="right") - 1
         some, source = np.unique(owner, return_inverse=True)
-        others, target = np.unique(neighbours.item[taken].astype(np.int64), return_inverse=True)
-        vertices = Ends.join([sources.take(some), targets.take(others)])
+        others, target = np.unique(neighbours.item[drawn].astype(np.int64), return_inverse=True)
+        vertices = stack([taken(sources, some), taken(targets, others)])
         return ArcSample(vertices, source.astype(np.uint32), (len(some) + target).astype(np.uint32))
 
 

@@ -1,7 +1,8 @@
-"""Asks the shards three queries, for all cores at once: totals, margins and patterns."""
+"""Finds and ranks the findings. The shards get three queries: totals, margins and patterns."""
 
 import math
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 from itertools import chain, zip_longest
 from typing import NamedTuple
@@ -9,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows
+from cspm_spark.arrays.ragged import Lists, Rows, stack, taken
 from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.findings import choosing, counting, surroundings
-from cspm_spark.findings.bits import Crossing, cost, saving
-from cspm_spark.findings.counting import Margins
-from cspm_spark.findings.surroundings import Cores, Totals
+from cspm_spark.findings import choosing, surroundings
+from cspm_spark.findings.choosing import Crossing, cost, saving
+from cspm_spark.findings.surroundings import Cores, Margins, Totals
 from cspm_spark.search import objective
 
 
@@ -34,10 +34,6 @@ class Counted(NamedTuple):
     matched: Ints
     both: Ints
 
-    def take(self, rows: Ints) -> "Counted":
-        tables = self.matched[rows], self.both[rows]
-        return Counted(self.core[rows], self.leaves.take(rows), self.gain[rows], *tables)
-
 
 class Finder:
     def __init__(self, engine: GraphEngine, sets: Lists, kind: int) -> None:
@@ -49,13 +45,13 @@ class Finder:
         frequency = engine.vocabulary.frequency
         self._values = len(frequency)
         singles = Lists.of_one_each(np.arange(self._values, dtype=np.uint32))
-        self.cores = Cores(Lists.join([singles, sets]), frequency)
+        self.cores = Cores(stack([singles, sets]), frequency)
 
         count = partial(surroundings.count_totals, kind, self._values)
         totals = Totals.of(engine.neighbourhoods().total("degrees", count))
         self._strata = int(np.flatnonzero(totals.vertices).max(initial=0)) + 1
         self._shards = engine.derived(partial(surroundings.view, kind, totals))
-        count = partial(counting.count_margins, self.cores, self._strata)
+        count = partial(surroundings.count_margins, self.cores, self._strata)
         margins = np.split(self._shards.total("values around", count), [self.cores.size()])
         self._margins = Margins(totals.vertices[: self._strata].copy(), *margins)
 
@@ -66,8 +62,8 @@ class Finder:
         found = self._patterns(asked.astype(np.uint32), leaves.take(asked), choose=True)
         found = found._replace(gain=objective.rounded(found.gain - self._naming))
         # A later rule pays among the vertices that are left, but is read as one about all.
-        found = found.take(np.flatnonzero((found.gain > 0) & (self.strength(found).lift > 1)))
-        return found.take(np.flatnonzero(~self._needless(found)))
+        found = taken(found, np.flatnonzero((found.gain > 0) & (self.strength(found).lift > 1)))
+        return taken(found, np.flatnonzero(~self._needless(found)))
 
     def recount(self, core: Ids, leaves: Lists) -> Counted:
         return self._patterns(core, leaves, choose=False)
@@ -101,19 +97,12 @@ class Finder:
         parts = [Counted(core[:0], Lists.of([]), np.empty(0), none, none)]
         for row_range in self._shards.batches("findings", sizes):
             some = leaves.section(row_range.start, row_range.stop)
-            count = partial(counting.count_patterns, self.cores, core[row_range], some, strata)
-            answer = _Patterns(
-                core[row_range],
-                self.cores.sets.lengths()[core[row_range]],
-                some,
-                choose,
-                self._margins,
-                self._values,
-            )
-            width = counting.pattern_width(some, strata)
+            count = partial(surroundings.count_patterns, self.cores, core[row_range], some, strata)
+            asked = core[row_range], self.cores.sets.lengths()[core[row_range]], some
+            answer = partial(_counted, asked, choose, self._margins)
+            width = surroundings.pattern_width(some, strata)
             parts += self._shards.ask("patterns", count, width, sizes[row_range], answer)
-        cores, lists, *figures = zip(*parts, strict=True)
-        return Counted(np.concatenate(cores), Lists.join(lists), *map(np.concatenate, figures))
+        return stack(parts)
 
     def _needless(self, found: Counted) -> Flags:
         """A set must say more than each of its values, or stands for those with its holders."""
@@ -142,25 +131,102 @@ def candidates(cores: Lists, partners: Lists, most: int | None = None) -> Lists:
     return Lists.of([[v for v in dict.fromkeys(turn) if v is not None][:most] for turn in turns])
 
 
-@dataclass(frozen=True)
-class _Patterns:
-    core: Ids
-    core_size: Ints
-    leaves: Lists
-    choose: bool
-    margins: Margins
-    values: int
+def _counted(
+    asked: tuple[Ids, Ints, Lists], choose: bool, margins: Margins, rows: slice, counts: Rows
+) -> Counted:
+    """From some of the cores that were asked for, with their sizes and leaves."""
+    core, size, leaves = asked[0][rows], asked[1][rows], asked[2].section(rows.start, rows.stop)
+    row, pattern, gain = np.arange(len(core)), (1 << leaves.lengths()) - 1, np.zeros(len(core))
+    if choose:
+        row, pattern, gain = choosing.rules(counts, core, size, margins, len(margins.surrounded))
+    offered = leaves.take(row)
+    rule = offered.owners()
+    bit = np.arange(len(rule)) - offered.start[rule]
+    chosen = offered.where((pattern[rule] >> bit) % 2 == 1)
+    matching = choosing.matching(counts, row, pattern, len(margins.vertices))
+    return Counted(core[row], chosen, objective.rounded(gain), *matching)
 
-    def __call__(self, row_range: slice, counts: Rows) -> Counted:
-        core, leaves = self.core[row_range], self.leaves.section(row_range.start, row_range.stop)
-        row, pattern, gain = np.arange(len(core)), (1 << leaves.lengths()) - 1, np.zeros(len(core))
-        if self.choose:
-            row, pattern, gain = choosing.rules(
-                counts, core, self.core_size[row_range], self.margins, self.values
-            )
-        offered = leaves.take(row)
-        rule = offered.owners()
-        bit = np.arange(len(rule)) - offered.start[rule]
-        chosen = offered.where((pattern[rule] >> bit) % 2 == 1)
-        matching = choosing.matching(counts, row, pattern, len(self.margins.vertices))
-        return Counted(core[row], chosen, objective.rounded(gain), *matching)
+
+class Findings(NamedTuple):
+    """By rank."""
+
+    cores: Lists
+    leaves: Lists
+    strength: FindingStrength
+    gain: Floats
+    mirror_of: list[int | None]
+
+    def summary(self) -> dict[str, int]:
+        listed = self.mirror_of.count(None)
+        return {"listed": listed, "mirrors": len(self.mirror_of) - listed}
+
+
+def find(engine: GraphEngine, sets: Lists, partners: Callable[[int], Lists]) -> Findings:
+    """The engine must have kept its tallies. `sets` are cores besides the single values.
+
+    `partners` gives, for a kind of edge, the values that may be leaves of each value.
+    """
+    cores: list[tuple[int, ...]] = []
+    leaves: list[tuple[int, ...]] = []
+    figures = []
+    for kind in range(len(engine.types.kinds)):
+        finder, first = Finder(engine, sets, kind), kind * len(engine.vocabulary.values)
+        found = finder.find(partners(kind))
+        cores += finder.cores.sets.take(found.core.astype(np.int64)).as_tuples()
+        leaves += (tuple(sorted(first + v for v in values)) for values in found.leaves.as_tuples())
+        figures.append((found.gain, *finder.strength(found)))
+    gain, *strength = map(np.concatenate, zip(*figures, strict=True))
+    order = sorted(range(len(cores)), key=lambda i: (-gain[i], cores[i], leaves[i]))
+    core, around = (Lists.of([side[i] for i in order]) for side in (cores, leaves))
+    ranked = FindingStrength(*(column[order] for column in strength))
+    return Findings(core, around, ranked, gain[order], _mirrors(core, around, engine))
+
+
+def recount(engine: GraphEngine, cores: Lists, leaves: Lists) -> tuple[FindingStrength, Flags]:
+    """The figures that the engine's graph gives these findings, and whether each still pays."""
+    values, size = len(engine.vocabulary.values), len(cores.start) - 1
+    kinds = leaves.item[leaves.start[:-1]] // values
+    columns = [np.zeros(size, kind) for kind in (np.int64, float, float, np.int64, np.bool_)]
+    for kind in np.unique(kinds).tolist():
+        rows = np.flatnonzero(kinds == kind)
+        its_cores, (start, item) = cores.take(rows), leaves.take(rows)
+        sets, core = np.flatnonzero(its_cores.lengths() > 1), its_cores.item[its_cores.start[:-1]]
+        core[sets] = values + np.arange(len(sets))
+        finder = Finder(engine, its_cores.take(sets), kind)
+        found = finder.recount(core, Lists(start, item % np.uint32(values)))
+        figures = *finder.strength(found), finder.pays(found)
+        for column, part in zip(columns, figures, strict=True):
+            column[rows] = part
+    *strength, pays = columns
+    return FindingStrength(*strength), pays
+
+
+def recounted(engine: GraphEngine, cores: Lists, leaves: Lists, gain: Floats) -> Findings:
+    strength, _ = recount(engine, cores, leaves)
+    return Findings(cores, leaves, strength, gain, _mirrors(cores, leaves, engine))
+
+
+def _mirrors(cores: Lists, leaves: Lists, engine: GraphEngine) -> list[int | None]:
+    """For each finding, the rank of the first that is no mirror and that it only restates.
+
+    It does if its core is among the other's leaves, and its leaves are in the other's core, over
+    the same edges. Where most arcs go one way only, the other end is another fact.
+    """
+    counts, types, values = engine.counts, engine.types, len(engine.vocabulary.values)
+    mutual = 4 * counts.edges_listed_both_ways > counts.edges
+    two_way = not engine.directed or types.both_directions or mutual
+    # By the kind of edge as the other end sees it, and a value of the core.
+    listed: dict[tuple[int, int], list[tuple[int, set[int], set[int]]]] = defaultdict(list)
+    found: list[int | None] = []
+    for core, typed in zip(map(set, cores.as_tuples()), leaves.as_tuples(), strict=True):
+        kind, around = typed[0] // values, [leaf % values for leaf in typed]
+        restated = (
+            rank
+            for rank, its_core, its_leaves in listed[kind, around[0]]
+            if two_way and core != its_core and core <= its_leaves and its_core.issuperset(around)
+        )
+        found.append(next(restated, None))
+        if found[-1] is None:
+            for value in core:
+                listed[types.opposite(kind), value].append((len(found), core, set(around)))
+    return found

@@ -1,15 +1,19 @@
-"""What is around each vertex: the values of which it sees more than its degree explains."""
+"""What a shard counts for findings, by stratum.
 
-from typing import NamedTuple
+A value is around a vertex if that sees more of it than its degree explains.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cspm_spark.arrays.compiling import Flags, Ids, Ints, kernel
-from cspm_spark.arrays.ragged import Lists
+from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel
+from cspm_spark.arrays.ragged import Lists, Rows, drain, grown, no_rows, note, transpose, trimmed
 from cspm_spark.engines.kernels.coresets import Itemsets, matches
-from cspm_spark.engines.neighbourhoods import Neighbourhoods
+from cspm_spark.engines.neighbourhoods import Neighbourhoods, Seen
 
 MOST_STRATA = 64
+MOST_COUNTED = 15  # leaves in a pattern
 
 
 class Totals(NamedTuple):
@@ -42,20 +46,23 @@ def strata(degree: Ints) -> Ids:
 def count_totals(kind: int, values: int, shard: Neighbourhoods) -> Ints:
     side = shard.seen[kind]
     vertices = np.bincount(strata(side.degree[side.degree > 0]), minlength=MOST_STRATA)
-    seen = np.bincount(side.values.item, side.tallies, values).astype(np.int64)
+    seen = np.bincount(side.values.item, side.counts().tally, values).astype(np.int64)
     return np.concatenate([[side.degree.sum()], vertices, seen])
 
 
 def view(kind: int, totals: Totals, shard: Neighbourhoods) -> View:
-    values, tallies, degree = shard.seen[kind]
-    assert tallies is not None
-    above = above_chance(values, tallies, degree, totals.seen, totals.degree)
+    values, _, degree = shard.seen[kind]
+    above = is_around(shard.seen[kind], totals)
     active = np.flatnonzero(degree)
     return View(strata(degree[active]), shard.held.take(active), values.where(above).take(active))
 
 
+def is_around(seen: Seen, totals: Totals) -> Flags:
+    return _above_chance(seen.values, seen.counts().tally, seen.degree, totals.seen, totals.degree)
+
+
 @kernel
-def above_chance(values: Lists, tallies: Ids, degree: Ints, seen: Ints, total: int) -> Flags:
+def _above_chance(values: Lists, tallies: Ids, degree: Ints, seen: Ints, total: int) -> Flags:
     """c(v, a) D > d_v C_a."""
     above = np.empty(len(tallies), np.bool_)
     for vertex in range(len(degree)):
@@ -78,3 +85,85 @@ class Cores(NamedTuple):
         if self.size() == len(self.frequency):
             return values
         return matches(values, Itemsets.of(self.sets, self.frequency))
+
+
+class Margins(NamedTuple):
+    """The last index is the stratum."""
+
+    vertices: Ints
+    holders: Ints  # by core
+    surrounded: Ints  # by value: the vertices that have it around them
+
+
+def count_margins(cores: Cores, strata: int, view: View) -> Ints:
+    """The `holders` and then the `surrounded` of `Margins`."""
+    holders = _by_stratum(cores.among(view.held), view.stratum, cores.size(), strata)
+    return np.vstack(
+        [holders, _by_stratum(view.around, view.stratum, len(cores.frequency), strata)]
+    )
+
+
+@kernel
+def _by_stratum(lists: Lists, stratum: Ids, width: int, strata: int) -> Ints:
+    counts = np.zeros((width, strata), np.int64)
+    for vertex in range(len(stratum)):
+        for i in range(np.uint64(lists.start[vertex]), np.uint64(lists.start[vertex + 1])):
+            counts[lists.item[i], stratum[vertex]] += 1
+    return counts
+
+
+def count_patterns(cores: Cores, asked: Ids, leaves: Lists, strata: int, view: View) -> Rows:
+    """For each core and its leaves, the vertices by which of those are around them.
+
+    The key is `2 * (pattern * strata + stratum) + holds the core`. Bit `i` of a pattern stands
+    for leaf `i`, and the empty pattern is not counted. This one table prices every rule that
+    can be made of the leaves, so that choosing among them needs no further pass.
+    """
+    holders = transpose(cores.among(view.held), cores.size())
+    surrounded = transpose(view.around, len(cores.frequency))
+    width = pattern_width(leaves, strata)
+    return _count_patterns(holders, surrounded, view.stratum, asked, leaves, width, strata)
+
+
+def pattern_width(leaves: Lists, strata: int) -> int:
+    return 2 * strata << int(leaves.lengths().max())
+
+
+@kernel
+def _count_patterns(
+    holders: Lists,
+    surrounded: Lists,
+    stratum: Ids,
+    asked: Ids,
+    leaves: Lists,
+    width: int,
+    strata: int,
+) -> Rows:
+    out, sums = no_rows(len(asked), width), np.zeros(width, np.uint32)
+    marks = np.zeros(len(stratum), np.uint16)  # a vertex's pattern, above its bit for the core
+    touched = np.empty(len(stratum) + 1, np.uint32)
+    for row, core in enumerate(asked):
+        found = np.uint64(0)
+        for bit, leaf in enumerate(_list(leaves, row)):
+            for vertex in _list(surrounded, leaf):
+                touched[found] = vertex
+                found += np.uint64(marks[vertex] == 0)
+                marks[vertex] |= np.uint16(2 << bit)
+        for vertex in _list(holders, core):
+            marks[vertex] |= np.uint16(marks[vertex] != 0)
+        end = out.start[row]
+        if end + width >= len(out.key):
+            out = grown(out)
+        key = out.key
+        for vertex in touched[:found]:
+            mark, marks[vertex] = np.int64(marks[vertex]), 0
+            cell: Any = 2 * ((mark >> 1) * strata + np.int64(stratum[vertex])) + (mark & 1)
+            end = note(sums, key, end, cell, 1)
+        drain(sums, key, out.tally, out.start[row], end)
+        out.start[row + 1] = end
+    return trimmed(out)
+
+
+@helper
+def _list(lists: Lists, number: int) -> Ids:
+    return lists.item[lists.start[number] : lists.start[number + 1]]

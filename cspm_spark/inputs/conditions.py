@@ -11,20 +11,11 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.arrays.ragged import whole
 from cspm_spark.errors import InputError, first_line, listed
 from cspm_spark.inputs.names import named
 from cspm_spark.inputs.spelling import iso_times, spell
 
-_LITERAL = r"""'(?:[^']|'')*'|-?\d+(?:\.\d+)?(?![\w.-])|true\b|false\b"""
-_CONDITION = re.compile(
-    rf"""\s*(?P<column>\w+|`[^`]+`|"[^"]+")\s*(?:
-        (?P<sign>[<>!=]=|<>|[<>=])\s*(?:(?:date|timestamp)\s*(?='))?(?P<one>{_LITERAL})
-      | (?P<in>(?:not\s+)?in)\s*\((?P<list>\s*(?:{_LITERAL})(?:\s*,\s*(?:{_LITERAL}))*)\s*\)
-      | (?P<null>is\s+(?:not\s+)?null)
-    )\s*(?:and\b(?=\s*\S)|$)""",
-    re.IGNORECASE | re.VERBOSE,
-)
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "in": operator.eq,
     "not in": operator.ne,
@@ -33,7 +24,6 @@ _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
-_SYNONYMS = {"=": "in", "==": "in", "!=": "not in", "<>": "not in"}
 _NUMBER = pa.decimal256(60, 20)  # exact, where a float would round a long id
 ISO_DAY = r"^\d{4}-\d\d-\d\d$"
 _YEAR_FIRST = r"^(\d{4})[-/.](\d\d?)[-/.](\d\d?)($|[T ])"
@@ -155,28 +145,3 @@ def _typed(literal: Literal, kind: pa.DataType) -> pa.Scalar:
         zoned = re.search(r":\d\d(\.\d+)?(Z|[-+][\d:]+)$", str(literal))
         text = text.cast(pa.timestamp(kind.unit, "UTC" if zoned else None))
     return text.cast(kind)
-
-
-def _literal(text: str) -> Literal:
-    if text.startswith("'"):
-        return text[1:-1].replace("''", "'")
-    return text.lower() == "true" if text.isalpha() else Decimal(text)
-
-
-def parse_conditions(text: str | None, flag: str) -> list[Condition]:
-    conditions, rest = [], (text or "").strip()
-    while rest:
-        found = _CONDITION.match(rest)
-        written = re.findall(_LITERAL, (found and (found["one"] or found["list"])) or "", re.I)
-        literals = tuple(map(_literal, written))
-        if not found or len(set(map(type, literals))) > 1:
-            raise InputError(
-                f"{flag} is not understood at {rest.strip()[:60]!r}. Write tests such as "
-                "day = '2026-03-01', weight >= 2, kind in ('a', 'b') or note is not null, "
-                "joined by `and`"
-            )
-        test = " ".join((found["sign"] or found["in"] or found["null"]).lower().split())
-        column = found["column"].strip('`"')
-        conditions.append(Condition(column, _SYNONYMS.get(test, test), literals, flag))
-        rest = rest[found.end() :]
-    return conditions

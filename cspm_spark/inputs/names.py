@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from cspm_spark.advice import shell_word
-from cspm_spark.errors import InputError, listed
+from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.options import InputOptions
 
 # Names are compared without case, spaces or punctuation. Earlier entries win.
@@ -172,11 +171,16 @@ class Columns:
             f"{self.label} has no {what}; its columns are {listed(self.names)}. {advice}{self.hint}"
         )
 
-    def require(self, wanted: str, flag: str) -> str:
+    def require(self, wanted: str, named_by: str) -> str:
         name = named(self.names, wanted)
         if name is None:
-            raise self.missing(f"column {wanted!r}", f"Correct {flag}")
+            raise self.missing(f"column {wanted!r}", f"Correct {named_by}")
         return name
+
+    def given(self, options: InputOptions, option: str) -> str | None:
+        """The column that an option names, if it is set."""
+        wanted = getattr(options, option)
+        return self.require(wanted, flag(option)) if wanted else None
 
 
 @dataclass(frozen=True)
@@ -223,55 +227,53 @@ def for_table(own: Sequence[str], of_all: Sequence[str], options: InputOptions) 
 
 
 def edge_columns(table: Columns, options: InputOptions) -> tuple[str, str]:
-    for given, flag in ((options.src_column, "--src-column"), (options.dst_column, "--dst-column")):
-        if given:
-            table.require(given, flag)
+    table.given(options, "src_column")
+    table.given(options, "dst_column")
     found = endpoints(table.names, options)
     if found is None:
-        raise table.missing("src and dst columns", "Name them with --src-column and --dst-column")
+        raise table.missing(
+            "src and dst columns", f"Name them with {flag('src_column')} and {flag('dst_column')}"
+        )
     return found
 
 
 def attribute_shape(table: Columns, options: InputOptions) -> Shape:
-    if options.id_column:
-        table.require(options.id_column, "--id-column")
-    vertex = id_column(table.names, options)
+    vertex = table.given(options, "id_column") or id_column(table.names, options)
     if vertex is None:
         raise table.missing(
             "id column",
-            "If it has no ids, and the edges give row numbers, pass --row-ids 0 or --row-ids 1 "
-            "for the first row's; otherwise name it with --id-column",
+            f"If it has no ids, and the edges give row numbers, pass {flag('row_ids', 0)} or "
+            f"{flag('row_ids', 1)} for the first row's; otherwise name it with {flag('id_column')}",
         )
     excluded = {named(table.names, name) for name in options.exclude_columns}
     rest = [n for n in table.names if n != vertex and n not in excluded and not _INDEX.fullmatch(n)]
-    value, attribute = (
-        table.require(given, flag) if given else usual(rest, names)
-        for given, flag, names in (
-            (options.value_column, "--value-column", VALUES),
-            (options.attribute_column, "--attribute-column", ATTRIBUTES),
-        )
-    )
+    value = table.given(options, "value_column") or usual(rest, VALUES)
+    attribute = table.given(options, "attribute_column") or usual(rest, ATTRIBUTES)
     rest = [name for name in rest if name not in table.constant or name in (value, attribute)]
     if options.value_column and not options.attribute_column and len(rest) > 2:
         attribute = None
     chosen = [name for name in options.columns if named(table.names, name)]
     if options.attribute_column and not value:
-        raise table.missing("value column", "Name it with --value-column")
+        raise table.missing("value column", f"Name it with {flag('value_column')}")
     others = [n for n in rest if n not in (value, attribute, *table.incidental)]
     if others and value and not (chosen or options.value_column or options.attribute_column):
-        triples = f"--attribute-column {shell_word(attribute) if attribute else 'COLUMN'}"
+        triples = (
+            flag("attribute_column", attribute)
+            if attribute
+            else flag("attribute_column", word="COLUMN")
+        )
         raise InputError(
-            f"{table.label} has {listed(others)} beside {value!r}. Pass --value-column "
-            f"{shell_word(value)} to use that alone, {triples} for attribute=value, "
-            "or --columns to take each column as an attribute"
+            f"{table.label} has {listed(others)} beside {value!r}. Pass "
+            f"{flag('value_column', value)} to use that alone, {triples} for attribute=value, "
+            f"or {flag('columns')} to take each column as an attribute"
         )
     if value and attribute and attribute != value and not chosen:
         without = tuple(n for n in options.exclude_columns if not named(table.names, n))
         return Shape("triples", vertex, (value,), attribute, tuple(options.columns), without)
     for name in options.exclude_columns:
-        table.require(name, "--exclude-columns")
+        table.require(name, flag("exclude_columns"))
     if options.columns:
-        wanted = {table.require(name, "--columns") for name in options.columns}
+        wanted = {table.require(name, flag("columns")) for name in options.columns}
         rest = [name for name in table.names if name in wanted - excluded - {vertex}]
     if value and (not chosen or rest == [value]):
         return Shape("long", vertex, (value,))

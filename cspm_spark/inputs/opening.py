@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 from itertools import chain, repeat
 from typing import Any
 
-from cspm_spark.arguments import EngineName, check_choice
 from cspm_spark.dataflow import session
 from cspm_spark.dataflow.machine import machine_memory
 from cspm_spark.dataflow.session import SparkSession
-from cspm_spark.errors import InputError
+from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.attribute_tables import Visible
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.meaning.graph import Graph, read_graph
@@ -62,7 +61,6 @@ def open_tables(
     """`tables` has a table or a list of them for some of `names.ROLES`.
 
     `versions` is a model's record of its input."""
-    check_choice("--engine", engine, EngineName)
     options, given = options or InputOptions(), spark
     tables = {
         role: [*t] if isinstance(t, list | tuple) and t else [t] for role, t in tables.items()
@@ -152,8 +150,8 @@ def open_as_mined(
         types.both_directions,
     ):
         raise InputError(
-            "--edge-type-column and --both-directions must be as when the model was mined; "
-            "leave them out, or mine again"
+            f"{flag('edge_type_column')} and {flag('both_directions', True)} must be as when the "
+            "model was mined; leave them out, or mine again"
         )
     versions = manifest["reading"] if same_version else None
     given = open_graph(edges, attributes, directed, engine, options, spark, output, versions)

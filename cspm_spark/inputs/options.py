@@ -1,48 +1,32 @@
-"""What users can say about their input where it does not speak for itself."""
+"""The table of reading options. Flags, keywords and the manifest's record all follow from it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field, fields
-from functools import wraps
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import InitVar, dataclass, field, fields
+from inspect import Parameter, Signature
+from typing import Annotated, Any, Literal
 
-from cspm_spark.arguments import check_choice, check_count
-from cspm_spark.calling import public
-from cspm_spark.errors import InputError
+from cspm_spark.arguments import Count, arguments_of
+from cspm_spark.errors import InputError, flag
 
-FORMATS: tuple[str, ...] = ("parquet", "csv", "edgelist", "adjacency", "jsonl", "json")
-FORMATS += ("graphml", "gexf", "gml", "pajek", "node-link", "sif", "mtx", "xlsx")
-
-_IF_USED = (
-    "edges_where",
-    "attributes_where",
-    "date_column",
-    "time_format",
-    "only_ones",
-    "fold_values",
-    "drop_values",
-    "edge_type_column",
-    "edge_types",
-    "both_directions",
-    "bipartite",
-    "attributes_of",
-    "row_ids",
-)
+Format = Literal[
+    "parquet", "csv", "edgelist", "adjacency", "jsonl", "json",
+    "graphml", "gexf", "gml", "pajek", "node-link", "sif", "mtx", "xlsx",
+]  # fmt: skip
+GRAPH, LOG, BOTH = {"graph"}, {"log"}, {"graph", "log"}
 
 
-def _option(about: str, metavar: str | None = "COLUMN", default: Any = None, **flag: Any) -> Any:
-    """A field that is also a flag: its metadata are the arguments for `argparse`."""
-    return field(default=default, metadata={"help": about, "metavar": metavar, **flag})
+def _option(
+    about: str, takes: str = "COLUMN", of: set[str] = GRAPH, default: Any = None, old: bool = False
+) -> Any:
+    """`of` says which jobs have it. An `old` one is known to every release."""
+    return field(default=default, metadata={"about": about, "takes": takes, "of": of, "old": old})
 
 
-def _switch(about: str) -> Any:
-    return field(default=False, metadata={"help": about, "action": "store_true"})
+def _old(about: str, takes: str = "COLUMN", of: set[str] = GRAPH, default: Any = None) -> Any:
+    return _option(about, takes, of, default, old=True)
 
 
-def _names(about: str) -> Any:
-    return _option(about, default=(), nargs="+")
-
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, init=False)
 class InputOptions:
     """How to read the tables, as one object that several calls can share.
 
@@ -65,99 +49,101 @@ class InputOptions:
     5
     """
 
-    src_column: str | None = _option("the edge table's source column")
-    dst_column: str | None = _option("the edge table's target column")
-    edge_type_column: str | None = _option(
-        "the edge table's column of types; leaves are then TYPE:VALUE"
-    )
-    edge_types: Sequence[str] = _option("read only edges of these types", "TYPE", (), nargs="+")
-    both_directions: bool = _switch("with --directed, in-neighbours give leaves of their own")
-    bipartite: bool = _switch("the two ends of an edge are two kinds of vertex, numbered apart")
-    attributes_of: Sequence[str] = _option(
-        "for each attribute table, the end that it describes", "END", (), nargs="+"
-    )
-    id_column: str | None = _option("the attribute table's vertex column")
-    row_ids: int | None = _option(
-        "the attribute rows are the vertices N, N + 1, ...", "N", type=int
-    )
-    value_column: str | None = _option("the one column of values; others are ignored")
-    attribute_column: str | None = _option("the column that names each value's attribute")
-    alarm_column: str | None = _option("the log's column of alarm types")
-    device_column: str | None = _option("the log's column of devices")
-    start_column: str | None = _option("the log's column of start times")
-    end_column: str | None = _option("the log's column of end times")
-    date_column: str | None = _option("the log's column of dates, if its times are times of day")
-    time_format: str | None = _option("as for strptime; or 'epoch' or 'spreadsheet'", "FORMAT")
-    columns: Sequence[str] = _names("use only these attributes")
-    exclude_columns: Sequence[str] = _names("leave these attributes out")
-    list_separator: str | None = _option("split cells into several values at this text", "TEXT")
-    list_columns: Sequence[str] = _names("split only these columns")
-    bins: int | None = _option("cut continuous columns into N quantiles", "N", type=int)
-    continuous: Sequence[str] = _names("treat these numeric columns as continuous")
-    categorical: Sequence[str] = _names(
-        "take these columns' cells as they are written, in no order"
-    )
-    only_ones: bool = _switch("of a 0/1 column keep only the ones, as the column's name")
-    fold_values: bool = _switch("take values that differ in case, spaces or width for one")
-    drop_values: Sequence[str] = _option("take these cells for empty", "TEXT", (), nargs="+")
+    src_column: str | None = _old("the edge table's source column", of=BOTH)
+    dst_column: str | None = _old("the edge table's target column", of=BOTH)
+    edge_type_column: str | None = _option("the edges' column of types; leaves are then TYPE:VALUE")
+    edge_types: Sequence[str] = _option("read only edges of these types", "TYPE", default=())
+    both_directions: bool = _option("if directed, in-neighbours give leaves too", default=False)
+    bipartite: bool = _option("an edge joins two kinds of vertex, numbered apart", default=False)
+    attributes_of: Sequence[str] = _option("the end that each table describes", "END", default=())
+    id_column: str | None = _old("the attribute table's vertex column")
+    row_ids: Count | None = _option("the attribute rows are the vertices N, N + 1, ...", "N")
+    value_column: str | None = _old("the one column of values; others are ignored")
+    attribute_column: str | None = _old("the column that names each value's attribute")
+    alarm_column: str | None = _old("the log's column of alarm types", of=LOG)
+    device_column: str | None = _old("the log's column of devices", of=LOG)
+    start_column: str | None = _old("the log's column of start times", of=LOG)
+    end_column: str | None = _old("the log's column of end times", of=LOG)
+    date_column: str | None = _option("the log's column of dates, beside times of day", of=LOG)
+    time_format: str | None = _option("as for strptime; or 'epoch' or 'spreadsheet'", "FORMAT", LOG)
+    columns: Sequence[str] = _old("use only these attributes", default=())
+    exclude_columns: Sequence[str] = _old("leave these attributes out", default=())
+    list_separator: str | None = _old("split cells into several values at this text", "TEXT")
+    list_columns: Sequence[str] = _old("split only these columns", default=())
+    bins: Annotated[int, 2] | None = _old("cut continuous columns into N quantiles", "N")
+    continuous: Sequence[str] = _old("treat these numeric columns as continuous", default=())
+    categorical: Sequence[str] = _old("keep these columns as written, in no order", default=())
+    only_ones: bool = _option("of a 0/1 column keep only the ones, as its name", default=False)
+    fold_values: bool = _option("ignore case, spaces and width in values", of=BOTH, default=False)
+    drop_values: Sequence[str] = _option("take these cells for empty", "TEXT", default=())
     edges_where: str | None = _option("read only such edges, as in \"day = '2026-03-01'\"", "TEST")
     attributes_where: str | None = _option("likewise, the attribute rows", "TEST")
-    edges_format: str | None = _option(
-        "the edge files' format: %(choices)s", "NAME", choices=FORMATS
-    )
-    attributes_format: str | None = _option("the attribute files' format", "NAME", choices=FORMATS)
-    encoding: str | None = _option("of text files without a byte-order mark (utf-8)", "NAME")
-    delimiter: str | None = _option("of delimited text: one character, or 'tab'", "CHAR")
-    no_header: bool = _switch("a text file with no known header starts with data")
+    edges_format: Format | None = _old("the edge files' format: %(choices)s", "NAME", BOTH)
+    attributes_format: Format | None = _old("the attribute files' format", "NAME")
+    encoding: str | None = _old("of text files without a byte-order mark (utf-8)", "NAME", BOTH)
+    delimiter: str | None = _old("of delimited text: one character, or 'tab'", "CHAR", BOTH)
+    no_header: bool = _old("text with no known header starts with data", of=BOTH, default=False)
+    # The fields that the caller gave. `dataclasses.replace` gives all, and hands this on.
+    _given: InitVar[tuple[str, ...]] = ()
 
-    def __post_init__(self) -> None:
-        for option in fields(self):
-            value, flag = getattr(self, option.name), "--" + option.name.replace("_", "-")
-            if "nargs" in option.metadata:
-                names = (value,) if isinstance(value, str) else tuple(value)
-                object.__setattr__(self, option.name, names)
-            elif value is not None and "choices" in option.metadata:
-                check_choice(flag, value, option.metadata["choices"])
-        if self.delimiter in ("tab", "\\t"):
-            object.__setattr__(self, "delimiter", "\t")
+    def __init__(self, *, _given: tuple[str, ...] | None = None, **options: Any) -> None:
+        options = arguments_of(InputOptions, **options)
+        options["_given"] = tuple(options) if _given is None else _given
+        if options.get("delimiter") in ("tab", "\\t"):
+            options["delimiter"] = "\t"
+        for name, value in options.items():
+            object.__setattr__(self, name, value)
         if self.delimiter is not None and len(self.delimiter.encode()) != 1:
-            raise InputError(f"--delimiter is {self.delimiter!r}; give one character, or 'tab'")
-        object.__setattr__(self, "bins", check_count("--bins", self.bins, 2))
-        object.__setattr__(self, "row_ids", check_count("--row-ids", self.row_ids, 0))
+            raise InputError(
+                f"{flag('delimiter')} is {self.delimiter!r}; give one character, or 'tab'"
+            )
         if self.edge_types and not self.edge_type_column:
-            raise InputError("--edge-types needs --edge-type-column, the column that holds them")
+            raise InputError(
+                f"{flag('edge_types')} needs {flag('edge_type_column')}, the column that holds them"
+            )
         if self.continuous and self.bins is None:
-            raise InputError("--continuous needs --bins, the number of quantiles")
+            raise InputError(f"{flag('continuous')} needs {flag('bins')}, the number of quantiles")
         if self.list_separator == "" or (self.list_columns and self.list_separator is None):
-            raise InputError("give the text between a list's values with --list-separator")
+            raise InputError(f"give the text between a list's values with {flag('list_separator')}")
         try:
             "".encode(self.encoding or "utf-8")
         except LookupError:
-            raise InputError(f"--encoding {self.encoding!r} is unknown; try cp1252") from None
+            raise InputError(
+                f"{flag('encoding')} {self.encoding!r} is unknown; try cp1252"
+            ) from None
 
 
-def _noting_names(init: Callable[..., None]) -> Callable[..., None]:
-    @wraps(init)
-    def noting(self: InputOptions, **given: Any) -> None:
-        init(self, **given)
-        vars(self)["_named"] = tuple(given)
-
-    return noting
-
-
-InputOptions.__init__ = public(_noting_names(InputOptions.__init__))  # type: ignore[method-assign]
+def keywords(of: set[str]) -> list[Parameter]:
+    return [
+        Parameter(
+            option.name, Parameter.KEYWORD_ONLY, default=option.default, annotation=option.type
+        )
+        for option in fields(InputOptions)
+        if option.metadata["of"] & of
+    ]
 
 
-def named(options: InputOptions) -> dict[str, Any]:
-    """Those that were given, be it with their defaults."""
-    return {name: getattr(options, name) for name in vars(options)["_named"]}
+InputOptions.__signature__ = Signature(keywords(BOTH))  # type: ignore[attr-defined]
+# For the `**options` of a public function. One that is left out is as the model has it.
+GraphOption = Annotated[Any, [keyword.replace(default=...) for keyword in keywords(GRAPH)]]
+LogOption = Annotated[Any, [keyword.replace(default=...) for keyword in keywords(LOG)]]
+
+
+def asked(options: InputOptions | None, by_keyword: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that a caller gave or changed, in either way. A keyword wins."""
+    options = options or InputOptions()
+    values = ((f.name, getattr(options, f.name), f.default) for f in fields(options))
+    given = vars(options)["_given"]
+    return {name: v for name, v, default in values if v != default or name in given} | {
+        **by_keyword
+    }
 
 
 def recorded(options: InputOptions) -> dict[str, Any]:
     """For a manifest. A release cannot take options that it does not know, so those that not all
     of them know are left out unless they are used."""
-    unused = asdict(InputOptions())
-    return {k: v for k, v in asdict(options).items() if k not in _IF_USED or v != unused[k]}
+    values = ((f, getattr(options, f.name)) for f in fields(options))
+    return {f.name: value for f, value in values if f.metadata["old"] or value != f.default}
 
 
 def declared_format(options: InputOptions, role: str) -> str | None:

@@ -1,26 +1,30 @@
-"""From what the user named to a source."""
+"""From what the user named to a source: its chosen rows, nested fields and rows' numbers."""
 
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.dataflow.session import SparkSession, get_session
-from cspm_spark.errors import InputError, first_line, redacted
-from cspm_spark.inputs.conditions import Condition, parse_conditions
+from cspm_spark.dataflow.spark_partitions import frame_of
+from cspm_spark.errors import InputError, first_line, flag, redacted
+from cspm_spark.inputs.conditions import Condition
 from cspm_spark.inputs.files.folders import as_spark_reads, finished_files
 from cspm_spark.inputs.files.lakes import Lakes
-from cspm_spark.inputs.files.listing import Files, find_files
-from cspm_spark.inputs.files.snapshot import VersionGone
+from cspm_spark.inputs.files.listing import Files, VersionGone, find_files
 from cspm_spark.inputs.names import ROLES, id_column
 from cspm_spark.inputs.options import InputOptions, declared_format
-from cspm_spark.inputs.readers.catalog import catalog_table, in_catalog
 from cspm_spark.inputs.readers.in_memory import table_source
-from cspm_spark.inputs.readers.parquet import ParquetSource
+from cspm_spark.inputs.readers.parquet import parquet_source
 from cspm_spark.inputs.readers.source import Source
-from cspm_spark.inputs.views import Flattened, Narrowed, Numbered
+from cspm_spark.inputs.readers.spark_tables import catalog_table, in_catalog
 from cspm_spark.progress import log
 from cspm_spark.storage.locating import locate
 from cspm_spark.storage.locations import Entry, Location
@@ -39,7 +43,11 @@ def open_source(
 ) -> Source:
     """`role` is one of `names.ROLES`. A lake table is opened at the version in `origin`, if any."""
     where = {"edges": options.edges_where, "attributes": options.attributes_where}.get(role)
-    conditions = parse_conditions(where, f"--{role}-where")
+    conditions = []
+    if where and where.strip():
+        from cspm_spark.inputs.sql import parse_conditions
+
+        conditions = parse_conditions(where, flag(f"{role}_where"))
     if isinstance(table, Source):
         source = table
     elif isinstance(table, str | os.PathLike):
@@ -58,27 +66,27 @@ def open_source(
             )
             source = opened(None)
     else:
-        source = table_source(table, f"the {role} table")
+        source = table_source(table, f"the {role} table", conditions)
     named = [v for k, v in asdict(options).items() if k.endswith("_column") and v]
     named += [condition.column for condition in conditions]
     if nested := [name for name in named if "." in name and name not in source.schema.names]:
-        source = Flattened(source, nested)
+        source = flattened(source, nested)
     source = _with_ids(source, role, options)
     if conditions:
         log.info("%s: only where %s", source.label, where)
-    return Narrowed(source, conditions) if conditions else source
+    return narrowed(source, conditions) if conditions else source
 
 
 def _with_ids(source: Source, role: str, options: InputOptions) -> Source:
     """Row numbers take the place of any ids that the table has."""
     columns, (marks, _) = source.schema.names, ROLES[role]
     if role == "attributes" and options.row_ids is not None and source.format != "node-link":
-        return Numbered(
+        return numbered(
             source, id_column(columns, options) or options.id_column or "id", options.row_ids
         )
-    index = source.row_index if Numbered.can_count(source) else None
+    index = source.row_index if can_count(source) else None
     if index and not marks(columns, options) and marks([*columns, index[0]], options):
-        return Numbered(source, *index)
+        return numbered(source, *index)
     return source
 
 
@@ -92,7 +100,9 @@ def _open_path(
     version: int | None,
 ) -> Source:
     if path.startswith(CATALOG):
-        return catalog_table(path.removeprefix(CATALOG), label, spark or get_session(), version)
+        return catalog_table(
+            path.removeprefix(CATALOG), label, spark or get_session(), conditions, version
+        )
 
     def choose(root: Location) -> list[Entry]:
         lakes.refuse_any(entries := finished_files(root))
@@ -106,18 +116,21 @@ def _open_path(
             and not location.exists()
             and in_catalog(path, spark)
         ):
-            return catalog_table(path, label, spark, version)
+            return catalog_table(path, label, spark, conditions, version)
         lakes = Lakes(location, label)
         if lake := lakes.open(conditions, version):
-            source: Source = ParquetSource(lake.files, lake.snapshot)
-            source.lies_in(lake.root, lake.files)
-            return Narrowed(source, lake.conditions) if lake.conditions else source
+            source = _lying_in(lake.root, lake.files, parquet_source(lake.files, lake.snapshot))
+            return narrowed(source, lake.conditions) if lake.conditions else source
         files = find_files(location, label, choose).pruned(conditions)
         source = _file_source(files, role, options, spark)
-        source.lies_in(location if location.exists() else None, files)
+        return _lying_in(location if location.exists() else None, files, source)
     except OSError as error:
         raise InputError(f"cannot read {label}: {first_line(error)}") from None
-    return source
+
+
+def _lying_in(location: Location | None, files: Files, source: Source) -> Source:
+    places = tuple(entry.location for entry in files.entries)
+    return replace(source, location=location, met=files.met, files=places)
 
 
 def _file_source(
@@ -126,13 +139,86 @@ def _file_source(
     declared = declared_format(options, role)
     by_name = any(entry.location.name.endswith((".parquet", ".pq")) for entry in files.entries)
     if declared == "parquet" or (
-        declared is None and (by_name or files.entries[0].location.read(0, len(MAGIC)) == MAGIC)
+        declared is None and (by_name or files.entries[0].location.read(len(MAGIC)) == MAGIC)
     ):
-        return ParquetSource(files)
+        return parquet_source(files)
     # These parsers take a moment to import.
     from cspm_spark.inputs.readers.documents import document_format, open_document
-    from cspm_spark.inputs.readers.text_tables import TextSource
+    from cspm_spark.inputs.readers.text_tables import text_source
 
     if format_ := document_format(files, declared, options):
         return open_document(files, format_, role, options)
-    return TextSource(files, role, options, spark)
+    return text_source(files, role, options, spark)
+
+
+def narrowed(whole: Source, conditions: list[Condition]) -> Source:
+    asked = [c._replace(column=whole.columns.require(c.column, c.flag)) for c in conditions]
+    tests = [test for test in asked if test not in whole.met]
+
+    def read(schema: pa.Schema, spark: SparkSession | None) -> Frame:
+        rows = whole.read([*dict.fromkeys([*schema.names, *(t.column for t in tests)])], spark)
+        return rows.map(partial(_kept, tests, schema.names)) if tests else rows
+
+    return replace(
+        whole,
+        reader=read,
+        incidental=(*whole.incidental, *(test.column for test in asked)),
+        constant=(*whole.constant, *(test.column for test in asked if test.fixes)),
+        may_hold_lists=lambda name: bool(tests) or whole.may_hold_lists(name),
+    )
+
+
+def flattened(whole: Source, named: list[str]) -> Source:
+    """A nested field that is named, as in `labels.host`, is a column in its parent's place."""
+
+    def read(schema: pa.Schema, spark: SparkSession | None) -> Frame:
+        names = schema.names
+        needed = [c for c in whole.schema.names if any(f"{n}.".startswith(f"{c}.") for n in names)]
+        return whole.read(needed, spark).map(lambda table: _flat(named, table).select(names))
+
+    schema = _flat(named, whole.schema.empty_table()).schema
+    return replace(whole, reader=read, schema=schema, may_hold_lists=lambda name: True)
+
+
+def can_count(table: Source) -> bool:
+    ordered = ("parquet", "csv", "edgelist", "jsonl", "xlsx", "table in memory")
+    return table.format in ordered and len(table.files) < 2
+
+
+def numbered(whole: Source, name: str, first: int, step: int = 1) -> Source:
+    """With a column that counts the rows. This process reads them, since Spark keeps no order."""
+    if not can_count(whole):
+        raise InputError(
+            f"the rows of {whole.label} have no set order; give one Parquet, CSV or JSON Lines "
+            f"file, or add a column of ids and drop {flag('row_ids')}"
+        )
+
+    def read(schema: pa.Schema, spark: SparkSession | None) -> Frame:
+        stored = [other for other in schema.names if other != name] or whole.schema.names[:1]
+        none = whole.schema.empty_table().select(stored)
+        table = pa.concat_tables([none, *whole.read(stored, None).collect()])
+        numbers = first + step * np.arange(len(table))
+        return frame_of(table.append_column(name, [numbers]).select(schema.names), spark)
+
+    schema = pa.schema([(name, pa.int64()), *(c for c in whole.schema if c.name != name)])
+    return replace(whole, reader=read, schema=schema, untyped=whole.untyped - {name})
+
+
+def _kept(tests: list[Condition], names: list[str], table: pa.Table) -> pa.Table:
+    for test in tests:
+        table = test.kept(table)
+    return table.select(names)
+
+
+def _flat(named: list[str], table: pa.Table) -> pa.Table:
+    columns: dict[str, pa.Array] = {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        inside = [one for one in named if one.startswith(f"{name}.")]
+        if inside and pa.types.is_struct(column.type):
+            inner = _flat(inside, table.select([name]).flatten())
+            columns |= dict(zip(inner.column_names, inner.columns, strict=True))
+        elif inside and pa.types.is_map(column.type):
+            columns |= {n: pc.map_lookup(column, n[len(name) + 1 :], "first") for n in inside}
+        else:
+            columns[name] = column
+    return pa.table(columns)

@@ -1,9 +1,11 @@
 """How cells of every type are spelled as text."""
 
+import csv
+import io
 import re
 import unicodedata
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from decimal import Decimal
 from functools import partial
@@ -12,8 +14,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged_arrow import whole
-from cspm_spark.errors import InputError
+from cspm_spark.arrays.ragged import whole
+from cspm_spark.errors import InputError, flag
 
 NO_TEXT = pa.scalar(None, pa.string())
 # These stay values, but a column of numbers or of lists is still one with them in it.
@@ -117,7 +119,7 @@ def spell(column: pa.Array, name: str, any_bytes: bool = False) -> pa.Array:
     except (pa.ArrowException, UnicodeError):
         raise InputError(
             f"column {name!r} holds {kind}, which is not text, a number or a date; "
-            "convert it, or leave it out with --exclude-columns"
+            f"convert it, or leave it out with {flag('exclude_columns')}"
         ) from None
 
 
@@ -145,3 +147,10 @@ def iso_times(text: pa.Array) -> pa.Array:
 
 def plain_schema(schema: pa.Schema) -> pa.Schema:
     return pa.schema([(column.name, plain_type(column.type)) for column in schema])
+
+
+def csv_line(cells: Iterable[object]) -> str:
+    """The usual line end makes `csv` quote a cell with either of its characters."""
+    line = io.StringIO()
+    csv.writer(line).writerow(cells)
+    return line.getvalue().removesuffix("\r\n") + "\n"

@@ -1,24 +1,98 @@
 """Where a run's model goes: into memory, or into a folder, with checkpoints beside it."""
 
+import io
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from functools import partial
+from typing import Any
 
-from cspm_spark.dataflow.partitions import LocalPartitions
-from cspm_spark.errors import InputError
-from cspm_spark.mining.checkpoints import Checkpoints
+import numpy as np
+
+from cspm_spark.engines.kernels.shard import Pairs
+from cspm_spark.errors import InputError, counted, first_line, flag, on_command_line
 from cspm_spark.mining.record import Record
-from cspm_spark.model.code_tables import CodeTables
-from cspm_spark.model.folder import BRIEF_BUDGET, model_publication, stored_tables
-from cspm_spark.model.manifest import Manifest, read_manifest, write_manifest
+from cspm_spark.model.folder import (
+    BRIEF_BUDGET,
+    DamagedModel,
+    Manifest,
+    model_publication,
+    read_manifest,
+    stored_tables,
+    write_manifest,
+)
 from cspm_spark.model.model import Model, open_model
-from cspm_spark.model.numbered_table import NumberedTable, SpreadTable
-from cspm_spark.model.schemas import MIXING, POSITIONS
-from cspm_spark.progress import log, on_command_line
-from cspm_spark.results.result_table import ResultTable
-from cspm_spark.search.rounds import SearchState
+from cspm_spark.model.schemas import MIXING
+from cspm_spark.progress import log
+from cspm_spark.search.coded_graph import CodedGraph
+from cspm_spark.search.rounds import Round, SearchState
+from cspm_spark.search.selection import Candidates
 from cspm_spark.storage.locations import Location
-from cspm_spark.storage.publishing.publication import Publication
+from cspm_spark.storage.publishing.publication import CHECKPOINT, Publication
+
+# Saving takes at most a twentieth of the search, and happens at most once a second.
+_SECONDS_BETWEEN, _TIMES_THE_COST = 1.0, 20
+
+
+class Checkpoints:
+    def __init__(self, publication: Publication, fingerprint: str) -> None:
+        self._publication, self._fingerprint = publication, fingerprint
+        self._latest: Location | None = None
+        self._due = time.monotonic() + _SECONDS_BETWEEN
+
+    def save_if_due(self, coded: CodedGraph, state: SearchState) -> None:
+        began = time.monotonic()
+        if began < self._due:
+            return
+        (left, right), gains = coded.history()
+        arrays: dict[str, Any] = {
+            "left": left,
+            "right": right,
+            "gains": gains,
+            "rounds": state.rounds,
+        }
+        data = io.BytesIO()
+        # A zip file, whose checksums reveal damage.
+        np.savez(data, fingerprint=self._fingerprint, **arrays, **vars(state.candidates))
+        draft = self._publication.folder / "draft"
+        saved = self._publication.folder / f"{CHECKPOINT}{len(state.rounds):09d}.npz"
+        draft.write(data.getvalue())
+        draft.rename(saved)
+        if self._latest:
+            self._latest.delete()
+        self._latest, now = saved, time.monotonic()
+        self._due = now + max(_SECONDS_BETWEEN, _TIMES_THE_COST * (now - began))
+
+    def resume(self, coded: CodedGraph) -> SearchState:
+        """Go on from the furthest checkpoint of this input and these options, if there is one."""
+        found = (child.location for run in self._publication.runs() for child in run.children())
+        saves, foreign = (place for place in found if place.name.startswith(CHECKPOINT)), None
+        for location in sorted(saves, key=lambda location: location.name, reverse=True):
+            data = location.read()  # a store that fails is no reason to start again
+            try:
+                saved = dict(np.load(io.BytesIO(data)))
+                candidates = Candidates(*(saved[part.name] for part in fields(Candidates)))
+                merges, gains = Pairs(saved["left"], saved["right"]), saved["gains"]
+                rounds = [Round._make([*map(int, r[:-1]), float(r[-1])]) for r in saved["rounds"]]
+                fingerprint = saved["fingerprint"].item()
+            except Exception as error:  # NumPy's and zipfile's errors have no common class
+                log.warning("ignoring the damaged checkpoint %s (%s)", location, first_line(error))
+                continue
+            if fingerprint == self._fingerprint:
+                log.info(
+                    "resuming after round %d, with %s", len(rounds), counted(len(gains), "merge")
+                )
+                coded.replay(merges, gains)
+                return SearchState(candidates, rounds)
+            foreign = location
+        if foreign:
+            raise InputError(
+                f"the checkpoint {foreign} is from other input, other options or another release; "
+                f"run as before, or drop {flag('resume', True)} to start again"
+            )
+        log.info("no checkpoint to resume from; starting at the beginning")
+        return SearchState()
 
 
 class Destination:
@@ -34,10 +108,7 @@ class Destination:
 
     def publish(self, record: Record, state: SearchState) -> Model:
         manifest, tables = record.close(state)
-        here = {
-            name: t.gathered() if isinstance(t, SpreadTable) else t for name, t in tables.items()
-        }
-        return Model(manifest, here)
+        return Model(manifest, {name: table.fetched() for name, table in tables.items()})
 
 
 class _Folder(Destination):
@@ -57,13 +128,12 @@ class _Folder(Destination):
         if stored.get("fingerprint") == record.fingerprint(stored.get("cspm_spark_version", "")):
             try:
                 model = open_model(publication.output, self._budget)
-            except InputError as error:
-                fault = str(error).rpartition("; ")[0] or error
+            except DamagedModel as error:
                 if not publication.overwrite:
                     raise InputError(
-                        f"{fault}; restore it, or mine again with --overwrite"
+                        f"{error.fault}; restore it, or mine again with {flag('overwrite', True)}"
                     ) from None
-                log.warning("%s; mining it again", fault)
+                log.warning("%s; mining it again", error.fault)
                 publication.check_free()
                 return None
             lacking = record.settings.findings and not model.manifest.get(MIXING)
@@ -82,27 +152,14 @@ class _Folder(Destination):
 
     def publish(self, record: Record, state: SearchState) -> Model:
         manifest, tables = record.close(state)
-        engine, publication = record.engine, self._publication
-        staging, names, here = publication.staging, list(tables), dict[str, NumberedTable]()
+        staging, output = self._publication.staging, self._publication.output
         for name, table in tables.items():
-            if isinstance(table, SpreadTable) and isinstance(table.parts, LocalPartitions):
-                table = table.gathered()
             table.write(staging / name)
-            if isinstance(table, NumberedTable):
-                here[name] = table
-        if record.settings.positions:
-            listing = CodeTables(record.coded, engine).positions()
-            rows = ResultTable(engine.encoded().map(listing.of), listing.schema(engine.id_type))
-            engine.sides.outside(rows).write(
-                staging / POSITIONS, int(record.coded.table.positions.sum())
-            )
-            names.append(POSITIONS)
         record.watch.lap("write")
-        manifest = write_manifest(manifest, staging, names)
-        elsewhere = tables.keys() - here.keys()
-        there = stored_tables(manifest, staging, publication.output, self._budget, elsewhere)
-        publication.publish()
-        return Model(manifest, {name: here.get(name) or there[name] for name in names}, there)
+        manifest = write_manifest(manifest, staging, tables)
+        stored = stored_tables(manifest, staging, output, self._budget)
+        self._publication.publish()
+        return Model(manifest, stored, stored)
 
 
 @contextmanager

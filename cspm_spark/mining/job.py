@@ -1,27 +1,33 @@
 """The main job: read, build, search, find, publish."""
 
 import os
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
-from cspm_spark.arguments import Coresets, EngineName, Search, SearchOn
-from cspm_spark.calling import public
+from cspm_spark.arguments import (
+    Coresets,
+    Count,
+    EngineName,
+    Positive,
+    Search,
+    SearchOn,
+    Seconds,
+    public,
+)
 from cspm_spark.dataflow.machine import release_freed_memory
 from cspm_spark.dataflow.session import SparkSession
+from cspm_spark.engines.census import Loading
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.kernels.coresets import CoreTable
-from cspm_spark.engines.linking import Loading
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError
-from cspm_spark.findings.ranking import find
-from cspm_spark.inputs.keywords import GraphKeywords, asked
+from cspm_spark.findings.finder import find
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.inputs.opening import open_graph
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.opening import Input, open_graph
+from cspm_spark.inputs.options import GraphOption, InputOptions, asked
 from cspm_spark.mining.destination import Destination, destination
-from cspm_spark.mining.record import Record
-from cspm_spark.mining.settings import Settings
+from cspm_spark.mining.record import Record, Settings
 from cspm_spark.mixing.effects import Mixer
 from cspm_spark.model.model import Model
 from cspm_spark.progress import Stopwatch, log
@@ -42,18 +48,18 @@ def mine(
     search: Search = "batched",
     coresets: Coresets = "single",
     directed: bool | None = None,
-    partitions: int | None = None,
+    partitions: Positive | None = None,
     search_on: SearchOn = "auto",
-    driver_budget: int | None = None,
-    max_merges: int | None = None,
-    time_limit: float | None = None,
-    min_frequency: int = 1,
+    driver_budget: Count | None = None,
+    max_merges: Count | None = None,
+    time_limit: Seconds | None = None,
+    min_frequency: Positive = 1,
     positions: bool = False,
     findings: bool = True,
     code_table: bool = True,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
-    **options: Unpack[GraphKeywords],
+    **options: GraphOption,
 ) -> Model:
     """Find what shapes an attributed graph: its mixing table, findings and code table.
 
@@ -86,18 +92,28 @@ def mine(
     >>> print(str(model).splitlines()[1])
     1. Having the same club makes a link 6.3 times as likely (4.1 to 12).
     """
-    reading = InputOptions(**asked(input_options, options))
     watch = Stopwatch()
-    limits = max_merges, time_limit, min_frequency
-    settings = Settings(search, coresets, *limits, *map(bool, (positions, findings, code_table)))
-    placement = Placement(partitions, search_on, driver_budget)
+    given, settings, placement = open_run(locals())
     if output is None and (positions or resume):
         raise InputError("positions and checkpoints are kept on disk; give an output folder")
-    given = open_graph(
-        edges, attributes, directed, placement.engine(engine), reading, spark, output
-    )
     with destination(given.output, overwrite, resume, placement.budget()) as store:
         return mine_graph(given.graph(), settings, placement, store, watch)
+
+
+def open_run(arguments: dict[str, Any]) -> tuple[Input, Settings, Placement]:
+    """From the `arguments` of `mine`, by name."""
+    settings = Settings(*(arguments[part.name] for part in fields(Settings)))
+    placement = Placement(*(arguments[part.name] for part in fields(Placement)))
+    given = open_graph(
+        arguments["edges"],
+        arguments["attributes"],
+        arguments["directed"],
+        placement.engine(arguments["engine"]),
+        InputOptions(**asked(arguments["input_options"], arguments["options"])),
+        arguments["spark"],
+        arguments["output"],
+    )
+    return given, settings, placement
 
 
 def mine_graph(

@@ -1,27 +1,49 @@
-"""What a run knows of itself: its fingerprint, and at the end its tables and manifest."""
+"""What a run knows of itself: its settings and fingerprint, and then its tables and manifest."""
 
 import hashlib
 import json
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 
+from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.findings.ranking import Findings
+from cspm_spark.errors import InputError, flag
+from cspm_spark.findings.finder import Findings
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.options import recorded
-from cspm_spark.mining.settings import Settings
 from cspm_spark.mixing.effects import Effect, Mixer
-from cspm_spark.model.code_tables import CodeTables
-from cspm_spark.model.insights import findings_table, mixing_tables
-from cspm_spark.model.manifest import WITH_EDGE_TYPES, WITHOUT_CODE_TABLE, Manifest
-from cspm_spark.model.numbered_table import NumberedTable, SpreadTable
+from cspm_spark.model.folder import WITH_EDGE_TYPES, WITHOUT_CODE_TABLE, Manifest
 from cspm_spark.model.ranking import Ranking
-from cspm_spark.model.schemas import FINDINGS, MIXING, SCHEMAS, VALUE_PAIRS
+from cspm_spark.model.schemas import FINDINGS, MIXING, POSITIONS, SCHEMAS, VALUE_PAIRS
+from cspm_spark.model.tables import CodeTables, findings_table, mixing_tables
 from cspm_spark.progress import Stopwatch
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.rounds import SearchState
 from cspm_spark.version import __version__
 
 _OF_THE_SEARCH = ("description_length", "astars", "significant_astars", "search")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Engine and partitions are not among them: they change nothing in the result."""
+
+    search: str = "batched"
+    coresets: str = "single"
+    max_merges: int | None = None
+    time_limit: float | None = None
+    min_frequency: int = 1
+    positions: bool = False
+    findings: bool = True
+    code_table: bool = True
+
+    def __post_init__(self) -> None:
+        if not self.code_table and (self.positions or not self.findings):
+            why = (
+                f"{flag('positions', True)} needs"
+                if self.positions
+                else f"{flag('findings', False)} would leave only"
+            )
+            raise InputError(f"{why} the code table; drop it, or drop {flag('code_table', False)}")
 
 
 class Record:
@@ -47,7 +69,7 @@ class Record:
         if graph.types:
             content += [graph.types.names, engine.edges_by_kind.tolist()]
         self._decisive = [asked, content]
-        self._tables: dict[str, NumberedTable] = {}
+        self._tables: dict[str, Table] = {}
         self._summaries: Manifest = {FINDINGS: None, MIXING: None}
 
     def fingerprint(self, version: str = __version__) -> str:
@@ -62,11 +84,10 @@ class Record:
         self._tables[FINDINGS] = findings_table(found, self.engine)
         self._summaries[FINDINGS] = found.summary()
 
-    def close(self, state: SearchState) -> tuple[Manifest, dict[str, NumberedTable | SpreadTable]]:
+    def close(self, state: SearchState) -> tuple[Manifest, dict[str, Table]]:
         coded, engine = self.coded, self.engine
         code_tables = CodeTables(coded, engine)
         astars, version = code_tables.astars(), WITH_EDGE_TYPES if engine.types else 1
-        tables: dict[str, NumberedTable | SpreadTable]
         if self.settings.code_table:
             tables = {"astars": astars, **code_tables.tables(), **code_tables.history(state.rounds)}
             searched = self._searched(code_tables.ranking, state)
@@ -86,7 +107,7 @@ class Record:
             "reading": self._reading,
             "fingerprint": self.fingerprint(),
             "engine": {
-                "name": "spark" if engine.spark else "local",
+                "name": engine.name,
                 "partitions": engine.plan.shards,
                 "search_on": "driver" if engine.plan.threads else "executors",
             },
@@ -97,8 +118,9 @@ class Record:
             manifest["edges_by_kind"] = dict(
                 zip(prefixes, engine.edges_by_kind.tolist(), strict=True)
             )
+        positions = {POSITIONS: code_tables.positions()} if self.settings.positions else {}
         self.watch.lap("tables")
-        return manifest, {**tables, **self._tables}
+        return manifest, tables | self._tables | positions
 
     def _searched(self, ranking: Ranking, state: SearchState) -> Manifest:
         coded = self.coded

@@ -3,34 +3,28 @@
 import operator
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.arguments import EngineName
+from cspm_spark.arguments import EngineName, Positive, public
 from cspm_spark.arrays.hashing import id_hashes
-from cspm_spark.arrays.ragged_arrow import whole
-from cspm_spark.calling import public
+from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.session import SparkSession
+from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import VerificationError
-from cspm_spark.findings.counting import MOST_COUNTED
-from cspm_spark.findings.finder import candidates
-from cspm_spark.findings.ranking import recounted
-from cspm_spark.inputs.keywords import GraphKeywords, asked
+from cspm_spark.findings.finder import candidates, recounted
+from cspm_spark.findings.surroundings import MOST_COUNTED
 from cspm_spark.inputs.opening import open_as_mined
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.options import GraphOption, InputOptions, asked
 from cspm_spark.mixing.effects import Effect, Mixer
-from cspm_spark.model.code_tables import CodeTables
-from cspm_spark.model.insights import findings_table, mixing_tables
-from cspm_spark.model.manifest import has_code_table
-from cspm_spark.model.model import Model, lines_of
-from cspm_spark.model.numbered_table import NumberedTable
+from cspm_spark.model.folder import has_code_table
+from cspm_spark.model.model import Model, ModelOrPath, as_model, lines_of
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
-from cspm_spark.model.opening import ModelOrPath, as_model
 from cspm_spark.model.schemas import FINDINGS, MIXING, VALUE_PAIRS
+from cspm_spark.model.tables import CodeTables, findings_table, mixing_tables
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.objective import DescriptionLength
 
@@ -64,10 +58,10 @@ def verify(
     attributes: Any = None,
     *,
     engine: EngineName = "auto",
-    partitions: int | None = None,
+    partitions: Positive | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
-    **options: Unpack[GraphKeywords],
+    **options: GraphOption,
 ) -> Verification:
     """Replay a model on its graph, decode it again, and recompute its tables and bits.
 
@@ -86,27 +80,26 @@ def verify(
     """
     model = as_model(model, spark, engine)
     reading = asked(input_options, options)
-    placement = Placement(partitions)
     given = open_as_mined(
         model.manifest, edges, attributes, engine, reading, spark, same_version=True
     )
     has_findings, has_mixing = (bool(model.manifest.get(name)) for name in (FINDINGS, MIXING))
     searched = has_code_table(model.manifest)
-    loading = replace(loading_for(model, placement), known=None, searching=searched)
+    loading = replace(loading_for(model, partitions), known=None, searching=searched)
     loading = replace(loading, tallies=has_findings, sample=has_mixing)
-    with GraphEngine(graph := given.graph(), loading) as shards:
-        values = shards.vocabulary.values
+    with GraphEngine(graph := given.graph(), loading) as built:
+        values = built.vocabulary.values
         _require(
             known_values(model).to_pylist() == values.to_pylist(),
             "its values are not the graph's",
         )
         numbering = Numbering(model, values)
-        _require(numbering.leaves.equals(shards.leaves), "its edge types are not the graph's")
-        merges, astars, bits = _check_code_tables(model, numbering, shards)
-        shards.end_search()
-        findings = _check_findings(model, numbering, shards) if has_findings else None
-        terms = _check_mixing(model, numbering, Mixer(graph, shards)) if has_mixing else None
-    return Verification(shards.counts.holders, merges, astars, *bits, findings, terms)
+        _require(numbering.leaves.equals(built.leaves), "its edge types are not the graph's")
+        merges, astars, bits = _check_code_tables(model, numbering, built)
+        built.end_search()
+        findings = _check_findings(model, numbering, built) if has_findings else None
+        terms = _check_mixing(model, numbering, Mixer(graph, built)) if has_mixing else None
+    return Verification(built.counts.holders, merges, astars, *bits, findings, terms)
 
 
 def _check_code_tables(
@@ -152,8 +145,7 @@ def _check_lines(model: Model, numbering: Numbering, tables: CodeTables) -> int:
         wrong += _differing(batch.drop_columns(_DECISIVE), rows)
     _require(size == expected.size, f"{name} should have {expected.size} rows")
     if size:
-        parts = expected.parts.map(operator.itemgetter(1))
-        differ = sums != parts.fold("rank the a-stars", _checksums, operator.add)
+        differ = sums != expected.partitions.fold("rank the a-stars", _checksums, operator.add)
         wrong[:0] = compress(_DECISIVE, differ)
     _require_none(name, wrong)
     return size
@@ -181,9 +173,10 @@ def _check_bits(stage: str, model: Model, coded: CodedGraph) -> DescriptionLengt
     return bits
 
 
-def _check_table(name: str, stored: pa.Table, expected: NumberedTable) -> None:
-    _require(len(stored) == len(expected.rows), f"{name} should have {len(expected.rows)} rows")
-    _require_none(name, _differing(stored, pa.concat_tables(expected.batches())))
+def _check_table(name: str, stored: pa.Table, expected: Table) -> None:
+    rows = expected.to_arrow()
+    _require(len(stored) == len(rows), f"{name} should have {len(rows)} rows")
+    _require_none(name, _differing(stored, rows))
 
 
 def _differing(stored: pa.Table, expected: pa.Table) -> list[str]:
@@ -195,8 +188,7 @@ def _differing(stored: pa.Table, expected: pa.Table) -> list[str]:
 
 
 def _require_none(table: str, columns: list[str]) -> None:
-    for column in columns:
-        _require(False, f"the column {column} of {table} differs")
+    _require(not columns, f"the column {''.join(columns[:1])} of {table} differs")
 
 
 def _check_findings(model: Model, numbering: Numbering, engine: GraphEngine) -> int:

@@ -12,14 +12,61 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, helper, kernel
+from cspm_spark.arrays.newton import FitState
 from cspm_spark.arrays.ragged import Rows, even_cuts
 from cspm_spark.dataflow.partitions import LocalPartitions
-from cspm_spark.mixing.fitting import Slope
 from cspm_spark.mixing.swaps import Design, Swaps, arcs_of
 
+RIDGE = 0.1  # keeps a coefficient finite where a rule has no exception
 BITS_PER_SQUARED_Z = 1 / (2 * math.log(2))
 _PARTS = 6
 _BITS_PER_VERTEX = 4
+
+
+def fit_state(designs: list[Design], offset: Floats, coefficients: Floats) -> FitState:
+    parts = (
+        LocalPartitions(designs).map(lambda design: _sums(design, offset, coefficients)).collect()
+    )
+    likelihoods, gradients, halves, log_odds = zip(*parts, strict=True)
+    half = sum(halves[1:], halves[0])
+    information = half + half.T
+    np.fill_diagonal(information, half.diagonal() + RIDGE)
+    log_likelihood = sum(likelihoods) - RIDGE * float(coefficients @ coefficients) / 2
+    gradient = sum(gradients) - RIDGE * coefficients
+    return FitState(coefficients, log_likelihood, gradient, information, np.concatenate(log_odds))
+
+
+@kernel
+def _sums(
+    design: Design, offset: Floats, coefficients: Floats
+) -> tuple[float, Floats, Floats, Floats]:
+    """Each entry of the information off its diagonal is split between its two places."""
+    (start, term), count, terms = design.terms, design.counts, len(coefficients)
+    gradient, half, log_odds = np.zeros(terms), np.zeros((terms, terms)), np.zeros(len(start) - 1)
+    log_likelihood, product = 0.0, 1.0
+    for row in range(len(log_odds)):
+        first, stop, total = (
+            np.uint64(start[row]),
+            np.uint64(start[row + 1]),
+            offset[design.first + row],
+        )
+        for i in range(first, stop):
+            total += coefficients[term[i]] * count[i]
+        odds = math.exp(-abs(total))
+        swapped = (odds if total > 0 else 1.0) / (1 + odds)
+        log_odds[row], log_likelihood, product = (
+            total,
+            log_likelihood + min(total, 0.0),
+            product * (1 + odds),
+        )
+        if product > 1e300:  # one logarithm serves many rows
+            log_likelihood, product = log_likelihood - math.log(product), 1.0
+        for i in range(first, stop):
+            gradient[term[i]] += swapped * count[i]
+            weight = swapped * (1 - swapped) * count[i]
+            for j in range(i, stop):
+                half[term[i], term[j]] += weight * count[j]
+    return log_likelihood - math.log(product), gradient, half, log_odds
 
 
 class Scores(NamedTuple):
@@ -62,7 +109,7 @@ class Evidence:
         ends = np.bincount(np.append(swaps.source, swaps.target))
         self._share = 2 * np.append(ends, arcs) / len(swaps.edge)
 
-    def savings(self, designs: list[Design], at: Slope, wanted: Flags) -> Floats:
+    def savings(self, designs: list[Design], at: FitState, wanted: Flags) -> Floats:
         """What each wanted term saves if the others keep their coefficients."""
         scores = self._scores(designs, at, at.coefficients, wanted)
         seen, expected = (np.maximum(side, 1e-9) for side in scores[:2])
@@ -82,7 +129,7 @@ class Evidence:
         savings: Floats = np.minimum(bits, saved(scores.by_link))
         return savings
 
-    def covariance(self, designs: list[Design], at: Slope) -> Floats:
+    def covariance(self, designs: list[Design], at: FitState) -> Floats:
         """Of the coefficients. It is never less than independent links would give."""
         none = np.zeros_like(at.coefficients)
         scores = self._scores(designs, at, none, none == 0)
@@ -92,7 +139,9 @@ class Evidence:
         covariance: Floats = np.linalg.inv(at.information) * np.outer(scale, scale)
         return covariance
 
-    def _scores(self, designs: list[Design], at: Slope, without: Floats, wanted: Flags) -> Scores:
+    def _scores(
+        self, designs: list[Design], at: FitState, without: Floats, wanted: Flags
+    ) -> Scores:
         """Each term's are taken with its own coefficient lowered by `without`."""
         sums = np.zeros((len(wanted), len(Scores._fields)))
         if not wanted.any():
@@ -112,14 +161,14 @@ def _by_term(design: Design, wanted: Flags) -> Rows:
     start, term = design.terms
     cursor = np.zeros(len(wanted) + 2, np.int64)
     for number in term:
-        cursor[number + 2] += wanted[number]
+        cursor[number + 2] += 1 if wanted[number] else 0
     cursor = np.cumsum(cursor)
     swap, count = np.empty(cursor[-1] + 1, np.uint32), np.empty(cursor[-1] + 1, np.float32)
     for row in range(len(start) - 1):
         for i in range(np.uint64(start[row]), np.uint64(start[row + 1])):
             place = np.uint64(cursor[term[i] + 1] if wanted[term[i]] else cursor[-1])
             swap[place], count[place] = design.first + row, design.counts[i]
-            cursor[term[i] + 1] += wanted[term[i]]
+            cursor[term[i] + 1] += 1 if wanted[term[i]] else 0
     return Rows(cursor[:-1], swap, count)
 
 

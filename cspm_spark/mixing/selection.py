@@ -1,6 +1,7 @@
 """Chooses the terms: each must save more bits than it costs, with all the others held fixed."""
 
 from collections import Counter
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -8,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Floats
+from cspm_spark.arrays.newton import FitState, maximised
 from cspm_spark.dataflow.machine import release_freed_memory
 from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.engines.sampling import ArcSample
-from cspm_spark.mixing.evidence import Evidence
-from cspm_spark.mixing.fitting import Slope, fitted, slope
+from cspm_spark.mixing.evidence import Evidence, fit_state
 from cspm_spark.mixing.proposing import Proposer
 from cspm_spark.mixing.swaps import Design, designs, narrowed, swaps_of
 from cspm_spark.mixing.terms import Term, Terms
@@ -74,7 +75,7 @@ class Regression:
 
     def refit(self, terms: list[Term]) -> Fit:
         state = self._state(self._known + terms, np.empty(0))
-        at = fitted(state.designs, self._swaps.offset, state.coefficients, _FINE)
+        at = self._fitted(state, _FINE)
         return self._result(state, at, self._rates(state, at))
 
     def _state(self, terms: list[Term], first: Floats) -> _State:
@@ -83,6 +84,10 @@ class Regression:
         parts = designs(self._swaps, self._space.cells(terms), len(terms))
         return _State(terms, parts, np.append(first, np.zeros(len(terms) - len(first))))
 
+    def _fitted(self, state: _State, tolerance: float) -> FitState:
+        state_at = partial(fit_state, state.designs, self._swaps.offset)
+        return maximised(state_at, state.coefficients, tolerance)
+
     def _bars(self, terms: list[Term]) -> tuple[Floats, Floats]:
         """The saving and the coefficient that each term must reach."""
         cost = [-np.inf if term.kind == "known" else self._space.cost(term) for term in terms]
@@ -90,14 +95,14 @@ class Regression:
 
     def _with_best(self, state: _State, offers: list[Term]) -> _State:
         old, state = len(state.terms), self._state(state.terms + offers, state.coefficients)
-        at = slope(state.designs, self._swaps.offset, state.coefficients)
+        at = fit_state(state.designs, self._swaps.offset, state.coefficients)
         savings = self._evidence.savings(state.designs, at, np.arange(len(state.terms)) >= old)
         return state.only(_forward(at, old, savings, *self._bars(state.terms)))
 
-    def _pruned(self, state: _State, tolerance: float) -> tuple[_State, Slope, Floats]:
+    def _pruned(self, state: _State, tolerance: float) -> tuple[_State, FitState, Floats]:
         while True:
             release_freed_memory()
-            at = fitted(state.designs, self._swaps.offset, state.coefficients, tolerance)
+            at = self._fitted(state, tolerance)
             rates, (cost, least) = self._rates(state, at), self._bars(state.terms)
             if tolerance == _ROUGH:
                 safe = np.flatnonzero(_saved(at, rates) > _SAFE * cost)
@@ -108,14 +113,14 @@ class Regression:
                 return state, at, rates
             state = state.only(kept)
 
-    def _rates(self, state: _State, at: Slope) -> Floats:
+    def _rates(self, state: _State, at: FitState) -> Floats:
         """The bits that each term saves for a unit of its squared z-score."""
         rates = np.array([self._safe_rates.get(term, 0.0) for term in state.terms])
         wanted = (rates == 0) & (np.arange(len(rates)) >= len(self._known))
         size = np.maximum(at.coefficients**2 * at.information.diagonal(), 1e-12)
         return np.where(wanted, self._evidence.savings(state.designs, at, wanted) / size, rates)
 
-    def _result(self, state: _State, at: Slope, rates: Floats) -> Fit:
+    def _result(self, state: _State, at: FitState, rates: Floats) -> Fit:
         listed = slice(len(self._known), None)
         covariance = self._evidence.covariance(state.designs, at)[listed, listed]
         return Fit(
@@ -123,7 +128,7 @@ class Regression:
         )
 
 
-def _saved(at: Slope, rates: Floats) -> Floats:
+def _saved(at: FitState, rates: Floats) -> Floats:
     """By each term, if the others may make up for its loss."""
     saved: Floats = rates * at.coefficients**2 / np.linalg.inv(at.information).diagonal()
     return saved
@@ -149,7 +154,7 @@ class _Elimination:
         self.diagonal = np.maximum(self.diagonal - factor**2, 1e-12)
 
 
-def _forward(at: Slope, old: int, savings: Floats, cost: Floats, least: Floats) -> Flags:
+def _forward(at: FitState, old: int, savings: Floats, cost: Floats, least: Floats) -> Flags:
     """Take the best offer, discount the others by what it explains of them, and so on."""
     information, gradient, kept = at.information, at.gradient, np.arange(len(cost)) < old
     solved = np.linalg.solve(information[:old, :old], information[:old, old:])
@@ -168,7 +173,7 @@ def _forward(at: Slope, old: int, savings: Floats, cost: Floats, least: Floats) 
     return kept
 
 
-def _backward(at: Slope, rates: Floats, cost: Floats, least: Floats) -> tuple[Flags, Floats]:
+def _backward(at: FitState, rates: Floats, cost: Floats, least: Floats) -> tuple[Flags, Floats]:
     """Drop the worst term, let the others make up for it, and so on. Also gives where they end."""
     terms = _Elimination(np.linalg.inv(at.information), at.coefficients)
     kept = np.ones(len(cost), np.bool_)

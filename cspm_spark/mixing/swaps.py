@@ -106,7 +106,7 @@ def arcs_of(swap: int, partners: int) -> tuple[np.uint64, np.uint64]:
 def _closed_groups(sample: ArcSample) -> Ints:
     """For each vertex, a value of its own whose holders keep to themselves, or else -1.
 
-    Swapping across such groups is out of the query, whatever the other terms are. So most
+    Swapping across such groups is out of the question, whatever the other terms are. So most
     swaps stay within them. That is fair, since it looks only at the sources.
     """
     held, arcs = sample.vertices.held, len(sample.source)

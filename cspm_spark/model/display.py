@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.errors import counted
-from cspm_spark.model.manifest import has_code_table
+from cspm_spark.errors import counted, flag
+from cspm_spark.model.folder import has_code_table
 
+MOST_CHARACTERS = 200  # of a value on a page
 _AMBIGUOUS = re.compile(r'[,{}"]|->|^\s|\s$')
 
-NO_FINDINGS = (
-    "this model has no findings: it was mined with --no-findings, or by an earlier release. "
-    "To get them, mine its graph again, with --overwrite"
-)
+
+def lacks(table: str, model: str = "this model") -> str:
+    """Of the findings, or of the mixing table."""
+    return (
+        f"{model} has no {table}: it was mined with {flag('findings', False)}, or by an earlier "
+        f"release. To get {'them' if table == 'findings' else 'it'}, mine its graph again, with "
+        f"{flag('overwrite', True)}"
+    )
 
 
 def share(part: float) -> str:
@@ -46,7 +51,7 @@ def value(text: str) -> str:
     return '"' + "".join(c if c.isprintable() else repr(c)[1:-1] for c in escaped) + '"'
 
 
-def shortened(text: str, most: int) -> str:
+def shortened(text: str, most: int = MOST_CHARACTERS) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
@@ -102,7 +107,7 @@ def headline(manifest: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def as_text(astars: pa.Table) -> str:
+def astar_grid(astars: pa.Table) -> str:
     if not len(astars):
         return "No a-star to show."
     header = "rank", "evidence", "lift", "confidence", "frequency", "code bits", "a-star"

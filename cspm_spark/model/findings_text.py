@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 
 from cspm_spark.errors import counted
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
-from cspm_spark.mixing.attributes import attribute_of
+from cspm_spark.mixing.terms import attribute_of
 from cspm_spark.model import display
-from cspm_spark.model.manifest import Manifest
+from cspm_spark.model.folder import Manifest
 
 AROUND = (
     "A value is around a vertex if its neighbours hold it more often than neighbours usually do."
@@ -64,7 +64,7 @@ def _alike_line(attribute: str, prefix: str, rows: list[dict[str, Any]]) -> str:
     )
 
 
-def as_text(
+def list_findings(
     manifest: Manifest,
     findings: pa.Table,
     most: int,

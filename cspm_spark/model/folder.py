@@ -1,19 +1,169 @@
-"""A model's folder: how it is published, and which tables it holds."""
+"""A model's folder: its manifest, its tables, and how it is published.
 
-from collections.abc import Container
-from dataclasses import replace
+`manifest.json` is written last, and is the only proof that a folder is a whole model.
+"""
+
+import json
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
 
 import pyarrow as pa
 
-from cspm_spark.model.manifest import MANIFEST, Manifest, checked_parts, read_manifest
+from cspm_spark.dataflow.files import load_files, read_files
+from cspm_spark.dataflow.partitions import Frame
+from cspm_spark.dataflow.session import DataFrame, SparkSession
+from cspm_spark.errors import InputError, flag
 from cspm_spark.model.schemas import FINDINGS, LARGE, MIXING, POSITIONS, SCHEMAS, WITH_MIXING
-from cspm_spark.model.stored_table import StoredTable
-from cspm_spark.storage.locations import Location
-from cspm_spark.storage.publishing.choosing import publication_of
-from cspm_spark.storage.publishing.publication import OutputKind, Publication
-from cspm_spark.storage.publishing.reading import content
+from cspm_spark.storage.locating import is_classic
+from cspm_spark.storage.locations import ArrowLocation, Entry, Location
+from cspm_spark.storage.parquet_files import batches_in, new_part
+from cspm_spark.storage.publishing.outputs import publication_of
+from cspm_spark.storage.publishing.publication import OutputKind, Publication, content
 
+# A model is stored in the first version that can hold it.
+WITH_EDGE_TYPES = 2
+WITHOUT_CODE_TABLE = FORMAT_VERSION = 3
+MANIFEST = "manifest.json"
+
+Manifest = dict[str, Any]
 BRIEF_BUDGET = 8  # MiB, for a model that ends with its use, and so cannot miss its folder later
+
+
+class DamagedModel(InputError):
+    @property
+    def fault(self) -> str:
+        return str(self.args[0])
+
+    def __str__(self) -> str:
+        return f"{self.fault}; restore it or mine again"
+
+
+def has_code_table(manifest: Manifest) -> bool:
+    return bool(manifest["options"].get("code_table", True))
+
+
+def require_code_table(manifest: Manifest) -> None:
+    if not has_code_table(manifest):
+        raise InputError(
+            f"this needs the code table, and the model was mined with {flag('code_table', False)}; "
+            f"mine it again without that, and with {flag('overwrite', True)}"
+        )
+
+
+def write_manifest(manifest: Manifest, folder: Location, tables: Iterable[str]) -> Manifest:
+    """Note the tables' part files, so that a reader can tell when one has gone."""
+    files = {
+        table: {part.location.name: part.size for part in (folder / table).data_files()}
+        for table in tables
+    }
+    manifest = manifest | {"files": files}
+    (folder / MANIFEST).write_json(manifest)
+    return manifest
+
+
+def read_manifest(folder: Location) -> Manifest:
+    """The manifest of a model of any format version."""
+    entry = folder.entry()
+    if entry is None:
+        raise InputError(f"the model {folder} does not exist; check the path")
+    if not entry.is_folder or not (folder / MANIFEST).exists():
+        raise InputError(f"{folder} has no {MANIFEST}, so it is not a finished model")
+    try:
+        manifest: Manifest = json.loads((folder / MANIFEST).read())
+        if isinstance(manifest["format_version"], int) and (
+            manifest["format_version"] > FORMAT_VERSION or "description_length" in manifest
+        ):
+            return manifest
+    except (ValueError, KeyError, TypeError):
+        pass
+    raise DamagedModel(f"{folder / MANIFEST} is damaged or not a model's")
+
+
+def checked_parts(manifest: Manifest, folder: Location) -> dict[str, list[Entry]]:
+    """Each table's files, if this release can read them and they are as they were written."""
+    if manifest["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {manifest['format_version']}, and this release reads "
+            f"up to {FORMAT_VERSION}; upgrade cspm-spark"
+        )
+    if "files" not in manifest:
+        raise DamagedModel(f"{folder / MANIFEST} lists no files")
+    parts = {}
+    for table, written in manifest["files"].items():
+        parts[table] = (folder / table).data_files()
+        if folder.in_object_store:  # an overwrite may be under way there, or may have failed
+            parts[table] = [part for part in parts[table] if part.location.name in written]
+        found = {part.location.name: part.size for part in parts[table]}
+        for name in sorted(written.keys() | found.keys()):
+            if found.get(name) != written.get(name):
+                fault = "missing" if name not in found else "not as it was written"
+                raise DamagedModel(f"{folder / table / name} is {fault}")
+    return parts
+
+
+@dataclass(frozen=True)
+class StoredTable:
+    parts: Sequence[Entry]
+    schema: pa.Schema | None  # none if the files say it
+    unchanged: Callable[[], bool]  # whether the folder still has the model that was opened
+    copies: Sequence[bytes] | None = None
+
+    def in_memory(self) -> "StoredTable":
+        return replace(self, copies=[part.location.read() for part in self.parts])
+
+    def batches(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+        """At least one. They need not come in order."""
+        schema = self.schema and pa.schema(map(self.schema.field, columns or self.schema.names))
+        for part, data in zip(self.parts, self._files(), strict=True):
+            for batch in batches_in(
+                pa.BufferReader(data), part.location, schema.names if schema else None
+            ):
+                yield batch.cast(schema) if schema else batch
+
+    def write(self, folder: Location) -> None:
+        for number, data in enumerate(self._files()):
+            new_part(folder, number).write(data)
+
+    def to_spark(self, spark: SparkSession) -> DataFrame | None:
+        """None if the files are gone, or were reached with settings that only pyarrow has."""
+        first = self.parts[0].location
+        only_arrow = isinstance(first, ArrowLocation) and first.root and is_classic(spark)
+        if only_arrow or not self.unchanged():
+            return None
+        return load_files(spark, (part.location for part in self.parts), "parquet")
+
+    def on_executors(self, spark: SparkSession, columns: list[str]) -> Frame | None:
+        """None if Spark may lack the way to a store that pyarrow has opened."""
+        files = [part.location for part in self.parts]
+        if isinstance(files[0], ArrowLocation) and files[0].root:
+            return None
+        return read_files(spark, lambda path, file, _: batches_in(file, path, columns), files)
+
+    @contextmanager
+    def on_disk(self) -> Iterator[None]:
+        """Around any reading of the files themselves."""
+        try:
+            yield
+        except (OSError, InputError):
+            if self.unchanged():
+                raise
+        if not self.unchanged():
+            table = self.parts[0].location.parent
+            raise InputError(
+                f"the model {table.parent} has been replaced or deleted since it was opened, and "
+                f"its table {table.name} was left on disk for its size; open the model again"
+            )
+
+    def _files(self) -> Iterator[bytes]:
+        if self.copies is not None:
+            yield from self.copies
+            return
+        for part in self.parts:
+            with self.on_disk():
+                data = part.location.read()
+            yield data
 
 
 def model_publication(output: Location, overwrite: bool) -> Publication:

@@ -7,9 +7,8 @@ import pyarrow as pa
 
 from cspm_spark.errors import counted
 from cspm_spark.model import display
-from cspm_spark.model.manifest import Manifest
+from cspm_spark.model.folder import Manifest
 
-NO_MIXING = display.NO_FINDINGS.replace("no findings", "no mixing table").replace("them", "it")
 ONLY_DEGREE = "Nothing but degree shapes the links: no value changes their odds beyond chance."
 HELD_FIXED = (
     "Each factor holds with the degrees and the other terms fixed. Brackets give its 95% interval."
@@ -96,7 +95,7 @@ def _sentence(term: Row, attributes: list[Row], directed: bool) -> str:
     return f"{value} and {other} {term['kind']} each other: {link} is {factor}{beyond}."
 
 
-def as_text(manifest: Manifest, terms: pa.Table, most: int, notes: Sequence[str] = ()) -> str:
+def list_terms(manifest: Manifest, terms: pa.Table, most: int, notes: Sequence[str] = ()) -> str:
     rows = list(enumerate(sentences(manifest, terms, most), 1))
     lines = [headline(manifest), *display.numbered(rows, len(terms) - most, notes)]
     return "\n".join([*lines, HELD_FIXED] if rows else lines)

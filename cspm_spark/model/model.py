@@ -2,30 +2,34 @@
 
 import os
 import unicodedata
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Literal, TypeGuard
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Literal, TypeGuard, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arguments import Count, public
 from cspm_spark.arrays.compiling import Ints
-from cspm_spark.arrays.ragged_arrow import whole
-from cspm_spark.calling import public
-from cspm_spark.dataflow.session import DataFrame, SparkSession, get_session
+from cspm_spark.arrays.ragged import whole
+from cspm_spark.dataflow.session import DataFrame, SparkSession, get_session, session_for
+from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, listed
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
-from cspm_spark.model import display, findings_text, mixing_text, notebook
-from cspm_spark.model.folder import model_publication, read_folder, stored_tables
-from cspm_spark.model.manifest import (
+from cspm_spark.model import display, findings_text, mixing_text
+from cspm_spark.model.folder import (
+    BRIEF_BUDGET,
     MANIFEST,
     Manifest,
+    StoredTable,
     has_code_table,
+    model_publication,
+    read_folder,
     require_code_table,
+    stored_tables,
     write_manifest,
 )
-from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.schemas import (
     CODE_TABLE,
     FINDINGS,
@@ -35,18 +39,16 @@ from cspm_spark.model.schemas import (
     SCHEMAS,
     VALUE_PAIRS,
 )
-from cspm_spark.model.stored_table import StoredTable
-from cspm_spark.results.result_table import ResultTable
 from cspm_spark.storage.locating import locate
 from cspm_spark.storage.locations import Location
-from cspm_spark.storage.publishing.reading import steadily
+from cspm_spark.storage.publishing.outputs import steadily
 
 if TYPE_CHECKING:
     import pandas
 
 
 _SHOWN = 10
-Table = NumberedTable | StoredTable
+T = TypeVar("T")
 
 
 class Model:
@@ -65,7 +67,7 @@ class Model:
     def __init__(
         self,
         manifest: Manifest,
-        tables: Mapping[str, Table],
+        tables: Mapping[str, Table | StoredTable],
         stored: Mapping[str, StoredTable] | None = None,
     ) -> None:
         self._manifest, self._tables, self._stored = manifest, dict(tables), stored or {}
@@ -132,13 +134,11 @@ class Model:
         ['club=Mr. Hi', 'club=Officer']
         """
         source = source_of(self, name)
-        if isinstance(source, NumberedTable) and not source.sets:
-            return source.rows
         rows = pa.concat_tables(source.batches())
-        if name != POSITIONS:
+        if name != POSITIONS and (isinstance(source, StoredTable) or source.sets):
             if len(rows) > 1 and not pc.all(pc.less(rows[0][:-1], rows[0][1:])).as_py():
                 rows = rows.sort_by(rows.column_names[0])
-            self._tables[name] = NumberedTable(rows)
+            self._tables[name] = Table.of(rows)
         return rows
 
     def to_pandas(self, name: str = "astars") -> "pandas.DataFrame":
@@ -161,29 +161,29 @@ class Model:
         """
         spark, stored = get_session(), self._stored.get(name)
         rows = stored.to_spark(spark) if stored else None
-        return ResultTable.of(self.table(name)).to_spark(spark) if rows is None else rows
+        return Table.of(self.table(name)).to_spark(spark) if rows is None else rows
 
     @public
-    def mixing(self, n: int | None = None) -> pa.Table:
+    def mixing(self, n: Count | None = None, *, top: Count | None = None) -> pa.Table:
         """What shapes the graph: the factors by which values change the odds of a link.
 
         Each is measured with the others held fixed. The one that saves most bits comes first.
 
         Args:
-            n: keep only the first `n` terms.
+            n, top: either one keeps only the first so many terms.
 
         >>> term = mine(networkx.karate_club_graph()).mixing(1).to_pylist()[0]
         >>> term["attribute"], term["kind"], term["odds"] > 1
         ('club', 'same', True)
         """
-        terms = self.table(MIXING)
-        return terms.take(_first(n, np.arange(len(terms))))
+        return _first(self.table(MIXING), n, top)
 
     @public
     def findings(
         self,
-        n: int | None = None,
+        n: Count | None = None,
         *,
+        top: Count | None = None,
         core: str | None = None,
         leaf: str | None = None,
         mirrors: bool = False,
@@ -191,7 +191,7 @@ class Model:
         """The a-stars that pay for themselves against chance, the strongest first.
 
         Args:
-            n: keep only the first `n`.
+            n, top: either one keeps only the first so many.
             core, leaf: keep those with this value in the core, or among the leaves.
             mirrors: add those that only restate a stronger one from the other end.
 
@@ -201,12 +201,12 @@ class Model:
         """
         found = self.table(FINDINGS)
         found = found if mirrors else found.filter(found["mirror_of"].is_null())
-        return found.take(_first(n, self._rows_with(found, core, leaf)))
+        return _first(found.take(self._rows_with(found, core, leaf)), n, top)
 
     @public
     def top(
         self,
-        n: int = 20,
+        n: Count | None = 20,
         *,
         by: Literal["evidence", "code"] = "evidence",
         core: str | None = None,
@@ -222,29 +222,27 @@ class Model:
         >>> mine(networkx.karate_club_graph()).top(1, core="club=Officer")["leaves"].to_pylist()
         [['club=Officer']]
         """
-        if by not in ("evidence", "code"):
-            raise InputError(f"cannot order by {by!r}; choose 'evidence' or 'code'")
         order = [("evidence_bits", "descending")] if by == "evidence" else []
         order.append(("rank", "ascending"))
         best = SCHEMAS["astars"].empty_table()
         for batch in source_of(self, "astars").batches():
             rows = pa.concat_tables([best, batch.take(self._rows_with(batch, core, leaf))])
-            best = rows.take(_first(n, np.asarray(pc.sort_indices(rows, order))))
+            best = rows.take(pc.sort_indices(rows, order)[:n])
         return best
 
     def __str__(self) -> str:
         text = display.headline(self._manifest)
         if (astars := self._shown()) is not None:
-            text += f"\n{display.as_text(astars)}"
+            text += f"\n{display.astar_grid(astars)}"
         return "\n\n".join([*summaries(self, _SHOWN), text])
 
     def __repr__(self) -> str:
         return f"<Model: {display.headline(self._manifest).splitlines()[0]}>"
 
     def _repr_html_(self) -> str:
-        found = self.findings() if FINDINGS in self._tables else None
-        terms = self.mixing() if MIXING in self._tables else None
-        return notebook.as_html(self._manifest, terms, found, self._shown())
+        from cspm_spark.model.pages import page  # Jinja takes a moment to import
+
+        return page(__package__, "notebook.html", model=self, astars=self._shown())
 
     def _shown(self) -> pa.Table | None:
         return self.top(_SHOWN) if has_code_table(self._manifest) else None
@@ -263,42 +261,57 @@ class Model:
         return rows
 
 
-def source_of(model: Model, name: str) -> Table:
+ModelOrPath = Model | str | os.PathLike[str]
+
+
+def source_of(model: Model, name: str) -> Table | StoredTable:
     """A table, to be read in batches."""
     if name in model._tables:
         return model._tables[name]
     if name in CODE_TABLE:
         require_code_table(model.manifest)
     if name == FINDINGS:
-        raise InputError(display.NO_FINDINGS)
+        raise InputError(display.lacks("findings"))
     if name in (MIXING, MATRIX):
-        raise InputError(mixing_text.NO_MIXING)
+        raise InputError(display.lacks("mixing table"))
     raise InputError(f"the model has no table {name!r}; it has {listed(model._tables)}")
 
 
-def lines_of(model: Model) -> Table:
+def lines_of(model: Model) -> Table | StoredTable:
     """Those of the code table, or else those before any merge."""
     return source_of(model, "astars" if has_code_table(model.manifest) else VALUE_PAIRS)
 
 
-def is_on_disk(table: Table) -> TypeGuard[StoredTable]:
+def is_on_disk(table: Table | StoredTable) -> TypeGuard[StoredTable]:
     return isinstance(table, StoredTable) and table.copies is None
 
 
 def summaries(model: Model, most: int) -> Iterator[str]:
     """The first lines of the mixing table and of the findings, if the model has them."""
     if model.manifest.get(MIXING):
-        yield mixing_text.as_text(model.manifest, model.mixing(), most)
+        yield mixing_text.list_terms(model.manifest, model.mixing(), most)
     if model.manifest.get(FINDINGS):
-        yield findings_text.as_text(model.manifest, model.findings(), most)
+        yield findings_text.list_findings(model.manifest, model.findings(), most)
 
 
-def _first(n: int | None, rows: Ints) -> Ints:
-    if n is not None and n < 0:
-        raise InputError(f"cannot show {n} rows; give 0 or more")
-    return rows[:n]
+def _first(rows: pa.Table, n: int | None, top: int | None) -> pa.Table:
+    if n is not None and top is not None:
+        raise InputError("give `n` or `top`, not both")
+    return rows[: top if n is None else n]
 
 
 def open_model(folder: Location, budget: int) -> Model:
     manifest, tables = steadily(folder, MANIFEST, lambda: read_folder(folder, budget))
     return Model(manifest, tables, tables)
+
+
+def as_model(model: ModelOrPath, spark: SparkSession | None = None, engine: str = "auto") -> Model:
+    """For one use."""
+    if isinstance(model, Model):
+        return model
+    return open_model(locate(model, spark or session_for(model, engine)), BRIEF_BUDGET)
+
+
+def from_one_model(folder: Location, read: Callable[[Model], T]) -> T:
+    """What `read` takes from the model in `folder`. It begins again if a run replaces the model."""
+    return steadily(folder, MANIFEST, lambda: read(open_model(folder, BRIEF_BUDGET)))

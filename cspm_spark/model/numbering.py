@@ -9,18 +9,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, offsets
-from cspm_spark.arrays.ragged_arrow import as_ids, whole
+from cspm_spark.arrays.ragged import (
+    Lists,
+    Rows,
+    as_ids,
+    offsets,
+    stack,
+    sum_rows,
+    taken,
+    transpose,
+    whole,
+)
+from cspm_spark.engines.census import Loading
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
-from cspm_spark.engines.linking import Loading
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import VerificationError
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
-from cspm_spark.model.manifest import has_code_table
-from cspm_spark.model.model import Model, source_of
+from cspm_spark.model.folder import has_code_table
+from cspm_spark.model.model import Model, lines_of, source_of
+from cspm_spark.search.code_table import LineList
 from cspm_spark.search.decoding import members
-from cspm_spark.search.lines import LineList
 
 
 class Numbering:
@@ -89,6 +98,22 @@ class Numbering:
         cores = _Names.of(self.values, self._label, self.coresets.sets.sums(self._label))
         return partial(_numbered, cores, self._history[2])
 
+    def meetings(self, keys: Lists, width: int) -> Rows:
+        """For each leaf and key, the vertices that have that leaf around and use a coreset with
+        that key. Covers are lossless, so these counts are sums of the lines' frequencies."""
+        leaves = Lists.of_one_each(np.arange(len(self.leaves), dtype=np.uint32))
+        sums, wanted = Rows.none(len(self.leaves)), keys.lengths() > 0
+        for batch in lines_of(self._model).batches(["core", "leaves", "frequency"]):
+            lines = self.lines_in(batch)
+            leafset, core, frequency = taken(lines, wanted[lines.core])
+            used, line = np.unique(leafset, return_inverse=True)
+            its = keys.take(core.astype(np.int64))
+            by_leafset = transpose(Lists.of_one_each(line.astype(np.uint32)), len(used))
+            counts = sum_rows(by_leafset, Rows(*its, frequency[its.owners()]), width)
+            around = stack([self.leafsets.take(used.astype(np.int64)), leaves])
+            sums = sum_rows(transpose(around, len(self.leaves)), stack([counts, sums]), width)
+        return sums
+
     def sides(self, astars: pa.Table) -> tuple[Lists, Lists]:
         """Their cores and their leaves."""
         return _lists(astars["core"], self.values), _lists(astars["leaves"], self.leaves)
@@ -148,6 +173,7 @@ def known_values(model: Model) -> pa.Array:
     return whole(model.table("standard_table")["value"])
 
 
-def loading_for(model: Model, placement: Placement) -> Loading:
+def loading_for(model: Model, partitions: int | None) -> Loading:
     """Take a graph as the model's own was taken, and keep every value that the model knows."""
-    return Loading(model.manifest["options"]["min_frequency"], placement, known_values(model))
+    least = model.manifest["options"]["min_frequency"]
+    return Loading(least, Placement(partitions), known_values(model))

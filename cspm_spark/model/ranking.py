@@ -2,8 +2,6 @@
 
 import operator
 from dataclasses import dataclass
-from functools import partial
-from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +12,8 @@ from cspm_spark.arrays.ragged import Lists, offsets
 from cspm_spark.dataflow.partitions import Mail, Partitions
 from cspm_spark.model.schemas import SCHEMAS
 from cspm_spark.search import objective
-from cspm_spark.search.code_table import CodeTable
+from cspm_spark.search.code_table import CodeTable, LineList, cell_keys, cells
 from cspm_spark.search.coded_graph import Usage
-from cspm_spark.search.lines import Histogram, LineList
 
 LINES_PER_PART = 250_000
 
@@ -55,56 +52,41 @@ class Ranking:
         self.leafsets, self.place = leafsets.take(in_use), np.full(table.leafsets, -1)
         self.place[in_use] = np.arange(len(in_use))
         usage = usage._replace(leafsets=usage.leafsets[in_use])
-        lines = int(histogram.lines.sum())
+        lines = int(histogram.sums.sum())
         self.pricing = Pricing(table.coresets.total, table.codes.core, usage, lines)
-        order = np.argsort(self.pricing.codes(*histogram.cells())[1], kind="stable")
-        first = offsets(histogram.lines[order])[:-1]
-        starts = np.unique(first // LINES_PER_PART, return_index=True)[1]
-        self._sorting = _Sorting(histogram.key, np.argsort(order), self.place, starts)
-        cells = Histogram(histogram.key[order], first).cells()
-        self._parts = _RankedParts(*cells, first, self.pricing)
+        self._histogram = histogram
 
     def significant(self, lines: Partitions[LineList]) -> int:
-        count = partial(_significant, self.pricing, self.place)
+        pricing, place = self.pricing, self.place
+
+        def count(some: LineList) -> int:
+            found = pricing.strength(
+                some.core.astype(np.int64), place[some.leafset], some.frequency
+            )
+            return int(found.significant.sum())
+
         return lines.map(count).fold("count significant a-stars", int, operator.add) or 0
 
-    def ranked(self, lines: Partitions[LineList]) -> Partitions[tuple[int, pa.Table]]:
+    def ranked(self, lines: Partitions[LineList]) -> Partitions[pa.Table]:
         """A task for each part, so that Spark writes the parts in order."""
-        return lines.map(self._sorting).shuffle(max(len(self._sorting.starts), 1), self._parts)
+        pricing, place, histogram = self.pricing, self.place, self._histogram
+        order = np.argsort(pricing.codes(*cells(histogram))[1], kind="stable")
+        first, key, turn_of = offsets(histogram.sums[order])[:-1], histogram.key, np.argsort(order)
+        starts = np.unique(first // LINES_PER_PART, return_index=True)[1]  # the turns, by part
+        core, frequency = (side[order] for side in cells(histogram))
 
+        def send(some: LineList) -> Mail[Ints]:
+            turn = turn_of[np.searchsorted(key, cell_keys(some))]
+            keys = np.sort(turn << 32 | place[some.leafset])
+            parts = np.split(keys, np.searchsorted(keys, starts[1:] << 32))
+            return [(number, part) for number, part in enumerate(parts) if len(part)]
 
-@dataclass(frozen=True)
-class _Sorting:
-    key: Ints  # the histogram's
-    turn: Ints  # of each of its cells
-    place: Ints
-    starts: Ints  # the turn at which each part begins
+        def receive(part: int, mail: list[Ints]) -> pa.Table:
+            turn, leafset = np.divmod(np.sort(np.concatenate(mail)), 2**32)
+            rank = first[turn[0]] + 1 + np.arange(len(turn))
+            return pricing.rows(rank, core[turn], leafset, frequency[turn])
 
-    def __call__(self, lines: LineList) -> Mail[Ints]:
-        turn = self.turn[np.searchsorted(self.key, Histogram.keys(lines))]
-        keys = np.sort(turn << 32 | self.place[lines.leafset])
-        cuts = [*np.searchsorted(keys, self.starts << 32).tolist(), len(keys)]
-        return [(part, keys[a:b]) for part, (a, b) in enumerate(pairwise(cuts)) if a < b]
-
-
-@dataclass(frozen=True)
-class _RankedParts:
-    core: Ints  # by turn
-    frequency: Ints
-    first: Ints
-    pricing: Pricing
-
-    def __call__(self, part: int, mail: list[Ints]) -> tuple[int, pa.Table]:
-        keys = np.sort(np.concatenate(mail))
-        turn = keys >> 32
-        rank = self.first[turn[0]] + 1 + np.arange(len(keys))
-        place = keys & 0xFFFFFFFF
-        return part, self.pricing.rows(rank, self.core[turn], place, self.frequency[turn])
-
-
-def _significant(pricing: Pricing, place: Ints, lines: LineList) -> int:
-    strength = pricing.strength(lines.core.astype(np.int64), place[lines.leafset], lines.frequency)
-    return int(strength.significant.sum())
+        return lines.map(send).shuffle(max(len(starts), 1), receive)
 
 
 def _as_keys(lists: Lists) -> pa.Array:

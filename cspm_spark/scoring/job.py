@@ -3,30 +3,24 @@
 import os
 from dataclasses import asdict
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
 import pyarrow as pa
 
-from cspm_spark.arguments import EngineName
-from cspm_spark.calling import public
+from cspm_spark.arguments import EngineName, Positive, public
 from cspm_spark.dataflow.partitions import Partitions, tables_in
 from cspm_spark.dataflow.session import SparkSession
+from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.engines.placement import Placement
-from cspm_spark.errors import InputError
-from cspm_spark.inputs.keywords import GraphKeywords, asked
+from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.opening import open_as_mined
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.options import GraphOption, InputOptions, asked
 from cspm_spark.model import display
-from cspm_spark.model.manifest import require_code_table
-from cspm_spark.model.model import Model
-from cspm_spark.model.numbered_table import NumberedTable
+from cspm_spark.model.folder import require_code_table
+from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.model.numbering import Numbering, loading_for
-from cspm_spark.model.opening import ModelOrPath, as_model
-from cspm_spark.results.result import Result, delivery
-from cspm_spark.results.result_table import ResultTable
-from cspm_spark.scoring.lookup import Informed, informed
-from cspm_spark.scoring.prices import EXPLANATION, SCORES, Prices
+from cspm_spark.result import Result, delivery
+from cspm_spark.scoring.prices import EXPLANATION, SCORES, Informed, Prices, informed
 
 _SHOWN = 10
 
@@ -39,12 +33,12 @@ def score(
     *,
     output: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    explain: int | str | None = None,
+    explain: int | str | Any = None,
     engine: EngineName = "auto",
-    partitions: int | None = None,
+    partitions: Positive | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
-    **options: Unpack[GraphKeywords],
+    **options: GraphOption,
 ) -> Result:
     """Measure how well each vertex fits a model, which need not have seen the graph.
 
@@ -66,48 +60,50 @@ def score(
     model = as_model(model, spark, engine)
     reading = asked(input_options, options)
     require_code_table(model.manifest)
-    placement = Placement(partitions)
     given = open_as_mined(model.manifest, edges, attributes, engine, reading, spark, output)
-    with delivery("score", {"scores": ""}, given.output, overwrite) as out:
+    with delivery("score", {"scores": ""}, given.output, overwrite) as deliver:
         graph = given.graph()
-        with GraphEngine(graph, loading_for(model, placement)) as shards:
-            numbering = Numbering(model, shards.vocabulary.values, graph.types)
-            shards.use_coresets(numbering.coresets)
-            shards.merge(numbering.merges)
-            totals, priced = informed(model, numbering, shards)
+        with GraphEngine(graph, loading_for(model, partitions)) as built:
+            numbering = Numbering(model, built.vocabulary.values, graph.types)
+            built.use_coresets(numbering.coresets)
+            built.merge(numbering.merges)
+            totals, priced = informed(model, numbering, built)
             prices, explained = Prices.of(totals, numbering), {}
             if explain is not None:
                 vertex = graph.sides.inside(pa.array([str(explain)]))[0].as_py()
                 explained["explanation"] = _explanation(priced, prices, numbering, vertex)
             schema = pa.schema({"id": graph.id_type} | SCORES)
-            scores = graph.sides.outside(ResultTable(priced.map(prices.scores), schema)).kept()
+            scores = graph.sides.outside(Table(priced.map(prices.scores), schema)).kept()
             summary = _summary(model, scores, prices.mined_values()) | {
                 "unseen_values": int((numbering.frequency == 0).sum()),
-                "input": asdict(shards.counts),
+                "input": asdict(built.counts),
             }
             text = [_headline(summary), _misfits(scores)]
             if explained:
                 text[1] = _explained(str(explain), explained["explanation"].to_arrow())
-            return out.result({"scores": scores} | explained, summary, "\n".join(text))
+            return deliver({"scores": scores} | explained, summary, "\n".join(text))
 
 
 def _explanation(
     partitions: Partitions[Informed], prices: Prices, numbering: Numbering, vertex: str
-) -> ResultTable:
+) -> Table:
     parts = list(tables_in(partitions.map(partial(prices.explain, vertex)).collect()))
     if not any(map(len, parts)):
         raise InputError(
             f"no a-star covers vertex {vertex!r}: it is not in the graph, has no attributes, or "
-            "has no neighbour with any. Give --explain an id whose bits_per_value is not null"
+            f"has no neighbour with any. Give {flag('explain')} an id whose bits_per_value is not "
+            "null"
         )
-    sets = {"core": numbering.coresets.sets, "leaves": numbering.leafsets}
-    numbered = NumberedTable(pa.concat_tables(parts), sets, numbering.values, numbering.leaves)
-    lines = pa.concat_tables(numbered.batches())
+    core, leaves = (
+        (numbering.coresets.sets, numbering.values),
+        (numbering.leafsets, numbering.leaves),
+    )
+    lines = Table.of(pa.concat_tables(parts), core=core, leaves=leaves).to_arrow()
     rows = sorted(lines.to_pylist(), key=lambda r: (-r["misfit_bits"], r["core"], r["leaves"]))
-    return ResultTable.of(pa.Table.from_pylist(rows, EXPLANATION))
+    return Table.of(pa.Table.from_pylist(rows, EXPLANATION))
 
 
-def _summary(model: Model, scores: ResultTable, mined_values: int) -> dict[str, Any]:
+def _summary(model: Model, scores: Table, mined_values: int) -> dict[str, Any]:
     vertices, bits, values, unseen = scores.sums(
         lambda t: [t["id"].is_valid(), t["bits"], t["values"], t["unseen_lines"]]
     )
@@ -138,7 +134,7 @@ def _headline(summary: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _misfits(scores: ResultTable) -> str:
+def _misfits(scores: Table) -> str:
     rows = [
         (
             f"{row['misfit_bits']:.1f}",

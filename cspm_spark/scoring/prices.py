@@ -1,21 +1,33 @@
-"""What each line costs under a stored model, and the rows that follow for each vertex."""
+"""Brings each shard the frequencies that a model gives its lines, and prices its vertices."""
 
+import operator
+from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
+from cspm_spark.arrays.hashing import as_numbers
+from cspm_spark.arrays.ragged import Tally, grouped, taken
+from cspm_spark.dataflow.partitions import Mail, Partitions
+from cspm_spark.dataflow.spark_partitions import placed
+from cspm_spark.engines.engine import Encoded, GraphEngine
+from cspm_spark.model.model import Model, is_on_disk, source_of
 from cspm_spark.model.numbering import Numbering
-from cspm_spark.model.positions import lines_by_vertex
 from cspm_spark.model.schemas import VALUE_SET
-from cspm_spark.scoring.lookup import CodeTotals, Informed, Known
+from cspm_spark.model.tables import lines_by_vertex
 from cspm_spark.search import objective
+from cspm_spark.search.code_table import LineList, line_keys
 from cspm_spark.search.decoding import spellings
-from cspm_spark.search.lines import line_keys
+from cspm_spark.search.selection import distinct
 
+# So many lines go to every task. Of more, each group of this size answers the shards that ask it.
+FEW_LINES = 2_000_000
+_COLUMNS = ["core", "leaves", "frequency"]
 _SUM_RESOLUTION = 2.0**-36  # terms rounded to it add up exactly, to 131,072 bits
 SCORES = {
     "bits": pa.float64(),
@@ -33,6 +45,81 @@ EXPLANATION = pa.schema(
         "misfit_bits": pa.float64(),
     }
 )
+
+
+class CodeTotals(NamedTuple):
+    total: Ints  # by coreset
+    lines: Ints
+    positions: Ints  # by leafset
+
+
+Informed = tuple[Encoded, Tally]  # with the frequencies of its lines, by their keys
+
+
+def informed(
+    model: Model, numbering: Numbering, engine: GraphEngine
+) -> tuple[CodeTotals, Partitions[Informed]]:
+    table, caches = source_of(model, "astars"), engine.neighbourhoods().caches
+    sizes = len(numbering.coresets.order), len(numbering.leaves) + len(numbering.gains)
+    groups = engine.groups(model.manifest["astars"], FEW_LINES)
+    spark = engine.spark if groups > 1 else None
+    stored = table.on_executors(spark, _COLUMNS) if spark and is_on_disk(table) else None
+    with table.on_disk() if stored and is_on_disk(table) else nullcontext():
+        here = (numbering.lines_in(batch) for batch in table.batches(_COLUMNS))
+        lines = stored.map(numbering.lines_in).kept(caches) if stored else placed([*here], spark)
+        totals = _totalled(*sizes, lines)
+    if groups == 1:
+        known = Tally.none().plus(*(Tally(part.keys(), part.frequency) for part in lines.collect()))
+        return totals, engine.encoded().map(lambda shard: (shard, known))
+    shards = engine.encoded().kept(caches)
+    asked = shards.map(partial(_questions, groups))
+    answers = lines.map(partial(_filed, groups)).shuffle(groups, _answered, asked)
+    itself = shards.map(lambda shard: [(_name(shard), shard)])
+    return totals, answers.shuffle(engine.plan.shards, _joined, itself)
+
+
+def _totalled(coresets: int, leafsets: int, lines: Partitions[LineList]) -> CodeTotals:
+    def sums(part: LineList) -> Ints:
+        by_core = (np.bincount(part.core, n, coresets) for n in (part.frequency, None))
+        by_leafset = np.bincount(part.leafset, part.frequency, leafsets)
+        return np.concatenate([*by_core, by_leafset]).astype(np.int64)
+
+    found = lines.fold("read the code table", sums, operator.add)
+    assert found is not None
+    return CodeTotals(*np.split(found, [coresets, 2 * coresets]))
+
+
+def _name(shard: Encoded) -> int:
+    return int(as_numbers(shard.ids).min())
+
+
+def _filed(groups: int, lines: LineList) -> Mail[Tally]:
+    known = Tally(lines.keys(), lines.frequency)
+    return ((group, taken(known, rows)) for group, rows in grouped(lines.leafset % groups))
+
+
+class _Question(NamedTuple):
+    shard: int
+    keys: Ints
+
+
+def _questions(groups: int, shard: Encoded) -> Mail[_Question]:
+    keys = np.empty(0, np.int64)
+    for _, core, leafset in lines_by_vertex(shard.cores, shard.covers):
+        keys = distinct(np.append(keys, line_keys(leafset, core)))
+    name = _name(shard)
+    return ((group, _Question(name, keys[rows])) for group, rows in grouped((keys >> 32) % groups))
+
+
+def _answered(group: int, mail: list[Tally | _Question]) -> Mail[Tally]:
+    known = Tally.none().plus(*(m for m in mail if isinstance(m, Tally)))
+    questions = (message for message in mail if isinstance(message, _Question))
+    return ((shard, Tally(keys, known.at(keys))) for shard, keys in questions)
+
+
+def _joined(name: int, mail: list[Any]) -> Informed:
+    (shard,) = (message for message in mail if isinstance(message, Encoded))
+    return shard, Tally.none().plus(*(message for message in mail if message is not shard))
 
 
 def _unseen_line_bits(total: Ints, spelling: Floats) -> Floats:
@@ -72,8 +159,8 @@ class Prices:
     def mined_values(self) -> int:
         return int(self.totals.positions @ self.size)
 
-    def _price(self, known: Known, core: Ids, leafset: Ids) -> _Priced:
-        frequency, positions = known.frequencies(line_keys(leafset, core)), self.totals.positions
+    def _price(self, known: Tally, core: Ids, leafset: Ids) -> _Priced:
+        frequency, positions = known.at(line_keys(leafset, core)), self.totals.positions
         total = self.totals.total[core]
         bits = np.where(
             frequency > 0,

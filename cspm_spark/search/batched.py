@@ -9,9 +9,8 @@ import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Ids, Ints
 from cspm_spark.engines.kernels.shard import Pairs
-from cspm_spark.search.candidates import Candidates, among, distinct
 from cspm_spark.search.coded_graph import CodedGraph
-from cspm_spark.search.selection import chain, uncontested
+from cspm_spark.search.selection import Candidates, among, chain, distinct, uncontested
 
 PARTNERS = 10  # proposed for each surveyed leafset
 DRIFT = 0.9  # a leafset is surveyed again when it has shrunk to this share

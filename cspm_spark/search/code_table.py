@@ -6,18 +6,84 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cspm_spark.arrays.compiling import Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Rows
+from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
+from cspm_spark.arrays.ragged import Lists, Rows, Tally, offsets, taken, transpose
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.engines.protocol import Engine
 from cspm_spark.search import objective, queries
-from cspm_spark.search.gains import Coresets, Slot, merge_lines
-from cspm_spark.search.lines import Histogram, LineList, select_lines
+from cspm_spark.search.gains import Coresets, Lines, Slot, copy_lines, merge_lines
 from cspm_spark.search.queries import Gains
 
 _LINES_PER_PARTITION = 500_000
+
+
+class LineList(NamedTuple):
+    leafset: Ids
+    core: Ids
+    frequency: Ints
+
+    @staticmethod
+    def of(leafsets: Ids, counts: Rows) -> "LineList":
+        """From a row of users by coreset for each leafset. The lines come by row, then coreset."""
+        row = counts.owners()
+        by_core = transpose(Lists.of_one_each(counts.key), int(counts.key.max(initial=0)) + 1).item
+        order = by_core[transpose(Lists.of_one_each(row[by_core]), len(leafsets)).item]
+        return LineList(leafsets[row], counts.key[order], counts.tally[order])
+
+    @staticmethod
+    def held_in(packed: Lines) -> "LineList":
+        sizes = packed.stop - packed.first
+        leafset = np.repeat(np.arange(len(sizes), dtype=np.uint32), sizes)
+        return LineList(leafset, packed.core[: len(leafset)], packed.frequency[: len(leafset)])
+
+    @staticmethod
+    def join(parts: "Sequence[LineList]") -> "LineList":
+        none = np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0, np.int64)
+        return LineList(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+    def keys(self) -> Ints:
+        return line_keys(self.leafset, self.core)
+
+    def indexed(self, positions: Ints, spelling: Floats) -> Lines:
+        """For the kernels. The lines must come by leafset, then coreset."""
+        start = offsets(np.bincount(self.leafset, minlength=len(positions)))
+        return Lines(start[:-1].copy(), start[1:], positions, spelling, self.core, self.frequency)
+
+
+def line_keys(leafset: Ids, core: Ids) -> Ints:
+    keys: Ints = leafset.astype(np.int64) << 32 | core
+    return keys
+
+
+def cell_keys(lines: LineList) -> Ints:
+    """A line's cell in a histogram: its coreset and its frequency, which give its code."""
+    keys: Ints = lines.core.astype(np.int64) << 32 | lines.frequency
+    return keys
+
+
+def histogram_of(lines: LineList) -> Tally:
+    return Tally(*np.unique(cell_keys(lines), return_counts=True))
+
+
+def cells(histogram: Tally) -> tuple[Ints, Ints]:
+    """The coresets and the frequencies."""
+    return histogram.key >> 32, histogram.key & 0xFFFFFFFF
+
+
+def select_lines(lines: Lines, wanted: Flags, leafsets: int = 0, room: int = 0) -> Lines:
+    """A packed copy with the lines of the wanted leafsets, and space for so many more."""
+    known = len(wanted)
+    room += int((lines.stop[:known] - lines.first[:known])[wanted].sum())
+    first, stop, positions = np.zeros((3, known + leafsets), np.int64)
+    spelling = np.zeros(known + leafsets)
+    positions[:known], spelling[:known] = lines.positions[:known], lines.spelling[:known]
+    copy = Lines(
+        first, stop, positions, spelling, np.zeros(room, np.uint32), np.zeros(room, np.int64)
+    )
+    copy_lines(lines, wanted, copy)
+    return copy
 
 
 class Codes(NamedTuple):
@@ -44,7 +110,10 @@ class CodeTable:
         self.leafsets, self._width = len(spelling), len(codes.core)
         held, positions = self._count()
         self.lines = held.indexed(positions, spelling)
-        self.coresets = Coresets(*self.histogram.by_coreset(self._width), codes.core)
+        (core, frequency), lines = cells(self.histogram), self.histogram.sums
+        sums = (np.bincount(core, n, self._width) for n in (frequency * lines, lines))
+        total, lines = (found.astype(np.int64) for found in sums)
+        self.coresets = Coresets(total, lines, codes.core)
 
     @property
     def positions(self) -> Ints:
@@ -57,16 +126,16 @@ class CodeTable:
         """All lines, as they now stand."""
         lines = LineList.held_in(select_lines(self.lines, self.positions > 0))
         firsts = range(0, len(lines.core), _LINES_PER_PARTITION)
-        return LocalPartitions([lines.take(slice(n, n + _LINES_PER_PARTITION)) for n in firsts])
+        return LocalPartitions([taken(lines, slice(n, n + _LINES_PER_PARTITION)) for n in firsts])
 
     @cached_property
-    def histogram(self) -> Histogram:
-        return Histogram.join(self.partitions().map(Histogram.of).collect())
+    def histogram(self) -> Tally:
+        return Tally.none().plus(*self.partitions().map(histogram_of).collect())
 
     def description_length(self) -> objective.DescriptionLength:
-        core, frequency = self.histogram.cells()
+        core, frequency = cells(self.histogram)
         return objective.description_length(
-            self.histogram.lines,
+            self.histogram.sums,
             frequency,
             objective.code_bits(frequency, self.coresets.total[core]),
             self.codes.core[core],
@@ -79,7 +148,7 @@ class CodeTable:
         sizes = self._sizes(pairs)
         answers: list[Gains] = []
         for batch in shards.batches("gains", sizes):
-            some = pairs.take(batch)
+            some = taken(pairs, batch)
             count = partial(queries.count_lines, some, self._width)
             answer = partial(queries.pair_gains, lines, self.coresets, some)
             answers += shards.ask("gains", count, self._width, sizes[batch], answer)

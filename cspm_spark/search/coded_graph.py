@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows
+from cspm_spark.arrays.ragged import Lists, Rows, stack, taken
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.engines.protocol import Engine
@@ -78,10 +78,10 @@ class CodedGraph:
         self.gain_evaluations += len(pairs.left)
         pairs = self._larger_left(pairs)
         order = np.argsort(pairs.left)
-        answers = self.table.gains(pairs.take(order))
+        answers = self.table.gains(taken(pairs, order))
         gains = Gains(np.empty(len(order)), np.empty(len(order), np.int64))
         if answers:
-            gains.bits[order], gains.shared[order] = map(np.concatenate, zip(*answers, strict=True))
+            gains.bits[order], gains.shared[order] = stack(answers)
         return gains
 
     def merge(self, pairs: Pairs) -> Flags:
@@ -91,12 +91,12 @@ class CodedGraph:
         """
         merged = np.zeros(len(pairs.left), np.bool_)
         if self.merge_limit is not None:
-            pairs = pairs.take(slice(self.merge_limit - self.merge_count))
+            pairs = taken(pairs, slice(self.merge_limit - self.merge_count))
         if len(pairs.left):
             pairs = self._larger_left(pairs)
             gains = self.table.merge(pairs)
             merged[: len(gains)] = paid = gains > 0
-            self._record(Pairs.of(pairs.take(paid).keys()), gains[paid])
+            self._record(Pairs.of(taken(pairs, paid).keys()), gains[paid])
         return merged
 
     def usage(self) -> Usage:

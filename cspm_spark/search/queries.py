@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows
+from cspm_spark.arrays.ragged import Rows, taken
 from cspm_spark.engines.kernels.shard import Pairs, Shard, close_shard, merge, open_shard
 from cspm_spark.search import counting, decoding, gains, objective, selection
 from cspm_spark.search.gains import Coresets, Lines
@@ -57,8 +57,8 @@ def count_misdecoded(merges: Pairs, shard: Shard) -> Ints:
 
 
 def all_partners(leafsets: Ids, row_range: slice, shared: Rows) -> Pairs:
-    pairs = Pairs(leafsets[row_range][Lists(shared.start, shared.key).owners()], shared.key)
-    return pairs.take(pairs.left < pairs.right)
+    pairs = Pairs(leafsets[row_range][shared.owners()], shared.key)
+    return taken(pairs, pairs.left < pairs.right)
 
 
 def likely_partners(
@@ -72,5 +72,5 @@ def likely_partners(
 def pair_gains(
     lines: Lines, coresets: Coresets, pairs: Pairs, row_range: slice, counts: Rows
 ) -> Gains:
-    bits = gains.pair_gains(lines, coresets, pairs.take(row_range), counts)
+    bits = gains.pair_gains(lines, coresets, taken(pairs, row_range), counts)
     return Gains(objective.rounded(bits), counts.sums())

@@ -11,15 +11,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows, stack, sum_rows
+from cspm_spark.arrays.ragged import Lists, Rows, Tally, stack, sum_rows, taken
 from cspm_spark.dataflow.partitions import Partitions
 from cspm_spark.engines.kernels.shard import Pairs, Shard
 from cspm_spark.search import queries
-from cspm_spark.search.candidates import among, distinct
-from cspm_spark.search.code_table import CodeTable
+from cspm_spark.search.code_table import CodeTable, LineList, histogram_of, line_keys
 from cspm_spark.search.gains import Coresets
-from cspm_spark.search.lines import Histogram, LineList, line_keys
 from cspm_spark.search.queries import Gains
+from cspm_spark.search.selection import among, distinct
 
 T = TypeVar("T")
 
@@ -49,11 +48,11 @@ class RecountedTable(CodeTable):
             row_ranges = shards.row_ranges(np.minimum(users * cores, width) + 1)
             count = partial(queries.count_lines, Pairs(leafsets, leafsets), width)
             lines = shards.answers(count, width, row_ranges, partial(_as_lines, row_ranges))
-            self._counted = lines.kept(shards.caches)
+            self._counted = lines.map(lambda answer: answer[2]).kept(shards.caches)
         return self._counted
 
     @cached_property
-    def histogram(self) -> Histogram:
+    def histogram(self) -> Tally:
         return self._summed()[0]
 
     def gains(self, pairs: Pairs) -> Sequence[Gains]:
@@ -66,10 +65,10 @@ class RecountedTable(CodeTable):
         answers: list[Gains] = []
         answer = partial(_gains, self.coresets, self.lines.spelling[: self.leafsets])
         for batch in shards.batches("gains", sizes):
-            some, groups = pairs.take(batch), []
+            some, groups = taken(pairs, batch), []
             for row_range in shards.row_ranges(sizes[batch], _COUNTS_PER_RANGE):
                 rows = np.arange(row_range.start, row_range.stop)
-                groups.append(_Group(rows, len(rows), _named_by(some.take(rows), self.leafsets)))
+                groups.append(_Group(rows, len(rows), _named_by(taken(some, rows), self.leafsets)))
             answers += self._ask("gains", queries.count_lines, some, groups, answer)
         return answers
 
@@ -94,12 +93,12 @@ class RecountedTable(CodeTable):
         lines = LineList.join(parts)
         self.lines = lines.indexed(self.positions, self.lines.spelling[: self.leafsets])
 
-    def _summed(self) -> tuple[Histogram, Ints]:
+    def _summed(self) -> tuple[Tally, Ints]:
         positions, parts = np.zeros(self.leafsets, np.int64), []
         for histogram, leafsets, sums in self.partitions().map(_summary).collect("count lines"):
             positions[leafsets] = sums
             parts.append(histogram)
-        return Histogram.join(parts), positions
+        return Tally.none().plus(*parts), positions
 
     def _count(self) -> tuple[LineList, Ints]:
         self.histogram, positions = self._summed()
@@ -170,7 +169,7 @@ def _answered(
     group = groups[number]
     size = len(group.pairs)
     lines = sums.section(size, size + len(group.leafsets))
-    return answer(group, pairs.take(group.pairs), sums.section(0, size), lines)
+    return answer(group, taken(pairs, group.pairs), sums.section(0, size), lines)
 
 
 def _gains(
@@ -184,10 +183,10 @@ def _gains(
 
 def _met(group: _Group, pairs: Pairs, both: Rows, rows: Rows) -> tuple[Ints, Rows, LineList]:
     """Its own merges' rows and counts, and only those of its lines that a merge would change."""
-    pair = Lists(both.start, both.key).owners()
+    pair = both.owners()
     lines = LineList.of(group.leafsets, rows)
     changed = distinct(np.concatenate([line_keys(side[pair], both.key) for side in pairs]))
-    lines = lines.take(among(lines.keys(), changed))
+    lines = taken(lines, among(lines.keys(), changed))
     return group.pairs[: group.own], both.section(0, group.own), lines
 
 
@@ -196,6 +195,6 @@ def _as_lines(row_ranges: list[slice], number: int, sums: Rows) -> LineList:
     return LineList.of(leafsets, sums)
 
 
-def _summary(lines: LineList) -> tuple[Histogram, Ints, Ints]:
+def _summary(lines: LineList) -> tuple[Tally, Ints, Ints]:
     sums = np.bincount(lines.leafset, lines.frequency).astype(np.int64)
-    return Histogram.of(lines), np.flatnonzero(sums), sums[sums > 0]
+    return histogram_of(lines), np.flatnonzero(sums), sums[sums > 0]

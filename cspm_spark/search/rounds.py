@@ -6,11 +6,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from cspm_spark.progress import round_reporter
-from cspm_spark.search.basic import basic
 from cspm_spark.search.batched import batched
-from cspm_spark.search.candidates import Candidates
 from cspm_spark.search.coded_graph import CodedGraph
-from cspm_spark.search.partial import partial
+from cspm_spark.search.paper import basic, partial
+from cspm_spark.search.selection import Candidates
 
 SEARCHES = {"batched": batched, "basic": basic, "partial": partial}
 

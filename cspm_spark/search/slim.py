@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows
+from cspm_spark.arrays.ragged import Lists, Rows, stack, taken
 from cspm_spark.engines.kernels import coresets
 from cspm_spark.engines.kernels.coresets import CoreTable, Itemsets
 from cspm_spark.engines.kernels.shard import Pairs, Shard, Vertices, open_shard
@@ -33,9 +33,6 @@ class _Changes(NamedTuple):
     left: Ints
     right: Ints
     claim: Ints
-
-    def take(self, index: Ints | Flags) -> "_Changes":
-        return _Changes(*(column[index] for column in self))
 
     def pairs(self) -> Pairs:
         return Pairs(self.left.astype(np.uint32), self.right.astype(np.uint32))
@@ -72,9 +69,9 @@ class _Search:
         added = self._candidates()
         prunable = self.table[self.table >= len(self._frequency)]
         pruned = _Changes(prunable, prunable, prunable, self._usage[prunable])
-        changes = _Changes(*map(np.concatenate, zip(added, pruned, strict=True)))
+        changes = stack([added, pruned])
         gains = self._exact_gains(changes.itemset)
-        failed = added.take(gains[: len(added.itemset)] <= 0)
+        failed = taken(added, gains[: len(added.itemset)] <= 0)
         self._rejected.update(zip(failed.pairs().keys().tolist(), failed.claim, strict=True))
         chosen = np.array(self._leaders(changes, gains, CLAIMED_TO_ACCEPT).itemset)
         # Each gain is exact on its own, but changes may get in each other's way.
@@ -99,9 +96,9 @@ class _Search:
     def _leaders(self, changes: _Changes, gains: Floats, share: float) -> _Changes:
         order = np.lexsort((changes.pairs().keys(), -gains))
         order = order[gains[order] > 0]
-        changes = changes.take(order)
+        changes = taken(changes, order)
         free = uncontested(changes.pairs(), gains[order], changes.claim, self._usage, share, False)
-        return changes.take(free)
+        return taken(changes, free)
 
     def _candidates(self) -> _Changes:
         """Unions of itemsets that are used together, by descending estimated gain."""
@@ -117,11 +114,11 @@ class _Search:
         found = _Changes(np.zeros_like(together), table[left], table[right], together)
         before = np.array([self._rejected.get(key, 0) for key in found.pairs().keys().tolist()])
         fresh = abs(together - before) > DRIFT * before
-        found = self._leaders(found.take(fresh), gains[fresh], CLAIMED_TO_TRY)
+        found = self._leaders(taken(found, fresh), gains[fresh], CLAIMED_TO_TRY)
         pairs = zip(found.left.tolist(), found.right.tolist(), strict=True)
         unions = self._numbered([tuple(sorted(self._sets[x] + self._sets[y])) for x, y in pairs])
         first = np.sort(np.unique(unions, return_index=True)[1])
-        return found._replace(itemset=unions).take(first[~np.isin(unions[first], table)])
+        return taken(found._replace(itemset=unions), first[~np.isin(unions[first], table)])
 
     def _numbered(self, sets: list[tuple[int, ...]]) -> Ints:
         known = len(self._sets)
@@ -174,11 +171,11 @@ def _count_pairs(table: Itemsets, shard: Shard) -> Rows:
 
 
 def _promising_pairs(table: Usages, row_range: slice, sums: Rows) -> tuple[Ids, Ids, Ints, Floats]:
-    pairs = Pairs(Lists(sums.start, sums.key).owners() + np.uint32(row_range.start), sums.key)
+    pairs = Pairs(sums.owners() + np.uint32(row_range.start), sums.key)
     once = pairs.left < pairs.right
-    pairs, together = pairs.take(once), sums.tally[once]
+    pairs, together = taken(pairs, once), sums.tally[once]
     gains = objective.rounded(slim_kernels.estimated_gains(pairs, together, table))
-    return *pairs.take(gains > 0), together[gains > 0], gains[gains > 0]
+    return *taken(pairs, gains > 0), together[gains > 0], gains[gains > 0]
 
 
 def _count_supports(asked: Itemsets, shard: Shard) -> Ints:

@@ -12,13 +12,12 @@ from urllib.parse import parse_qsl, quote, unquote
 import pyarrow as pa
 import pyarrow.fs as arrow_fs
 
-from cspm_spark.dataflow.session import UNDER_SPARK_SUBMIT, SparkSession, get_session, is_classic
-from cspm_spark.errors import LOGIN, InputError, first_line, listed
+from cspm_spark.errors import LOGIN, InputError, first_line, flag, listed
 from cspm_spark.storage.locations import ArrowLocation, HadoopLocation, Location, java_errors
 
 _SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+):/")
 _ROOT = re.compile(r"[^/]*:(//[^/]*)?")
-_QUERY = re.compile(r"\?([\w.-]+=.*)$")  # any other query mark is a glob's
+_QUERY = re.compile(r"\?([\w.-]+=.*)$")  # any other question mark is a glob's
 _S3 = re.compile("^s3[an]?:")
 
 
@@ -29,6 +28,11 @@ class _Uri(NamedTuple):
     query: str = ""
 
 
+def is_classic(spark: object) -> bool:
+    """Not a client of Spark Connect."""
+    return "connect" not in type(spark).__module__
+
+
 def is_remote(path: str) -> bool:
     scheme = _SCHEME.match(path)
     return scheme is not None and scheme[1].lower() != "file"
@@ -37,12 +41,6 @@ def is_remote(path: str) -> bool:
 def needs_spark(path: str) -> bool:
     """`s3://` and a query are pyarrow's way to spell a URI."""
     return is_remote(path) and not (path.startswith("s3:") or _QUERY.search(path))
-
-
-def session_for(path: "str | os.PathLike[str]", engine: str = "auto") -> SparkSession | None:
-    """If the path needs one. Under spark-submit a path means what it means to Spark."""
-    needed = UNDER_SPARK_SUBMIT or needs_spark(os.fspath(path))
-    return get_session() if engine == "spark" or (engine == "auto" and needed) else None
 
 
 def _split(uri: str) -> tuple[str, str]:
@@ -57,7 +55,7 @@ def _parse(uri: str) -> _Uri:
     return _Uri(*_split(bare), tuple(map(unquote, login.groups())) if login else (), query)
 
 
-def locate(path: "str | os.PathLike[str]", spark: SparkSession | None = None) -> Location:
+def locate(path: "str | os.PathLike[str]", spark: Any = None) -> Location:
     """Where `path` is. With a session, a path without a scheme is on Spark's default system."""
     path = os.path.expanduser(os.fspath(path))
     if not path:
@@ -78,9 +76,9 @@ def locate(path: "str | os.PathLike[str]", spark: SparkSession | None = None) ->
     return ArrowLocation("", os.path.abspath(path), arrow_fs.LocalFileSystem())
 
 
-def _in_hadoop(path: str, spark: SparkSession) -> Location:
-    jvm: Any = spark._jvm
-    advice = "add its connector with --jars, or give --engine local"
+def _in_hadoop(path: str, spark: Any) -> Location:
+    jvm = spark._jvm
+    advice = f"add its connector with --jars, or give {flag('engine', word='local')}"
     with java_errors("input", f"Spark cannot reach {path}; {advice}: "):
         java = jvm.org.apache.hadoop.fs.Path(path)
         system = java.getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
@@ -101,14 +99,15 @@ def _in_arrow(uri: _Uri) -> Location:
     return ArrowLocation(uri.root, uri.path, system, prefix.rstrip("/"))
 
 
-def _told_to_spark(uri: _Uri, spark: SparkSession) -> _Uri:
+def _told_to_spark(uri: _Uri, spark: Any) -> _Uri:
     """Hadoop takes no login or query in a URI, so they become settings for that one bucket."""
     query = dict(parse_qsl(uri.query))
     unknown = query.keys() - {"endpoint_override", "scheme", "region"}
     if unknown or not _S3.match(uri.root):
         raise InputError(
             f"Spark cannot take {listed(sorted(unknown)) or 'a login or query'} in the URI of "
-            f"{uri.root}{uri.path}; give that as a spark.hadoop.fs.* setting, or use --engine local"
+            f"{uri.root}{uri.path}; give that as a spark.hadoop.fs.* setting, or use "
+            f"{flag('engine', word='local')}"
         )
     settings = dict(zip(("access.key", "secret.key"), uri.login, strict=False))
     if endpoint := query.get("endpoint_override"):

@@ -3,12 +3,14 @@
 Only this module and `locating` may touch the JVM.
 """
 
+import io
+import json
 import os
 import re
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -114,7 +116,11 @@ class Location(ABC):
     def _children(self) -> list[Entry]: ...
 
     @abstractmethod
-    def read(self, offset: int = 0, length: int | None = None) -> bytes: ...
+    def reading(self, use: Callable[[pa.NativeFile], T]) -> T:
+        """What `use` makes of the open file."""
+
+    def read(self, length: int | None = None) -> bytes:
+        return self.reading(lambda file: bytes(file.read(length)))
 
     @abstractmethod
     def write(self, data: bytes) -> None:
@@ -123,6 +129,9 @@ class Location(ABC):
     @abstractmethod
     def rename(self, target: "Location") -> None:
         """Move to `target`, which must not exist. In an object store, only a file."""
+
+    def write_json(self, record: object) -> None:
+        self.write((json.dumps(record, indent=2, ensure_ascii=False) + "\n").encode())
 
     def copy(self, target: "Location") -> None:
         """Put this small file in the place of `target`."""
@@ -178,13 +187,6 @@ class ArrowLocation(Location):
 
         return self._patiently(opened)
 
-    def read(self, offset: int = 0, length: int | None = None) -> bytes:
-        def part(file: pa.NativeFile) -> bytes:
-            file.seek(offset)
-            return bytes(file.read(length))
-
-        return self.reading(part)
-
     def write(self, data: bytes) -> None:
         if not self.in_object_store:
             self.system.create_dir(self.prefix + self.parent.path)
@@ -230,6 +232,25 @@ def java_errors(kind: Literal["os", "input"] = "os", about: str = "") -> Iterato
         raise (OSError if kind == "os" else InputError)(about + text) from None
 
 
+class _JavaFile(io.RawIOBase):
+    def __init__(self, jvm: Any, stream: Any, size: int) -> None:
+        self._jvm, self._stream, self._size, self._place = jvm, stream, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._place = (0, self._place, self._size)[whence] + offset
+        return self._place
+
+    def read(self, length: int = -1) -> bytes:
+        rest = self._size - self._place
+        length = rest if length < 0 else min(length, rest)
+        with java_errors():
+            self._stream.seek(self.seek(length, io.SEEK_CUR) - length)
+            return bytes(self._jvm.org.apache.commons.io.IOUtils.toByteArray(self._stream, length))
+
+
 @dataclass(frozen=True)
 class HadoopLocation(Location):
     jvm: Any = field(compare=False)
@@ -253,16 +274,14 @@ class HadoopLocation(Location):
                 for status in self.system.listStatus(self._java)
             ]
 
-    def read(self, offset: int = 0, length: int | None = None) -> bytes:
+    def reading(self, use: Callable[[pa.NativeFile], T]) -> T:
         with java_errors():
-            rest = self.system.getFileStatus(self._java).getLen() - offset
-            stream = self.system.open(self._java)
-            try:
-                stream.seek(offset)
-                wanted = rest if length is None else min(length, rest)
-                return bytes(self.jvm.org.apache.commons.io.IOUtils.toByteArray(stream, wanted))
-            finally:
-                stream.close()
+            size, stream = (
+                self.system.getFileStatus(self._java).getLen(),
+                self.system.open(self._java),
+            )
+        with closing(stream):
+            return use(pa.PythonFile(_JavaFile(self.jvm, stream, size), "r"))
 
     def write(self, data: bytes) -> None:
         with java_errors():

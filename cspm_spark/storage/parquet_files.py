@@ -3,71 +3,56 @@
 import re
 import uuid
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from cspm_spark.errors import InputError, first_line
-from cspm_spark.storage.locations import ArrowLocation, Entry, Location
+from cspm_spark.errors import InputError, first_line, flag
+from cspm_spark.storage.locations import Location
 
 MAGIC = b"PAR1"
 _OF_A_STORE = re.compile(r"AWS Error|google::cloud|Azure Error")
-# Spark's INT96 timestamps reach beyond nanoseconds' years, as the common 9999-12-31 does.
-_INT96_UNIT = "us"
 
 
-def _unreadable(path: object, why: object) -> InputError:
-    if getattr(why, "errno", None) or _OF_A_STORE.search(str(why)):
-        return InputError(f"cannot read {path}: {first_line(why)}")
-    return InputError(
-        f"{path} is truncated or not Parquet ({first_line(why)}); write or copy it "
-        "again, or name its format with --edges-format or --attributes-format"
-    )
-
-
-def read_footer(entry: Entry) -> pq.ParquetFile:
-    tail = entry.location.read(max(entry.size - 8, 0))
-    if entry.size < 12 or not tail.endswith(MAGIC):
-        raise _unreadable(entry.location, "it has no footer")
-    footer = entry.location.read(max(entry.size - 8 - int.from_bytes(tail[:4], "little"), 0))
+@contextmanager
+def _opened(file: pa.NativeFile, path: object) -> Iterator[pq.ParquetFile]:
     try:
-        return pq.ParquetFile(pa.BufferReader(footer), coerce_int96_timestamp_unit=_INT96_UNIT)
-    except (OSError, pa.ArrowException) as error:
-        raise _unreadable(entry.location, error) from None
+        # Spark's INT96 timestamps reach beyond nanoseconds' years, as the common 9999-12-31 does.
+        yield pq.ParquetFile(file, pre_buffer=True, coerce_int96_timestamp_unit="us")
+    except (OSError, pa.ArrowException) as why:
+        if getattr(why, "errno", None) or _OF_A_STORE.search(str(why)):
+            raise InputError(f"cannot read {path}: {first_line(why)}") from None
+        raise InputError(
+            f"{path} is truncated or not Parquet ({first_line(why)}); write or copy it again, or "
+            f"name its format with {flag('edges_format')} or {flag('attributes_format')}"
+        ) from None
 
 
-def read_columns(file: pa.NativeFile, path: object, names: list[str] | None) -> pa.Table:
-    """Those of the columns that the file has."""
-    try:
-        parquet = pq.ParquetFile(file, pre_buffer=True, coerce_int96_timestamp_unit=_INT96_UNIT)
-        if parquet.num_row_groups:
-            return parquet.read(names)
-        empty = parquet.schema_arrow.empty_table()  # which older releases of pyarrow cannot read
-        return empty.select([n for n in empty.column_names if names is None or n in names])
-    except (OSError, pa.ArrowException) as error:
-        raise _unreadable(path, error) from None
+def read_footer(place: Location) -> pq.ParquetFile:
+    def footer(file: pa.NativeFile) -> pq.ParquetFile:
+        with _opened(file, place) as parquet:
+            return parquet
+
+    return place.reading(footer)
 
 
 def batches_in(
-    data: bytes | pa.Buffer, path: object, names: list[str] | None, rows: int = 2**16
+    file: pa.NativeFile, path: object, names: list[str] | None = None, rows: int = 2**16
 ) -> Iterator[pa.Table]:
-    """At least one."""
-    try:
-        parquet = pq.ParquetFile(pa.BufferReader(data), coerce_int96_timestamp_unit=_INT96_UNIT)
-        if not parquet.metadata.num_rows:
-            yield read_columns(pa.BufferReader(data), path, names)
-            return
-        for batch in parquet.iter_batches(rows, columns=names):
-            yield pa.Table.from_batches([batch])
-    except (OSError, pa.ArrowException) as error:
-        raise _unreadable(path, error) from None
+    """At least one, with those of the columns that the file has."""
+    with _opened(file, path) as parquet:
+        if parquet.metadata.num_rows:
+            yield from (
+                pa.Table.from_batches([b]) for b in parquet.iter_batches(rows, columns=names)
+            )
+        else:  # which older releases of pyarrow cannot read
+            empty = parquet.schema_arrow.empty_table()
+            yield empty.select([n for n in empty.column_names if names is None or n in names])
 
 
-def read_file(entry: Entry, names: list[str] | None = None) -> pa.Table:
-    place = entry.location
-    if isinstance(place, ArrowLocation):
-        return place.reading(lambda file: read_columns(file, place, names))
-    return read_columns(pa.BufferReader(place.read()), place, names)
+def read_file(place: Location, names: list[str] | None = None) -> pa.Table:
+    return place.reading(lambda file: pa.concat_tables(batches_in(file, place, names)))
 
 
 def write_part(table: pa.Table, folder: Location, number: int) -> None:

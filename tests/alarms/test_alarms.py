@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from benchmarks.generate_alarms import alarm_log
 from cspm_spark import InputError, InputOptions, find_alarm_rules
-from cspm_spark.alarms.times import microseconds
-from cspm_spark.alarms.wording import _kept_rules
+from cspm_spark.alarms.clocks import microseconds
+from cspm_spark.alarms.job import _kept_rules
 from tests.graphs import ROOT
 
 COLUMNS = ["alarm", "device", "start"]
@@ -243,7 +243,7 @@ GOOD = [("a", 1, 0), ("b", 1, 5)]
 @pytest.mark.parametrize(
     ("rows", "arguments", "message"),
     [
-        ([("a", 1, "0"), ("b", 1, "noon")], {}, "'noon', which is not a time"),
+        ([("a", 1, "0"), ("b", 1, "noon")], {}, "is not a time .*'noon'"),
         ([("a", 1, "1.7E+12"), ("b", 1, "0")], {}, "spreadsheet has rounded"),
         ([("a", 1, 20240501120000), ("b", 1, 0)], {}, "20240501120000, which is no epoch time"),
         ([("a", 1, 0), ("a", 1, 5)], {}, "1 types of alarm"),

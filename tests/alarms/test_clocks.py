@@ -10,10 +10,12 @@ import pytest
 from cspm_spark import InputError, InputOptions, find_alarm_rules
 from cspm_spark.alarms.reading import read_events
 from cspm_spark.inputs.opening import open_tables
+from tests.graphs import naming_flags
 
 TIMES = [datetime(2026, 3, 4, 0, 5, 9, tzinfo=UTC), datetime(2026, 3, 14, 13, 0, 0, tzinfo=UTC)]
 
 
+@naming_flags()
 def times(columns, on=None, part="start", **options):
     log = pa.table({"alarm": ["a", "b"], "device": [1, 1], **columns})
     spark = on and on["spark"]

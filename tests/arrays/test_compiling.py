@@ -1,6 +1,11 @@
 import os
+import shutil
 import subprocess
 import sys
+
+import pytest
+
+from tests.graphs import ROOT
 
 KERNEL = """
 from cspm_spark.arrays.compiling import kernel
@@ -53,18 +58,35 @@ def test_a_run_says_so_if_it_has_to_compile_and_only_then(tmp_path):
         "logging.basicConfig(stream=sys.stdout, level=logging.INFO)\n"
         "draws(numpy.arange(3), 0)"
     )
+    shutil.copytree(ROOT / "cspm_spark", tmp_path / "cspm_spark", ignore=lambda *_: ["__pycache__"])
     printed = [run(tmp_path / "draw.py", NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
     assert [text.count("compiling for this machine") for text in printed] == [1, 0]
 
 
-def test_a_cached_kernel_still_loads_if_numbas_internals_change(tmp_path):
-    renamed = """
-from numba.core.caching import Cache
-def load_overload(cache, signature, context, inner=Cache._load_overload):
-    context.refresh()
-    return inner(cache, signature, context)
-Cache.load_overload = load_overload
-del Cache._load_overload
-"""
-    (tmp_path / "twice.py").write_text(renamed + KERNEL)
-    assert [run(tmp_path / "twice.py") for _ in range(2)] == ["42 0\n", "42 1\n"]
+@pytest.mark.parametrize("kind", ["nbi", "nbc"])
+@pytest.mark.parametrize("damage", ["empty", "zeroed"])
+def test_a_damaged_cache_is_compiled_again(tmp_path, kind, damage):
+    (tmp_path / "twice.py").write_text(KERNEL)
+    run(tmp_path / "twice.py")
+    (file,) = tmp_path.rglob(f"*.{kind}")
+    file.write_bytes(bytes(0 if damage == "empty" else file.stat().st_size))
+    assert run(tmp_path / "twice.py") == "42 0\n"
+
+
+def test_a_failed_save_after_an_upgrade_leaves_no_old_code_to_run(tmp_path):
+    (tmp_path / "twice.py").write_text(KERNEL)
+    run(tmp_path / "twice.py")
+    earlier = {file: file.read_bytes() for file in tmp_path.rglob("*.nbc")}
+    (tmp_path / "twice.py").write_text(KERNEL.replace("2 * n", "3 * n"))
+    run(tmp_path / "twice.py")
+    for file in tmp_path.rglob("*.nbc"):  # as if only the index had been saved
+        file.write_bytes(earlier[file]) if file in earlier else file.unlink()
+    assert run(tmp_path / "twice.py") == "63 0\n"
+
+
+def test_kernels_that_came_with_a_package_serve_wherever_it_lies(tmp_path):
+    (tmp_path / "built").mkdir()
+    (tmp_path / "built" / "twice.py").write_text(KERNEL)
+    run(tmp_path / "built" / "twice.py")
+    script = (tmp_path / "built").rename(tmp_path / "moved") / "twice.py"
+    assert run(script) == run(script, NUMBA_CACHE_DIR=str(tmp_path / "own")) == "42 1\n"

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from benchmarks.planted import plant
 from cspm_spark import InputError, InputOptions, complete, evaluate, mine
 from cspm_spark.completion import evaluation, methods
-from cspm_spark.engines import network
+from cspm_spark.engines import exchange
 from tests.graphs import SAMPLE, assert_same_model, bundled, flags, paths, small_graphs, tables
 
 METHODS = ["blend", "astar", "neighbours", "popularity"]
@@ -161,7 +161,7 @@ def test_a_vertex_with_only_empty_cells_and_no_edge_gets_an_answer(town):
 def test_small_blocks_change_nothing(town, monkeypatch):
     expected = ranked(complete(*town))
     monkeypatch.setattr(methods, "_BLOCK_CELLS", 70)
-    monkeypatch.setattr(network, "ENTRIES_PER_PARTITION", 5000)
+    monkeypatch.setattr(exchange, "ENTRIES_PER_PARTITION", 5000)
     assert ranked(complete(*town)) == expected
 
 

@@ -9,7 +9,7 @@ from cspm_spark import CspmError
 from cspm_spark.dataflow.failures import explained
 from cspm_spark.dataflow.machine import machine_memory
 from cspm_spark.dataflow.spark_partitions import SparkPartitions, sent
-from tests.graphs import SAMPLE, flags
+from tests.graphs import SAMPLE, flags, naming_flags
 
 
 @pytest.mark.parametrize(
@@ -24,7 +24,8 @@ from tests.graphs import SAMPLE, flags
     ],
 )
 def test_a_lack_of_room_names_its_setting(text, setting):
-    assert setting in str(explained(RuntimeError(text)))
+    with naming_flags():
+        assert setting in str(explained(RuntimeError(text)))
 
 
 def test_other_failures_are_left_as_they_are():

@@ -19,9 +19,9 @@ from cspm_spark import InputError, Model, mine, verify
 from cspm_spark.dataflow.serialising import pack
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.spark_partitions import PIECE_BYTES, SparkPartitions, _keys
+from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.protocol import Shards
-from cspm_spark.engines.spark.shards import _Tries
-from cspm_spark.results.result_table import ResultTable
+from cspm_spark.engines.working_copies import _Tries
 from cspm_spark.search.coded_graph import CodedGraph
 from tests.deployment.conftest import wait_until
 from tests.graphs import INSIGHTS, PAPER, SAMPLE, TABLES, assert_same_model, small_graphs, tables
@@ -56,7 +56,7 @@ def test_spark_agrees_with_the_literal_search(spark, search, graph, directed, pa
 
 
 def test_both_engines_write_the_same_tables(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("cspm_spark.model.numbered_table.CELLS_PER_PARTITION", 2500)
+    monkeypatch.setattr("cspm_spark.dataflow.table.CELLS_PER_PARTITION", 2500)
     # As on a large graph: the driver gives up its lines, and most sums are shuffled.
     monkeypatch.setattr("cspm_spark.search.recounting.LINES_ON_DRIVER", 700)
     monkeypatch.setattr("cspm_spark.engines.protocol.COUNTS_ON_DRIVER", 2000)
@@ -82,7 +82,7 @@ def test_shuffling_queries_send_shards_only_where_working_copies_are_lost(spark,
         scratch_of(spark),
         _Tries(),
     )
-    monkeypatch.setattr("cspm_spark.engines.spark.shards._Tries", lambda: tries)
+    monkeypatch.setattr("cspm_spark.engines.working_copies._Tries", lambda: tries)
     gains, misses = CodedGraph.gains, []
 
     def after_a_loss(coded, pairs):
@@ -168,7 +168,7 @@ def test_parts_that_the_driver_cannot_see_are_not_published(spark, tmp_path, mon
 
 
 def test_executors_that_lack_the_output_folder_say_so(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("cspm_spark.results.result_table.os.makedirs", lambda *_, **__: None)
+    monkeypatch.setattr("cspm_spark.dataflow.table.os.makedirs", lambda *_, **__: None)
     with pytest.raises(InputError, match="a file system that they share"):
         mine(*PAPER, spark=spark, output=tmp_path / "m", max_merges=0, search_on="executors")
 
@@ -204,7 +204,7 @@ def test_each_task_of_a_shuffle_has_a_key_of_its_own(spark, tasks):
 
 @pytest.mark.parametrize("directed", [False, True])
 def test_many_shares_build_what_one_does(spark, monkeypatch, directed):
-    monkeypatch.setattr("cspm_spark.engines.spark.build.BYTES_PER_TASK", 300_000)
+    monkeypatch.setattr("cspm_spark.engines.distributing.BYTES_PER_TASK", 300_000)
     edges, rows = (table.to_pylist() for table in map(pq.read_table, SAMPLE))
     edges = [(f"v{edge['src']}", f"v{edge['dst']}") for edge in edges]
     edges += (
@@ -262,7 +262,7 @@ def test_neither_shards_nor_results_are_cached_on_the_heap(spark):
     partitions = SparkPartitions.of(spark, [table])
     for kept in (
         partitions.kept(Caches()),
-        ResultTable(partitions, table.schema).kept().partitions,
+        Table(partitions, table.schema).kept().partitions,
     ):
         level = kept.rows.storageLevel
         kept.rows.unpersist()

@@ -7,12 +7,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from cspm_spark.arrays.ragged import Lists
+from cspm_spark.arrays.ragged import Lists, taken
 from cspm_spark.dataflow.serialising import unpack
 from cspm_spark.dataflow.session import setting
 from cspm_spark.dataflow.spark_partitions import Lacking, SparkPartitions
+from cspm_spark.engines import working_copies
 from cspm_spark.engines.kernels.shard import Pairs, Vertices, close_shard
-from cspm_spark.engines.spark import shards
 
 MERGES = Pairs(np.array([0, 2, 4], np.uint32), np.array([1, 3, 5], np.uint32))
 
@@ -21,14 +21,14 @@ MERGES = Pairs(np.array([0, 2, 4], np.uint32), np.array([1, 3, 5], np.uint32))
 def first(tmp_path, monkeypatch):
     monkeypatch.setenv("SPARK_LOCAL_DIRS", str(tmp_path))
     covers = Lists.of([[0, 1, 2, 3], [0, 1], [2, 3, 1], []])
-    return shards._named(Vertices(Lists.of([[0], [1], [0, 2], [3]]), covers, 4))
+    return working_copies._named(Vertices(Lists.of([[0], [1], [0, 2], [3]]), covers, 4))
 
 
 def after(first, merges):
     """The shard, once its covers are checked."""
-    some = MERGES.take(slice(merges))
-    shard = shards._current("run", some, first)
-    expected = shards.replayed(some, unpack(first.packed))
+    some = taken(MERGES, slice(merges))
+    shard = working_copies._current("run", some, first)
+    expected = working_copies.replayed(some, unpack(first.packed))
     assert close_shard(shard).covers.as_tuples() == close_shard(expected).covers.as_tuples()
     assert shard.users.compact().as_tuples() == expected.users.compact().as_tuples()
     return shard
@@ -36,10 +36,14 @@ def after(first, merges):
 
 def test_a_shard_is_opened_once_and_each_merge_applied_once(first, monkeypatch):
     after(first, 1)
-    applied, merge = [], shards.merge
-    monkeypatch.setattr(shards, "merge", lambda s, m: applied.append(len(m.left)) or merge(s, m))
+    applied, merge = [], working_copies.merge
+    monkeypatch.setattr(
+        working_copies, "merge", lambda s, m: applied.append(len(m.left)) or merge(s, m)
+    )
     for merges in (1, 3, 3):
-        shards._current("run", MERGES.take(slice(merges)), first._replace(packed=b"unread"))
+        working_copies._current(
+            "run", taken(MERGES, slice(merges)), first._replace(packed=b"unread")
+        )
     assert applied == [2]
     after(first, 3)
 
@@ -47,11 +51,15 @@ def test_a_shard_is_opened_once_and_each_merge_applied_once(first, monkeypatch):
 def test_a_query_by_name_is_asked_again_where_there_is_no_copy(first):
     def current(first):
         return SimpleNamespace(
-            fold=lambda *_: asked.append(first.packed) or shards._current("run", MERGES, first).free
+            fold=lambda *_: (
+                asked.append(first.packed) or working_copies._current("run", MERGES, first).free
+            )
         )
 
     asked = []
-    opened = shards._Opened(current(shards._name_only(first)), current(first), shards._Tries())
+    opened = working_copies._Opened(
+        current(first._replace(packed=None)), current(first), working_copies._Tries()
+    )
     assert opened.fold("", None, None) == opened.fold("", None, None)
     assert asked == [None, first.packed, None]
 
@@ -62,7 +70,7 @@ def test_few_jobs_are_wasted_where_copies_are_always_missing():
         raise Lacking
 
     wasted, whole = [], SimpleNamespace(fold=lambda *_: "answer")
-    opened = shards._Opened(SimpleNamespace(fold=missing), whole, shards._Tries())
+    opened = working_copies._Opened(SimpleNamespace(fold=missing), whole, working_copies._Tries())
     assert {opened.fold("", None, None) for _ in range(80)} == {"answer"}
     assert 2 < len(wasted) < 15
 
@@ -108,8 +116,8 @@ def test_a_copy_whose_worker_died_in_a_merge_is_made_again(first, monkeypatch):
         raise SystemExit
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):  # noqa: PT012
-        patch.setattr(shards, "merge", dies)
-        shards._current("run", MERGES, first)
+        patch.setattr(working_copies, "merge", dies)
+        working_copies._current("run", MERGES, first)
     after(first, 3)
     after(first, 3)
 

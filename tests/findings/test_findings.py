@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 from benchmarks.planted import findings_of, judge, plant, rewire, shuffle_people
 from cspm_spark import InputError, Model, VerificationError, mine, verify
-from cspm_spark.findings.bits import Crossing, saving
-from cspm_spark.model.numbered_table import NumberedTable
+from cspm_spark.dataflow.table import Table
+from cspm_spark.findings.choosing import Crossing, saving
 from tests.graphs import (
     INSIGHTS,
     PAPER,
@@ -244,7 +244,7 @@ def test_verify_recounts_findings(sample_model, column, cell, message):
     parts["findings"] = pa.Table.from_pylist(
         [first | {column: cell}, *rest], parts["findings"].schema
     )
-    forged = Model(sample_model.manifest, {k: NumberedTable(v) for k, v in parts.items()})
+    forged = Model(sample_model.manifest, {k: Table.of(v) for k, v in parts.items()})
     with pytest.raises(VerificationError, match=message):
         verify(forged, *SAMPLE)
 

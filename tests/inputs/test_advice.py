@@ -154,13 +154,10 @@ def test_every_reading_flag_that_is_advised_is_followed_above():
     sources = (
         p for part in ("inputs", "alarms") for p in (ROOT / "cspm_spark" / part).rglob("*.py")
     )
-    texts = [
-        node.value
-        for path in sources
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.Constant) and isinstance(node.value, str)
-    ]
-    advised = {f for text in texts for f in re.findall(r"(?:pass|with|give) (--[\w-]+)", text)}
+    texts = (ast.unparse(ast.parse(path.read_text())) for path in sources)
+    found = (re.findall(r"(?:pass|with|give) \{flag\('(\w+)", text) for text in texts)
+    advised = {"--" + name.replace("_", "-") for names in found for name in names}
+    assert len(advised) > 15
     followed = {*re.findall(r"--[\w-]+", str(CASES))}
     # The first chooses the model's own snapshot; the second is followed among the clocks' tests.
     assert advised & flags <= followed | {"--attributes-where", "--date-column"}

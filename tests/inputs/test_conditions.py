@@ -49,6 +49,15 @@ def test_conditions(on, holder, tmp_path):
         assert [src for src, _ in read(source, PAPER[1], on, edges_where=where)[0]] == kept, where
 
 
+@pytest.mark.parametrize(
+    "name", ["from", "end", "Select", "show", "in", "date", "1st", "7", "größe"]
+)
+def test_any_word_names_a_column(name):
+    table = TABLE.append_column(name, [["C:\\", "b", "-- c"]])
+    where = f"{name} in ('C:\\', '-- c') and {name} is not null and hour > -1"
+    assert [src for src, _ in read(table, PAPER[1], {}, edges_where=where)[0]] == [1, 3]
+
+
 def test_times_are_compared_in_utc(on):
     rows = [{"src": n, "dst": 0, "at": datetime(2026, 3, 1, n, tzinfo=UTC)} for n in (1, 23)]
     source = on["spark"].createDataFrame(rows) if on["spark"] else pa.Table.from_pylist(rows)
@@ -74,6 +83,14 @@ def test_a_column_that_is_fixed_is_no_attribute():
         ("day = 2026-03-01", "not understood at 'day = 2026-03-01'"),
         ("hour = 9 or hour = 10", "not understood"),
         ("hour = 9 and", "not understood"),
+        ("hour = weight", "not understood"),
+        ('hour = "weight"', "not understood"),
+        ("hour in (9, 'ten')", "not understood"),
+        ("hour between 9 and 10", "not understood"),
+        ("not hour = 9", "not understood"),
+        ("hour + 1 = 9", "not understood"),
+        ("hour = 9; drop table t", "not understood"),
+        ("day = '2026", "not understood"),
         ("dya = 1", "no column 'dya'.*Correct --edges-where"),
         ("day = 'March'", "cannot compare 'day'"),
         ("day = 20260301", "cannot compare 'day'"),

@@ -3,7 +3,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from cspm_spark import Model, VerificationError, verify
-from cspm_spark.model.numbered_table import NumberedTable
+from cspm_spark.dataflow.table import Table
 from tests.graphs import INSIGHTS, SAMPLE, TABLES
 
 
@@ -23,7 +23,7 @@ def test_verify_notices_a_wrong_cell(sample_model, name, column, cell, message):
     parts = {table: sample_model.table(table) for table in TABLES + INSIGHTS}
     rows = parts[name].to_pylist()
     parts[name] = pa.Table.from_pylist([rows[0] | {column: cell}, *rows[1:]], parts[name].schema)
-    forged = Model(sample_model.manifest, {k: NumberedTable(v) for k, v in parts.items()})
+    forged = Model(sample_model.manifest, {k: Table.of(v) for k, v in parts.items()})
     with pytest.raises(VerificationError, match=message):
         verify(forged, *SAMPLE)
 

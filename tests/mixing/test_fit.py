@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from benchmarks.towns import town
+from cspm_spark.engines.census import Loading
 from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.engines.linking import Loading
 from cspm_spark.engines.placement import Placement
 from cspm_spark.inputs.opening import open_graph
 from cspm_spark.mixing.effects import Mixer
-from cspm_spark.mixing.fitting import RIDGE
+from cspm_spark.mixing.evidence import RIDGE
 from cspm_spark.mixing.swaps import swaps_of
 
 

@@ -11,8 +11,8 @@ import pytest
 from benchmarks.planted import rewire, shuffle_people
 from benchmarks.towns import FORCES, judge, terms_of, town
 from cspm_spark import InputError, InputOptions, Model, VerificationError, mine, verify
+from cspm_spark.dataflow.table import Table
 from cspm_spark.engines import sampling
-from cspm_spark.model.numbered_table import NumberedTable
 from cspm_spark.model.schemas import SCHEMAS
 from tests.graphs import PAPER, ROOT, assert_same_model, bundled, paths, tables
 
@@ -195,7 +195,7 @@ def test_verify_notices_a_wrong_cell(model, name, column, change, message):
     first, *rest = parts[name].to_pylist()
     first[column] = change(first[column])
     parts[name] = pa.Table.from_pylist([first, *rest], parts[name].schema)
-    forged = Model(model.manifest, {k: NumberedTable(v) for k, v in parts.items()})
+    forged = Model(model.manifest, {k: Table.of(v) for k, v in parts.items()})
     with pytest.raises(VerificationError, match=message):
         verify(forged, *TOWN)
 

@@ -6,7 +6,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from cspm_spark import InputError, Model, mine, report, score, verify
-from cspm_spark.model import stored_table
+from cspm_spark.dataflow.partitions import LocalPartitions
+from cspm_spark.dataflow.table import Table
+from cspm_spark.model import folder
 from cspm_spark.search.code_table import CodeTable
 from tests.graphs import PAPER, SAMPLE, assert_same_model, flags
 
@@ -42,13 +44,13 @@ def test_a_larger_one_says_when_its_folder_has_changed(sample_model, tmp_path, n
 
 def test_commands_for_reading_decode_no_a_star(cspm, sample_model, tmp_path, monkeypatch):
     sample_model.save(model := tmp_path / "m")
-    decoded, batches_in = set(), stored_table.batches_in
+    decoded, batches_in = set(), folder.batches_in
 
     def noting(data, path, names):
         decoded.add(path.parent.name)
         return batches_in(data, path, names)
 
-    monkeypatch.setattr(stored_table, "batches_in", noting)
+    monkeypatch.setattr(folder, "batches_in", noting)
     members = ["members", model, *flags(*SAMPLE), "--output", tmp_path / "members"]
     for command in (["findings", model], ["mixing", model], members):
         assert cspm(*command)[0] == 0
@@ -57,11 +59,11 @@ def test_commands_for_reading_decode_no_a_star(cspm, sample_model, tmp_path, mon
 
 def test_many_batches_give_what_one_does(sample_model, tmp_path, monkeypatch, no_budget):
     page, best = report(sample_model), sample_model.top(50, leaf="drums")
-    monkeypatch.setattr("cspm_spark.model.numbered_table.CELLS_PER_PARTITION", 2500)
+    monkeypatch.setattr("cspm_spark.dataflow.table.CELLS_PER_PARTITION", 2500)
     sample_model.save(tmp_path / "m")
     model = Model.load(tmp_path / "m")
     assert len(model.manifest["files"]["astars"]) > 3
-    monkeypatch.setattr(stored_table.StoredTable, "in_memory", None)
+    monkeypatch.setattr(folder.StoredTable, "in_memory", None)
     assert (report(model), model.top(50, leaf="drums")) == (page, best)
     assert verify(model, *SAMPLE).astars == sample_model.manifest["astars"]
 
@@ -70,12 +72,18 @@ def test_with_the_search_on_the_executors_the_lines_stay_there(
     spark, tmp_path, monkeypatch, no_budget
 ):
     monkeypatch.setattr("cspm_spark.model.ranking.LINES_PER_PART", 200)
-    monkeypatch.setattr("cspm_spark.scoring.lookup.FEW_LINES", 300)
+    monkeypatch.setattr("cspm_spark.scoring.prices.FEW_LINES", 300)
     monkeypatch.setattr("cspm_spark.search.recounting._COUNTS_PER_RANGE", 500)
     local = mine(*SAMPLE, max_merges=40)
     scores = score(local, *SAMPLE)
     monkeypatch.setattr(CodeTable, "partitions", None)
-    monkeypatch.setattr("cspm_spark.model.numbered_table.SpreadTable.gathered", None)
+    fetched = Table.fetched
+
+    def fetch_only_what_is_here(table):
+        assert isinstance(table.partitions, LocalPartitions)
+        return fetched(table)
+
+    monkeypatch.setattr(Table, "fetched", fetch_only_what_is_here)
     on = {"spark": spark, "partitions": 3}
     model = mine(*SAMPLE, max_merges=40, output=tmp_path / "m", search_on="executors", **on)
     parts = sorted((tmp_path / "m" / "astars").glob("*.parquet"))

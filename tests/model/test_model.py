@@ -5,7 +5,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from cspm_spark import InputError, Model, mine, verify
-from cspm_spark.model.manifest import FORMAT_VERSION
+from cspm_spark.model.folder import FORMAT_VERSION
 from tests.graphs import PAPER, ROOT, TABLES, assert_same_model, tables
 
 

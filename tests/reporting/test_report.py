@@ -10,8 +10,9 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from cspm_spark import InputError, Model, find_alarm_rules, mine, report
+from cspm_spark.model.display import shortened
 from cspm_spark.model.numbering import Numbering, known_values
-from cspm_spark.reporting import heat_map, layout, listing
+from cspm_spark.reporting import attraction, charts
 from tests.graphs import PAPER, ROOT, SAMPLE, bundled, tables
 
 HOSTILE = {
@@ -118,7 +119,7 @@ def test_no_two_boxes_of_the_map_overlap():
         sizes = np.c_[random.uniform(30, 220, size), np.full(size, 26)]
         linked = random.random((size, size)) < 1.5 / size
         linked[0, : size // 2] = True
-        centres = layout.place(sizes, linked, 1000)
+        centres = attraction.place(sizes, linked, 1000)
         touch = (abs(centres[:, None] - centres) < (sizes[:, None] + sizes) / 2).all(axis=2)
         assert touch.sum() == size
 
@@ -138,7 +139,7 @@ def test_values_stay_text_and_inside_the_page(visit, hostile_model, width):
     page.set_viewport_size({"width": width, "height": 800})
     for value in HOSTILE.values():
         page.fill("#core", value[:150])
-        assert set(column(page, 1)) == {listing.shortened(value)}
+        assert set(column(page, 1)) == {shortened(value)}
     page.fill("#core", "")
     page.fill("#search", "creme BRULEE")
     assert column(page, 1)
@@ -192,7 +193,7 @@ def test_the_heat_map_counts_every_vertex_that_matches():
     for edge in edges.to_pylist():
         for u, v in (edge.values(), reversed(edge.values())):
             around[u] |= held[v] if u != v else set()
-    heat = heat_map.relations(model, Numbering(model, known_values(model)))
+    heat = charts.relations(model, Numbering(model, known_values(model)))
     assert {"bass", "mic", "cook"} <= set(heat.leaves)
     for (core,), cells in zip(heat.cores, heat.cells, strict=True):
         for leaf, cell in zip(heat.leaves, cells, strict=True):

@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cspm_spark import mine, verify
+from cspm_spark.engines.census import Loading
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
-from cspm_spark.engines.linking import Loading
 from cspm_spark.engines.placement import Placement
 from cspm_spark.inputs.opening import open_graph
 from cspm_spark.search.coded_graph import CodedGraph

@@ -15,9 +15,9 @@ import pytest
 from cspm_spark import InputError, InputOptions, Model, __version__, mine
 from cspm_spark.dataflow.session import get_session
 from cspm_spark.dataflow.spark_partitions import SparkPartitions
-from cspm_spark.mining import checkpoints
+from cspm_spark.dataflow.table import Table
+from cspm_spark.mining import destination
 from cspm_spark.model.folder import model_publication
-from cspm_spark.results.result_table import ResultTable
 from cspm_spark.storage.locating import locate
 from tests.graphs import CSPM, PAPER, ROOT, SAMPLE, assert_same_model, flags
 
@@ -27,8 +27,8 @@ FAULTY = """
 import itertools, os, sys
 from cspm_spark import cli
 from cspm_spark.storage import locations
-from cspm_spark.mining import checkpoints
-checkpoints._SECONDS_BETWEEN = checkpoints._TIMES_THE_COST = 0
+from cspm_spark.mining import destination
+destination._SECONDS_BETWEEN = destination._TIMES_THE_COST = 0
 number, fatal, changes = int(sys.argv.pop(1)), int(sys.argv.pop(1)), itertools.count(1)
 def faulty(change):
     def changed(*arguments):
@@ -145,9 +145,7 @@ def test_a_task_that_fails_while_it_writes_leaves_no_rows_twice(spark, tmp_path)
         yield pa.table({"n": range(first, first + 50_000)})
         assert TaskContext.get().attemptNumber()
 
-    table = ResultTable(
-        SparkPartitions.of(spark, [0, 50_000]).map(rows), pa.schema({"n": pa.int64()})
-    )
+    table = Table(SparkPartitions.of(spark, [0, 50_000]).map(rows), pa.schema({"n": pa.int64()}))
     table.write(locate(tmp_path))
     assert sorted(pq.read_table(tmp_path)["n"].to_pylist()) == list(range(100_000))
 
@@ -246,7 +244,7 @@ def test_signals_keep_the_checkpoint(output, caplog, search, number):
 def test_spark_resumes_on_a_hadoop_uri(spark, lake, sample_model, caplog, monkeypatch, where):
     output = f"viewfs://lake/data/{where}"
     run_faulty(signal.SIGKILL, 14, lake / where)
-    monkeypatch.setattr(checkpoints, "_SECONDS_BETWEEN", 0)
+    monkeypatch.setattr(destination, "_SECONDS_BETWEEN", 0)
     with caplog.at_level(logging.INFO, "cspm_spark"):
         mine(*SAMPLE, output=output, resume=True, spark=spark, search_on=where)
     assert "resuming after round 4" in caplog.text

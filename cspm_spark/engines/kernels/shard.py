@@ -22,9 +22,6 @@ class Pairs(NamedTuple):
     left: Ids
     right: Ids
 
-    def take(self, index: "slice | np.ndarray") -> "Pairs":
-        return Pairs(self.left[index], self.right[index])
-
     def keys(self) -> Ints:
         """One sortable number for each pair, whichever way round it is."""
         keys: Ints = np.minimum(*self).astype(np.int64) << 32 | np.maximum(*self)

@@ -19,8 +19,14 @@ from deltalake.exceptions import DeltaError
 
 from cspm_spark.arrays.compiling import Ints
 from cspm_spark.errors import InputError, first_line, listed
-from cspm_spark.inputs.files.listing import Files, FolderColumns
-from cspm_spark.inputs.files.snapshot import Snapshot, VersionGone, has_fields, unsupported
+from cspm_spark.inputs.files.listing import (
+    Files,
+    FolderColumns,
+    Snapshot,
+    VersionGone,
+    has_fields,
+    unsupported,
+)
 from cspm_spark.inputs.spelling import plain_schema
 from cspm_spark.storage.locations import Entry, Location
 
@@ -68,7 +74,7 @@ def _put(file: Path, data: bytes) -> None:
     file.write_bytes(data)
 
 
-def delta_snapshot(root: Location, label: str, version: int | None) -> Snapshot:
+def snapshot_of(root: Location, label: str, version: int | None, *unused: object) -> Snapshot:
     try:
         with _local_log(root, label, version) as folder:
             return _snapshot(DeltaTable(folder), root, label)

@@ -24,12 +24,18 @@ from pyiceberg.transforms import IdentityTransform
 from cspm_spark.arrays.compiling import Ints
 from cspm_spark.errors import InputError, first_line, listed
 from cspm_spark.inputs.conditions import Condition
-from cspm_spark.inputs.files.listing import Files, FolderColumns
-from cspm_spark.inputs.files.snapshot import Snapshot, VersionGone, has_fields, unsupported
+from cspm_spark.inputs.files.listing import (
+    Files,
+    FolderColumns,
+    Snapshot,
+    VersionGone,
+    has_fields,
+    unsupported,
+)
 from cspm_spark.inputs.spelling import plain_schema
 from cspm_spark.progress import log
 from cspm_spark.storage.locations import Entry, Location
-from cspm_spark.storage.parquet_files import read_columns
+from cspm_spark.storage.parquet_files import read_file
 
 _VERSION = re.compile(r"v?(\d+)[-.].*metadata\.json(\.gz)?")
 _TESTS: dict[str, Any] = {
@@ -103,11 +109,10 @@ def _identity(file: Location) -> tuple[int, str]:
 
 def _positions(place: Location, format_: FileFormat) -> dict[str, Ints]:
     """Those that a delete file lists, by the data file's URI."""
-    data = place.read()
     if format_ == FileFormat.PUFFIN:
-        vectors = deletion_vectors_from_puffin_file(PuffinFile(data))
+        vectors = deletion_vectors_from_puffin_file(PuffinFile(place.read()))
         return {v.referenced_data_file: np.asarray(v.to_vector()) for v in vectors}
-    rows = read_columns(pa.BufferReader(data), place, ["file_path", "pos"])
+    rows = read_file(place, ["file_path", "pos"])
     by_file = rows.group_by("file_path").aggregate([("pos", "list")])
     lists = zip(by_file["file_path"], by_file["pos_list"], strict=True)
     return {uri.as_py(): np.asarray(positions.values) for uri, positions in lists}
@@ -122,12 +127,12 @@ def _pruning(conditions: list[Condition], schema: pa.Schema) -> Any:
     return reduce(expressions.And, tests, expressions.AlwaysTrue())  # type: ignore[arg-type]
 
 
-def iceberg_snapshot(
+def snapshot_of(
     root: Location,
     label: str,
+    version: int | None,
     conditions: list[Condition],
     file: Location | None,
-    version: int | None,
 ) -> Snapshot:
     """`file` is the metadata file, if the user has named one."""
     try:

@@ -2,12 +2,19 @@
 
 import re
 from functools import cache
+from importlib import import_module
 from typing import NamedTuple
 
-from cspm_spark.errors import InputError, first_line, require
+from cspm_spark.errors import InputError, first_line, flag, require
 from cspm_spark.inputs.conditions import Condition
-from cspm_spark.inputs.files.listing import Files, above_glob, find_files, folder_values
-from cspm_spark.inputs.files.snapshot import Snapshot, VersionGone
+from cspm_spark.inputs.files.listing import (
+    Files,
+    Snapshot,
+    VersionGone,
+    above_glob,
+    find_files,
+    folder_values,
+)
 from cspm_spark.progress import log
 from cspm_spark.storage.locations import Entry, Location, is_denied
 
@@ -91,14 +98,18 @@ class Lakes:
             Condition(key, "in" if value else "is null", (value,) if value else (), "its path")
             for key, value in folder_values([] if patterns else below).items()
         ]
-        snapshot = self._snapshot(kind, root, [*named, *conditions], metadata, version)
+        reader = import_module(f"{__package__}.{kind.lower()}")  # which needs its extra
+        snapshot: Snapshot = reader.snapshot_of(
+            root, self._label, version, [*named, *conditions], metadata
+        )
         named = [condition for condition in named if condition.column in snapshot.schema.names]
         files = snapshot.files
         if len(named) < len(below):
             if not snapshot.uniform:
                 raise InputError(
-                    f"{self._label} is in a table that was partitioned in several ways; "
-                    f"give {root}, and choose rows with --edges-where or --attributes-where"
+                    f"{self._label} is in a table that was partitioned in several ways; give "
+                    f"{root}, and choose rows with {flag('edges_where')} or "
+                    f"{flag('attributes_where')}"
                 )
             there = find_files(location, self._label, lambda root: root.data_files()).entries
             paths = {entry.location.path for entry in there}
@@ -113,22 +124,6 @@ class Lakes:
             raise VersionGone(self._label, version)
         log.info("%s: version %d of a %s table", self._label, snapshot.version, kind)
         return LakeFiles(root, files, snapshot, named)
-
-    def _snapshot(
-        self,
-        kind: str,
-        root: Location,
-        conditions: list[Condition],
-        metadata: Location | None,
-        version: int | None,
-    ) -> Snapshot:
-        if kind == "Delta":
-            from cspm_spark.inputs.files.delta import delta_snapshot
-
-            return delta_snapshot(root, self._label, version)
-        from cspm_spark.inputs.files.iceberg import iceberg_snapshot
-
-        return iceberg_snapshot(root, self._label, conditions, metadata, version)
 
 
 def _kind(folder: Location) -> str | None:

@@ -1,30 +1,98 @@
-"""The files behind a path, folder or glob, and the columns that their folder names add."""
+"""The files behind a path, a glob or a table's log, and how they make one table."""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import unquote
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged_arrow import whole
-from cspm_spark.dataflow.session import DataFrame, SparkSession
-from cspm_spark.errors import InputError, first_line, listed
+from cspm_spark.arrays.compiling import Ints
+from cspm_spark.dataflow.files import FILE_COLUMN
+from cspm_spark.errors import InputError, counted, first_line, flag, listed
 from cspm_spark.inputs.conditions import Condition
-from cspm_spark.inputs.files.parts import spellings
+from cspm_spark.progress import log
 from cspm_spark.storage.locations import Entry, Location, is_passed_over
-from cspm_spark.storage.spark_files import load_files
 
 T = TypeVar("T")
 
 _GLOB = re.compile(r"[*?\[{]")
 _CHOICE = re.compile(r"\{([^{}]*)\}")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-FILE_COLUMN = "__cspm_file__"
+
+
+def spellings(parts: Iterable[Iterable[str]]) -> dict[str, str]:
+    """For each name, the first that differs only in case, as Spark matches columns.
+
+    Names that one part has side by side stay apart.
+    """
+    first: dict[str, str] = {}
+    names, apart = dict[str, None](), set[str]()
+    for part in parts:
+        seen: dict[str, str] = {}
+        for name in part:
+            if seen.setdefault(name.lower(), name) != name:
+                apart.add(name.lower())
+            first.setdefault(name.lower(), name)
+            names[name] = None
+    return {name: name if name.lower() in apart else first[name.lower()] for name in names}
+
+
+@dataclass(frozen=True)
+class Unevenness:
+    """Where the parts differ. That matters only for the columns that are read."""
+
+    clashes: Mapping[str, str] = field(default_factory=dict)  # by column, in words
+    lacking: Mapping[str, list[str]] = field(default_factory=dict)  # the parts without a column
+
+    def check(self, names: list[str], label: str) -> None:
+        for name in names:
+            if name in self.clashes:
+                raise InputError(
+                    f"the parts of {label} disagree: {name!r} is {self.clashes[name]}. Give it one "
+                    "type, choose parts with a glob, or if it is an attribute, "
+                    f"{flag('exclude_columns')}"
+                )
+        if absent := [name for name in names if name in self.lacking]:
+            log.warning("%s; the cells are taken for empty there", self._absence(absent))
+
+    def require(self, name: str, label: str) -> None:
+        if name in self.lacking:
+            raise InputError(
+                f"the parts of {label} disagree: {self._absence([name])}. "
+                "Give its columns the others' names, or choose parts with a glob"
+            )
+
+    def _absence(self, names: list[str]) -> str:
+        first, *others = self.lacking[names[0]]
+        its = [name for name in names if first in self.lacking[name]]
+        more = f", nor have {counted(len(others), 'other part')}" if others else ""
+        return f"{first} has no column {listed(its)}{more}"
+
+
+def common_schema(parts: list[tuple[str, pa.Schema]]) -> tuple[pa.Schema, Unevenness]:
+    """Every column in its widest type, from the parts' names and schemas. A part may come twice."""
+    if all(schema == parts[0][1] for _, schema in parts):
+        return parts[0][1], Unevenness()
+    types: dict[str, dict[pa.DataType, str]] = {}
+    has: dict[str, set[str]] = {}
+    for part, schema in parts:
+        has.setdefault(part, set()).update(schema.names)
+        for column in schema:
+            types.setdefault(column.name, {}).setdefault(column.type, part)
+    columns, clashes = [], {}
+    for name, found in types.items():
+        try:
+            alone = [pa.schema({name: kind}) for kind in found]
+            columns.append(pa.unify_schemas(alone, promote_options="permissive").field(0))
+        except pa.ArrowException:
+            columns.append(pa.field(name, pa.string()))
+            clashes[name] = " but ".join(f"{kind} in {part}" for kind, part in found.items())
+    absent = {name: [part for part in has if name not in has[part]] for name in types}
+    return pa.schema(columns), Unevenness(clashes, {n: p for n, p in absent.items() if p})
 
 
 @dataclass(frozen=True)
@@ -145,20 +213,34 @@ def folder_values(folders: Iterable[str]) -> dict[str, str | None]:
     }
 
 
-def by_file(table: pa.Table) -> list[tuple[str, pa.Table]]:
-    """Split rows from Spark by the path of the file that they came from."""
-    runs = pc.run_end_encode(whole(table[FILE_COLUMN]))
-    ends, rows = runs.run_ends.to_pylist(), table.drop_columns(FILE_COLUMN)
-    return [
-        (unquote(re.sub(r"^[^/]*:(//[^/]*)?", "", uri)), rows.slice(first, end - first))
-        for uri, first, end in zip(runs.values.to_pylist(), [0, *ends], ends, strict=False)
-    ]
+class Snapshot(NamedTuple):
+    kind: str
+    version: int
+    schema: pa.Schema
+    files: Files
+    column_of: Callable[[pa.Field], str | None]  # today's name for a column in a file, if any
+    remapped: Collection[str]  # the columns whose inner fields have other names in the files
+    # By path: given how many rows the file has, which of them are deleted.
+    deletes: Mapping[str, Callable[[int], Ints]]
+    uniform: bool = True  # whether all files are partitioned alike
 
 
-def scan_files(spark: SparkSession, entries: list[Entry], source: str, data: str) -> DataFrame:
-    """Rows `(file, split, data)`: from "binaryFile" whole files, and from "text" single lines."""
-    return load_files(spark, entries, source).selectExpr(
-        f"input_file_name() as {FILE_COLUMN}",
-        "input_file_block_start() as split",
-        f"cast({data} as binary) as data",
+class VersionGone(InputError):
+    def __init__(self, label: str, version: int) -> None:
+        super().__init__(
+            f"the model was mined from version {version} of {label}, which has been vacuumed or "
+            "has expired. Mine again, and keep old versions for longer"
+        )
+
+
+def unsupported(label: str, kind: str, feature: str) -> InputError:
+    return InputError(
+        f"{label} is in a {kind} table with {feature}; with Spark's {kind} connector, "
+        "give it as table:NAME or as a DataFrame"
     )
+
+
+def has_fields(kind: pa.DataType) -> bool:
+    if pa.types.is_map(kind):
+        return has_fields(kind.key_type) or has_fields(kind.item_type)
+    return pa.types.is_struct(kind) or (pa.types.is_list(kind) and has_fields(kind.value_type))

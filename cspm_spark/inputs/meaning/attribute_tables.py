@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from cspm_spark.arrays.compiling import Flags
-from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import Frame, LocalPartitions, joined
 from cspm_spark.dataflow.session import SparkSession
-from cspm_spark.errors import InputError, listed
+from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.meaning.cells import Melt
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
 from cspm_spark.inputs.meaning.values import (
@@ -47,7 +47,7 @@ def read_attributes(
     for name in {*shape.values} & {*source.foreign}:
         raise InputError(
             f"column {name!r} of {source.label} holds {source.foreign[name]}, a type that cannot "
-            "be read; convert it, or leave it out with --exclude-columns"
+            f"be read; convert it, or leave it out with {flag('exclude_columns')}"
         )
     rows = source.read(shape.columns, spark)
     return AttributeTable(source, shape, rows, *examine_ids(source, rows, [shape.id]))
@@ -88,7 +88,9 @@ def values_in(
             lists |= lists_in(whole_cells, shape, options)
         if lists:
             names = listed(sorted(name or shape.values[0] for name in lists))
-            log.info("the cells of %s are read as lists; --categorical keeps them whole", names)
+            log.info(
+                f"the cells of %s are read as lists; {flag('categorical')} keeps them whole", names
+            )
             profile = profile_of(cells := cells_by(options, lists))
         spell = decide_spelling(cells, profile, shape, options, (as_mined or {}).get("cuts"))
     spell = replace(spell, compose=not as_written)

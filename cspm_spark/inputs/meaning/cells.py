@@ -1,7 +1,11 @@
 """From an attribute table of any shape to one row for each value."""
 
+import ast
+import json
 import re
+import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,13 +13,51 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged_arrow import whole
-from cspm_spark.errors import InputError
+from cspm_spark.arrays.ragged import whole
+from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.ids import IdColumn
-from cspm_spark.inputs.meaning.lists import parse_lists
 from cspm_spark.inputs.names import BARE, Shape, is_pair
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import NO_TEXT, folded, respelled, spell, without_empty
+
+_QUOTED = "|".join(rf"{mark}(?:[^{mark}\\]|\\.)*{mark}" for mark in "'\"")
+_BARE = r"""[^\s,'"\[\]{}][^,"\[\]{}]*"""
+_ITEM = rf"\s*(?:{_QUOTED}|{_BARE})\s*"
+_ITEMS = rf"(?:(?:{_ITEM},)*(?:{_ITEM})?|(?:\s*(?:{_QUOTED}))*)\s*"  # NumPy writes no commas
+LIST = rf"\[{_ITEMS}\]|\{{{_ITEMS}\}}|\((?:(?:{_QUOTED}),?\s*)*\)"
+SURELY_A_LIST = r"""[,'"]|^\[[\d\s]*\]$"""  # `{x}` and `[x]` may be words in brackets
+_NOTHING = ("null", "NULL", "None", "nan")
+
+
+def _item(text: str, in_braces: bool) -> list[str | None]:
+    if text[0] not in "'\"":
+        text = text.strip()
+        numbers = not in_braces and re.fullmatch(r"[-+\d.e\s]+", text)
+        return [*text.split()] if numbers else [None if text in _NOTHING else text]
+    if "\\" not in text:
+        return [text[1:-1]]
+    if not (in_braces and text[0] == '"'):
+        for read in (json.loads, ast.literal_eval):
+            with suppress(ValueError, SyntaxError), warnings.catch_warnings(action="ignore"):
+                return [read(text).encode().decode()]
+    return [re.sub(r"\\(.)", r"\1", text[1:-1])]
+
+
+def _items(cell: str) -> list[str | None]:
+    found = re.findall(f"{_QUOTED}|{_BARE}", cell[1:-1])
+    return [item for text in found for item in _item(text, cell[0] == "{")]
+
+
+def parse_lists(cells: pa.Array) -> pa.Array:
+    """A cell that is no list is a list of itself."""
+    coded = pc.dictionary_encode(cells)
+    texts = coded.dictionary
+    are_lists = pc.match_substring_regex(texts, f"^({LIST})$").to_pylist()
+    lists = [
+        _items(t) if is_list else [t]
+        for t, is_list in zip(texts.to_pylist(), are_lists, strict=True)
+    ]
+    return pa.array(lists, pa.list_(pa.string())).take(coded.indices)
 
 
 class _AttributeCells(NamedTuple):
@@ -59,7 +101,7 @@ def _ones(vectors: pa.Array, column: str) -> pa.Array:
     if not np.isin(numbers, (0, 1)).all():
         raise InputError(
             f"column {column!r} holds ML vectors with numbers other than 0 and 1; "
-            "binarise them, or leave it out with --exclude-columns"
+            f"binarise them, or leave it out with {flag('exclude_columns')}"
         )
     place = np.arange(len(row)) - np.searchsorted(row, row)
     place[np.asarray(indices.is_valid())[row]] = np.asarray(indices.flatten())

@@ -9,18 +9,16 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.advice import shell_word
-from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.dataflow.session import SparkSession
-from cspm_spark.dataflow.spark_partitions import SparkPartitions
-from cspm_spark.errors import InputError
+from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes, remark_on_types, type_column
 from cspm_spark.inputs.meaning.ends import among, read_links
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
 from cspm_spark.inputs.names import WEIGHTS, usual
 from cspm_spark.inputs.options import InputOptions
-from cspm_spark.inputs.readers.source import Source, quoted
+from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import spell
 from cspm_spark.progress import log
 
@@ -45,7 +43,9 @@ def read_edges(
     also = [name for name in (named, *((hinted, weight) if source.dialect else ())) if name]
     names, rows = read_links(source, options, spark, known, also)
     if named in names:
-        raise InputError(f"{named!r} is an end of the edges; name another --edge-type-column")
+        raise InputError(
+            f"{named!r} is an end of the edges; name another {flag('edge_type_column')}"
+        )
     ends, remark = examine_ids(source, rows, names), None
     _remark_on_ends(source, ends, known)
     if weight and weight not in names:
@@ -58,13 +58,17 @@ def read_edges(
 
 def arcs_in(table: EdgeTable, id_type: pa.DataType, types: EdgeTypes, directed: bool) -> Frame:
     source, rows, (src, dst), column, _ = table
+    ends = partial(_ends, src, dst, id_type)
     if column:
-        arcs = rows.map(partial(_typed_edges, src, dst, id_type, partial(types.numbers, column)))
+        arcs = rows.map(partial(_typed, ends, types, column))
+    elif id_type == pa.int64():
+        arcs = rows.widened({"src": src.name, "dst": dst.name}, ends)
     else:
-        arcs = _tidy_edges(rows, src, dst, id_type)
+        arcs = rows.map(ends)
     if source.directed and not directed:
         log.warning(
-            "%s is directed, but is read without direction; --directed keeps it", source.label
+            f"%s is directed, but is read without direction; {flag('directed', True)} keeps it",
+            source.label,
         )
     return arcs.map(_both_ways) if directed and source.directed is False else arcs
 
@@ -76,27 +80,15 @@ def _both_ways(edges: pa.Table) -> pa.Table:
     )
 
 
-def _tidy_edges(rows: Frame, src: IdColumn, dst: IdColumn, id_type: pa.DataType) -> Frame:
-    if isinstance(rows, SparkPartitions) and rows.is_plain and id_type == pa.int64():
-        # Signed integers only widen, so the largest table can stay out of Python.
-        columns = (f"cast({quoted(end.name)} as bigint)" for end in (src, dst))
-        return SparkPartitions(rows.rows.selectExpr(*columns).toDF("src", "dst"))
-    return rows.map(partial(_ends, src, dst, id_type))
-
-
 def _ends(src: IdColumn, dst: IdColumn, id_type: pa.DataType, table: pa.Table) -> pa.Table:
     return pa.table({"src": src.read(table, id_type), "dst": dst.read(table, id_type)})
 
 
-def _typed_edges(
-    src: IdColumn,
-    dst: IdColumn,
-    id_type: pa.DataType,
-    numbers: Callable[[pa.Table], pa.Array],
-    table: pa.Table,
+def _typed(
+    ends: Callable[[pa.Table], pa.Table], types: EdgeTypes, column: str, table: pa.Table
 ) -> pa.Table:
-    number = numbers(table)
-    return _ends(src, dst, id_type, table).append_column("type", number).filter(number.is_valid())
+    number = types.numbers(column, table)
+    return ends(table).append_column("type", number).filter(number.is_valid())
 
 
 def _remark_on_ends(source: Source, ends: Sequence[IdColumn], known: Frame) -> None:
@@ -106,8 +98,8 @@ def _remark_on_ends(source: Source, ends: Sequence[IdColumn], known: Frame) -> N
     if tests := [f"`{name}` != '{cell}'" for name, cell in suspect.items() if cell not in met]:
         log.warning(
             "%s has ends such as %r, which are read as a vertex; "
-            "to drop them, pass --edges-where %s",
-            source.label, min({*suspect.values()} - met), _for_shell(" and ".join(tests)),
+            "to drop them, pass %s",
+            source.label, min({*suspect.values()} - met), _where(" and ".join(tests)),
         )  # fmt: skip
 
 
@@ -128,10 +120,10 @@ def _remark_on_weights(source: Source, column: str, rows: Frame) -> None:
     if rows.fold("examine weights", zeros, operator.add):
         log.warning(
             "column %r of %s has zeros, and their rows are read as edges; "
-            "to drop them, pass --edges-where %s",
-            column, source.label, _for_shell(f"`{column}` != 0"),
+            "to drop them, pass %s",
+            column, source.label, _where(f"`{column}` != 0"),
         )  # fmt: skip
 
 
-def _for_shell(condition: str) -> str:
-    return shell_word(re.sub(r"`(\w+)`", r"\1", condition))
+def _where(condition: str) -> str:
+    return flag("edges_where", re.sub(r"`(\w+)`", r"\1", condition))

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.advice import shell_word
-from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import Frame
-from cspm_spark.errors import InputError, counted, listed
+from cspm_spark.errors import InputError, counted, flag, listed
 from cspm_spark.inputs.names import TYPES, usual
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
@@ -100,8 +99,8 @@ def _census(rows: Frame, column: str, wanted: Sequence[str] = ()) -> Counter[str
 
 def type_column(edges: Source, options: InputOptions) -> str | None:
     """The one that was named; or else one that may hold types."""
-    if options.edge_type_column:
-        return edges.columns.require(options.edge_type_column, "--edge-type-column")
+    if given := edges.columns.given(options, "edge_type_column"):
+        return given
     taken = options.src_column, options.dst_column, *edges.constant
     flat = [c.name for c in edges.schema if c.name not in taken and not pa.types.is_nested(c.type)]
     return next((name for name in flat if usual([name], TYPES)), None)
@@ -117,7 +116,7 @@ def remark_on_types(edges: Source, column: str, rows: Frame) -> str | None:
         return None
     remark = (
         f"column {column!r} of {edges.label} looks like edge types ({listed(found, 4)}), which "
-        f"are blended; --edge-type-column {shell_word(column)} tells them apart"
+        f"are blended; {flag('edge_type_column', column)} tells them apart"
     )
     log.warning("%s", remark)
     return remark
@@ -132,15 +131,17 @@ def find_types(
     without, about = counts.pop(None, 0), f"column {column!r} of {edges.label}"
     found = sorted(map(str, counts))
     if absent := [name for name in wanted if name not in counts and name not in known.names]:
-        raise InputError(f"--edge-types names {listed(absent)}, but {about} has {listed(found)}")
+        raise InputError(
+            f"{flag('edge_types')} names {listed(absent)}, but {about} has {listed(found)}"
+        )
     names = sorted({*(wanted or found), *known.names})
     if len(names) > MAX_TYPES:
         raise InputError(
             f"{about} has more than {MAX_TYPES} types, such as {listed(found, 4)}; "
-            "choose some with --edge-types, or name another column"
+            f"choose some with {flag('edge_types')}, or name another column"
         )
     if column and not names:
-        raise InputError(f"{about} is empty; name another with --edge-type-column")
+        raise InputError(f"{about} is empty; name another with {flag('edge_type_column')}")
     if without:
         log.warning(
             "dropped %s without a type; fill %s to keep them", counted(without, "edge"), about

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.dataflow.partitions import Frame, union_over
 from cspm_spark.dataflow.session import SparkSession
-from cspm_spark.errors import InputError, listed
+from cspm_spark.errors import InputError, flag, listed, on_command_line
 from cspm_spark.inputs.names import edge_columns
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
@@ -45,7 +45,9 @@ def read_links(
         sample = rows.fold("try the edges", lambda t: _first_rows(t.select(ends)), min) or []
         if min(_shares(sample, among(known, {c for row in sample for c in row})), default=1) < 0.5:
             raise _unknown_ends(
-                source, sample, "If it maps ids to neighbours, pass --edges-format json"
+                source,
+                sample,
+                f"If it maps ids to neighbours, pass {flag('edges_format', word='json')}",
             )
     return ends, rows.map(partial(_without, ends, header)) if header else rows
 
@@ -105,16 +107,19 @@ def _tried(
         return names, None
     if _has_relation_between(sample, shares):
         log.warning(
-            "%s: the ends are taken from the first two columns. If the second is a relation, pass "
-            "--src-column column1 --dst-column column3 --edge-type-column column2",
+            "%s: the ends are taken from the first two columns. If the second is a relation, "
+            "pass %s",
             source.label,
+            _naming(src=1, dst=3, edge_type=2),
         )
     strange = [cell for cell in first if cell not in elsewhere]
     if low > 0.5 and strange and not options.no_header:
         about = f"{source.label}: the first row, {listed(first)},"
         rest_known = all(met.intersection(row[:2]) for row in rest)
         if (rest_known and (alone or is_numbering(first))) or _counts(source, strange, spark):
-            log.warning("%s is taken for a header or counts; --no-header keeps it", about)
+            log.warning(
+                f"%s is taken for a header or counts; {flag('no_header', True)} keeps it", about
+            )
             return names, first
         if low == 1 and len(rest) > 9:
             log.warning("%s alone has an unknown id; if it is no edge, remove it", about)
@@ -154,12 +159,17 @@ def _counts(source: Source, cells: list[str], spark: SparkSession | None) -> boo
 
 
 def _advice(dialect: Dialect, shares: list[float]) -> str:
-    advice = f"If that is right, pass --edges-format {dialect.format}"
+    advice = f"If that is right, pass {flag('edges_format', word=dialect.format)}"
     better = [place + 1 for place, share in enumerate(shares) if share > 0.5]
     if len(better) > 1:
-        return f"{advice}; if not, --src-column column{better[0]} --dst-column column{better[1]}"
-    sif = "; if a relation follows each source, --edges-format sif"
+        return f"{advice}; if not, {_naming(src=better[0], dst=better[1])}"
+    sif = f"; if a relation follows each source, {flag('edges_format', word='sif')}"
     return advice + sif if dialect.adjacency else advice
+
+
+def _naming(**places: int) -> str:
+    flags = (flag(f"{part}_column", word=f"column{place}") for part, place in places.items())
+    return (" " if on_command_line.is_set() else ", ").join(flags)
 
 
 def _unknown_ends(source: Source, sample: Sample, advice: str) -> InputError:

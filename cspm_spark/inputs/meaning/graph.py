@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.dataflow.partitions import Frame, LocalPartitions, joined, union_over
 from cspm_spark.dataflow.session import SparkSession
-from cspm_spark.errors import InputError
+from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.attribute_tables import (
     AttributeTable,
     Visible,
@@ -45,8 +45,11 @@ class Graph:
     sides: Sides = field(default_factory=Sides)
 
     @property
-    def id_type_in_sql(self) -> str:
-        return "bigint" if self.id_type == pa.int64() else "string"
+    def form(self) -> "GraphForm":
+        return self.id_type, self.directed, self.types
+
+
+GraphForm = tuple[pa.DataType, bool, EdgeTypes]  # what a task needs to know of a graph
 
 
 def read_graph(
@@ -65,9 +68,10 @@ def read_graph(
     holders = [read_attributes(source, attributes, options, spark) for source in attributes]
     if options.both_directions and not directed:
         raise InputError(
-            "--both-directions needs --directed; without that, each edge goes both ways"
+            f"{flag('both_directions', True)} needs {flag('directed', True)}; without that, each "
+            "edge goes both ways"
         )
-    known = joined([table.rows.map(table.id.as_text) for table in holders])
+    known = joined([table.rows.map(table.id.texts) for table in holders])
     links = [
         read_edges(source, known, options, spark, not (as_mined or visible)) for source in edges
     ]
@@ -130,7 +134,11 @@ def _check_row_ids(holders: list[AttributeTable], links: list[EdgeTable]) -> Non
         for beyond in (n for rows, end in ends if end.integral for n in span(rows, end)):
             if not first <= beyond <= last:
                 off_by_one = (first, beyond) in ((0, last + 1), (1, 0))
-                advice = f"pass --row-ids {1 - first}" if off_by_one else "correct --row-ids"
+                advice = (
+                    f"pass {flag('row_ids', 1 - first)}"
+                    if off_by_one
+                    else f"correct {flag('row_ids')}"
+                )
                 raise InputError(
                     f"the edges have the id {beyond}, but the rows of {table.source.label} are "
                     f"{first} to {last}; {advice}, or check that each vertex has a row"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.readers.source import Source
@@ -38,7 +38,7 @@ class IdColumn:
         column = column.cast(kind)
         return pc.binary_join_element_wise(self.side, column, ":") if self.side else column
 
-    def as_text(self, table: pa.Table) -> pa.Array:
+    def texts(self, table: pa.Table) -> pa.Array:
         return self.read(table, pa.string())
 
 

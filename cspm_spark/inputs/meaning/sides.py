@@ -3,21 +3,19 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.advice import shell_word
-from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import tables_in
-from cspm_spark.errors import InputError, listed
+from cspm_spark.dataflow.table import Table
+from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.meaning.ids import IdColumn
 from cspm_spark.inputs.names import id_space, named
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.progress import log
-from cspm_spark.results.result_table import ResultTable
 
 Keyed = tuple[Source, Sequence[IdColumn]]  # a table, and its ends or its one id
 _OF_A_ROLE = re.compile(
@@ -39,12 +37,15 @@ class Sides:
         known = pc.is_in(side, pa.array([f"{name}:" for name in self.names]))
         return pc.if_else(known, ids, pc.binary_join_element_wise(self.names[0], ids, ":"))
 
-    def outside(self, table: ResultTable) -> ResultTable:
+    def outside(self, table: Table) -> Table:
         """With the user's own ids, and the column `side`."""
         if not self.names:
             return table
         schema = self._own(table.schema.empty_table()).schema
-        return ResultTable(table.partitions.map(partial(_each, self)), schema)
+        return replace(table, partitions=table.partitions.map(self._each), schema=schema)
+
+    def _each(self, partition: pa.Table | Iterable[pa.Table]) -> Iterable[pa.Table]:
+        return map(self._own, tables_in([partition]))
 
     def _own(self, table: pa.Table) -> pa.Table:
         def own(ids: pa.Array) -> pa.Array:
@@ -61,10 +62,6 @@ class Sides:
         return table.append_column("side", side)
 
 
-def _each(sides: Sides, partition: pa.Table | Iterable[pa.Table]) -> Iterable[pa.Table]:
-    return map(sides._own, tables_in([partition]))
-
-
 def with_sides(
     edges: list[Keyed], attributes: list[Keyed], options: InputOptions, heed_files: bool
 ) -> list[list[IdColumn]]:
@@ -74,7 +71,10 @@ def with_sides(
     declared = heed_files and (len(spaces) > 1 or any(source.bipartite for source, _ in edges))
     if not (options.bipartite or declared):
         if options.attributes_of:
-            raise InputError("--attributes-of needs --bipartite, which keeps the two ends apart")
+            raise InputError(
+                f"{flag('attributes_of')} needs {flag('bipartite', True)}, which keeps the two "
+                "ends apart"
+            )
         _remark_on_names(*edges[0])
         return columns
     first = [end.name for end in columns[0]]
@@ -83,7 +83,9 @@ def with_sides(
         for place, end in enumerate(ids):
             ids[place] = replace(end, side=_name(id_space(end.name) or first[place]))
     if options.bipartite and columns[0][0].side == columns[0][1].side:
-        raise InputError(f"{edges[0][0].label} has one id space for both ends; drop --bipartite")
+        raise InputError(
+            f"{edges[0][0].label} has one id space for both ends; drop {flag('bipartite', True)}"
+        )
     sides = {str(end.side): str(end.side) for ids in columns[: len(edges)] for end in ids}
     spelled = (
         dict(zip(("src", "dst", *first), [str(end.side) for end in columns[0]] * 2, strict=True))
@@ -91,12 +93,14 @@ def with_sides(
     )
     told = [*options.attributes_of]
     if len(told) not in (0, 1, len(attributes)):
-        raise InputError(f"give --attributes-of one end for each of {len(attributes)} tables")
+        raise InputError(
+            f"give {flag('attributes_of')} one end for each of {len(attributes)} tables"
+        )
     for place, (source, (holder,)) in enumerate(attributes):
         space = None if told else id_space(holder.name)
         whose = named([*spelled], told[place % len(told)] if told else holder.name)
         if not (space or whose):
-            choices = " or ".join(f"--attributes-of {shell_word(side)}" for side in sides)
+            choices = " or ".join(flag("attributes_of", side) for side in sides)
             raise InputError(
                 f"the edges join several kinds of vertex ({listed(sides)}), each with its own ids; "
                 f"say which {source.label} describes, with {choices}"
@@ -118,6 +122,6 @@ def _remark_on_names(source: Source, ends: Sequence[IdColumn]) -> None:
     ):
         log.warning(
             "%s of %s look like two kinds of vertex, but equal numbers are read as one vertex; "
-            "if each kind has its own numbering, pass --bipartite",
+            f"if each kind has its own numbering, pass {flag('bipartite', True)}",
             " and ".join(repr(end.name) for end in ends), source.label,
         )  # fmt: skip

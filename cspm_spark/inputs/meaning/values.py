@@ -3,7 +3,8 @@
 What an attribute holds is decided from all of its cells, so no partition can decide otherwise.
 """
 
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -12,11 +13,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.advice import shell_word
-from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.arrays.ragged import sums_by, whole
 from cspm_spark.dataflow.partitions import Frame, union_over
-from cspm_spark.errors import InputError, listed
-from cspm_spark.inputs.meaning.lists import LIST, SURELY_A_LIST
+from cspm_spark.errors import InputError, flag, listed
+from cspm_spark.inputs.meaning.cells import LIST, SURELY_A_LIST
 from cspm_spark.inputs.names import BARE, Shape
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import (
@@ -25,6 +25,7 @@ from cspm_spark.inputs.spelling import (
     PLACEHOLDERS,
     ROUND_NUMBER,
     composed,
+    folded,
     in_digits,
 )
 from cspm_spark.progress import log
@@ -43,6 +44,8 @@ SIGNIFICANT_DIGITS = 5
 Cuts = Mapping[str, list[float]]
 Reading = Mapping[str, Any]  # as in a manifest
 Profile = dict[str, set[str]]
+_NOTHING = {*map(folded, PLACEHOLDERS), "\\n", "<na>"}
+_LEAST_BITS = 3
 
 
 def _among(column: pa.Array, names: Iterable[str]) -> pa.Array:
@@ -97,7 +100,7 @@ def lists_in(profile: Profile, shape: Shape, options: InputOptions) -> set[str]:
     if mixed := sorted(name for name in some if "list" in profile[name]):
         log.warning(
             "only some cells of %s are lists, so none is split; make them all lists, "
-            "or confirm with --categorical",
+            f"or confirm with {flag('categorical')}",
             listed(shown[name] for name in mixed),
         )
     return some.difference(mixed)
@@ -138,20 +141,20 @@ def decide_spelling(
 ) -> Spell:
     """`known_cuts` are those of a stored model, which its graph must be cut by again."""
     shown = {name: name if name != BARE else shape.values[0] for name in profile}
-    for flag, names in (
-        ("--columns", shape.only),
-        ("--exclude-columns", shape.without),
-        ("--continuous", options.continuous),
-        ("--categorical", options.categorical),
-        ("--list-columns", options.list_columns),
+    for option, names in (
+        ("columns", shape.only),
+        ("exclude_columns", shape.without),
+        ("continuous", options.continuous),
+        ("categorical", options.categorical),
+        ("list_columns", options.list_columns),
     ):
         unknown = [name for name in names if name not in (*shown.values(), *shape.values)]
-        if unknown and flag == "--categorical" and BARE in profile:
+        if unknown and option == "categorical" and BARE in profile:
             spelled_out = union_over(cells, "find attributes", partial(_prefixes, unknown))
             unknown = [name for name in unknown if name not in spelled_out]
         if unknown:
             raise InputError(
-                f"{flag} names {listed(unknown)}, but the attributes are "
+                f"{flag(option)} names {listed(unknown)}, but the attributes are "
                 f"{listed(sorted(shown.values()))}"
             )
     whole_numbers, booleans, bits, continuous = set(), set(), set(), []
@@ -161,7 +164,7 @@ def decide_spelling(
             continue
         if shown[name] in options.continuous:
             if "number" in fails:
-                raise InputError(f"--continuous names {shown[name]!r}, which holds text")
+                raise InputError(f"{flag('continuous')} names {shown[name]!r}, which holds text")
             continuous.append(name)
         elif options.only_ones and name != BARE and "bit" not in fails:
             bits.add(name)
@@ -176,14 +179,14 @@ def decide_spelling(
         elif "comma" not in fails and options.list_separator != ",":
             raise InputError(
                 f"{shown[name]!r} holds numbers with commas. If they are decimals, save them with "
-                "points and pass --bins; if lists, pass --list-separator ','; "
-                f"or keep them as written with --categorical {shell_word(shown[name])}"
+                f"points and pass {flag('bins')}; if lists, pass {flag('list_separator', ',')}; "
+                f"or keep them as written with {flag('categorical', shown[name])}"
             )
     if continuous and options.bins is None:
         raise InputError(
             f"continuous attribute {listed(shown[name] for name in continuous)}: cut it into "
-            "quantiles with --bins N, leave it out with --exclude-columns, "
-            "or keep each number as a value with --categorical"
+            f"quantiles with {flag('bins', word='N')}, leave it out with "
+            f"{flag('exclude_columns')}, or keep each number as a value with {flag('categorical')}"
         )
     cuts = dict(known_cuts or {})
     if uncut := [name for name in continuous if name not in cuts]:
@@ -208,12 +211,7 @@ def _intervals(cuts: list[float]) -> pa.Array:
 
 
 def _quantiles(cells: Frame, names: list[str], bins: int) -> dict[str, list[float]]:
-    def tally(*parts: pa.Table) -> pa.Table:
-        grouped = pa.concat_tables(parts).group_by(["attribute", "number"], use_threads=False)
-        sums = grouped.aggregate([("n", "sum")])
-        return pa.table(
-            {"attribute": sums["attribute"], "number": sums["number"], "n": sums["n_sum"]}
-        )
+    tally = partial(sums_by, ["attribute", "number"])
 
     def histogram(table: pa.Table) -> pa.Table:
         table = table.filter(pc.and_(_among(table["attribute"], names), pc.is_valid(table["id"])))
@@ -233,3 +231,47 @@ def _quantiles(cells: Frame, names: list[str], bins: int) -> dict[str, list[floa
         after = np.unique(np.minimum(after, len(mine) - 1))
         cuts[name] = np.asarray(mine["number"])[after[after > 0]].tolist()
     return cuts
+
+
+def on_twins(names: Iterable[str], key: Callable[[str], object]) -> str | None:
+    alike = defaultdict(list)
+    for name in names:
+        alike[key(name)].append(name)
+    twins = [group for group in alike.values() if len(group) > 1]
+    examples = "; ".join(listed(group, 3) for group in twins[:3])
+    remark = f"some values differ only in case, spaces or width ({examples})"
+    return f"{remark}; {flag('fold_values', True)} joins them" if twins else None
+
+
+def _parts(value: str) -> tuple[str, str]:
+    attribute, equals, text = value.partition("=")
+    return (attribute, text) if equals else ("", value)
+
+
+def remark_on(values: list[str]) -> None:
+    by_attribute, nothing, keys = defaultdict(set), {}, {}
+    for value in values:
+        attribute, text = _parts(value)
+        keys[value] = attribute, (key := folded(text))
+        by_attribute[attribute].add(key)
+        if key in _NOTHING:
+            nothing[text] = value
+    remarks = [twins] if (twins := on_twins(values, keys.get)) else []
+    if nothing:
+        remarks.append(
+            f"{listed(nothing.values(), 3)} may stand for no value; "
+            f"to drop such, pass {flag('drop_values', *nothing)}"
+        )
+    if remarks:
+        log.warning("%s", ". Also, ".join(remarks))
+    bits = [
+        name
+        for name, texts in by_attribute.items()
+        if name and texts <= {"0", "1", "true", "false"}
+    ]
+    if len(bits) >= max(_LEAST_BITS, len(by_attribute) / 2):
+        log.warning(
+            f"%s are 0/1 columns, and each 0 is a value too; {flag('only_ones', True)} keeps just "
+            "the ones",
+            listed(bits, 3),
+        )

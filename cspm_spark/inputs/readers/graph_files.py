@@ -9,12 +9,21 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.parsers import expat
 
-from cspm_spark.inputs.readers.in_memory import Parts
+import numpy as np
+import pyarrow as pa
+
+from cspm_spark.inputs.readers.in_memory import Parts, arrow_source
+from cspm_spark.inputs.readers.source import Source
 
 _GEPHI_DRAWING = {"label", "x", "y", "size", "r", "g", "b"}
 _JSON_DRAWING = {"x", "y", "SUID", "selected"}
 _DIRECTED = {"directed": True, "undirected": False}
 _PAJEK_DRAWING = re.compile(r"[xys]_(fact|size)|[ibl]c|bw|l?phi|l[ar]|[rq]|fos|font|sh")
+_MATRIX_HEAD = re.compile(
+    r"%+MatrixMarket +matrix +(coordinate|array) +\w+ +([\w-]+)[ \t]*\n(?:(?:%.*|[ \t]*)\n)*"
+    r"[ \t]*(\d{1,15})[ \t]+(\d{1,15})(?:[ \t]+(\d+))?[ \t]*\n",
+    re.IGNORECASE,
+)
 
 
 def _without(keys: Collection[str], graph: Any) -> Parts:
@@ -116,7 +125,7 @@ def _both_ways(arcs: list[Any], edges: list[Any]) -> tuple[list[Any], bool]:
 def pajek(text: str) -> Parts:
     """NetworkX's reader passes over `*Arcslist`, and needs a line for every vertex."""
     nodes: dict[int, dict[str, Any]] = {}
-    found: dict[bool, list[Any]] = {True: [], False: []}  # arcs, edges
+    found: dict[str, list[Any]] = {"*arcs": [], "*edges": []}
     section, relation, row = "", {}, 0
     for line in text.split("\n"):
         cells = _pajek_cells(line)
@@ -136,13 +145,15 @@ def pajek(text: str) -> Parts:
             nodes[int(cells[0])]["label"] = cells[1] if cells[1:] else None
         elif section == "*matrix":
             row += 1
-            found[True] += [(row, n, relation) for n, cell in enumerate(cells, 1) if float(cell)]
+            found["*arcs"] += [(row, n, relation) for n, cell in enumerate(cells, 1) if float(cell)]
         elif section in ("*arcs", "*edges", "*arcslist", "*edgeslist"):
             ends = cells[1:] if section.endswith("list") else [cells[1]]
-            found["arcs" in section] += [(int(cells[0]), int(end), relation) for end in ends]
+            found[section.removesuffix("list")] += [
+                (int(cells[0]), int(end), relation) for end in ends
+            ]
         else:
             raise ValueError(f"the line {line[:60]!r} is in no section of vertices or edges")
-    return _by_label(Parts(nodes, *_both_ways(found[True], found[False])))
+    return _by_label(Parts(nodes, *_both_ways(*found.values())))
 
 
 def _pajek_cells(line: str) -> list[str]:
@@ -196,3 +207,35 @@ def sif(text: str) -> Parts:
             raise ValueError(f"the line {line[:60]!r} has a relation but no target")
         edges += [(cells[0], target, {"relation": cells[1]}) for target in cells[2:]]
     return Parts({}, edges, None)
+
+
+def matrix_source(text: str, label: str, links: bool) -> Source:
+    """Matrix Market. Each entry but zero is an edge, or gives the row's vertex the column's value.
+
+    SciPy has a reader, but some damaged files make it crash the process.
+    """
+    head = _MATRIX_HEAD.match(text)
+    if not head:
+        raise ValueError("it does not begin with a banner and a line of sizes")
+    layout, symmetry, rows, columns = head[1].lower(), head[2].lower(), int(head[3]), int(head[4])
+    mirrored = symmetry != "general"
+    if mirrored and rows != columns:
+        raise ValueError(f"it has {rows:,} rows and {columns:,} columns, so it is not square")
+    cells = np.loadtxt(io.StringIO(text[head.end() :]), comments="%", ndmin=2)
+    skew = 1 if symmetry.startswith("skew") else 0  # then the diagonal is left out
+    full = rows * (rows + 1 - 2 * skew) // 2 if mirrored else rows * columns
+    if len(cells) != (announced := int(head[5] or full)):
+        raise ValueError(f"it announces {announced:,} entries, and has {len(cells):,}")
+    if layout == "array":  # column by column
+        places = np.triu_indices(rows, skew) if mirrored else np.divmod(np.arange(full), rows)
+        cells = np.column_stack([places[1] + 1, places[0] + 1, cells])
+    ends = cells[cells[:, 2:].any(axis=1) | (cells.shape[1] == 2), :2]
+    if not ((ends >= 1) & (ends <= [rows, columns]) & (ends % 1 == 0)).all():
+        raise ValueError("an entry lies outside the matrix, whose rows and columns count from 1")
+    row, column = ends.astype(np.int64).T.copy()
+    if links:
+        said = {"directed": False if mirrored else None, "bipartite": rows != columns}
+        return arrow_source(pa.table({"src": row, "dst": column}), label, (), "mtx", **said)
+    if mirrored:
+        row, column = np.r_[row, column], np.r_[column, row]
+    return arrow_source(pa.table({"id": row, "value": column}), label, (), "mtx")

@@ -4,9 +4,8 @@ import json
 import re
 import zlib
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from functools import partial, reduce
-from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,18 +13,25 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cspm_spark.arrays.compiling import Ints
-from cspm_spark.dataflow.partitions import Frame, LocalPartitions, cut
-from cspm_spark.dataflow.session import DataFrame, SparkSession
-from cspm_spark.dataflow.spark_partitions import Batches, SparkPartitions, spark_schema
+from cspm_spark.dataflow.files import FILE_COLUMN, by_file, load_files, read_files
+from cspm_spark.dataflow.partitions import Frame
+from cspm_spark.dataflow.session import SparkSession
+from cspm_spark.dataflow.spark_partitions import SparkPartitions, spark_schema
 from cspm_spark.errors import listed
-from cspm_spark.inputs.files.listing import FILE_COLUMN, Files, FolderColumns, by_file, scan_files
-from cspm_spark.inputs.files.parts import common_schema, spellings
-from cspm_spark.inputs.files.snapshot import Snapshot, unsupported
+from cspm_spark.inputs.files.listing import (
+    Files,
+    FolderColumns,
+    Snapshot,
+    Unevenness,
+    common_schema,
+    spellings,
+    unsupported,
+)
 from cspm_spark.inputs.readers.source import Source, foreign_types
+from cspm_spark.inputs.readers.spark_tables import conformed
 from cspm_spark.inputs.spelling import conform, may_be_list, plain_schema
-from cspm_spark.storage.locations import Entry
-from cspm_spark.storage.parquet_files import batches_in, read_file, read_footer
-from cspm_spark.storage.spark_files import load_files
+from cspm_spark.storage.locations import Entry, Location
+from cspm_spark.storage.parquet_files import batches_in, read_footer
 
 _NOT_IN_SPARK = re.compile(r"timestamp\[ns|time(32|64)\[|duration\[|halffloat|fixed_size_binary")
 _SPARKS_KEY = b"org.apache.spark.sql.parquet.row.metadata"
@@ -74,7 +80,7 @@ def _written_by(footer: pq.FileMetaData, key: bytes) -> dict[str, Any]:
 
 
 def _examine(snapshot: Snapshot | None, entry: Entry) -> _Part:
-    file = read_footer(entry)
+    file = read_footer(entry.location)
     groups = map(file.metadata.row_group, range(file.num_row_groups))
     memory = sum(_BYTES_PER_ROW * group.num_rows + 2 * group.total_byte_size for group in groups)
     named = [(snapshot.column_of(c) if snapshot else c.name, c) for c in file.schema_arrow]
@@ -84,43 +90,55 @@ def _examine(snapshot: Snapshot | None, entry: Entry) -> _Part:
     return _Part(entry, schema, stored_as, memory, has_int96, file.metadata)
 
 
-class ParquetSource(Source):
-    format = "parquet"
-
-    def __init__(self, files: Files, snapshot: Snapshot | None = None) -> None:
-        self.label, self._snapshot = files.label, snapshot
-        parts = files.each(partial(_examine, snapshot))
-        self._parts = [part for part in parts if part.metadata.num_rows] or parts
-        self.memory = sum(part.memory for part in self._parts)
-        if snapshot:
-            self.format, self.snapshot = snapshot.kind.lower(), snapshot.version
-            self._folder_columns, self.schema = files.folder_columns, snapshot.schema
-        else:
-            stored = self._stored_schema()
-            self._folder_columns = files.folder_columns.beside(stored)
-            self.untyped = frozenset(self._folder_columns.schema.names)
-            self.schema = pa.schema([*stored, *self._folder_columns.schema])
-        self.incidental = tuple(self._folder_columns.schema.names)
-        footer = self._parts[0].metadata
-        spark, pandas = (_written_by(footer, key) for key in (_SPARKS_KEY, b"pandas"))
-        self.foreign = foreign_types(footer.schema.to_arrow_schema(), spark.get("fields", ()))
-        for index in pandas.get("index_columns", ()):
-            if isinstance(index, dict) and index.get("kind") == "range" and index.get("name"):
-                self.row_index = str(index["name"]), index["start"], index["step"]
-                self.hint = f". Its index {index['name']!r} is not stored; save with index=True"
-
-    def _stored_schema(self) -> pa.Schema:
-        names = spellings(part.schema.names for part in self._parts)
-        self._parts = [part.renamed(names) for part in self._parts]
-        schema, self.uneven = common_schema(
-            [(str(p.entry.location), p.schema) for p in self._parts]
-        )
-        if clashes := self.uneven.clashes:
-            self._parts = [part.without_blank(clashes) for part in self._parts]
-            schema, self.uneven = common_schema(
-                [(str(part.entry.location), part.schema) for part in self._parts]
+def parquet_source(files: Files, snapshot: Snapshot | None = None) -> Source:
+    parts = files.each(partial(_examine, snapshot))
+    parts, uneven = [part for part in parts if part.metadata.num_rows] or parts, Unevenness()
+    if snapshot:
+        folder_columns, schema = files.folder_columns, snapshot.schema
+    else:
+        names = spellings(part.schema.names for part in parts)
+        parts = [part.renamed(names) for part in parts]
+        stored, uneven = _common_schema(parts)
+        if uneven.clashes:
+            stored, uneven = _common_schema(
+                parts := [p.without_blank(uneven.clashes) for p in parts]
             )
-        return schema
+        folder_columns = files.folder_columns.beside(stored)
+        schema = pa.schema([*stored, *folder_columns.schema])
+    footer, table = parts[0].metadata, _Table(files.label, parts, folder_columns, snapshot, uneven)
+    spark, pandas = (_written_by(footer, key) for key in (_SPARKS_KEY, b"pandas"))
+    indexes = (
+        (str(index["name"]), index["start"], index["step"])
+        for index in pandas.get("index_columns", ())
+        if isinstance(index, dict) and index.get("kind") == "range" and index.get("name")
+    )
+    return Source(
+        files.label,
+        snapshot.kind.lower() if snapshot else "parquet",
+        schema,
+        table.read,
+        memory=sum(part.memory for part in parts),
+        untyped=frozenset(() if snapshot else folder_columns.schema.names),
+        incidental=tuple(folder_columns.schema.names),
+        snapshot=snapshot.version if snapshot else None,
+        uneven=uneven,
+        foreign=foreign_types(footer.schema.to_arrow_schema(), spark.get("fields", ())),
+        row_index=next(indexes, None),
+        may_hold_lists=table.may_hold_lists,
+        may_hold_zero=table.may_hold_zero,
+    )
+
+
+def _common_schema(parts: list[_Part]) -> tuple[pa.Schema, Unevenness]:
+    return common_schema([(str(part.entry.location), part.schema) for part in parts])
+
+
+class _Table(NamedTuple):
+    label: str
+    parts: list[_Part]
+    folder_columns: FolderColumns
+    snapshot: Snapshot | None
+    uneven: Unevenness
 
     def may_hold_lists(self, name: str) -> bool:
         """By the lowest and highest text of the first file."""
@@ -129,70 +147,60 @@ class ParquetSource(Source):
         return all(may_be_list(end.decode(errors="replace")) for end in ends)
 
     def may_hold_zero(self, name: str) -> bool:
-        if self.schema.field(name).type == pa.string():
-            return True
-        return any(not seen or seen.min <= 0 for seen in self._statistics(name))
+        found = [*self._statistics(name)]
+        return not found or any(not s or isinstance(s.min, str) or s.min <= 0 for s in found)
 
     def _statistics(self, name: str) -> Iterator[pq.Statistics | None]:
-        for part in self._parts:
+        for part in self.parts:
             for column in _column_chunks(part.metadata):
                 if column.path_in_schema == part.stored_as.get(name):
                     seen = column.statistics
                     yield seen if seen is not None and seen.has_min_max else None
 
-    def read(self, names: list[str], spark: SparkSession | None) -> Frame:
-        if self._snapshot and (remapped := set(names) & set(self._snapshot.remapped)):
+    def read(self, schema: pa.Schema, spark: SparkSession | None) -> Frame:
+        names, snapshot = schema.names, self.snapshot
+        self.uneven.check(names, self.label)
+        if snapshot and (remapped := set(names) & set(snapshot.remapped)):
             feature = f"column mapping inside {listed(sorted(remapped))}"
-            raise unsupported(self.label, self._snapshot.kind, feature)
-        schema, folder_columns = self.schema_of(names), self._folder_columns.among(names)
-        # For each file, the wanted columns by the names that they have there.
-        wanted = {
-            part.entry.location.path: {part.stored_as[n]: n for n in names if n in part.stored_as}
-            for part in self._parts
-        }
-        deletes = self._snapshot.deletes if self._snapshot else {}
-        live = {
-            path: _Live.of(deletes[path](part.metadata.num_rows), part.metadata.num_rows)
-            for part in self._parts
-            if (path := part.entry.location.path) in deletes
-        }
-        finish = partial(_finished, schema, folder_columns, live)
-        if spark is None:
-            partitions = []
-            for entry, *_ in self._parts:
-                path = entry.location.path
-                partitions += cut(
-                    finish(path, _renamed(read_file(entry, list(wanted[path])), wanted[path]))
-                )
-            return LocalPartitions(partitions)
-        types = (c.type for part in self._parts for c in part.schema if c.name in names)
-        small = all(part.entry.size <= WHOLE_FILE_BYTES for part in self._parts)
-        if small or any(_NOT_IN_SPARK.search(str(kind)) for kind in types):
-            files = scan_files(spark, [part.entry for part in self._parts], "binaryFile", "content")
-            return SparkPartitions(files, partial(_read_whole_files, finish, wanted), is_quick=True)
-        per_file = {FILE_COLUMN: "input_file_name()"} if folder_columns.schema or live else {}
-        rows = self._scan(spark, names, per_file | ({_ROW: "_metadata.row_index"} if live else {}))
-        frame: Frame = SparkPartitions(rows)
-        if per_file:
-            return frame.map(lambda table: pa.concat_tables(starmap(finish, by_file(table))))
-        if set(rows.columns) == set(names) and all(map(pa.types.is_signed_integer, schema.types)):
-            return frame
-        return frame.map(partial(conform, schema))
+            raise unsupported(self.label, snapshot.kind, feature)
+        wanted, live = {}, {}
+        for part in self.parts:
+            path, rows = part.entry.location.path, part.metadata.num_rows
+            wanted[path] = {part.stored_as[n]: n for n in names if n in part.stored_as}
+            if snapshot and path in snapshot.deletes:
+                live[path] = _Live.of(snapshot.deletes[path](rows), rows)
+        finish = _Finish(schema, self.folder_columns.among(names), live)
+        types = (c.type for part in self.parts for c in part.schema if c.name in names)
+        large = any(part.entry.size > WHOLE_FILE_BYTES for part in self.parts)
+        by_spark = large and not any(_NOT_IN_SPARK.search(str(kind)) for kind in types)
+        scan, files = partial(self._scan, finish), [part.entry.location for part in self.parts]
+        parse = partial(_parse, finish, wanted)
+        return read_files(spark, parse, files, scan=scan if by_spark else None, is_quick=True)
 
-    def _scan(self, spark: SparkSession, names: list[str], more: dict[str, str]) -> DataFrame:
+    def _scan(self, finish: "_Finish", spark: SparkSession) -> Frame:
         """Ask for the wanted columns only: Spark cannot open every type that Arrow writes."""
-        groups: dict[tuple[pa.Schema, tuple[str, ...]], list[Entry]] = {}
-        for entry, stored, stored_as, _, has_int96, _ in self._parts:
-            present = [c for c in stored if c.name in names and c.type != pa.null()]
+        more = (
+            {FILE_COLUMN: "input_file_name()"}
+            if finish.folder_columns.schema or finish.live
+            else {}
+        )
+        more |= {_ROW: "_metadata.row_index"} if finish.live else {}
+        groups: dict[tuple[pa.Schema, tuple[str, ...]], list[Location]] = {}
+        for entry, stored, stored_as, _, has_int96, _ in self.parts:
+            present = [c for c in stored if c.name in finish.schema.names and c.type != pa.null()]
             readable = pa.schema(
                 [(stored_as[c.name], _readable(c.type, has_int96)) for c in present]
             )
-            groups.setdefault((readable, tuple(c.name for c in present)), []).append(entry)
+            groups.setdefault((readable, tuple(c.name for c in present)), []).append(entry.location)
         scans = []
-        for (readable, known_as), entries in groups.items():
-            scan = load_files(spark, entries, "parquet", spark_schema(readable))
+        for (readable, known_as), files in groups.items():
+            scan = load_files(spark, files, "parquet", spark_schema(readable))
             scans.append(scan.selectExpr("*", *more.values()).toDF(*known_as, *more))
-        return reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), scans)
+        rows = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), scans)
+        if not more:
+            return conformed(rows, finish.schema)
+        frame: Frame = SparkPartitions(rows)
+        return frame.map(lambda table: pa.concat_tables(finish(*one) for one in by_file(table)))
 
 
 class _Live(NamedTuple):
@@ -207,26 +215,35 @@ class _Live(NamedTuple):
         return _Live(zlib.compress(np.packbits(flags).tobytes(), 1))
 
     def kept(self, table: pa.Table) -> pa.Table:
-        """Of rows with their numbers, or else of the whole file."""
-        row = np.asarray(table[_ROW]) if _ROW in table.column_names else np.arange(len(table))
         flags = np.unpackbits(np.frombuffer(zlib.decompress(self.bits), np.uint8))
-        return table.filter(flags.view(np.bool_)[row])
+        return table.filter(flags.view(np.bool_)[np.asarray(table[_ROW])])
 
 
-def _finished(
-    schema: pa.Schema,
-    folder_columns: FolderColumns,
-    live: dict[str, _Live],
+class _Finish(NamedTuple):
+    """From some rows of one file to rows of the table."""
+
+    schema: pa.Schema
+    folder_columns: FolderColumns
+    live: dict[str, _Live]  # by path
+
+    def __call__(self, path: str, rows: pa.Table) -> pa.Table:
+        rows = self.live[path].kept(rows) if path in self.live else rows
+        return conform(self.schema, self.folder_columns.fill(rows, path))
+
+
+def _parse(
+    finish: _Finish,
+    wanted: dict[str, dict[str, str]],
     path: str,
-    rows: pa.Table,
-) -> pa.Table:
-    return conform(
-        schema, folder_columns.fill(live[path].kept(rows) if path in live else rows, path)
-    )
-
-
-def _renamed(table: pa.Table, names: dict[str, str]) -> pa.Table:
-    return table.rename_columns([names[name] for name in table.column_names]) if names else table
+    file: pa.NativeFile,
+    split: int | None,
+) -> Iterator[pa.Table]:
+    """`wanted` has each file's columns, by the names that they have there."""
+    first, names = 0, wanted[path]
+    for rows in batches_in(file, path, list(names), _BATCH):
+        numbers = np.arange(first, first := first + len(rows))
+        columns = {names[stored]: rows[stored] for stored in rows.column_names}
+        yield finish(path, pa.table(columns | {_ROW: numbers}))
 
 
 def _readable(kind: pa.DataType, has_int96: bool) -> pa.DataType:
@@ -244,13 +261,3 @@ def _readable(kind: pa.DataType, has_int96: bool) -> pa.DataType:
     if pa.types.is_struct(kind):
         return pa.struct([(part.name, inner(part.type)) for part in kind])
     return kind
-
-
-def _read_whole_files(
-    finish: Callable[[str, pa.Table], pa.Table], wanted: dict[str, dict[str, str]], files: Batches
-) -> Iterator[pa.Table]:
-    for path, file in (f for batch in files for f in by_file(pa.Table.from_batches([batch]))):
-        first = 0
-        for rows in batches_in(file["data"][0].as_buffer(), path, list(wanted[path]), _BATCH):
-            numbers = pa.array(np.arange(first, first := first + len(rows)))
-            yield finish(path, _renamed(rows, wanted[path]).append_column(_ROW, numbers))

@@ -3,26 +3,21 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged_arrow import whole
-from cspm_spark.dataflow.partitions import Frame, LocalPartitions, cut, union_over
-from cspm_spark.dataflow.session import DataFrame, SparkSession
-from cspm_spark.dataflow.spark_partitions import SparkPartitions
-from cspm_spark.errors import InputError, listed
-from cspm_spark.inputs.files.listing import Files, by_file, scan_files
-from cspm_spark.inputs.files.parts import common_schema
+from cspm_spark.dataflow.files import read_files
+from cspm_spark.dataflow.partitions import Frame, union_over
+from cspm_spark.dataflow.session import SparkSession
+from cspm_spark.errors import InputError, flag, listed
+from cspm_spark.inputs.files.listing import Files, Unevenness, common_schema
 from cspm_spark.inputs.names import LINKS
 from cspm_spark.inputs.options import InputOptions, declared_format
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import conform
-from cspm_spark.inputs.text import delimited, json_text
-from cspm_spark.inputs.text.compression import head_of, unpacked
-from cspm_spark.inputs.text.decoding import Place, decoded, find_encoding
+from cspm_spark.inputs.text import delimited, records
+from cspm_spark.inputs.text.decoding import Place, decoded, encoding_of, head_of, unpacked
 from cspm_spark.inputs.text.dialects import HEAD_LINES, Dialect, Sniffer
 from cspm_spark.inputs.text.records import RECORDS, has_named_attributes
 from cspm_spark.storage.locations import Entry
@@ -47,29 +42,32 @@ class _Reader:
     text_bytes: int
     by_lines: bool
 
-    def read(self, data: bytes, split: int | None, schema: pa.Schema | None) -> pa.Table:
+    def read(self, file: pa.NativeFile, split: int | None, schema: pa.Schema | None) -> pa.Table:
         place = Place(self.file, split)
-        data = decoded(unpacked(data, self.file), self.encoding, place)
+        data = decoded(unpacked(self.file, None, file).data, self.encoding, place).encode()
         if self.dialect:
             return delimited.parse(delimited.unescaped(data), self.dialect, place)
         if self.format == "jsonl":
-            return json_text.parse_lines(data, schema, place)
-        return json_text.parse_map(data, place)
+            return records.parse_lines(data, schema, place)
+        return records.parse_map(data, place)
 
 
 def _examine(role: str, format_: str | None, options: InputOptions, entry: Entry) -> _Reader | None:
-    file, (data, packing, name, complete) = str(entry.location), head_of(entry)
-    encoding = find_encoding(data, options.encoding)
+    file, (data, packing, name, complete) = str(entry.location), head_of(entry.location)
+    encoding = encoding_of(data, options.encoding)
     wide = encoding.startswith(("utf-16", "utf-32"))
-    if b"\0" in data and not wide:
-        raise InputError(f"{file} is neither Parquet nor text; export it as Parquet, CSV or JSON")
-    head = decoded(data, encoding, Place(file), head=True).decode()
+    if "\ufffd" in data.decode(encoding, "replace")[:-1] if wide else b"\0" in data:
+        raise InputError(
+            f"{file} is neither Parquet nor text; export it as Parquet, CSV or JSON. If it is "
+            f"UTF-16 without a byte-order mark, name that with {flag('encoding')}, as utf-16-le"
+        )
+    head = decoded(data, encoding, Place(file), head=True)
     if not head.strip():
         return None
     lines = head.split("\n")
     lines = (lines if complete else lines[:-1] or lines)[:HEAD_LINES]
     if format_ is None and (_JSON_NAME.search(name) or _JSON_START.match(head)):
-        format_ = "jsonl" if json_text.is_json_lines(head, options) else "json"
+        format_ = "jsonl" if records.is_json_lines(head, options) else "json"
     dialect = None
     if format_ not in ("json", "jsonl"):
         lines = delimited.unescaped("\n".join(lines).encode()).decode().split("\n")
@@ -81,110 +79,86 @@ def _examine(role: str, format_: str | None, options: InputOptions, entry: Entry
     return _Reader(file, encoding, format_, dialect, size, splits and size > WHOLE_FILE_BYTES)
 
 
-class TextSource(Source):
-    def __init__(
-        self, files: Files, role: str, options: InputOptions, spark: SparkSession | None
-    ) -> None:
-        format_ = declared_format(options, role)
-        found = zip(
-            files.entries, files.each(partial(_examine, role, format_, options)), strict=True
-        )
-        self.label = files.label
-        self._readers = {entry: reader for entry, reader in found if reader}
-        if not self._readers:
-            raise InputError(f"{self.label} is empty; check that the export has finished")
-        first, *others = self._readers.values()
-        for other in others:
-            if _layout(other) != _layout(first):
-                raise InputError(
-                    f"{first.file} has {listed(_layout(first))} but {other.file} has "
-                    f"{listed(_layout(other))}; choose the files of one table with a glob, "
-                    f"or give each table its own --{role}"
-                )
-        self.format = first.format
-        self.memory = _MEMORY_PER_BYTE * sum(r.text_bytes for r in self._readers.values())
-        self._renamed = (
-            {"id": "src", "value": "dst"} if self.format == "json" and role in LINKS else {}
-        )
-        self._stored = self._find_schema(first, spark)
-        self._folder_columns = files.folder_columns.beside(self._stored)
-        self.incidental = tuple(self._folder_columns.schema.names)
-        self.schema = pa.schema([*self._stored, *self._folder_columns.schema])
-        self.untyped = frozenset(self.incidental if self.format == "jsonl" else self.schema.names)
-        if first.dialect:
-            self.laid_out_as(first.dialect)
+def text_source(
+    files: Files, role: str, options: InputOptions, spark: SparkSession | None
+) -> Source:
+    examined = files.each(partial(_examine, role, declared_format(options, role), options))
+    found = {
+        e.location: reader for e, reader in zip(files.entries, examined, strict=True) if reader
+    }
+    if not found:
+        raise InputError(f"{files.label} is empty; check that the export has finished")
+    first, *others = found.values()
+    for other in others:
+        if _layout(other) != _layout(first):
+            raise InputError(
+                f"{first.file} has {listed(_layout(first))} but {other.file} has "
+                f"{listed(_layout(other))}; choose the files of one table with a glob, "
+                f"or give each table its own {flag(role)}"
+            )
+    readers = {place.path: reader for place, reader in found.items()}
 
-    def _find_schema(self, first: _Reader, spark: SparkSession | None) -> pa.Schema:
-        if first.dialect:
-            return pa.schema([(name, pa.string()) for name in first.dialect.columns])
-        if self._renamed:
-            return pa.schema([(name, pa.string()) for name in self._renamed.values()])
-        if self.format == "json":
-            frame = self._frame(_parse_records, spark)
-            names = union_over(frame, "examine JSON", lambda t: t["attribute"].unique().to_pylist())
-            return RECORDS if has_named_attributes(names, self.label) else RECORDS.remove(1)
-        frame = self._frame(_parse_schema, spark)
-        found: set[tuple[str, bytes]] = union_over(
-            frame, "examine JSON", lambda table: zip(*table.to_pydict().values(), strict=True)
-        )
-        schema, self.uneven = common_schema(
-            [(file, pa.ipc.read_schema(pa.py_buffer(schema))) for file, schema in sorted(found)]
-        )
-        return schema
+    def frame(parse: _Parse, spark: SparkSession | None) -> Frame:
+        whole, split = ([p for p, r in found.items() if r.by_lines == way] for way in (False, True))
+        return read_files(spark, lambda path, *at: [parse(readers[path], path, *at)], whole, split)
 
-    def read(self, names: list[str], spark: SparkSession | None) -> Frame:
-        schema, renamed = self.schema_of(names), self._renamed
-        folder_columns = self._folder_columns.among(names)
-        stored = pa.schema([column for column in schema if column.name not in self.incidental])
+    renamed = {"id": "src", "value": "dst"} if first.format == "json" and role in LINKS else {}
+    uneven = Unevenness()
+    if first.dialect or renamed:
+        names = first.dialect.columns if first.dialect else renamed.values()
+        stored = pa.schema([(name, pa.string()) for name in names])
+    elif first.format == "json":
+        named = union_over(
+            frame(_parse_attributes, spark), "examine JSON", lambda t: t[0].to_pylist()
+        )
+        stored = RECORDS if has_named_attributes(named, files.label) else RECORDS.remove(1)
+    else:
+        schemas = frame(_parse_schema, spark).collect("examine JSON")
+        parts = sorted({tuple(row.values()) for table in schemas for row in table.to_pylist()})
+        stored, uneven = common_schema([(f, pa.ipc.read_schema(pa.py_buffer(s))) for f, s in parts])
+    beside = files.folder_columns.beside(stored)
 
-        def parse(reader: _Reader, path: str, data: bytes, split: int | None) -> pa.Table:
-            table = reader.read(data, split, stored)
+    def read(schema: pa.Schema, spark: SparkSession | None) -> Frame:
+        uneven.check(schema.names, files.label)
+        folder_columns = beside.among(schema.names)
+        inside = pa.schema([column for column in schema if column.name in stored.names])
+
+        def parse(reader: _Reader, path: str, file: pa.NativeFile, split: int | None) -> pa.Table:
+            table = reader.read(file, split, inside)
             table = table.rename_columns([renamed.get(name, name) for name in table.column_names])
             return conform(schema, folder_columns.fill(table, path))
 
-        return self._frame(parse, spark)
+        return frame(parse, spark)
 
-    def _frame(self, parse: "_Parse", spark: SparkSession | None) -> Frame:
-        if spark is None:
-            tables = (
-                parse(reader, entry.location.path, entry.location.read(), None)
-                for entry, reader in self._readers.items()
-            )
-            return LocalPartitions([partition for table in tables for partition in cut(table)])
-        readers = {entry.location.path: reader for entry, reader in self._readers.items()}
-        return SparkPartitions(self._scan(spark)).map(partial(_parse_rows, parse, readers))
-
-    def _scan(self, spark: SparkSession) -> DataFrame:
-        scans = []
-        for by_lines, source, data in ((False, "binaryFile", "content"), (True, "text", "value")):
-            if entries := [e for e, reader in self._readers.items() if reader.by_lines == by_lines]:
-                scans.append(scan_files(spark, entries, source, data))
-        return reduce(lambda a, b: a.union(b), scans)
+    schema = pa.schema([*stored, *beside.schema])
+    return Source(
+        files.label,
+        first.format,
+        schema,
+        read,
+        memory=_MEMORY_PER_BYTE * sum(reader.text_bytes for reader in readers.values()),
+        untyped=frozenset(beside.schema.names if first.format == "jsonl" else schema.names),
+        incidental=tuple(beside.schema.names),
+        dialect=first.dialect,
+        bipartite=bool(first.dialect and first.dialect.bipartite),
+        uneven=uneven,
+    )
 
 
-_Parse = Callable[[_Reader, str, bytes, int | None], pa.Table]
+_Parse = Callable[[_Reader, str, pa.NativeFile, int | None], pa.Table]
 
 
 def _layout(reader: _Reader) -> list[str]:
     return sorted(reader.dialect.columns) if reader.dialect else [reader.format]
 
 
-def _parse_records(reader: _Reader, path: str, data: bytes, split: int | None) -> pa.Table:
-    return reader.read(data, split, None)
+def _parse_attributes(
+    reader: _Reader, path: str, file: pa.NativeFile, split: int | None
+) -> pa.Table:
+    return pa.table({"attribute": reader.read(file, split, None)["attribute"].unique()})
 
 
-def _parse_schema(reader: _Reader, path: str, data: bytes, split: int | None) -> pa.Table:
-    found = reader.read(data, split, None).schema
-    schema = pa.schema([(c.name, json_text.without_timestamps(c.type)) for c in found])
+def _parse_schema(reader: _Reader, path: str, file: pa.NativeFile, split: int | None) -> pa.Table:
+    found = reader.read(file, split, None).schema
+    schema = pa.schema([(c.name, records.without_timestamps(c.type)) for c in found])
     return pa.table({"file": [reader.file], "schema": [schema.serialize().to_pybytes()]})
-
-
-def _parse_rows(parse: _Parse, readers: dict[str, _Reader], table: pa.Table) -> pa.Table:
-    parsed = []
-    for path, rows in by_file(table):
-        reader = readers[path]
-        for split in rows["split"].unique().to_pylist():
-            lines = whole(rows["data"].filter(pc.equal(rows["split"], split)))
-            text = pc.binary_join(pa.ListArray.from_arrays(np.array([0, len(lines)]), lines), b"\n")
-            parsed.append(parse(reader, path, text[0].as_py(), split if reader.by_lines else None))
-    return pa.concat_tables(parsed)

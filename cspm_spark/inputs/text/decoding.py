@@ -1,17 +1,26 @@
-"""From a text file's bytes to UTF-8 with plain line ends."""
+"""From a file's bytes to text with plain line ends. Its name has no say in that."""
 
 import codecs
+import json
+import re
+import zipfile
+import zlib
 from dataclasses import dataclass
+from functools import partial
+from typing import IO, NamedTuple
 
-from cspm_spark.errors import InputError, first_line
+import pyarrow as pa
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from cspm_spark.errors import InputError, first_line, flag, listed
+from cspm_spark.storage.locations import Location
+
+_MAGIC = {
+    "gzip": rb"\x1f\x8b",
+    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "zstd": rb"\x28\xb5\x2f\xfd",
+    "zip": rb"PK\x03\x04",
+}
+_HEAD_BYTES = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -26,18 +35,13 @@ class Place:
         return InputError(f"{self.file}, {where}: {what}")
 
 
-def find_encoding(head: bytes, given: str | None) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        high, low = head[start:2000:2], head[1 - start : 2000 : 2]
-        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
-            return encoding
-    return given or "utf-8"
+def encoding_of(head: bytes, given: str | None) -> str:
+    """The form of Unicode that the first bytes show, or else the given one."""
+    found = json.detect_encoding(head)
+    return given if given and found == "utf-8" else found
 
 
-def decoded(data: bytes, encoding: str, place: Place, head: bool = False) -> bytes:
+def decoded(data: bytes, encoding: str, place: Place, head: bool = False) -> str:
     """`head` allows the data to end in the middle of a character."""
     try:
         text = codecs.getincrementaldecoder(encoding)().decode(data, final=not head)
@@ -46,12 +50,57 @@ def decoded(data: bytes, encoding: str, place: Place, head: bool = False) -> byt
         around = error.object[max(error.start - 15, 0) : error.end + 15]
         raise place.error(
             len((before + ".").splitlines()),
-            f"{around!r} is not {encoding}; name the code page with --encoding, such as cp1252",
+            f"{around!r} is not {encoding}; name the code page with {flag('encoding')}, such as "
+            "cp1252",
         ) from None
     except UnicodeError as error:
         raise place.error(
-            1, f"it is not {encoding} ({first_line(error)}); see --encoding"
+            1, f"it is not {encoding} ({first_line(error)}); see {flag('encoding')}"
         ) from None
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\ufeff", "").removesuffix("\x1a").encode()
+    return text.replace("\ufeff", "").removesuffix("\x1a")
+
+
+class Unpacked(NamedTuple):
+    data: bytes
+    packing: str | None
+    name: str  # of the file inside
+    complete: bool
+
+
+def unpacked(name: str, most: int | None, file: pa.NativeFile) -> Unpacked:
+    """Its first `most` bytes. A workbook stays packed."""
+    start, stream = file.read_at(16, 0), file
+    packing = next((kind for kind, magic in _MAGIC.items() if re.match(magic, start)), None)
+    inner = re.sub(r"\.(gz|bz2|zstd?)$", "", name) if packing else name
+    file.seek(0)
+    try:
+        if packing == "zip":
+            stream, inner = _member(zipfile.ZipFile(file), name) or (file, "book.xlsx")
+            file.seek(0)
+        elif packing:
+            stream = pa.CompressedInputStream(file, packing)
+        data = stream.read() if most is None else stream.read(most)
+    except (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+        if not packing or isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"{name} is truncated or damaged ({first_line(error)}); copy it again"
+        ) from None
+    return Unpacked(data, packing, inner, most is None or len(data) < most)
+
+
+def _member(archive: zipfile.ZipFile, file: str) -> tuple[IO[bytes], str] | None:
+    if any(name.startswith("xl/workbook.") for name in archive.namelist()):
+        return None
+    names = [name for name in archive.namelist() if not re.search(r"^__MACOSX/|/$|(^|/)\.", name)]
+    if len(names) != 1:
+        raise InputError(
+            f"{file} holds {listed(names) or 'no file'}; unpack it, and give one table"
+        )
+    return archive.open(names[0]), names[0]
+
+
+def head_of(place: Location) -> Unpacked:
+    return place.reading(partial(unpacked, str(place), _HEAD_BYTES))

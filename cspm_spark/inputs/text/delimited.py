@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from cspm_spark.arrays.ragged_arrow import whole
+from cspm_spark.arrays.ragged import whole
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs.spelling import spell
 from cspm_spark.inputs.text.decoding import Place

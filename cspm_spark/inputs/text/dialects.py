@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from cspm_spark.errors import InputError, listed
+from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs import names
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import NUMBER, PLACEHOLDERS
@@ -106,7 +106,8 @@ class Sniffer:
         ):
             raise InputError(
                 f"{self.file} is two rows of numbers, as an edge_index is; transpose it, so that "
-                "each row is an edge. If the attribute table has no ids, pass --row-ids 0 too"
+                "each row is an edge. If the attribute table has no ids, pass "
+                f"{flag('row_ids', 0)} too"
             )
         if len(rows) < 3 or len({len(row) for row in rows}) > 1 or len(rows[0]) < 3:
             return
@@ -183,7 +184,11 @@ class Sniffer:
         dialect = Dialect(delimiter, ends, comment=_ANY_COMMENT if numeric else _SPACED_COMMENT)
         width, usual = Counter(map(len, rows)).most_common(1)[0]
         if not self.options.no_header and (why := self._no_data(rows, len(lines) < HEAD_LINES)):
-            log.warning("%s: the first row is taken for %s; --no-header keeps it", self.file, why)
+            log.warning(
+                f"%s: the first row is taken for %s; {flag('no_header', True)} keeps it",
+                self.file,
+                why,
+            )
             dialect = replace(dialect, preamble=tuple(lines[: lines.index(data[0]) + 1]))
             width, usual = len((rows := rows[1:])[0]), len(rows)
         if self._by_row:
@@ -226,10 +231,11 @@ class Sniffer:
         if self.role in names.LINKS and ragged:
             return True
         if self.role in names.LINKS and width > 2:
+            plain = "edgelist" if delimiter == SPACES else "csv"
             raise InputError(
                 f"{self.file} has {width} fields a line: an edge with extra columns, or a vertex "
-                "and its neighbours? Pass --edges-format "
-                f"{'edgelist' if delimiter == SPACES else 'csv'} or --edges-format adjacency"
+                f"and its neighbours? Pass {flag('edges_format', word=plain)} or "
+                f"{flag('edges_format', word='adjacency')}"
             )
         return False
 

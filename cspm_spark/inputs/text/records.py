@@ -1,18 +1,25 @@
-"""Python objects, such as JSON's, as rows of an id, an attribute and a value."""
+"""JSON, and other Python objects, as rows. A map gives rows of an id, an attribute and a value."""
 
 import datetime
+import json
+import re
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.json
 
-from cspm_spark.errors import InputError
+from cspm_spark.errors import InputError, first_line
+from cspm_spark.inputs import names
 from cspm_spark.inputs.names import BARE, VALUES, is_pair
+from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.text.decoding import Place
 
 RECORDS = pa.schema({"id": pa.string(), "attribute": pa.string(), "value": pa.string()})
 
 
-def as_text(cell: object) -> str | None:
+def cell_text(cell: object) -> str | None:
     if cell is None or (isinstance(cell, float | np.floating) and np.isnan(cell)):
         return None
     if isinstance(cell, datetime.datetime):
@@ -32,12 +39,12 @@ def _cells(attribute: str, cell: object) -> Iterator[tuple[str, str | None]]:
             else:
                 yield from _cells(attribute, inner)
     else:
-        yield attribute, as_text(cell)
+        yield attribute, cell_text(cell)
 
 
 def flatten_records(records: Iterable[tuple[object, object]]) -> pa.Table:
     """`RECORDS` rows from pairs of an id and its value, list of values or mapping."""
-    rows = [(as_text(id_), *cell) for id_, held in records for cell in _cells(BARE, held)]
+    rows = [(cell_text(id_), *cell) for id_, held in records for cell in _cells(BARE, held)]
     columns = zip(*rows, strict=True) if rows else ([], [], [])
     return pa.table([pa.array(column, pa.string()) for column in columns], schema=RECORDS)
 
@@ -48,3 +55,89 @@ def has_named_attributes(attributes: Iterable[str], label: str) -> bool:
     if BARE in names and len(names) > 1:
         raise InputError(f"{label} gives some ids a list and others an object; use one form")
     return len(names) > 1 or not names <= {BARE, *VALUES}
+
+
+def is_json_lines(head: str, options: InputOptions) -> bool:
+    """A map is one object whose keys are ids; lines are objects whose keys are columns."""
+    line, _, rest = head.strip().partition("\n")
+    try:
+        keys = list(json.loads(line))
+    except (ValueError, TypeError, RecursionError):
+        return line.rstrip().endswith("}") and rest.lstrip().startswith("{")
+    return bool(rest or any(marks([*map(str, keys)], options) for marks, _ in names.ROLES.values()))
+
+
+def without_timestamps(kind: pa.DataType) -> pa.DataType:
+    """Arrow takes text that looks like a date for a timestamp. JSON has none."""
+    if pa.types.is_struct(kind):
+        return pa.struct([(part.name, without_timestamps(part.type)) for part in kind])
+    if pa.types.is_list(kind):
+        return pa.list_(without_timestamps(kind.value_type))
+    return pa.string() if pa.types.is_timestamp(kind) else kind
+
+
+def parse_lines(data: bytes, schema: pa.Schema | None, place: Place) -> pa.Table:
+    if not data.strip():
+        return (schema or pa.schema([])).empty_table()
+    try:
+        return pyarrow.json.read_json(
+            pa.BufferReader(data),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=1 << 24),
+            pyarrow.json.ParseOptions(
+                schema, unexpected_field_behavior="ignore" if schema else "infer"
+            ),
+        )
+    except pa.ArrowException as error:
+        raise _explain(data, first_line(error), place) from None
+
+
+def _explain(data: bytes, message: str, place: Place) -> InputError:
+    rows = []
+    for number, line in enumerate(data.split(b"\n"), 1):
+        if line.strip():
+            rows.append(number)
+            try:
+                if not isinstance(json.loads(line), dict):
+                    raise ValueError("not an object")
+            except (ValueError, RecursionError) as error:
+                why = getattr(error, "msg", error)
+                return place.error(
+                    number,
+                    f"{line[:80].decode(errors='replace')!r} is not a JSON object ({why}); fix it",
+                )
+    advice = "; give each field one type"
+    if (row := re.search(r" in row (\d+)", message)) and len(data) < 1 << 24:
+        return place.error(rows[int(row[1])], message.replace(row[0], "") + advice)
+    return InputError(f"{place.file}: {message}{advice}")
+
+
+class _Object(dict[str, Any]):
+    """Keeps what a repeated key holds, where `json` would keep only the last."""
+
+    def __init__(self, pairs: list[tuple[str, Any]]) -> None:
+        for key, value in pairs:
+            self[key] = [self[key], value] if key in self else value
+
+
+def parse_map(data: bytes, place: Place) -> pa.Table:
+    try:
+        return _parse_map(data, place)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:  # too deep, or half a character
+        raise InputError(f"{place.file} cannot be read ({first_line(error)}); correct it") from None
+
+
+def _parse_map(data: bytes, place: Place) -> pa.Table:
+    try:
+        held = json.loads(data.decode(), object_pairs_hook=_Object)
+    except json.JSONDecodeError as error:
+        raise place.error(
+            error.lineno, f"{error.msg} at column {error.colno}; correct it"
+        ) from None
+    if not isinstance(held, dict):
+        raise InputError(
+            f"{place.file} is a JSON {type(held).__name__}; "
+            "save a map from each id to its values, or one object a line"
+        )
+    return flatten_records(held.items())

@@ -16,8 +16,7 @@ from contextlib import suppress
 
 from cspm_spark.progress import log
 from cspm_spark.storage.locations import Location
-from cspm_spark.storage.publishing.publication import OWNER, SUCCESS, Publication
-from cspm_spark.storage.publishing.reading import content
+from cspm_spark.storage.publishing.publication import OWNER, SUCCESS, Publication, content
 
 _CLAIM, _PLAN = "claim", "plan"
 _DEAD_AFTER_SECONDS = 30.0  # for which a claim has not changed

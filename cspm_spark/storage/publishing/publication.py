@@ -15,12 +15,20 @@ from fnmatch import fnmatchcase
 from types import TracebackType
 from typing import NamedTuple, Self
 
-from cspm_spark.errors import CspmError, InputError, first_line, listed
+from cspm_spark.errors import CspmError, InputError, first_line, flag, listed
 from cspm_spark.storage.locations import Location
 
 OWNER, PREVIOUS, SUCCESS = "owner", "previous", "_SUCCESS"
 _LITTER = (".DS_Store", SUCCESS, ".*.crc")
 CHECKPOINT = "checkpoint-"
+
+
+def content(file: Location) -> bytes | None:
+    """Of a file that another run may be rewriting or deleting just now."""
+    try:
+        return file.read() if file.exists() else None
+    except OSError:
+        return file.read() if file.exists() else None
 
 
 def work_folder(output: Location) -> Location:
@@ -55,7 +63,9 @@ class Publication(ABC):
 
     def __enter__(self) -> Self:
         if not self.output.root and os.path.ismount(self.output.path):
-            raise InputError(f"{self.output} is a mount point; give a folder inside it as --output")
+            raise InputError(
+                f"{self.output} is a mount point; give a folder inside it as {flag('output')}"
+            )
         try:
             (self.folder / OWNER).write(b"")
         except OSError as error:
@@ -101,16 +111,18 @@ class Publication(ABC):
         except InputError:
             raise InputError(
                 f"{self.output} exists and is not {self._kind.name}, so it is never replaced, "
-                "even with --overwrite; choose another output"
+                f"even with {flag('overwrite', True)}; choose another output"
             ) from None
         if not self.overwrite:
-            raise InputError(f"{self.output} exists; pass --overwrite, or choose another output")
+            raise InputError(
+                f"{self.output} exists; pass {flag('overwrite', True)}, or choose another output"
+            )
         names = (child.location.name for child in self.output.children())
         ours = [*self._kind.members, *_LITTER]
         if foreign := [name for name in names if not any(fnmatchcase(name, p) for p in ours)]:
             raise InputError(
-                f"{self.output} also holds {listed(foreign)}, which --overwrite would delete; "
-                "move that away, or choose another output"
+                f"{self.output} also holds {listed(foreign)}, which {flag('overwrite', True)} "
+                "would delete; move that away, or choose another output"
             )
 
     @abstractmethod

@@ -1,0 +1,38 @@
+"""Newton's method, for any log-likelihood that is concave."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cspm_spark.arrays.compiling import Floats
+
+_MOST_STEPS, _LONGEST_STEP = 60, 3.0
+
+
+class FitState(NamedTuple):
+    """Of a logistic regression, at some coefficients."""
+
+    coefficients: Floats
+    log_likelihood: float  # less any penalty
+    gradient: Floats
+    information: Floats  # the negative Hessian
+    log_odds: Floats  # by row
+
+
+def maximised(state_at: Callable[[Floats], FitState], start: Floats, tolerance: float) -> FitState:
+    """Until no coefficient would move by more than `tolerance`."""
+    at = state_at(start)
+    for _ in range(_MOST_STEPS):
+        step = np.linalg.solve(at.information, at.gradient)
+        longest = np.abs(step).max(initial=0)
+        if longest < tolerance:
+            break
+        step *= min(1, _LONGEST_STEP / longest)
+        # A step that is too short for the likelihood to judge is short enough to trust.
+        then = state_at(at.coefficients + step)
+        while then.log_likelihood < at.log_likelihood and step @ at.gradient > 1e-3:
+            step /= 2
+            then = state_at(at.coefficients + step)
+        at = then
+    return at

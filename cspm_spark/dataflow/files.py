@@ -1,0 +1,98 @@
+"""From files to partitions: just the files listed, and all of them, whatever a site has set."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial, reduce
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cspm_spark.arrays.ragged import whole
+from cspm_spark.dataflow.partitions import Frame, LocalPartitions, cut
+from cspm_spark.dataflow.session import DataFrame, SparkSession, setting
+from cspm_spark.dataflow.spark_partitions import SparkPartitions
+from cspm_spark.storage.locations import Location
+
+# From a file's path, its content, and the first byte of that if it is only a split.
+Parse = Callable[[str, pa.NativeFile, int | None], Iterable[pa.Table]]
+
+FILE_COLUMN = "__cspm_file__"
+_LISTING_TASKS, _FILES_PER_LISTING = "spark.sql.sources.parallelPartitionDiscovery.parallelism", 32
+_EXACTLY = {
+    "recursiveFileLookup": "true",
+    "ignoreCorruptFiles": "false",
+    "ignoreMissingFiles": "false",
+}
+
+
+def load_files(
+    spark: SparkSession, files: Iterable[Location], source: str, schema: Any = None
+) -> DataFrame:
+    # Spark takes every path for a glob.
+    paths = [re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", file.uri) for file in files]
+    # It would otherwise start a task for each file, only to look up its size.
+    with setting(spark, _LISTING_TASKS, str(len(paths) // _FILES_PER_LISTING + 1)):
+        return spark.read.load(paths, source, schema, **_EXACTLY)
+
+
+def read_files(
+    spark: SparkSession | None,
+    parse: Parse,
+    files: Sequence[Location],
+    by_lines: Sequence[Location] = (),
+    scan: Callable[[SparkSession], Frame] | None = None,
+    is_quick: bool = False,
+) -> Frame:
+    """Spark gives a task each of the `files` whole, and splits those `by_lines`.
+
+    If there is a `scan`, Spark's own reader does that in place of `parse`.
+    """
+
+    def here(file: Location) -> list[pa.Table]:
+        return file.reading(lambda opened: [*parse(file.path, opened, None)])
+
+    if spark is None:
+        tables = (table for file in (*files, *by_lines) for table in here(file))
+        return LocalPartitions([partition for table in tables for partition in cut(table)])
+    if scan:
+        return scan(spark)
+    ways = (
+        (files, "binaryFile", "content", "null"),
+        (by_lines, "text", "value", "input_file_block_start()"),
+    )
+    scans = (
+        load_files(spark, some, source).selectExpr(
+            f"input_file_name() as {FILE_COLUMN}",
+            f"cast({split} as bigint) as split",
+            f"cast({data} as binary) as data",
+        )
+        for some, source, data, split in ways
+        if some
+    )
+    rows: Frame = SparkPartitions(reduce(lambda a, b: a.union(b), scans), is_quick=is_quick)
+    return rows.flat_map(partial(_parsed, parse))
+
+
+def _parsed(parse: Parse, table: pa.Table) -> Iterator[pa.Table]:
+    for path, rows in by_file(table):
+        for split in rows["split"].unique().to_pylist():
+            data = rows["data"]
+            if split is not None:
+                lines = whole(data.filter(pc.equal(rows["split"], split)))
+                data = pc.binary_join(
+                    pa.ListArray.from_arrays(np.array([0, len(lines)]), lines), b"\n"
+                )
+            yield from parse(path, pa.BufferReader(data[0].as_buffer()), split)
+
+
+def by_file(table: pa.Table) -> list[tuple[str, pa.Table]]:
+    """Split rows from Spark by the path of the file that they came from."""
+    runs = pc.run_end_encode(whole(table[FILE_COLUMN]))
+    ends, rows = runs.run_ends.to_pylist(), table.drop_columns(FILE_COLUMN)
+    return [
+        (unquote(re.sub(r"^[^/]*:(//[^/]*)?", "", uri)), rows.slice(first, end - first))
+        for uri, first, end in zip(runs.values.to_pylist(), [0, *ends], ends, strict=False)
+    ]

@@ -1,0 +1,157 @@
+"""How neighbours exchange data. Every job that needs a neighbour's data goes through `exchange`.
+
+An owner has all arcs of its vertices. So it needs only one row for each of their neighbours that
+another owner has, and then works as if it had the whole graph.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cspm_spark.arrays.compiling import Ints
+from cspm_spark.arrays.ragged import (
+    Lists,
+    Rows,
+    as_ids,
+    even_ranges,
+    grouped,
+    offsets,
+    stack,
+    sum_rows,
+    taken,
+    transpose,
+)
+from cspm_spark.dataflow.partitions import Mail, Partitions
+from cspm_spark.dataflow.session import Caches
+from cspm_spark.engines.census import Census, Loading
+from cspm_spark.engines.distributing import BYTES_PER_TASK, LinkedGraph, link_graph
+from cspm_spark.engines.kernels.arcs import neighbours
+from cspm_spark.engines.linking import Linked, link
+from cspm_spark.engines.placement import Owners
+from cspm_spark.inputs.meaning.graph import Graph
+
+R = TypeVar("R", Lists, Rows)
+T = TypeVar("T")
+
+ENTRIES_PER_PARTITION = 1_000_000
+_BYTES_PER_ENTRY = 12
+
+
+def exchange(
+    parts: Partitions[tuple[Linked, R, T]], owners: Owners
+) -> Partitions[tuple[Linked, R, T]]:
+    """Each part has a row for each vertex, and fills in those of other owners' vertices."""
+    return parts if owners.number == 1 else parts.map(_sent).shuffle(owners.number, _received)
+
+
+def _sent(part: tuple[Linked, R, Any]) -> Mail[Any]:
+    linked, rows, _ = part
+    yield linked.number, part
+    for number, read in linked.readers.where(np.diff(rows.start)[linked.readers.item] > 0).filled():
+        yield number, (linked.ids.take(read), rows.take(read.astype(np.int64)))
+
+
+def _received(number: int, mail: list[Any]) -> tuple[Linked, Any, Any]:
+    ((linked, rows, rest),) = (message for message in mail if isinstance(message[0], Linked))
+    messages = (message for message in mail if message[0] is not linked)
+    ids, rows = stack([[*message] for message in (*messages, (linked.ids, rows))])
+    mail.clear()
+    return linked, rows.take(np.array(pc.index_in(linked.ids, ids), np.int64)), rest
+
+
+def with_neighbours_values(graph: LinkedGraph) -> Partitions[Linked]:
+    shared = exchange(graph.partitions.map(lambda one: (one, one.held, None)), graph.owners)
+    return shared.map(lambda part: part[0]._replace(held=part[1]))
+
+
+class State(NamedTuple):
+    """Of some vertices. The rows are of integers, so their sums are the same in any order."""
+
+    ids: pa.Array
+    facts: Rows
+
+
+Speech = tuple[State, Rows]  # and the message of each of those vertices
+_Part = tuple[Linked, Rows, list[State]]
+
+
+class Network:
+    """A graph whose vertices send to their neighbours, hop after hop."""
+
+    def __init__(self, graph: Graph, loading: Loading, caches: Caches) -> None:
+        self._graph, self._loading, self._caches = graph, loading, caches
+        linked = link_graph(graph, loading, caches)
+        self._linked = linked._replace(partitions=linked.partitions.kept(caches))
+        census = self._linked.partitions.fold("count edges", lambda one: one.census, Census.plus)
+        self.vocabulary = linked.vocabulary
+        self.counts = (census or Census()).counts(self.vocabulary, graph.directed)
+
+    def hops(
+        self,
+        start: Callable[[pa.Array, Lists, Ints], Speech],
+        more: Sequence[Partitions[State]],
+        updates: Sequence[Callable[[State], Speech]],
+        width: int,
+        passed_on: int,
+    ) -> Partitions[State]:
+        """At each hop, each vertex adds up its facts and its neighbours' messages for an update.
+
+        `start` gets ids, values and degrees, and `more` are further facts, of any ids. Keys are
+        below `width`, and a message of a later hop has at most `passed_on` entries. On Spark all
+        hops are one query, of which it can compute again whatever an executor loses.
+        """
+        linked, owners, _, slots = self._linked
+        arc_bytes = _BYTES_PER_ENTRY * passed_on if slots and updates[1:] else 0
+        if 2 * self.counts.edges * arc_bytes > owners.number * BYTES_PER_TASK:
+            linked, owners, _, _ = link_graph(self._graph, self._loading, self._caches, arc_bytes)
+        nobody = link(self._graph.form, self.vocabulary, owners, 0, [])
+        facts = (states.map(partial(_to_owners, owners)) for states in more)
+        homes = linked.map(lambda one: [(one.number, one)])
+        parts = homes.shuffle(owners.number, partial(_started, start, nobody), *facts)
+        for update in updates:
+            parts = exchange(parts, owners).map(partial(_hop, width, update))
+        return parts.flat_map(lambda part: part[2]).kept(self._caches)
+
+
+def _to_owners(owners: Owners, state: State) -> Mail[State]:
+    return ((n, taken(state, rows.astype(np.int64))) for n, rows in grouped(owners.of(state.ids)))
+
+
+def _started(
+    start: Callable[[pa.Array, Lists, Ints], Speech], nobody: Linked, number: int, mail: list[Any]
+) -> _Part:
+    linked = next((m for m in mail if isinstance(m, Linked)), nobody._replace(number=number))
+    own = np.flatnonzero(linked.own)
+    speech = start(linked.ids.take(own), linked.held.take(own), linked.arcs[0].degrees()[own])
+    return _part(linked, [speech], [message for message in mail if message is not linked])
+
+
+def _part(linked: Linked, speeches: list[Speech], more: Sequence[State] = ()) -> _Part:
+    states, messages = zip(*speeches, strict=True)
+    ids = pa.concat_arrays([state.ids for state in states])
+    row = np.array(pc.index_in(linked.ids, ids).fill_null(len(ids)), np.int64)
+    return linked, stack([*messages, Rows.none(1)]).take(row), [*states, *more]
+
+
+def _hop(width: int, update: Callable[[State], Speech], part: _Part) -> _Part:
+    linked, messages, states = part
+    named, facts = stack(states)
+    ids, size = pc.dictionary_encode(named), len(linked.ids)
+    own = transpose(Lists.of_one_each(as_ids(ids.indices)), len(ids.dictionary))
+    rows = stack([messages, sum_rows(own, facts, width)])
+    # An id that the graph lacks gets one more list, which is empty.
+    everyone = np.arange(size, dtype=np.uint32)
+    around = stack([neighbours(linked.arcs[0], everyone, np.ones(size, np.bool_)), Lists.of([()])])
+    around = around.take(
+        np.array(pc.index_in(ids.dictionary, linked.ids).fill_null(size), np.int64)
+    )
+    item = np.insert(around.item, around.start[:-1], size + np.arange(len(ids.dictionary)))
+    sources = Lists(offsets(around.lengths() + 1), item)
+    sizes = np.minimum(sources.sums(np.diff(rows.start)), width)
+    spans = even_ranges(sizes, int(sizes.sum()) // ENTRIES_PER_PARTITION + 1) or [slice(0, 0)]
+    sums = (sum_rows(sources.section(span.start, span.stop), rows, width) for span in spans)
+    return _part(linked, [update(State(ids.dictionary[s], next(sums))) for s in spans])

@@ -1,1 +1,0 @@
-"""The Spark engine: shards cached on the executors."""

@@ -1,0 +1,186 @@
+"""The Spark engine's shards. Its only state is the first shards, cached, and the list of merges.
+
+So plans never deepen, and Spark can rebuild whatever an executor loses. To spare opening a shard
+and replaying the merges in every job, each executor keeps a working copy in Spark's scratch
+folder. Its Python workers map that into memory, and apply each merge once. A copy that is
+missing, in use or half-written only costs the time to make another.
+"""
+
+import mmap
+import os
+import pickle
+import shutil
+import tempfile
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple, TypeVar
+
+import numpy as np
+
+from cspm_spark.arrays.compiling import Ints
+from cspm_spark.arrays.ragged import Lists, taken
+from cspm_spark.dataflow.partitions import Partitions
+from cspm_spark.dataflow.serialising import pack, unpack
+from cspm_spark.dataflow.session import Caches
+from cspm_spark.dataflow.spark_partitions import Lacking
+from cspm_spark.engines.kernels.shard import Pairs, Shard, Shrinking, Vertices, merge, open_shard
+
+T = TypeVar("T")
+S = TypeVar("S")
+
+_JOBS_PER_MISS = 8
+
+
+class _First(NamedTuple):
+    name: str
+    packed: bytes | None  # unpacked only to make a working copy
+
+
+@dataclass
+class _Tries:
+    jobs: int = 0
+    misses: int = 0
+
+
+@dataclass(frozen=True)
+class _Opened(Partitions[T]):
+    """A job is first tried with no more than the names of the working copies.
+
+    Sending the shards themselves to Python would take as long as most queries.
+    """
+
+    by_name: Partitions[T]
+    whole: Partitions[T]
+    tries: _Tries
+
+    def map(self, step: Callable[[T], S]) -> "_Opened[S]":
+        return _Opened(self.by_name.map(step), self.whole.map(step), self.tries)
+
+    def fold(
+        self, name: str, summarise: Callable[[T], S], combine: Callable[[S, S], S]
+    ) -> S | None:
+        self.tries.jobs += 1
+        # The first job always misses. So may many, where tasks often move between executors.
+        if self.tries.misses <= 1 + self.tries.jobs // _JOBS_PER_MISS:
+            try:
+                return self.by_name.fold(name, summarise, combine)
+            except Lacking:
+                self.tries.misses += 1
+        return self.whole.fold(name, summarise, combine)
+
+    def kept(self, caches: Caches) -> Partitions[T]:
+        return self.whole.kept(caches)
+
+    def shuffle(
+        self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Partitions[Any]
+    ) -> "_Opened[S]":
+        by_name, whole = (
+            mail.shuffle(tasks, receive, *more) for mail in (self.by_name, self.whole)
+        )
+        return _Opened(by_name, whole, self.tries)
+
+
+class _CopyIndex(NamedTuple):
+    """The small part of a working copy. It is on disk only while the large part is whole."""
+
+    lengths: list[int]  # of the mapped arrays
+    merges: int
+    first: Ints
+    stop: Ints
+    free: int
+
+
+_MAPPED = (np.int64, np.int64, np.int64, np.uint32, np.uint32, np.uint32)
+
+
+class SparkShards:
+    def __init__(self, first: Partitions[Vertices], caches: Caches) -> None:
+        self._first = first.map(_named).kept(caches)
+        self._names = self._first.map(lambda one: one._replace(packed=None)).kept(caches)
+        self._run, self._tries = f"cspm-{uuid.uuid4().hex}", _Tries()
+
+    def after(self, rounds: list[Pairs]) -> Partitions[Shard]:
+        current = partial(_current, self._run, Pairs.join(rounds))
+        return _Opened(self._names.map(current), self._first.map(current), self._tries)
+
+    def close(self) -> None:
+        """What this misses goes when the executor ends."""
+        run = self._run
+        with suppress(Exception):
+            cleared = self._names.map(lambda _: shutil.rmtree(_folder(run), ignore_errors=True))
+            cleared.collect("clear the working copies")
+
+
+def replayed(merges: Pairs, vertices: Vertices) -> Shard:
+    return merge(open_shard(vertices), merges)
+
+
+def _named(vertices: Vertices) -> _First:
+    return _First(uuid.uuid4().hex, pack(vertices))
+
+
+def _vertices(first: _First) -> Vertices:
+    if first.packed is None:
+        raise Lacking
+    vertices: Vertices = unpack(first.packed)
+    return vertices
+
+
+def _folder(run: str) -> Path:
+    return Path(os.environ.get("SPARK_LOCAL_DIRS", tempfile.gettempdir()).split(",")[0], run)
+
+
+def _current(run: str, merges: Pairs, first: _First) -> Shard:
+    try:
+        return _working_copy(_folder(run) / first.name, merges, first)
+    except (OSError, ImportError):  # in use by another attempt, a full disk, or no file locks
+        return replayed(merges, _vertices(first))
+
+
+def _working_copy(path: Path, merges: Pairs, first: _First) -> Shard:
+    import fcntl
+
+    path.parent.mkdir(mode=0o700, exist_ok=True)
+    path.touch()
+    whole, draft = path.with_suffix(".index"), path.with_suffix(".draft")
+    with path.open("r+b") as file:
+        # The mapping holds the lock, for as long as the shard is in use.
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        index: _CopyIndex | None = unpack(whole.read_bytes()) if whole.exists() else None
+        changes = index is None or index.merges != len(merges.left)
+        if changes:
+            whole.unlink(missing_ok=True)
+        if index is None or index.merges > len(merges.left):
+            index = _write(open_shard(_vertices(first)), file)
+        shard = _mapped(file, index)
+    if changes:
+        shard = merge(shard, taken(merges, slice(index.merges, None)))
+        draft.write_bytes(
+            pickle.dumps(_CopyIndex(index.lengths, len(merges.left), *shard.users[:2], shard.free))
+        )
+        draft.rename(whole)
+    return shard
+
+
+def _write(shard: Shard, file: BinaryIO) -> _CopyIndex:
+    cores, covers, users, free = shard
+    arrays = cores.start, covers.first, covers.stop, cores.item, covers.item, users.item
+    for array in arrays:
+        file.write(array.data)
+    file.flush()
+    return _CopyIndex([len(array) for array in arrays], 0, users.first, users.stop, free)
+
+
+def _mapped(file: BinaryIO, index: _CopyIndex) -> Shard:
+    memory, offset = mmap.mmap(file.fileno(), 0), 0
+    arrays: list[Any] = []
+    for kind, length in zip(_MAPPED, index.lengths, strict=True):
+        arrays.append(np.frombuffer(memory, kind, length, offset))
+        offset += arrays[-1].nbytes
+    start, first, stop, cores, covers, users = arrays
+    by_leafset = Shrinking(index.first, index.stop, users)
+    return Shard(Lists(start, cores), Shrinking(first, stop, covers), by_leafset, index.free)

@@ -1,0 +1,98 @@
+"""Spark's own tables: DataFrames, and those in its catalog."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from inspect import signature
+from typing import Any
+
+import pyarrow as pa
+
+from cspm_spark.dataflow.partitions import Frame
+from cspm_spark.dataflow.session import DataFrame, SparkSession, quoted
+from cspm_spark.dataflow.spark_partitions import SparkPartitions, frame_of_rows
+from cspm_spark.errors import InputError, first_line
+from cspm_spark.inputs.conditions import ISO_DAY, Condition
+from cspm_spark.inputs.files.listing import VersionGone
+from cspm_spark.inputs.readers.source import Source, foreign_types
+from cspm_spark.inputs.spelling import conform, plain_schema
+from cspm_spark.progress import log
+
+
+def spark_source(rows: DataFrame, label: str, conditions: list[Condition]) -> Source:
+    """Spark passes over rows that fail a condition, where it would judge them as we do."""
+    from pyspark.sql.pandas.types import to_arrow_type
+
+    zone: Any = {"timezone": "UTC"} if "timezone" in signature(to_arrow_type).parameters else {}
+
+    def arrow_type(kind: Any) -> pa.DataType:
+        try:
+            return to_arrow_type(kind, **zone)
+        except TypeError:  # matters only if the column is used, and is reported then
+            return pa.binary()
+
+    def read(schema: pa.Schema, spark: SparkSession | None) -> Frame:
+        return frame_of_rows(conformed(rows.select(*map(quoted, schema.names)), schema), spark)
+
+    for setting in (f"spark.sql.files.ignore{fault}Files" for fault in ("Corrupt", "Missing")):
+        if str(rows.sparkSession.conf.get(setting)).lower() == "true":
+            message = "%s is on, so Spark may leave out parts of %s; turn it off, or give a path"
+            log.warning(message, setting, label)
+    schema = plain_schema(pa.schema([(c.name, arrow_type(c.dataType)) for c in rows.schema]))
+    for condition in (condition.among(schema.names) for condition in conditions):
+        if schema.names.count(condition.column) == 1:
+            rows = _pruned(rows, condition, schema.field(condition.column).type)
+    foreign = foreign_types(schema, rows.schema.jsonValue()["fields"])
+    return Source(label, "Spark table", schema, read, foreign=foreign)
+
+
+def conformed(rows: DataFrame, schema: pa.Schema) -> Frame:
+    """Signed integers come as they are, with no Python to run."""
+    frame: Frame = SparkPartitions(rows)
+    plain = {*rows.columns} == {*schema.names} and all(
+        map(pa.types.is_signed_integer, schema.types)
+    )
+    return frame if plain else frame.map(partial(conform, schema))
+
+
+def _pruned(rows: DataFrame, condition: Condition, kind: pa.DataType) -> DataFrame:
+    # Spark would compare times in the session's zone, and collated text by its collation.
+    plain = "collate" not in rows.schema[condition.column].dataType.simpleString()
+    column, literals = rows[quoted(condition.column)], [*condition.literals]
+    if plain and not pa.types.is_timestamp(kind) and (operands := condition.operands(kind)):
+        return rows.where(condition.expression(column, operands))
+    if kind == pa.string() and all(re.match(ISO_DAY, str(one)) for one in literals or [""]):
+        # Plain days sort alike as text.
+        return rows.where(condition.expression(column, literals) | ~column.rlike(ISO_DAY))
+    return rows
+
+
+def in_catalog(name: str, spark: SparkSession) -> bool:
+    from pyspark.errors import AnalysisException
+
+    try:
+        return spark.catalog.tableExists(name)
+    except AnalysisException as error:
+        # A name that no table can have is refused in words, and a metastore fails by a Java class.
+        if re.search(r"\.\w+Exception\b", first_line(error)):
+            raise InputError(f"cannot ask the catalog for {name}: {first_line(error)}") from None
+        return False
+
+
+def catalog_table(
+    name: str, label: str, spark: SparkSession, conditions: list[Condition], version: int | None
+) -> Source:
+    """A job reads a table several times, so one of Iceberg's is held at a snapshot."""
+    if not in_catalog(name, spark):
+        raise InputError(f"{label} is not in Spark's catalog; check the name and the metastore")
+    rows, snapshot = spark.table(name), None
+    if in_catalog(f"{name}.refs", spark):
+        held = spark.table(f"{name}.refs").where("name = 'main'")
+        if version is not None:
+            held = spark.table(f"{name}.snapshots").where(f"snapshot_id = {int(version)}")
+            if held.isEmpty():
+                raise VersionGone(label, version)
+        for (snapshot,) in held[["snapshot_id"]].collect():
+            # The name has parsed as a table's. Spark 3.5 would ignore the reader's option for this.
+            rows = spark.sql(f"select * from {name} version as of {snapshot}")
+    return replace(spark_source(rows, label, conditions), snapshot=snapshot)

@@ -1,0 +1,249 @@
+"""From a model and a graph to the holders of each chosen finding's core."""
+
+import operator
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cspm_spark.arguments import EngineName, Positive, public
+from cspm_spark.arrays.compiling import Flags, Ids, Ints, kernel
+from cspm_spark.arrays.ragged import Lists, from_lists, looked_up, offsets, transpose
+from cspm_spark.dataflow.session import Caches, SparkSession
+from cspm_spark.dataflow.table import Table
+from cspm_spark.engines.census import Census
+from cspm_spark.engines.distributing import link_graph
+from cspm_spark.engines.exchange import with_neighbours_values
+from cspm_spark.engines.kernels.arcs import neighbours
+from cspm_spark.engines.linking import Linked
+from cspm_spark.engines.neighbourhoods import Neighbourhoods, Seen
+from cspm_spark.errors import InputError, counted, flag, listed
+from cspm_spark.findings.surroundings import Totals, count_totals, is_around
+from cspm_spark.inputs.opening import open_as_mined
+from cspm_spark.inputs.options import GraphOption, InputOptions, asked
+from cspm_spark.model import display
+from cspm_spark.model.model import Model, ModelOrPath, as_model
+from cspm_spark.model.numbering import Numbering, loading_for
+from cspm_spark.model.schemas import VALUE_SET
+from cspm_spark.result import Result, delivery
+
+_USUAL_TOP = 20
+
+
+class Holders(NamedTuple):
+    """An owner's vertices with attributes, and what they see over some kinds of edge."""
+
+    vertices: Neighbourhoods
+    witnesses: list[pa.Array]  # by kind, for each value that is seen
+    census: Census
+
+
+@public
+def members(
+    model: ModelOrPath,
+    edges: Any,
+    attributes: Any = None,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    top: Positive | None = None,
+    rank: Sequence[Positive] | Positive | None = None,
+    engine: EngineName = "auto",
+    partitions: Positive | None = None,
+    input_options: InputOptions | None = None,
+    spark: SparkSession | None = None,
+    **options: GraphOption,
+) -> Result:
+    """List who follows each finding, and who is an exception to it.
+
+    Args:
+        model: a `Model`, or the path of its folder.
+        edges, attributes: the graph, as for `mine`. The model need not have seen it.
+        output, overwrite: a folder to store the result in, and whether to replace one there.
+        top: take the first so many findings that are not mirrors (20).
+        rank: or take the findings with these ranks.
+        engine, partitions, input_options, spark: as for `mine`.
+        **options: reading options, which add to those that the model was mined with.
+
+    Returns:
+        The table `members`, with a row for each active holder of each chosen finding's core.
+
+    >>> graph = "data/sample/edges.parquet", "data/sample/attributes.parquet"
+    >>> members(mine(*graph), *graph, rank=1).table().column_names
+    ['rank', 'id', 'matches', 'missing', 'witnesses']
+    """
+    model = as_model(model, spark, engine)
+    reading = asked(input_options, options)
+    chosen = _choose(model, top, rank)
+    given = open_as_mined(model.manifest, edges, attributes, engine, reading, spark, output)
+    with (
+        delivery("members", {"members": ""}, given.output, overwrite) as deliver,
+        closing(Caches()) as caches,
+    ):
+        graph = given.graph()
+        linked = link_graph(graph, loading_for(model, partitions), caches)
+        vocabulary = linked.vocabulary
+        numbering, values = Numbering(model, vocabulary.values, graph.types), len(vocabulary.values)
+        cores, leaves = numbering.sides(chosen)
+        kinds, side = np.unique(leaves.item // values, return_inverse=True)
+        wanted = np.zeros((len(kinds), values), np.bool_)
+        wanted[side, leaves.item % values] = True
+        holders = with_neighbours_values(linked).map(partial(sighted, kinds, wanted)).kept(caches)
+
+        census, totals = holders.fold(
+            "count the values around", lambda part: (part.census, _totals(values, part)), _add
+        ) or (Census(), np.zeros(0, np.int64))
+        counts = census.counts(vocabulary, graph.directed)
+        columns = {"rank": pa.int64(), "id": graph.id_type, "matches": pa.bool_()}
+        schema = pa.schema(columns | {"missing": VALUE_SET, "witnesses": pa.list_(graph.id_type)})
+        ranks = chosen["rank"].to_pylist()
+        roll = _Roll(
+            ranks,
+            cores,
+            leaves,
+            side[leaves.start[:-1]],
+            [*map(Totals.of, totals)],
+            numbering.leaves,
+            schema,
+        )
+        table = graph.sides.outside(Table(holders.map(roll), schema)).kept()
+        findings = _tallied(table, chosen)
+        summary = {
+            "rows": sum(f["holders"] for f in findings),
+            "findings": findings,
+            "input": asdict(counts),
+        }
+        return deliver({"members": table}, summary, _list_members(findings))
+
+
+def _choose(model: Model, top: int | None, rank: Any) -> pa.Table:
+    if top is not None and rank is not None:
+        raise InputError(f"give {flag('top')} or {flag('rank')}, not both")
+    everything = model.findings(mirrors=True)
+    if not len(everything):
+        raise InputError("the model lists no finding, so there are no members; see `cspm findings`")
+    if rank is None:
+        return model.findings(top or _USUAL_TOP)
+    if not (ranks := sorted({*rank})):
+        raise InputError(f"{flag('rank')} is empty; give the rank of a finding")
+    if beyond := [one for one in ranks if one > len(everything)]:
+        raise InputError(
+            f"{flag('rank')} names {listed(beyond)}, but the last finding has rank "
+            f"{len(everything)}"
+        )
+    return everything.take(np.array(ranks) - 1)
+
+
+def _totals(values: int, holders: Holders) -> Ints:
+    sides = range(len(holders.witnesses))
+    return np.array([count_totals(side, values, holders.vertices) for side in sides])
+
+
+def _add(a: tuple[Census, Ints], b: tuple[Census, Ints]) -> tuple[Census, Ints]:
+    return a[0].plus(b[0]), a[1] + b[1]
+
+
+@dataclass(frozen=True)
+class _Roll:
+    ranks: list[int]
+    cores: Lists
+    leaves: Lists
+    sides: Ints  # by finding
+    totals: list[Totals]
+    names: pa.Array  # of the leaves
+    schema: pa.Schema
+
+    def __call__(self, found: Holders) -> Iterator[pa.Table]:
+        holders, values = found.vertices, len(self.totals[0].seen)
+        by_value, around = transpose(holders.held, values), []
+        for seen, totals in zip(holders.seen, self.totals, strict=True):
+            entries = np.flatnonzero(is_around(seen, totals))
+            keys = (
+                seen.values.owners()[entries].astype(np.int64) * values + seen.values.item[entries]
+            )
+            order = np.argsort(keys)
+            around.append((keys[order], entries[order] + 1))
+        findings = self.ranks, self.cores.as_tuples(), self.leaves.as_tuples(), self.sides
+        for rank, core, leaves, side in zip(*findings, strict=True):
+            held = np.bincount(by_value.take(np.array(core)).item, minlength=len(holders.ids))
+            vertices = np.flatnonzero((held == len(core)) & (holders.seen[side].degree > 0))
+            asked = vertices[:, None] * values + np.array(leaves) % values
+            entry = looked_up(asked, *around[side])  # from 1
+            has = entry > 0
+            lacking = np.broadcast_to(np.array(leaves, np.uint32), has.shape)[~has]
+            witnesses = Lists(offsets(has.sum(axis=1)), (entry[has] - 1).astype(np.uint32))
+            columns = [
+                np.full(len(vertices), rank),
+                holders.ids.take(vertices),
+                has.all(axis=1),
+                from_lists(Lists(offsets((~has).sum(axis=1)), lacking), self.names),
+                from_lists(witnesses, found.witnesses[side]),
+            ]
+            yield pa.table(columns, schema=self.schema)
+
+
+def _tallied(table: Table, chosen: pa.Table) -> list[dict[str, Any]]:
+    ranks = chosen["rank"].combine_chunks()
+
+    def count(rows: pa.Table) -> Ints:
+        cells = 2 * np.asarray(pc.index_in(rows["rank"], ranks)) + np.where(rows["matches"], 1, 0)
+        return np.bincount(cells, minlength=2 * len(ranks)).reshape(-1, 2)
+
+    sums = table.partitions.fold("count the members", count, operator.add)
+    sums = count(table.schema.empty_table()) if sums is None else sums
+    return [
+        finding | {"holders": exceptions + matches, "matches": matches}
+        for finding, (exceptions, matches) in zip(
+            chosen.select(["rank", "core", "leaves"]).to_pylist(), sums.tolist(), strict=True
+        )
+    ]
+
+
+def _list_members(findings: list[dict[str, Any]]) -> str:
+    rows = [
+        (
+            str(f["rank"]),
+            f"{f['matches']:,}",
+            f"{f['holders'] - f['matches']:,}",
+            display.pattern(f),
+        )
+        for f in findings
+    ]
+    total = counted(sum(finding["holders"] for finding in findings), "row")
+    table = display.grid(("rank", "match", "do not", "finding"), rows)
+    return f"{total} for {counted(len(findings), 'finding')}\n{table}"
+
+
+def sighted(kinds: Ids, wanted: Flags, linked: Linked) -> Holders:
+    """`wanted` has the values for each of the kinds."""
+    ids, held, values = linked.ids, linked.held, wanted.shape[1]
+    holds, order = held.lengths() > 0, np.asarray(pc.sort_indices(ids))
+    own, rank = np.flatnonzero(holds & linked.own), np.argsort(order).astype(np.uint32)
+    seen, witnesses = [], []
+    for kind, its in zip(kinds, wanted, strict=True):
+        around = neighbours(linked.arcs[kind], own.astype(np.uint32), holds)
+        theirs = held.where(its[held.item])
+        seen.append(Seen.among(around, theirs, values, tallied=True))
+        witnesses.append(ids.take(order[_lowest(around, theirs, rank, seen[-1].values, values)]))
+    return Holders(Neighbourhoods(ids.take(own), held.take(own), seen), witnesses, linked.census)
+
+
+@kernel
+def _lowest(around: Lists, held: Lists, rank: Ids, found: Lists, values: int) -> Ids:
+    """For each value found around a vertex, the lowest rank of a neighbour that holds it."""
+    lowest, best = np.empty(len(found.item), np.uint32), np.empty(values, np.uint32)
+    for vertex in range(len(around.start) - 1):
+        for i in range(found.start[vertex], found.start[vertex + 1]):
+            best[found.item[i]] = len(rank)
+        for holder in around.item[around.start[vertex] : around.start[vertex + 1]]:
+            for i in range(held.start[holder], held.start[holder + 1]):
+                best[held.item[i]] = min(best[held.item[i]], rank[holder])
+        for i in range(found.start[vertex], found.start[vertex + 1]):
+            lowest[i] = best[found.item[i]]
+    return lowest

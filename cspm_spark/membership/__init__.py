@@ -1,1 +1,0 @@
-"""Who is in a finding, and who is the exception."""

@@ -1,0 +1,124 @@
+"""Draws a model's tables from what a run has found."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from cspm_spark.arrays.compiling import Ids, Ints
+from cspm_spark.arrays.ragged import Lists, even_ranges
+from cspm_spark.dataflow.table import CELLS_PER_PARTITION, Sets, Table, spell_out
+from cspm_spark.engines.engine import Encoded, GraphEngine
+from cspm_spark.findings.finder import Findings
+from cspm_spark.mixing.effects import Effect, Mixer, matrices
+from cspm_spark.model.ranking import Ranking
+from cspm_spark.model.schemas import FINDINGS, MATRIX, MIXING, SCHEMAS, TYPED_LEAVES, VALUE_SET
+from cspm_spark.search import objective
+from cspm_spark.search.coded_graph import CodedGraph
+from cspm_spark.search.decoding import members
+from cspm_spark.search.rounds import Round
+
+
+def _table(name: str, columns: Iterable[object], **sets: Sets) -> Table:
+    return Table.of(pa.table([*columns], names=SCHEMAS[name].names), **sets)
+
+
+class CodeTables:
+    """Of a database that a search has finished with."""
+
+    def __init__(self, coded: CodedGraph, engine: GraphEngine) -> None:
+        self._coded, self._engine = coded, engine
+        self._leafsets = members(len(engine.leaves), coded.history()[0]), engine.leaves
+        self._coresets = coded.coresets.sets, engine.vocabulary.values
+
+    def history(self, rounds: Sequence[Round]) -> dict[str, Table]:
+        record = np.array([row[:-1] for row in rounds], np.int64).reshape(-1, 4)
+        number, merges, leafsets, evaluations = record.T.copy()
+        pairs, gains = self._coded.history()
+        total = self._coded.initial.total_bits - np.array([row.saved_bits for row in rounds], float)
+        steps = np.arange(1, len(gains) + 1), np.repeat(number, merges), *pairs, gains
+        possible = leafsets * (leafsets - 1) // 2
+        return {
+            "merges": _table("merges", steps, left=self._leafsets, right=self._leafsets),
+            "rounds": _table("rounds", [number, merges, evaluations, possible, total]),
+        }
+
+    def tables(self) -> dict[str, Table]:
+        """Those that grow only with the values."""
+        values, frequency = self._engine.vocabulary.values, self._engine.vocabulary.frequency
+        codes, order, types = (
+            self._coded.table.codes,
+            self._coded.coresets.order,
+            self._engine.types,
+        )
+        coresets = np.arange(1, len(order) + 1), order, codes.usage[order], codes.core[order]
+        standard = values, frequency, objective.code_bits(frequency)
+        tables = {
+            "coresets": _table("coresets", coresets, values=self._coresets),
+            "standard_table": _table("standard_table", standard),
+        }
+        if types:
+            kind, value = np.divmod(np.arange(len(self._engine.leaves)), len(values))
+            names = pa.array([(types.names or [None])[k.type] for k in types.kinds], pa.string())
+            incoming = pa.array([k.incoming for k in types.kinds])
+            columns = self._engine.leaves, names.take(kind), incoming.take(kind), values.take(value)
+            tables[TYPED_LEAVES] = _table(TYPED_LEAVES, [*columns, codes.standard])
+        return tables
+
+    def positions(self) -> Table:
+        """The paper's inverted database: every vertex of every line."""
+        rows = partial(_positions, {"core": self._coresets, "leaves": self._leafsets})
+        schema = pa.schema({"core": VALUE_SET, "leaves": VALUE_SET, "id": self._engine.id_type})
+        size = int(self._coded.table.positions.sum())
+        return self._engine.sides.outside(
+            Table(self._engine.encoded().map(rows), schema, size=size)
+        )
+
+    @cached_property
+    def ranking(self) -> Ranking:
+        return Ranking(self._coded.table, self._coded.usage(), self._leafsets[0])
+
+    def astars(self) -> Table:
+        ranking = self.ranking
+        sets = {"core": self._coresets, "leaves": (ranking.leafsets, self._engine.leaves)}
+        ranked = ranking.ranked(self._coded.table.partitions())
+        return Table(ranked, SCHEMAS["astars"], sets, ranking.pricing.lines)
+
+
+def _positions(sets: dict[str, Sets], shard: Encoded) -> Iterator[pa.Table]:
+    for vertex, core, leafset in lines_by_vertex(shard.cores, shard.covers):
+        rows = pa.table({"core": core, "leaves": leafset, "id": shard.ids.take(vertex)})
+        yield from spell_out(sets, rows)
+
+
+def lines_by_vertex(cores: Lists, covers: Lists) -> Iterator[tuple[Ints, Ids, Ids]]:
+    """The vertex, coreset and leafset of every position, a partition at a time."""
+    sizes = cores.lengths() * covers.lengths()
+    for span in even_ranges(sizes, int(sizes.sum()) // CELLS_PER_PARTITION + 1):
+        some = cores.section(span.start, span.stop)
+        vertex = some.owners().astype(np.int64) + span.start
+        leaves = covers.take(vertex)
+        line = leaves.owners()
+        yield vertex[line], some.item[line], leaves.item
+
+
+def mixing_tables(mixer: Mixer, effects: list[Effect]) -> dict[str, Table]:
+    def numbered(name: str, rows: Iterable[Any]) -> Table:
+        cells = [{SCHEMAS[name].names[0]: n, **row._asdict()} for n, row in enumerate(rows, 1)]
+        return Table.of(pa.Table.from_pylist(cells, SCHEMAS[name]))
+
+    return {MIXING: numbered(MIXING, effects), MATRIX: numbered(MATRIX, matrices(mixer, effects))}
+
+
+def findings_table(found: Findings, engine: GraphEngine) -> Table:
+    row, values = np.arange(len(found.gain)), engine.vocabulary.values
+    kinds = [
+        "alike" if core == tuple(leaf % len(values) for leaf in leaves) else "news"
+        for core, leaves in zip(found.cores.as_tuples(), found.leaves.as_tuples(), strict=True)
+    ]
+    *strength, holders = found.strength
+    more = pa.array(found.mirror_of, pa.int64()), holders, pa.array(kinds, pa.string())
+    sets = {"core": (found.cores, values), "leaves": (found.leaves, engine.leaves)}
+    return _table(FINDINGS, [row + 1, row, row, *strength, found.gain, *more], **sets)

@@ -1,1 +1,0 @@
-"""What the jobs return to users, and how it is stored."""
