@@ -152,8 +152,8 @@ def _mark(held: Lists, vertex: int, amount: int, marks: Ints) -> None:
 
 
 def _design(swaps: Swaps, cells: Cells, terms: int, first: int, stop: int) -> Design:
-    start, room, done = np.zeros(stop - first + 1, np.int64), 6 * (stop - first) + terms + 1, first
-    term, count = np.empty(room, np.uint32), np.empty(room, np.float32)
+    start, room, done = np.zeros(stop - first + 1, np.int64), 24 * (stop - first) + terms + 1, first
+    term, count = np.empty(room, np.uint32), np.empty(room, np.float32)  # unused room costs nothing
     while (
         done := _fill(swaps, cells, terms, Design(first, Lists(start, term), count), done)
     ) < stop:
