@@ -68,7 +68,17 @@ def town(
     sociable, links = random.lognormal(0, 0.6, people), int(people * friends / 2)
     src, dst = random.choice(people, (2, 60 * links), p=sociable / sociable.sum())
     chance = odds(src, dst)
-    made = random.random(len(src)) < chance * (links / chance.sum())
+    chance *= links / chance.sum()
+    # A pair may meet more than once, but links only once. This makes up for that.
+    due = (
+        chance
+        * len(src)
+        * (1 if directed else 2)
+        * sociable[src]
+        * sociable[dst]
+        / sociable.sum() ** 2
+    )
+    made = random.random(len(src)) < chance * np.log1p(due) / due
     rows = {
         "id": np.tile(np.arange(people), len(codes)),
         "value": np.concatenate([*spelled.values()]),

@@ -25,9 +25,11 @@ from cspm_spark.engines.linking import Linked
 from cspm_spark.engines.neighbourhoods import Neighbourhoods, Seen
 from cspm_spark.errors import InputError, counted, flag, listed
 from cspm_spark.findings.surroundings import Totals, count_totals, is_around
+from cspm_spark.inputs.meaning.sides import Sides
 from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import GraphOption, InputOptions, asked
 from cspm_spark.model import display
+from cspm_spark.model.folder import sides_counted
 from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.model.numbering import Numbering, loading_for
 from cspm_spark.model.schemas import VALUE_SET
@@ -87,6 +89,7 @@ def members(
         closing(Caches()) as caches,
     ):
         graph = given.graph()
+        sides = sides_counted(model.manifest, graph.sides)
         linked = link_graph(graph, loading_for(model, partitions), caches)
         vocabulary = linked.vocabulary
         numbering, values = Numbering(model, vocabulary.values, graph.types), len(vocabulary.values)
@@ -97,7 +100,9 @@ def members(
         holders = with_neighbours_values(linked).map(partial(sighted, kinds, wanted)).kept(caches)
 
         census, totals = holders.fold(
-            "count the values around", lambda part: (part.census, _totals(values, part)), _add
+            "count the values around",
+            lambda part: (part.census, _totals(values, sides, part)),
+            _add,
         ) or (Census(), np.zeros(0, np.int64))
         counts = census.counts(vocabulary, graph.directed)
         columns = {"rank": pa.int64(), "id": graph.id_type, "matches": pa.bool_()}
@@ -109,6 +114,7 @@ def members(
             leaves,
             side[leaves.start[:-1]],
             [*map(Totals.of, totals)],
+            sides,
             numbering.leaves,
             schema,
         )
@@ -140,9 +146,9 @@ def _choose(model: Model, top: int | None, rank: Any) -> pa.Table:
     return everything.take(np.array(ranks) - 1)
 
 
-def _totals(values: int, holders: Holders) -> Ints:
-    sides = range(len(holders.witnesses))
-    return np.array([count_totals(side, values, holders.vertices) for side in sides])
+def _totals(values: int, sides: Sides, holders: Holders) -> Ints:
+    kinds = range(len(holders.witnesses))
+    return np.array([count_totals(kind, values, sides, holders.vertices) for kind in kinds])
 
 
 def _add(a: tuple[Census, Ints], b: tuple[Census, Ints]) -> tuple[Census, Ints]:
@@ -154,8 +160,9 @@ class _Roll:
     ranks: list[int]
     cores: Lists
     leaves: Lists
-    sides: Ints  # by finding
+    kinds: Ints  # of edge, by finding
     totals: list[Totals]
+    sides: Sides
     names: pa.Array  # of the leaves
     schema: pa.Schema
 
@@ -163,13 +170,13 @@ class _Roll:
         holders, values = found.vertices, len(self.totals[0].seen)
         by_value, around = transpose(holders.held, values), []
         for seen, totals in zip(holders.seen, self.totals, strict=True):
-            entries = np.flatnonzero(is_around(seen, totals))
+            entries = np.flatnonzero(is_around(seen, self.sides.numbers(holders.ids), totals))
             keys = (
                 seen.values.owners()[entries].astype(np.int64) * values + seen.values.item[entries]
             )
             order = np.argsort(keys)
             around.append((keys[order], entries[order] + 1))
-        findings = self.ranks, self.cores.as_tuples(), self.leaves.as_tuples(), self.sides
+        findings = self.ranks, self.cores.as_tuples(), self.leaves.as_tuples(), self.kinds
         for rank, core, leaves, side in zip(*findings, strict=True):
             held = np.bincount(by_value.take(np.array(core)).item, minlength=len(holders.ids))
             vertices = np.flatnonzero((held == len(core)) & (holders.seen[side].degree > 0))

@@ -1,11 +1,13 @@
 """Draws that depend on nothing but an id and a seed, so that both engines draw alike."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel
+from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel, prefetch
 from cspm_spark.arrays.ragged import offsets, whole
 
 _GOLDEN = 0x9E3779B97F4A7C15
@@ -61,8 +63,50 @@ def draws(numbers: Ints, seed: int) -> Floats:
 @helper
 def pair_draw(first: int, second: int) -> float:
     """From 0 to 1, for the hashes of two ids in this order."""
-    bits = _mix(np.uint64(first) * np.uint64(_GOLDEN) + np.uint64(second))
-    return float(np.int64(bits >> np.uint64(11)) / 2.0**53)
+    return float(np.int64(_pair(first, second) >> np.uint64(11)) / 2.0**53)
+
+
+@helper
+def _pair(first: int, second: int) -> np.uint64:
+    return _mix(np.uint64(first) * np.uint64(_GOLDEN) + np.uint64(second))
+
+
+@kernel
+def pair_hashes(first: Ints, second: Ints, ordered: bool) -> Ints:
+    """From the hashes of two ids."""
+    hashes = np.empty(len(first), np.uint64)
+    for row in range(len(first)):
+        a, b = first[row], second[row]
+        hashes[row] = _pair(a, b) if ordered else _pair(min(a, b), max(a, b))
+    return hashes.view(np.int64)
+
+
+class HashSet(NamedTuple):
+    """Hashes are spread evenly, so their first bits tell nearly where each one is."""
+
+    ascending: Ints
+    start: Ids  # by the first bits
+    shift: int
+
+    @staticmethod
+    def of(hashes: Ints) -> "HashSet":
+        ascending, bits = np.sort(hashes), (len(hashes) // 4 + 1).bit_length()
+        sizes = np.bincount((ascending >> 64 - bits) + (1 << bits - 1), minlength=1 << bits)
+        return HashSet(ascending, offsets(sizes).astype(np.uint32), 64 - bits)
+
+
+@kernel
+def places_in(known: HashSet, hashes: Ints) -> Ints:
+    """The place of each, or else -1."""
+    places, middle = np.full(len(hashes), -1), len(known.start) // 2
+    for row, wanted in enumerate(hashes):
+        far, near = hashes[min(row + 16, len(hashes) - 1)], hashes[min(row + 8, len(hashes) - 1)]
+        prefetch(known.start, (far >> known.shift) + middle)
+        prefetch(known.ascending, known.start[(near >> known.shift) + middle])
+        bucket = (wanted >> known.shift) + middle
+        for i in range(np.int64(known.start[bucket]), np.int64(known.start[bucket + 1])):
+            places[row] = i if known.ascending[i] == wanted else places[row]
+    return places
 
 
 def _salts(seed: int) -> NDArray[np.uint64]:

@@ -18,16 +18,17 @@ class FitState(NamedTuple):
     gradient: Floats
     information: Floats  # the negative Hessian
     log_odds: Floats  # by row
+    converged: bool = False
 
 
 def maximised(state_at: Callable[[Floats], FitState], start: Floats, tolerance: float) -> FitState:
-    """Until no coefficient would move by more than `tolerance`."""
+    """Until no coefficient would move by more than `tolerance`, or else for so many steps."""
     at = state_at(start)
     for _ in range(_MOST_STEPS):
         step = np.linalg.solve(at.information, at.gradient)
         longest = np.abs(step).max(initial=0)
         if longest < tolerance:
-            break
+            return at._replace(converged=True)
         step *= min(1, _LONGEST_STEP / longest)
         # A step that is too short for the likelihood to judge is short enough to trust.
         then = state_at(at.coefficients + step)

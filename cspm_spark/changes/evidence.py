@@ -4,7 +4,8 @@ The two graphs are taken for independent samples.
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -14,14 +15,18 @@ import pyarrow as pa
 from cspm_spark.arrays.ragged import Lists, Rows
 from cspm_spark.errors import counted
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
-from cspm_spark.mixing.effects import Effect, Mixer
+from cspm_spark.mixing.effects import Effect
 from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
+from cspm_spark.mixing.mixer import Mixer
+from cspm_spark.mixing.terms import LEAST_PAIR
 from cspm_spark.model import display, mixing_text
+from cspm_spark.model.folder import has_exact_swaps
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering, known_values
 from cspm_spark.model.schemas import TERM
 
 _FALSE_ALARMS = 0.05  # the chance of any, if nothing has changed
+_USUAL_COST = 20.0  # of a term, in bits
 
 Finding = dict[str, Any]
 Link = tuple[str, str]  # a value of a core, and a leaf
@@ -35,10 +40,6 @@ SCHEMA = pa.schema(
         "old_rank": pa.int64(),
         "new_rank": pa.int64(),
     }
-)
-NOT_COMPARED = (
-    "Terms were not compared, since a model is from an earlier release and has no mixing table. "
-    "Its findings may include echoes, which are listed only if their own counts have changed."
 )
 UNCHANGED = "No term of the mixing table has changed beyond chance."
 
@@ -131,16 +132,23 @@ def changes(old: Model, new: Model, mixer: Mixer, stays: Callable[[str], bool]) 
     A term's odds depend on which others are fitted. So the older terms are fitted to the newer
     graph twice, alone and beside the newer ones, and a change must show both times.
     """
-    older, newer = ([Effect.of(row) for row in model.mixing().to_pylist()] for model in (old, new))
+    older, newer = (
+        [*map(Effect.of, mixing_text.detailed(model.manifest, model.mixing()))]
+        for model in (old, new)
+    )
+    exact = has_exact_swaps(new.manifest)
+    refit = mixer.refit if exact else partial(_as_stored, newer)
     old_rank, new_rank = ({e.term(): n for n, e in enumerate(t, 1)} for t in (older, newer))
     fresh = [effect for effect in newer if effect.term() not in old_rank]
-    alone = mixer.refit(older)
-    together = mixer.refit(older + fresh) if fresh else alone
+    alone = refit(older)
+    together = refit(older + fresh) if fresh else alone
     found: list[tuple[Effect, float, Row]] = []
     for then, first, second in zip(older, alone, together, strict=False):
         # If nobody holds its values any more, it is as if it had no effect.
         now = second or then._replace(odds=1.0, odds_low=1.0, odds_high=1.0)
         z = min(_shift(then, fit or now) for fit in (first, second))
+        if not (exact or second):
+            z = min(z, _beyond_missing(_as_stored([then], [then])[0] or then, 1))
         change = (
             "stronger" if math.log(now.odds / then.odds) * math.log(then.odds) > 0 else "weaker"
         )
@@ -164,6 +172,16 @@ def changes(old: Model, new: Model, mixer: Mixer, stays: Callable[[str], bool]) 
     return sorted(rows, key=lambda row: -row["change_bits"])
 
 
+def _as_stored(stored: list[Effect], asked: Sequence[Effect]) -> list[Effect | None]:
+    """An earlier release's terms cannot be fitted again, so its own figures must do."""
+    rows = {}
+    for effect in stored:
+        beyond = abs(math.log(effect.odds)) - (0 if effect.attribute else LEAST_PAIR)
+        clearance = beyond / max(effect.error(1), 1e-4)
+        rows[effect.term()] = effect._replace(cost_bits=_USUAL_COST, clearance=clearance)
+    return [rows.get(effect.term()) for effect in asked]
+
+
 def _shift(then: Effect, now: Effect) -> float:
     """In standard errors."""
     error = math.hypot(then.error(now.odds), now.error(then.odds), 1e-4)  # the last, of rounding
@@ -182,7 +200,7 @@ def _beyond_missing(now: Effect, scale: float) -> float:
 
 def list_changes(summary: Row, rows: list[Row]) -> str:
     if not rows:
-        return NOT_COMPARED if summary["mixing_changes"] is None else UNCHANGED
+        return mixing_text.NOT_COMPARED if summary["mixing_changes"] is None else UNCHANGED
     cells = [
         (
             row["change"],

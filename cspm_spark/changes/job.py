@@ -19,8 +19,9 @@ from cspm_spark.findings.finder import FindingStrength, recount
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import GraphOption, InputOptions, asked
-from cspm_spark.mixing.effects import Mixer
+from cspm_spark.mixing.mixer import Mixer
 from cspm_spark.model import display
+from cspm_spark.model.folder import has_exact_swaps, sides_counted
 from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
 from cspm_spark.model.schemas import MIXING, VALUE_SET
@@ -105,12 +106,14 @@ def diff(
         ).graph()
         known = pa.concat_arrays([known_values(old), known_values(new)]).unique()
         has_terms = all(model.manifest.get(MIXING) for model in (old, new))
-        loading = replace(loading_for(new, partitions), known=known, tallies=True, sample=has_terms)
+        exact = has_exact_swaps(new.manifest)
+        has_terms &= has_exact_swaps(old.manifest) == exact
+        loading = replace(loading_for(new, partitions), known=known, tallies=True)
+        loading = replace(loading, sample=has_terms and exact)
         with GraphEngine(graph, loading) as built:
             _check_graph(new, asdict(built.counts))
-            now = recount(
-                built, *Numbering(old, built.vocabulary.values, graph.types).sides(before)
-            )
+            astars = Numbering(old, built.vocabulary.values, graph.types).sides(before)
+            now = recount(built, *astars, sides_counted(old.manifest, graph.sides))
             changed = evidence.changes(old, new, Mixer(graph, built), stays) if has_terms else []
         older, newer = before.to_pylist(), after.to_pylist()
         least = evidence.least_bits(len({*map(_content, older + newer)}))

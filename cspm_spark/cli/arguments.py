@@ -143,6 +143,12 @@ def _add_rows(parser: _Parser) -> None:
     add("--format", choices=_FORMS, dest="form", help="(table)")
 
 
+def _add_mixing(parser: _Parser) -> None:
+    _add_rows(parser)
+    about = "the terms, or each attribute's share of what they explain (mixing)"
+    parser.choosing.add_argument("--table", choices=("mixing", "importance"), help=about)
+
+
 def _add_listing(parser: _Parser) -> None:
     _add_rows(parser)
     add = parser.choosing.add_argument
@@ -237,7 +243,7 @@ def _add_report(parser: _Parser) -> None:
 
 _COMMANDS = {
     "mine": (_add_mine, "Mine a graph and store the model.", f"{_GRAPH} --output model"),
-    "mixing": (_add_rows, "Print what shapes the links, and by how much.", "model --top 5"),
+    "mixing": (_add_mixing, "Print what shapes the links, and by how much.", "model --top 5"),
     "findings": (_add_findings, "Print what goes with what, beyond chance.", "model --core jazz"),
     "report": (_add_report, "Write an HTML report.", "model --output report.html"),
     "members": (_add_members, "List who is in each finding.", f"model {_GRAPH} --output members"),

@@ -1,6 +1,7 @@
 """What each command does and prints. The arguments are its flags."""
 
 import json
+import math
 import re
 import sys
 from functools import partial
@@ -15,8 +16,8 @@ from cspm_spark.dataflow.session import session_for
 from cspm_spark.errors import counted, redacted
 from cspm_spark.inputs.spelling import csv_line
 from cspm_spark.model import display, findings_text, mixing_text
-from cspm_spark.model.folder import has_code_table
-from cspm_spark.model.model import as_model, from_one_model, summaries
+from cspm_spark.model.folder import has_code_table, has_exact_swaps
+from cspm_spark.model.model import as_model, from_one_model, importance_of, summaries
 from cspm_spark.progress import log
 from cspm_spark.storage.locating import locate
 
@@ -45,15 +46,18 @@ def mine(
         log.info("%s", display.lacks("findings"))
 
 
-def mixing(model: str, form: str = "table", n: int = _SHOWN) -> None:
+def mixing(model: str, form: str = "table", n: int = _SHOWN, table: str = "mixing") -> None:
     stored = as_model(model)
-    shown, terms = stored.mixing(n), stored.mixing()
-    notes = [f"Give --top {len(terms)} for all of them."] if len(shown) < len(terms) else []
-    if form == "table":
-        print(mixing_text.list_terms(stored.manifest, terms, n, notes))
-    else:
-        log.info("%s", " ".join([mixing_text.headline(stored.manifest), *notes]))
+    manifest, rows = stored.manifest, stored.table(table)
+    shown = stored.mixing(n) if table == "mixing" else stored.importance(n)
+    notes = [f"Give --top {len(rows)} for all of them."] if len(shown) < len(rows) else []
+    if form != "table":
+        log.info("%s", " ".join([mixing_text.headline(manifest), *notes]))
         _print_rows(shown, form)
+    elif table == "mixing":
+        print(mixing_text.list_terms(manifest, rows, importance_of(stored), n, notes))
+    else:
+        print(mixing_text.list_importance(manifest, shown), *notes)
 
 
 def findings(
@@ -89,7 +93,9 @@ def show(model: str, form: str = "table", **choice: Any) -> None:
 
 def _print_rows(rows: pa.Table, form: str) -> None:
     if form == "json":
-        print(json.dumps(rows.to_pylist(), indent=2, ensure_ascii=False))
+        # JSON has no infinity, so an open end of an interval is null there.
+        finite = [{k: None if v == math.inf else v for k, v in r.items()} for r in rows.to_pylist()]
+        print(json.dumps(finite, indent=2, ensure_ascii=False))
         return
     cells = (map(_as_cell, row.values()) for row in rows.to_pylist())
     sys.stdout.writelines(map(csv_line, [rows.column_names, *cells]))
@@ -145,4 +151,8 @@ def verify(model: str, **flags: Any) -> None:
     if found.findings is not None:
         print(f"recounted {counted(found.findings, 'finding')}, mirrors included; all agree")
     if found.terms is not None:
-        print(f"refitted {counted(found.terms, 'term')} of the mixing table; all agree")
+        terms = f"{counted(found.terms, 'term')} of the mixing table"
+        if has_exact_swaps(stored.manifest):
+            print(f"refitted {terms}; all agree")
+        else:
+            print(f"checked {terms}, but not their odds, which an earlier method estimated")

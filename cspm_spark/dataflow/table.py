@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.arrays.ragged import Lists, even_ranges, from_lists
 from cspm_spark.dataflow.files import load_files
-from cspm_spark.dataflow.partitions import LocalPartitions, Partitions, tables_in
+from cspm_spark.dataflow.partitions import LocalPartitions, Partitions, cut, tables_in
 from cspm_spark.dataflow.session import DataFrame, SparkSession, cached_on_disk, job
 from cspm_spark.dataflow.spark_partitions import SparkPartitions, sent, spark_schema
 from cspm_spark.errors import InputError
@@ -146,6 +146,8 @@ class Table:
 
 def _cut(sets: Mapping[str, Sets], rows: pa.Table) -> list[pa.Table]:
     """In parts that are each small enough to spell out at once."""
+    if len(rows) > CELLS_PER_PARTITION:
+        return [part for some in cut(rows, CELLS_PER_PARTITION) for part in _cut(sets, some)]
     cells = np.full(len(rows), rows.num_columns)
     for name, (lists, _) in sets.items():
         cells += lists.lengths()[np.asarray(rows[name])]

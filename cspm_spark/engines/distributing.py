@@ -36,6 +36,7 @@ class LinkedGraph(NamedTuple):
     owners: Owners
     vocabulary: Vocabulary
     slots: int | None  # Spark's
+    edges: Frame  # the rows, for another pass
 
 
 def _tasks(size: int, slots: int) -> int:
@@ -126,7 +127,7 @@ def link_graph(graph: Graph, loading: Loading, caches: Caches, arc_bytes: int = 
         alone = Owners(np.empty(0, np.int64))
         tables = [*graph.edges.collect(), *graph.attributes.collect()]
         linked = link(graph.form, loading, alone, 0, tables)
-        return LinkedGraph(LocalPartitions([linked]), alone, linked.vocabulary, None)
+        return LinkedGraph(LocalPartitions([linked]), alone, linked.vocabulary, None, graph.edges)
     slots = count_slots(graph.spark)
     # What Python has to prepare is prepared once.
     attributes, edges = graph.attributes.kept(caches), graph.edges
@@ -146,4 +147,4 @@ def link_graph(graph: Graph, loading: Loading, caches: Caches, arc_bytes: int = 
     links = edges.map(partial(_to_owners, ("src", "dst"), owners.of))
     held = attributes.map(partial(_to_owners, ("id",), owners.of))
     receive = partial(link, graph.form, vocabulary, owners)
-    return LinkedGraph(links.shuffle(partitions, receive, held), owners, vocabulary, slots)
+    return LinkedGraph(links.shuffle(partitions, receive, held), owners, vocabulary, slots, edges)

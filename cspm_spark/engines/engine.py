@@ -1,6 +1,6 @@
 """A graph that has been built, here or on Spark."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple, Self, TypeVar
@@ -18,6 +18,7 @@ from cspm_spark.engines.neighbourhoods import Gathered, Neighbourhoods, deal, ga
 from cspm_spark.engines.placement import Owners
 from cspm_spark.engines.protocol import Shards
 from cspm_spark.engines.sampling import ArcSample
+from cspm_spark.engines.surveying import Answer, Query, survey
 from cspm_spark.engines.working_copies import SparkShards, replayed
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.meaning.values import remark_on
@@ -59,7 +60,11 @@ class GraphEngine:
         try:
             linked = link_graph(graph, loading, self._caches)
             self.vocabulary, self.types, self.sides = linked.vocabulary, graph.types, graph.sides
-            gathered, slots = gather(linked, loading, graph.types).kept(self._caches), linked.slots
+            gathered, slots = (
+                gather(linked, loading, graph.types, graph.sides).kept(self._caches),
+                linked.slots,
+            )
+            self._edges = linked.edges
             del linked
             built = gathered.fold(
                 "gather the values around each vertex", Gathered().plus, Gathered.plus
@@ -69,8 +74,8 @@ class GraphEngine:
                 self._ending.enter_context(setting(graph.spark, _ADAPTIVE, "false"))
             self._samples = built.samples
             self.counts = built.census.counts(self.vocabulary, graph.directed)
-            by_type = built.census.edges_by_type(graph.directed)
-            self.edges_by_kind = by_type[[kind.type for kind in graph.types.kinds]]
+            self.edges_by_type = built.census.edges_by_type(graph.directed)
+            self.edges_by_kind = self.edges_by_type[[kind.type for kind in graph.types.kinds]]
             self.leaves = graph.types.leaves(self.vocabulary.values)
             if loading.known is None:
                 remark_on(self.vocabulary.values.to_pylist())
@@ -124,6 +129,10 @@ class GraphEngine:
 
     def sample(self, edge_type: int) -> ArcSample:
         return ArcSample.join([part[edge_type] for part in self._samples])
+
+    def survey(self, asked: Mapping[int, Query]) -> dict[int, Answer]:
+        """By type of edge."""
+        return survey(self._edges, self.directed, self.edges_by_type, asked)
 
     def neighbourhoods(self) -> Shards[Neighbourhoods]:
         """As they were built, whatever has been merged since."""

@@ -104,10 +104,10 @@ class Network:
         below `width`, and a message of a later hop has at most `passed_on` entries. On Spark all
         hops are one query, of which it can compute again whatever an executor loses.
         """
-        linked, owners, _, slots = self._linked
+        linked, owners, _, slots, _ = self._linked
         arc_bytes = _BYTES_PER_ENTRY * passed_on if slots and updates[1:] else 0
         if 2 * self.counts.edges * arc_bytes > owners.number * BYTES_PER_TASK:
-            linked, owners, _, _ = link_graph(self._graph, self._loading, self._caches, arc_bytes)
+            linked, owners, *_ = link_graph(self._graph, self._loading, self._caches, arc_bytes)
         nobody = link(self._graph.form, self.vocabulary, owners, 0, [])
         facts = (states.map(partial(_to_owners, owners)) for states in more)
         homes = linked.map(lambda one: [(one.number, one)])

@@ -23,6 +23,7 @@ from cspm_spark.engines.placement import Owners, Work
 from cspm_spark.engines.sampling import ArcSample, Ends, Sampling
 from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes, Kind
+from cspm_spark.inputs.meaning.sides import Sides
 
 _ENTRIES_PER_RANGE, _SAMPLED_PER_RANGE = 2_000_000, 64
 
@@ -84,7 +85,9 @@ class Gathered(NamedTuple):
         return Gathered((), self.census.plus(other.census), *sums)
 
 
-def gather(graph: LinkedGraph, loading: Loading, types: EdgeTypes) -> Partitions[Gathered]:
+def gather(
+    graph: LinkedGraph, loading: Loading, types: EdgeTypes, sides: Sides
+) -> Partitions[Gathered]:
     """In ranges of vertices, so that a refusal comes before memory ends."""
     kinds, values = types.kinds, len(graph.vocabulary.values)
     if types and len(kinds) * values > census.MAX_LEAVES:
@@ -94,7 +97,7 @@ def gather(graph: LinkedGraph, loading: Loading, types: EdgeTypes) -> Partitions
             f"{flag('min_frequency')}"
         )
     sampling = Sampling.of(graph.vocabulary.frequency, types.count) if loading.sample else None
-    gathering = _Gathering(loading, census.MAX_COVER, kinds, sampling)
+    gathering = _Gathering(loading, census.MAX_COVER, kinds, sides, sampling)
     return with_neighbours_values(graph).flat_map(gathering.tasks).map(operator.call)
 
 
@@ -102,11 +105,16 @@ class _Gathering(NamedTuple):
     loading: Loading
     most_values: int  # around one vertex
     kinds: list[Kind]
+    sides: Sides
     sampling: Sampling | None
 
     def tasks(self, linked: Linked) -> Iterator[Callable[[], Gathered]]:
         held, holds = linked.held, linked.held.lengths() > 0
-        ends = Ends(id_hashes(linked.ids), held) if self.sampling else None
+        ends = (
+            Ends(id_hashes(linked.ids), held, self.sides.numbers(linked.ids))
+            if self.sampling
+            else None
+        )
         vertices = np.flatnonzero(holds & linked.own)
         degree = np.sum([arcs.degrees()[vertices] for arcs in linked.arcs], axis=0)
         entries = int(degree.sum()) * len(held.item) // max(int(holds.sum()), 1)

@@ -15,6 +15,7 @@ from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings import choosing, surroundings
 from cspm_spark.findings.choosing import Crossing, cost, saving
 from cspm_spark.findings.surroundings import Cores, Margins, Totals
+from cspm_spark.inputs.meaning.sides import Sides
 from cspm_spark.search import objective
 
 
@@ -36,7 +37,7 @@ class Counted(NamedTuple):
 
 
 class Finder:
-    def __init__(self, engine: GraphEngine, sets: Lists, kind: int) -> None:
+    def __init__(self, engine: GraphEngine, sets: Lists, kind: int, sides: Sides) -> None:
         """Over one kind of edge, so its leaves are plain values.
 
         The engine must have kept its tallies. `sets` are cores besides the single values.
@@ -47,13 +48,13 @@ class Finder:
         singles = Lists.of_one_each(np.arange(self._values, dtype=np.uint32))
         self.cores = Cores(stack([singles, sets]), frequency)
 
-        count = partial(surroundings.count_totals, kind, self._values)
+        count = partial(surroundings.count_totals, kind, self._values, sides)
         totals = Totals.of(engine.neighbourhoods().total("degrees", count))
         self._strata = int(np.flatnonzero(totals.vertices).max(initial=0)) + 1
-        self._shards = engine.derived(partial(surroundings.view, kind, totals))
+        self._shards = engine.derived(partial(surroundings.view, kind, totals, sides))
         count = partial(surroundings.count_margins, self.cores, self._strata)
         margins = np.split(self._shards.total("values around", count), [self.cores.size()])
-        self._margins = Margins(totals.vertices[: self._strata].copy(), *margins)
+        self._margins = Margins(totals.vertices.ravel()[: self._strata].copy(), *margins)
 
     def find(self, partners: Lists) -> Counted:
         """In no set order. `partners` has the values that may be leaves of each, the best first."""
@@ -170,7 +171,10 @@ def find(engine: GraphEngine, sets: Lists, partners: Callable[[int], Lists]) -> 
     leaves: list[tuple[int, ...]] = []
     figures = []
     for kind in range(len(engine.types.kinds)):
-        finder, first = Finder(engine, sets, kind), kind * len(engine.vocabulary.values)
+        finder, first = (
+            Finder(engine, sets, kind, engine.sides),
+            kind * len(engine.vocabulary.values),
+        )
         found = finder.find(partners(kind))
         cores += finder.cores.sets.take(found.core.astype(np.int64)).as_tuples()
         leaves += (tuple(sorted(first + v for v in values)) for values in found.leaves.as_tuples())
@@ -182,7 +186,9 @@ def find(engine: GraphEngine, sets: Lists, partners: Callable[[int], Lists]) -> 
     return Findings(core, around, ranked, gain[order], _mirrors(core, around, engine))
 
 
-def recount(engine: GraphEngine, cores: Lists, leaves: Lists) -> tuple[FindingStrength, Flags]:
+def recount(
+    engine: GraphEngine, cores: Lists, leaves: Lists, sides: Sides
+) -> tuple[FindingStrength, Flags]:
     """The figures that the engine's graph gives these findings, and whether each still pays."""
     values, size = len(engine.vocabulary.values), len(cores.start) - 1
     kinds = leaves.item[leaves.start[:-1]] // values
@@ -192,7 +198,7 @@ def recount(engine: GraphEngine, cores: Lists, leaves: Lists) -> tuple[FindingSt
         its_cores, (start, item) = cores.take(rows), leaves.take(rows)
         sets, core = np.flatnonzero(its_cores.lengths() > 1), its_cores.item[its_cores.start[:-1]]
         core[sets] = values + np.arange(len(sets))
-        finder = Finder(engine, its_cores.take(sets), kind)
+        finder = Finder(engine, its_cores.take(sets), kind, sides)
         found = finder.recount(core, Lists(start, item % np.uint32(values)))
         figures = *finder.strength(found), finder.pays(found)
         for column, part in zip(columns, figures, strict=True):
@@ -201,8 +207,10 @@ def recount(engine: GraphEngine, cores: Lists, leaves: Lists) -> tuple[FindingSt
     return FindingStrength(*strength), pays
 
 
-def recounted(engine: GraphEngine, cores: Lists, leaves: Lists, gain: Floats) -> Findings:
-    strength, _ = recount(engine, cores, leaves)
+def recounted(
+    engine: GraphEngine, cores: Lists, leaves: Lists, gain: Floats, sides: Sides
+) -> Findings:
+    strength, _ = recount(engine, cores, leaves, sides)
     return Findings(cores, leaves, strength, gain, _mirrors(cores, leaves, engine))
 
 

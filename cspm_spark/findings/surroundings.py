@@ -1,6 +1,7 @@
 """What a shard counts for findings, by stratum.
 
-A value is around a vertex if that sees more of it than its degree explains.
+A value is around a vertex if that sees more of it than its degree explains. In a graph with
+several sides, each vertex is compared only with its own side.
 """
 
 from typing import Any, NamedTuple
@@ -11,21 +12,22 @@ from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel
 from cspm_spark.arrays.ragged import Lists, Rows, drain, grown, no_rows, note, transpose, trimmed
 from cspm_spark.engines.kernels.coresets import Itemsets, matches
 from cspm_spark.engines.neighbourhoods import Neighbourhoods, Seen
+from cspm_spark.inputs.meaning.sides import Sides
 
 MOST_STRATA = 64
 MOST_COUNTED = 15  # leaves in a pattern
 
 
 class Totals(NamedTuple):
-    """Over the active vertices of the whole graph."""
+    """Over the active vertices of the whole graph. The last index is the side."""
 
-    degree: int  # D
-    vertices: Ints  # by stratum
+    degree: Ints  # D
+    vertices: Ints  # by stratum of degree
     seen: Ints  # C_a, by value
 
     @staticmethod
     def of(counts: Ints) -> "Totals":
-        return Totals(int(counts[0]), counts[1 : 1 + MOST_STRATA], counts[1 + MOST_STRATA :])
+        return Totals(counts[0], counts[1 : 1 + MOST_STRATA], counts[1 + MOST_STRATA :])
 
 
 class View(NamedTuple):
@@ -43,31 +45,40 @@ def strata(degree: Ints) -> Ids:
     return (np.searchsorted(powers, squares, side="right") - 1).astype(np.uint32)
 
 
-def count_totals(kind: int, values: int, shard: Neighbourhoods) -> Ints:
-    side = shard.seen[kind]
-    vertices = np.bincount(strata(side.degree[side.degree > 0]), minlength=MOST_STRATA)
-    seen = np.bincount(side.values.item, side.counts().tally, values).astype(np.int64)
-    return np.concatenate([[side.degree.sum()], vertices, seen])
+def count_totals(kind: int, values: int, sides: Sides, shard: Neighbourhoods) -> Ints:
+    seen, side, width = shard.seen[kind], sides.numbers(shard.ids), sides.count()
+    active, keys = seen.degree > 0, seen.values.item
+    if width > 1:
+        keys = keys * np.uint32(width) + side[seen.values.owners()]
+    counts = (
+        np.bincount(side, seen.degree, width),
+        np.bincount(
+            strata(seen.degree[active]) * width + side[active], minlength=MOST_STRATA * width
+        ),
+        np.bincount(keys, seen.counts().tally, values * width),
+    )
+    return np.concatenate(counts).astype(np.int64).reshape(-1, width)
 
 
-def view(kind: int, totals: Totals, shard: Neighbourhoods) -> View:
-    values, _, degree = shard.seen[kind]
-    above = is_around(shard.seen[kind], totals)
-    active = np.flatnonzero(degree)
-    return View(strata(degree[active]), shard.held.take(active), values.where(above).take(active))
+def view(kind: int, totals: Totals, sides: Sides, shard: Neighbourhoods) -> View:
+    (values, _, degree), side = shard.seen[kind], sides.numbers(shard.ids)
+    around, active = values.where(is_around(shard.seen[kind], side, totals)), np.flatnonzero(degree)
+    stratum = strata(degree[active]) * np.uint32(sides.count()) + side[active]
+    return View(stratum, shard.held.take(active), around.take(active))
 
 
-def is_around(seen: Seen, totals: Totals) -> Flags:
-    return _above_chance(seen.values, seen.counts().tally, seen.degree, totals.seen, totals.degree)
+def is_around(seen: Seen, side: Ids, totals: Totals) -> Flags:
+    return _above_chance(seen.values, seen.counts().tally, seen.degree, side, totals)
 
 
 @kernel
-def _above_chance(values: Lists, tallies: Ids, degree: Ints, seen: Ints, total: int) -> Flags:
+def _above_chance(values: Lists, tallies: Ids, degree: Ints, side: Ids, totals: Totals) -> Flags:
     """c(v, a) D > d_v C_a."""
     above = np.empty(len(tallies), np.bool_)
-    for vertex in range(len(degree)):
+    for vertex, its in enumerate(side):
         for i in range(np.uint64(values.start[vertex]), np.uint64(values.start[vertex + 1])):
-            above[i] = np.int64(tallies[i]) * total > degree[vertex] * seen[values.item[i]]
+            usual = degree[vertex] * totals.seen[values.item[i], its]
+            above[i] = np.int64(tallies[i]) * totals.degree[its] > usual
     return above
 
 

@@ -11,6 +11,7 @@ from decimal import Decimal
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -22,6 +23,10 @@ NO_TEXT = pa.scalar(None, pa.string())
 PLACEHOLDERS = ["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "?", "-"]
 
 NUMBER = r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)"
+DATE = (
+    r"(?P<month>\d{4}-(?:0[1-9]|1[0-2]))(?:(?P<day>-\d\d)"
+    r"(?:[ T](?P<time>\d\d:\d\d(?::\d\d)?)(?:\.\d+)?(?:Z|[-+][\d:]+)?)?)?"
+)
 # R's way with a round number. More digits would be those of another program, which has rounded.
 ROUND_NUMBER = r"-?[1-9](\.\d{1,4})?e\+(0[4-9]|1[0-4])"
 _ZONED = r"[T ].*(Z|[-+]\d\d(:?\d\d)?)$"
@@ -154,3 +159,21 @@ def csv_line(cells: Iterable[object]) -> str:
     line = io.StringIO()
     csv.writer(line).writerow(cells)
     return line.getvalue().removesuffix("\r\n") + "\n"
+
+
+def as_numbers(text: pa.Array) -> np.ndarray:
+    """NaN where the text is no number."""
+    is_number = pc.match_substring_regex(text, f"^({NUMBER})$")
+    return np.asarray(pc.if_else(is_number, text, None).cast(pa.float64()))
+
+
+def as_days(text: pa.Array) -> np.ndarray:
+    """Since 1970, and NaN where the text is no ISO date. A time zone is passed over."""
+    parts = pc.extract_regex(text, f"^{DATE}$")
+    month, day, time = (pc.struct_field(parts, name) for name in ("month", "day", "time"))
+    day = pc.utf8_slice_codeunits(pc.binary_join_element_wise(day, "-01", ""), 0, 3)
+    time = pc.utf8_slice_codeunits(pc.binary_join_element_wise(time, "00:00:00", ":"), 0, 8)
+    time = pc.replace_substring_regex(time, "^:.*", "00:00:00")
+    moments = pc.binary_join_element_wise(month, day, time, " ")
+    seconds = pc.strptime(moments, "%Y-%m -%d %H:%M:%S", "s", error_is_null=True)
+    return np.asarray(pc.divide(seconds.cast(pa.int64()), 86400.0))

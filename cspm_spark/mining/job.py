@@ -28,7 +28,8 @@ from cspm_spark.inputs.opening import Input, open_graph
 from cspm_spark.inputs.options import GraphOption, InputOptions, asked
 from cspm_spark.mining.destination import Destination, destination
 from cspm_spark.mining.record import Record, Settings
-from cspm_spark.mixing.effects import Mixer
+from cspm_spark.mixing.mixer import Mixer
+from cspm_spark.model.mixing_text import NOT_CONVERGED
 from cspm_spark.model.model import Model
 from cspm_spark.progress import Stopwatch, log
 from cspm_spark.search.coded_graph import CodedGraph
@@ -154,14 +155,17 @@ def mine_graph(
             watch.lap("search")
 
         if settings.findings:
-            log.info("fitting the mixing table")
+            log.info("drawing swaps for the mixing table")
             mixer = Mixer(graph, engine)
-            effects = mixer.find()
+            mixing = mixer.find()
             release_freed_memory()
-            record.add_mixing(mixer, effects)
+            record.add_mixing(mixer, mixing)
+            if not mixing.summary["converged"]:
+                log.warning(NOT_CONVERGED)
             watch.lap("mixing")
             log.info("choosing the findings")
-            record.add_findings(find(engine, coded.sets_in_use(), partial(mixer.partners, effects)))
+            partners = partial(mixer.partners, mixing.effects)
+            record.add_findings(find(engine, coded.sets_in_use(), partners))
             watch.lap("findings")
 
         return store.publish(record, state)

@@ -10,11 +10,19 @@ from cspm_spark.errors import InputError, flag
 from cspm_spark.findings.finder import Findings
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.options import recorded
-from cspm_spark.mixing.effects import Effect, Mixer
+from cspm_spark.mixing.matrices import matrices
+from cspm_spark.mixing.mixer import Mixer, Mixing
 from cspm_spark.model.folder import WITH_EDGE_TYPES, WITHOUT_CODE_TABLE, Manifest
 from cspm_spark.model.ranking import Ranking
-from cspm_spark.model.schemas import FINDINGS, MIXING, POSITIONS, SCHEMAS, VALUE_PAIRS
-from cspm_spark.model.tables import CodeTables, findings_table, mixing_tables
+from cspm_spark.model.schemas import (
+    FINDINGS,
+    IMPORTANCE,
+    MATRIX,
+    MIXING,
+    POSITIONS,
+    VALUE_PAIRS,
+)
+from cspm_spark.model.tables import CodeTables, findings_table, table_of
 from cspm_spark.progress import Stopwatch
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.rounds import SearchState
@@ -76,9 +84,11 @@ class Record:
         """As that release would give it, so that its finished model is recognised."""
         return hashlib.sha256(json.dumps([version, *self._decisive]).encode()).hexdigest()
 
-    def add_mixing(self, mixer: Mixer, effects: list[Effect]) -> None:
-        self._tables |= mixing_tables(mixer, effects)
-        self._summaries[MIXING] = {"terms": len(effects)}
+    def add_mixing(self, mixer: Mixer, mixing: Mixing) -> None:
+        self._tables[MIXING] = table_of(MIXING, mixing.effects)
+        self._tables[IMPORTANCE] = table_of(IMPORTANCE, mixing.importance)
+        self._tables[MATRIX] = table_of(MATRIX, matrices(mixer, mixing.effects))
+        self._summaries[MIXING] = mixing.summary
 
     def add_findings(self, found: Findings) -> None:
         self._tables[FINDINGS] = findings_table(found, self.engine)
@@ -87,15 +97,13 @@ class Record:
     def close(self, state: SearchState) -> tuple[Manifest, dict[str, Table]]:
         coded, engine = self.coded, self.engine
         code_tables = CodeTables(coded, engine)
-        astars, version = code_tables.astars(), WITH_EDGE_TYPES if engine.types else 1
+        name = "astars" if self.settings.code_table else VALUE_PAIRS
+        tables = {name: code_tables.lines(name), **code_tables.tables()}
+        version = WITH_EDGE_TYPES if engine.types else 1
         if self.settings.code_table:
-            tables = {"astars": astars, **code_tables.tables(), **code_tables.history(state.rounds)}
+            tables |= code_tables.history(state.rounds)
             searched = self._searched(code_tables.ranking, state)
         else:
-            tables = {
-                VALUE_PAIRS: astars.select(SCHEMAS[VALUE_PAIRS].names),
-                **code_tables.tables(),
-            }
             searched, version = dict.fromkeys(_OF_THE_SEARCH), WITHOUT_CODE_TABLE
         manifest = {
             "format_version": version,

@@ -2,7 +2,7 @@
 
 import operator
 from dataclasses import dataclass, replace
-from itertools import compress
+from itertools import compress, zip_longest
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,14 @@ from cspm_spark.findings.finder import candidates, recounted
 from cspm_spark.findings.surroundings import MOST_COUNTED
 from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import GraphOption, InputOptions, asked
-from cspm_spark.mixing.effects import Effect, Mixer
-from cspm_spark.model.folder import has_code_table
+from cspm_spark.mixing.effects import Effect
+from cspm_spark.mixing.matrices import matrices
+from cspm_spark.mixing.mixer import Mixer
+from cspm_spark.model.folder import has_code_table, has_exact_swaps, sides_counted
 from cspm_spark.model.model import Model, ModelOrPath, as_model, lines_of
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
-from cspm_spark.model.schemas import FINDINGS, MIXING, VALUE_PAIRS
-from cspm_spark.model.tables import CodeTables, findings_table, mixing_tables
+from cspm_spark.model.schemas import FINDINGS, IMPORTANCE, MATRIX, MIXING, VALUE_PAIRS
+from cspm_spark.model.tables import CodeTables, findings_table, table_of
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.objective import DescriptionLength
 
@@ -86,7 +88,7 @@ def verify(
     has_findings, has_mixing = (bool(model.manifest.get(name)) for name in (FINDINGS, MIXING))
     searched = has_code_table(model.manifest)
     loading = replace(loading_for(model, partitions), known=None, searching=searched)
-    loading = replace(loading, tallies=has_findings, sample=has_mixing)
+    loading = replace(loading, tallies=has_findings, sample=has_exact_swaps(model.manifest))
     with GraphEngine(graph := given.graph(), loading) as built:
         values = built.vocabulary.values
         _require(
@@ -132,7 +134,7 @@ def _check_lines(model: Model, numbering: Numbering, tables: CodeTables) -> int:
     """The recounted lines stay where they are. Checksums tell whether the stored ones are those,
     and each stored line's other columns follow from its own."""
     name = "astars" if has_code_table(model.manifest) else VALUE_PAIRS
-    ranking, expected = tables.ranking, tables.astars()
+    ranking, expected = tables.ranking, tables.lines(name)
     sums, size, wrong = np.zeros(len(_DECISIVE), np.uint64), 0, []
     for batch in lines_of(model).batches():
         leafset, core, frequency = numbering.lines_in(batch)
@@ -153,7 +155,9 @@ def _check_lines(model: Model, numbering: Numbering, tables: CodeTables) -> int:
 
 def _checksums(lines: pa.Table) -> np.ndarray:
     weight = id_hashes(whole(lines["rank"])).view(np.uint64) | np.uint64(1)
-    return np.array([weight @ (np.asarray(lines[n]) + 1).view(np.uint64) for n in _DECISIVE])
+    return np.array(
+        [weight @ (np.asarray(lines[n], np.int64) + 1).view(np.uint64) for n in _DECISIVE]
+    )
 
 
 def _require(holds: bool, fault: str) -> None:
@@ -202,14 +206,25 @@ def _check_findings(model: Model, numbering: Numbering, engine: GraphEngine) -> 
     )
     gain = np.array(stored["gain_bits"])
     _require(bool((np.diff(gain, append=0) <= 0).all() and gain.all()), "findings are out of order")
-    found = recounted(engine, cores, leaves, gain)
+    found = recounted(engine, cores, leaves, gain, sides_counted(model.manifest, engine.sides))
     _check_table(FINDINGS, stored, findings_table(found, engine))
     _require(found.summary() == model.manifest["findings"], "findings are missing or added")
     return len(stored)
 
 
+def _same_term(stored: Effect, found: Effect) -> bool:
+    """Two machines may end a fit a little apart, and the figures are then rounded."""
+    one, other = [(e.odds, e.odds_low, e.odds_high) for e in (stored, found)]
+    return bool(
+        (stored.kind, stored.term(), stored.step) == (found.kind, found.term(), found.step)
+        and np.allclose(one, other, rtol=2e-3, atol=0)
+        and np.allclose(stored.gain_bits, found.gain_bits, rtol=2e-3, atol=0.05)
+    )
+
+
 def _check_mixing(model: Model, numbering: Numbering, mixer: Mixer) -> int:
-    """Fit the stored terms again. Then every leaf of a finding must rest on one of them."""
+    """Make the table again, unless an earlier release made it. Then every leaf of a finding must
+    rest on one of its terms."""
     stored = [Effect.of(row) for row in model.mixing().to_pylist()]
     _require(
         len({effect.term() for effect in stored}) == len(stored) == model.manifest[MIXING]["terms"],
@@ -219,17 +234,16 @@ def _check_mixing(model: Model, numbering: Numbering, mixer: Mixer) -> int:
         stored == sorted(stored, key=Effect.order) and all(e.gain_bits > 0 for e in stored),
         "terms of the mixing table are out of order",
     )
-    for rank, (effect, found) in enumerate(zip(stored, mixer.refit(stored), strict=True), 1):
-        # Two fits end a little apart, and are then rounded.
-        _require(
-            found is not None
-            and found.kind == effect.kind
-            and np.allclose(found.interval(), effect.interval(), rtol=2e-3, atol=0)
-            and np.allclose(found.gain_bits, effect.gain_bits, rtol=2e-3, atol=0.05),
-            f"term {rank} of the mixing table differs",
-        )
-    for name, expected in mixing_tables(mixer, stored).items():
-        _check_table(name, model.table(name), expected)
+    if has_exact_swaps(model.manifest):
+        found = mixer.find()
+        for rank, (effect, again) in enumerate(zip_longest(stored, found.effects), 1):
+            _require(
+                effect and again and _same_term(effect, again),
+                f"term {rank} of the mixing table differs",
+            )
+        _check_table(IMPORTANCE, model.table(IMPORTANCE), table_of(IMPORTANCE, found.importance))
+        _require(found.summary == model.manifest[MIXING], "the summary of the mixing table differs")
+    _check_table(MATRIX, model.table(MATRIX), table_of(MATRIX, matrices(mixer, stored)))
     cores, leaves = numbering.sides(model.table(FINDINGS))
     kinds, plain = np.divmod(leaves.item, len(mixer.values))
     for kind in np.unique(kinds).tolist():

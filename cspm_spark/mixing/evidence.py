@@ -1,237 +1,175 @@
 """How many bits a term saves, and how far its odds can be trusted.
 
-Swaps that share a vertex are not independent: one popular vertex can make all who hold its value
-seem to attract something. So a term's scores are summed within each vertex, and the variance is
-taken from those sums (the sandwich variance for pairs of Fafchamps and Gubert).
+A swap's score for a term is its count, times the chance of the swapped arcs. Swaps that share a
+vertex are not independent: one popular vertex can make all who hold its value seem to attract
+something. So each score is added to the swap's four vertices, and a variance is half the sum of
+the squares of those totals, since a link has two ends. That counts each swap with itself twice,
+so its own square is taken off once.
+
+The vertices are dealt into a fixed number of clusters, which bounds the memory and adds no bias.
 """
 
 import math
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Floats, helper, kernel
-from cspm_spark.arrays.newton import FitState
-from cspm_spark.arrays.ragged import Rows, even_cuts
-from cspm_spark.dataflow.partitions import LocalPartitions
-from cspm_spark.mixing.swaps import Design, Swaps, arcs_of
+from cspm_spark.mixing.design import Counts
+from cspm_spark.mixing.regression import Fit
+from cspm_spark.mixing.swaps import Comparisons
 
-RIDGE = 0.1  # keeps a coefficient finite where a rule has no exception
 BITS_PER_SQUARED_Z = 1 / (2 * math.log(2))
-_PARTS = 6
-_BITS_PER_VERTEX = 4
+Z = 1.96  # for 95%
+_CLUSTERS = 512
+_BITS_PER_WITNESS, _FEW = 2.5, 10
 
 
-def fit_state(designs: list[Design], offset: Floats, coefficients: Floats) -> FitState:
-    parts = (
-        LocalPartitions(designs).map(lambda design: _sums(design, offset, coefficients)).collect()
-    )
-    likelihoods, gradients, halves, log_odds = zip(*parts, strict=True)
-    half = sum(halves[1:], halves[0])
-    information = half + half.T
-    np.fill_diagonal(information, half.diagonal() + RIDGE)
-    log_likelihood = sum(likelihoods) - RIDGE * float(coefficients @ coefficients) / 2
-    gradient = sum(gradients) - RIDGE * coefficients
-    return FitState(coefficients, log_likelihood, gradient, information, np.concatenate(log_odds))
+class _Scores(NamedTuple):
+    """The last index is the term. Before it comes the sign of its count: a positive one means
+    that the term is seen in a real link, and a negative one in a link that swapping makes."""
 
-
-@kernel
-def _sums(
-    design: Design, offset: Floats, coefficients: Floats
-) -> tuple[float, Floats, Floats, Floats]:
-    """Each entry of the information off its diagonal is split between its two places."""
-    (start, term), count, terms = design.terms, design.counts, len(coefficients)
-    gradient, half, log_odds = np.zeros(terms), np.zeros((terms, terms)), np.zeros(len(start) - 1)
-    log_likelihood, product = 0.0, 1.0
-    for row in range(len(log_odds)):
-        first, stop, total = (
-            np.uint64(start[row]),
-            np.uint64(start[row + 1]),
-            offset[design.first + row],
-        )
-        for i in range(first, stop):
-            total += coefficients[term[i]] * count[i]
-        odds = math.exp(-abs(total))
-        swapped = (odds if total > 0 else 1.0) / (1 + odds)
-        log_odds[row], log_likelihood, product = (
-            total,
-            log_likelihood + min(total, 0.0),
-            product * (1 + odds),
-        )
-        if product > 1e300:  # one logarithm serves many rows
-            log_likelihood, product = log_likelihood - math.log(product), 1.0
-        for i in range(first, stop):
-            gradient[term[i]] += swapped * count[i]
-            weight = swapped * (1 - swapped) * count[i]
-            for j in range(i, stop):
-                half[term[i], term[j]] += weight * count[j]
-    return log_likelihood - math.log(product), gradient, half, log_odds
-
-
-class Scores(NamedTuple):
-    """By term. A swap's score is the term's count in it, times the chance of the swapped arcs."""
-
-    seen: Floats  # the sum of the positive scores, which real links give
-    expected: Floats  # and of the negative ones, which links made by swapping give
-    seen_count: Floats  # the sum of the positive counts
-    per_swap: Floats  # the score that a link has in one swap, had none been seen to measure it
-    by_link: Floats  # the variance of `seen - expected`, if links were independent
-    by_vertex: Floats  # and if only vertices are
-    of_ratio: Floats  # the same for `log(seen / expected)`, without the noise of drawing swaps
+    by_cluster: Floats  # the sizes of the scores
+    total: Floats
+    squares: Floats
+    counts: Floats
+    products: Floats  # of the scores and the counts
+    repeats: Floats  # each weighted by the score
 
 
 @helper
-def saving(seen: float, expected: float, rivals: float) -> float:
-    """In bits, if each independent link that a term counts was compared with so many rivals.
-
-    A swap scores about a half. So there are n links and m links made by swapping, where chance
-    would give `rivals` of the second for each of the first. This is their likelihood ratio.
-    """
-    n, m = 2 * seen / rivals, 2 * expected
-    links = (n + m) / (1 + rivals)
-    return (n * math.log2(n / links) if n > 0 else 0.0) + (
-        m * math.log2(m / links / rivals) if m > 0 else 0.0
+def saving(seen: Any, expected: Any, rivals: Any) -> Any:
+    """In bits: the likelihood ratio of so many real links and links made by swapping, where chance
+    would give `rivals` of the second for each of the first."""
+    links = (seen + expected) / (1 + rivals)
+    return seen * np.log2(seen / links + 1e-30) + expected * np.log2(
+        expected / links / rivals + 1e-30
     )
-
-
-@helper
-def rivals_for(seen: Any, expected: Any, variance: Any) -> Any:
-    """Links that come in clusters count as fewer links, each with more rivals."""
-    return np.maximum((2 * variance - expected) / np.maximum(seen, expected), 2.0)
 
 
 class Evidence:
-    def __init__(self, swaps: Swaps) -> None:
-        self._swaps, arcs = swaps, np.bincount(swaps.edge)
-        # The swaps that a link takes part in.
-        self._per_link = 2 * swaps.partners * float(arcs[swaps.edge].mean())
-        ends = np.bincount(np.append(swaps.source, swaps.target))
-        self._share = 2 * np.append(ends, arcs) / len(swaps.edge)
+    def __init__(self, data: Comparisons) -> None:
+        one, two, _, self._repeats = data.swaps
+        ends = [end[arc] % _CLUSTERS for arc in (one, two) for end in (data.source, data.target)]
+        self._clusters, self._per_link = np.column_stack(ends).astype(np.uint16), data.per_link
+        self._share = np.bincount(self._clusters.ravel(), minlength=_CLUSTERS) / max(len(one), 1)
 
-    def savings(self, designs: list[Design], at: FitState, wanted: Flags) -> Floats:
-        """What each wanted term saves if the others keep their coefficients."""
-        scores = self._scores(designs, at, at.coefficients, wanted)
-        seen, expected = (np.maximum(side, 1e-9) for side in scores[:2])
-        least_rivals = 2 * self._per_link * scores.per_swap
+    def savings(self, fit: Fit, log_odds: Floats, wanted: Flags) -> Floats:
+        """What each wanted term saves if the others keep their coefficients.
 
-        def saved(variance: Floats) -> Floats:
-            rivals = np.maximum(rivals_for(seen, expected, variance), least_rivals)
-            return np.array([saving(*term) for term in zip(seen, expected, rivals, strict=True)])
+        It is the likelihood ratio for independent links. If the vertices vary more than those
+        would, it shrinks in proportion, though not below Wald's figure with their variance.
+        That would still believe a single holder, so each of a few can add only so much.
+        """
+        scores, saved = self._scores(fit, log_odds, fit.coefficients, wanted), np.zeros(len(wanted))
+        (seen, expected), (more, less) = scores.total + 1e-30, scores.by_cluster
+        of_link, of_swap = self._units(scores)
+        bits = saving(seen / of_link, expected / of_swap, of_link / of_swap)
 
-        # The cautious figure takes the effect itself for noise. Wald's is fair to an effect that
-        # all holders share, but would believe a single holder, so each one can add only so much.
-        wald = (
-            BITS_PER_SQUARED_Z * np.log(seen / expected) ** 2 / np.maximum(scores.of_ratio, 1e-12)
+        ratio = np.where(scores.counts[1] > 0, seen / expected, 0)
+        by_vertex = (
+            _squared(more - ratio * less) / 2 - scores.squares[0] - ratio**2 * scores.squares[1]
         )
-        witnesses = (seen - expected) ** 2 / np.maximum(scores.by_vertex, 1e-12)
-        bits = np.maximum(saved(scores.by_vertex), np.minimum(wald, _BITS_PER_VERTEX * witnesses))
-        savings: Floats = np.minimum(bits, saved(scores.by_link))
-        return savings
-
-    def covariance(self, designs: list[Design], at: FitState) -> Floats:
-        """Of the coefficients. It is never less than independent links would give."""
-        none = np.zeros_like(at.coefficients)
-        scores = self._scores(designs, at, none, none == 0)
-        score = np.where(scores.seen_count > 0, scores.seen / np.maximum(scores.seen_count, 1), 1)
-        independent = self._per_link * score + 1 - score
-        scale = np.sqrt(np.maximum(scores.by_vertex / at.information.diagonal(), independent))
-        covariance: Floats = np.linalg.inv(at.information) * np.outer(scale, scale)
-        return covariance
-
-    def _scores(
-        self, designs: list[Design], at: FitState, without: Floats, wanted: Flags
-    ) -> Scores:
-        """Each term's are taken with its own coefficient lowered by `without`."""
-        sums = np.zeros((len(wanted), len(Scores._fields)))
-        if not wanted.any():
-            return Scores(*sums.T)
-        parts = LocalPartitions(designs).map(lambda design: _by_term(design, wanted)).collect()
-        work = np.sum([part.start for part in parts], axis=0)
-        counts = tuple(parts)
-        LocalPartitions(list(pairwise(even_cuts(work, _PARTS).tolist()))).map(
-            lambda run: _sum(self._swaps, self._share, counts, at.log_odds, without, *run, sums)
+        by_link = of_link * seen + ratio**2 * of_swap * expected
+        by_vertex = np.where(ratio > 0, np.maximum(by_vertex, by_link), by_link)
+        wald = BITS_PER_SQUARED_Z * (seen * np.log(seen / expected)) ** 2 / by_vertex
+        bits = np.clip(wald, bits * by_link / by_vertex, bits)
+        spread = _squared(more - less - np.outer(self._share, seen - expected)) / 2
+        witnesses = (seen - expected) ** 2 / (spread + 1e-30)
+        saved[wanted] = np.minimum(
+            bits, _BITS_PER_WITNESS * witnesses * np.maximum(witnesses / _FEW, 1)
         )
-        return Scores(*sums.T)
+        return saved
+
+    def margins(self, fit: Fit, sums: Floats) -> tuple[Floats, Flags]:
+        """Half the width of a 95% interval for each term's column of `sums` of coefficients. And
+        whether any swap speaks against lowering the term without end, and against raising it."""
+        none = np.zeros_like(fit.coefficients)
+        scores = self._scores(fit, fit.state.log_odds, none, none == 0)
+        (more, less), (seen, expected), influence = (
+            scores.by_cluster,
+            scores.total,
+            fit.inverse @ sums,
+        )
+        by_cluster = more - less - np.outer(self._share, seen - expected)
+        independent = (sums * influence).sum(axis=0)
+        sandwich = _squared(by_cluster @ influence) / 2 - independent
+        # Where few links are seen, their spread says little. So it is at least that of a count.
+        score = np.where(scores.counts[0] > 0, seen / (scores.counts[0] + 1e-30), 1)
+        least = independent * (self._per_link * score + self._per_absence(scores) * (1 - score))
+        # Wilson's interval, since Wald's is far too wide if a rule has few exceptions.
+        count = (scores.products.sum(axis=0) + 1e-30) / (seen + expected + 1e-30)
+        wald = Z * np.sqrt(np.maximum(sandwich, least))
+        return 2 * np.arcsinh(count * wald / 2) / count, scores.counts > 0
+
+    def _units(self, scores: _Scores) -> tuple[Floats, Floats]:
+        """The score of one real link in all its swaps, and that of an absent one.
+
+        Both are measured on the commoner of the two, whose swaps also tell the reverse score.
+        """
+        total, squares, counts, products = (sums + 1e-30 for sums in scores[1:-1])
+        reverse, attracts = np.maximum(products - squares, 1e-30) / total, total[0] > total[1]
+        of_link = max(self._per_link, 1) * np.where(attracts, products[0] / counts[0], reverse[1])
+        of_swap = np.where(attracts, reverse[0], squares[1] / total[1])
+        return of_link, self._per_absence(scores) * of_swap
+
+    def _per_absence(self, scores: _Scores) -> Floats:
+        """The swaps that an absent link of a term's kind is in. Between two hubs they are many.
+
+        Of the two links of a swap, one is taken to be of that kind, and the other like any.
+        """
+        both = scores.repeats.sum(axis=0) / (scores.total.sum(axis=0) + 1e-30)
+        swaps: Floats = 1 + np.maximum(both - self._repeats.mean() / 2, 0)
+        return swaps
+
+    def _scores(self, fit: Fit, log_odds: Floats, without: Floats, wanted: Flags) -> _Scores:
+        """Of the wanted terms, each with its own coefficient lowered by `without`."""
+        column = np.where(wanted, np.cumsum(wanted) - 1, -1)
+        parts = fit.design.map(
+            lambda counts: _sum(counts, self._clusters, self._repeats, log_odds, without, column)
+        )
+        by_cluster, totals = (sum(some[1:], some[0]) for some in zip(*parts.collect(), strict=True))
+        return _Scores(by_cluster.transpose(2, 0, 1).astype(float, order="C"), *totals.T)
 
 
-@kernel
-def _by_term(design: Design, wanted: Flags) -> Rows:
-    """For each wanted term, its swaps and its counts in them."""
-    start, term = design.terms
-    cursor = np.zeros(len(wanted) + 2, np.int64)
-    for number in term:
-        cursor[number + 2] += 1 if wanted[number] else 0
-    cursor = np.cumsum(cursor)
-    swap, count = np.empty(cursor[-1] + 1, np.uint32), np.empty(cursor[-1] + 1, np.float32)
-    for row in range(len(start) - 1):
-        for i in range(np.uint64(start[row]), np.uint64(start[row + 1])):
-            place = np.uint64(cursor[term[i] + 1] if wanted[term[i]] else cursor[-1])
-            swap[place], count[place] = design.first + row, design.counts[i]
-            cursor[term[i] + 1] += 1 if wanted[term[i]] else 0
-    return Rows(cursor[:-1], swap, count)
+def _squared(by_cluster: Floats) -> Floats:
+    squares: Floats = np.einsum("ct,ct->t", by_cluster, by_cluster)
+    return squares
 
 
 @kernel
 def _sum(
-    swaps: Swaps,
-    share: Floats,
-    counts: tuple[Rows, ...],
+    counts: Counts,
+    clusters: NDArray[np.uint16],
+    repeats: Floats,
     log_odds: Floats,
     without: Floats,
-    first: int,
-    stop: int,
-    out: Floats,
-) -> None:
-    """Fill in the `Scores` of some terms.
-
-    Clusters are the vertices and then the edges. `share` is the part of all swaps that each is in.
-    """
-    vertices, shares = len(swaps.held.start) - 1, np.zeros(2)
-    source, target, edge = swaps.source, swaps.target, swaps.edge
-    sums, touched = np.zeros((len(share), 2)), np.empty(len(share) + 1, np.uint32)
-    for number, part in enumerate(share):
-        shares[int(number >= vertices)] += part * part
-    for term in range(first, stop):
-        seen = expected = seen_count = if_more = if_less = seen_squares = expected_squares = 0.0
-        found = np.uint64(0)
-        for start, swap, count in counts:
-            for i in range(np.uint64(start[term]), np.uint64(start[term + 1])):
-                swapped = 1 / (1 + math.exp(min(log_odds[swap[i]] - without[term] * count[i], 99)))
-                more, less = swapped * max(count[i], 0.0), swapped * max(-count[i], 0.0)
-                seen, seen_count = seen + more, seen_count + max(count[i], 0.0)
-                expected += less
-                if_more += more * count[i]
-                if_less -= less * count[i] * (1 - swapped)
-                seen_squares += more * more
-                expected_squares += less * less
-                one, two = arcs_of(swap[i], swaps.partners)
-                edges = np.uint32(vertices + edge[one]), np.uint32(vertices + edge[two])
-                for cluster in (
-                    source[one],
-                    target[one],
-                    source[two],
-                    target[two],
-                    edges[0],
-                    edges[1],
-                ):
-                    touched[found] = cluster
-                    found += np.uint64(sums[cluster, 0] + sums[cluster, 1] == 0)
-                    sums[cluster, 0] += more
-                    sums[cluster, 1] += less
-        # By vertex and by edge: the squares of the sums, each less its share of the total.
-        total, ratio = seen - expected, seen / max(expected, 1e-9)
-        squares, ratios = shares * (total * total), np.zeros(2)
-        for cluster in touched[:found]:
-            more, less, level = sums[cluster, 0], sums[cluster, 1], int(cluster >= vertices)
-            squares[level] += (more - less) * (more - less - 2 * total * share[cluster])
-            ratios[level] += (more - ratio * less) ** 2
-            sums[cluster, 0] = sums[cluster, 1] = 0
-        # Two swaps that share an edge share two vertices, and must count once.
-        alone = seen_squares + expected_squares - total * total / len(log_odds)
-        out[term, 0], out[term, 1], out[term, 2] = seen, expected, seen_count
-        out[term, 3] = if_more / seen_count if seen > expected else if_less / max(expected, 1e-9)
-        out[term, 4] = squares[1] - alone
-        out[term, 5] = max(squares[0] - squares[1], squares[1]) - alone
-        drawn = seen_squares + 2 * ratio**2 * expected_squares
-        out[term, 6] = (max(ratios[0] - ratios[1], ratios[1]) - drawn) / max(seen * seen, 1e-18)
+    column: NDArray[np.int64],
+) -> tuple[NDArray[np.float32], Floats]:
+    (start, term), terms = counts.terms, column.max() + 1 if len(column) else 0
+    by_cluster, totals = np.zeros((_CLUSTERS, terms, 2), np.float32), np.zeros((terms, 2, 5))
+    factors = np.column_stack((np.exp(-without), np.exp(without)))
+    for row in range(len(start) - 1):
+        swap = counts.first + row
+        odds = math.exp(min(log_odds[swap], 60.0))
+        a, b, c, d = clusters[swap, 0], clusters[swap, 1], clusters[swap, 2], clusters[swap, 3]
+        for i in range(np.uint64(start[row]), np.uint64(start[row + 1])):
+            if column[term[i]] >= 0:
+                t, count = np.uint64(column[term[i]]), counts.amount[i]
+                sign, size = np.uint64(count < 0), abs(count)
+                factor = (
+                    factors[term[i], sign] if size == 1 else math.exp(-without[term[i]] * count)
+                )
+                swapped = 1 / (1 + odds * factor)
+                score = swapped * size
+                totals[t, sign, 0] += score
+                totals[t, sign, 1] += score * score
+                totals[t, sign, 2] += size
+                totals[t, sign, 3] += score * size
+                totals[t, sign, 4] += score * repeats[swap]
+                by_cluster[a, t, sign] += score
+                by_cluster[b, t, sign] += score
+                by_cluster[c, t, sign] += score
+                by_cluster[d, t, sign] += score
+    return by_cluster, totals

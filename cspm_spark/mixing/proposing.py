@@ -4,50 +4,66 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel, prefetch
+from cspm_spark.arrays.hashing import draws
 from cspm_spark.arrays.ragged import Lists, even_cuts, note, offsets, transpose
 from cspm_spark.dataflow.machine import available_cores
 from cspm_spark.dataflow.partitions import LocalPartitions
-from cspm_spark.mixing.evidence import rivals_for, saving
-from cspm_spark.mixing.swaps import Swaps
-from cspm_spark.mixing.terms import Term, Terms
+from cspm_spark.mixing.evidence import saving
+from cspm_spark.mixing.swaps import Comparisons
+from cspm_spark.mixing.terms import Space, Term
 
-_PER_VALUE, _PARTS, _CELLS_IN_CACHE = 16, 8, 1 << 14
-_FAINT = 1e-3  # a swap with a lower score is passed over
+_PER_VALUE, _PARTS, _CELLS_IN_CACHE, _SHARING = 16, 8, 1 << 14, 8
+_MOST_WORK = 1e9  # where vertices hold many values, only so many of them are looked at
+_FAINT = 0.1  # of the swaps with a lower score, a random few stand for all
 _HINT = 1 / 3  # of its cost, a pair must seem to save this much: the screen sees only one end
 
 
 class _Index(NamedTuple):
-    held: Lists  # by vertex, without marks
+    held: Lists  # by vertex
     holders: Lists  # the sources, by block: value `a` is in block `a % blocks`
-    arcs: Lists  # by source
+    targets: Lists  # by source: those of its arcs, each after those that swapping gives it
+    swap: NDArray[np.int32]  # for each of those: the swap, or -1 for a real target
 
 
 class Proposer:
-    def __init__(self, swaps: Swaps, space: Terms) -> None:
-        held = swaps.held.where(swaps.held.item < space.values)
-        arcs = transpose(Lists.of_one_each(swaps.source), len(held.start) - 1)
+    def __init__(self, data: Comparisons, space: Space) -> None:
+        held, source, target, (one, two, *_), *_ = data
+        own = np.concatenate([one, two, np.arange(len(source), dtype=np.uint32)])
+        by_arc = transpose(Lists.of_one_each(own), len(source)).item
+        start, order = transpose(Lists.of_one_each(source[own[by_arc]]), len(held.start) - 1)
+        order = by_arc[order]
+        targets = Lists(start, np.concatenate([target[two], target[one], target])[order])
+        swap = np.concatenate(
+            [np.arange(len(one))] * 2 + [np.full(len(source), -1)], dtype=np.int32
+        )[order]
         # The values of a block share the work on a vertex that holds several of them.
-        blocks = min(space.values, max(available_cores(), space.values**2 // _CELLS_IN_CACHE))
-        sources = held.where((arcs.lengths() > 0)[held.owners()])
+        sizes, seen = held.lengths(), targets.sums(held.lengths())
+        many = min(space.width**2 // _CELLS_IN_CACHE, int(_SHARING * space.width / sizes.mean()))
+        blocks = min(space.width, max(available_cores(), many))
+        work = np.minimum(sizes, many) * seen + sizes * np.minimum(seen, space.width)
+        sources = held.where(((work > 0) & (np.cumsum(work) <= _MOST_WORK))[held.owners()])
         holders = transpose(sources._replace(item=sources.item % np.uint32(blocks)), blocks)
-        self._swaps, self._space, self._index = swaps, space, _Index(held, holders, arcs)
-        work = holders.sums(arcs.lengths())
-        self._runs = list(pairwise(even_cuts(offsets(work), _PARTS).tolist()))
+        self._space, self._index = space, _Index(held, holders, targets, swap)
+        self._draws = draws(np.arange(len(one)), 1)
+        self._per_link = data.per_link / (1 if space.directed else 2)
+        self._runs = list(
+            pairwise(even_cuts(offsets(holders.sums(np.diff(start))), _PARTS).tolist())
+        )
 
     def __call__(self, log_odds: Floats) -> list[Term]:
         """The most promising first."""
-        swaps, space = self._swaps, self._space
-        score = np.where(swaps.void, 0, 1 - np.tanh(log_odds / 2)) / 2
-        rivals = 4 * swaps.partners * float(score.mean())
-        bits, partner = (np.zeros((space.values, _PER_VALUE), kind) for kind in (float, np.int64))
+        space, score = self._space, (1 - np.tanh(log_odds / 2)) / 2
+        rivals = 2 * self._per_link * float(score.mean())
+        score = np.where(score < _FAINT, _FAINT * (self._draws < score / _FAINT), score)
+        bits, partner = (np.zeros((space.width, _PER_VALUE), kind) for kind in (float, np.int64))
         LocalPartitions(self._runs).map(
-            lambda run: _screen(swaps, self._index, score, rivals, *run, bits, partner)
+            lambda run: _screen(self._index, score, rivals, *run, bits, partner)
         )
-        cost = np.where(
-            partner == np.arange(space.values)[:, None], space.pair_cost(1), space.pair_cost(2)
-        )
+        twice = partner == np.arange(space.width)[:, None]
+        cost = np.where(twice, space.pair_bits(1), space.pair_bits(2))
         value, place = np.nonzero(bits > _HINT * cost)
         order = np.argsort((cost - bits)[value, place].round(6), kind="stable")
         pairs = zip(value[order].tolist(), partner[value, place][order].tolist(), strict=True)
@@ -63,7 +79,6 @@ def _add(held: Lists, vertex: int, score: float, sums: Floats, touched: Ids, fou
 
 @kernel
 def _screen(
-    swaps: Swaps,
     index: _Index,
     score: Floats,
     least_rivals: float,
@@ -73,7 +88,7 @@ def _screen(
     partner: Ints,
 ) -> None:
     """For each value of some blocks, the best partners, by the scores of its holders' arcs."""
-    (held, holders, arcs), target, partners, values = index, swaps.target, swaps.partners, len(bits)
+    (held, holders, targets, swap), values = index, len(bits)
     blocks, own = len(holders.start) - 1, np.empty(values + 1, np.uint32)
     sums = np.zeros((values // blocks + 1, values, 3))  # seen, expected and their variance
     has, gets, touched = np.zeros(values), np.zeros(values), np.empty(2 * values + 1, np.uint32)
@@ -83,23 +98,18 @@ def _screen(
             if place < last and holders.item[place] == holders.item[place + 1]:
                 continue
             far, near = holders.item[min(place + 8, last)], holders.item[min(place + 4, last)]
-            prefetch(arcs.start, far)
-            ahead = np.int64(arcs.item[arcs.start[near]])
-            prefetch(target, ahead)
-            prefetch(score, ahead * partners)
+            prefetch(targets.start, far)
+            prefetch(held.start, far)
+            prefetch(targets.item, targets.start[near])
+            prefetch(swap, targets.start[near])
             prefetch(held.item, held.start[near])
-            vertex, found = holders.item[place], 0
-            for i in range(arcs.start[vertex], arcs.start[vertex + 1]):
-                arc, total = np.int64(arcs.item[i]), 0.0
-                for k in range(partners):
-                    for one, other in ((arc, arc + k + 1), (arc - k - 1, arc - k - 1)):
-                        weight = score[partners * one + k] if one >= 0 else 0.0
-                        if weight > _FAINT:
-                            total += weight
-                            found = _add(held, target[other], weight, gets, touched, found)
-                if total:
-                    found = _add(held, target[arc], total, has, touched, found)
-            rows = 0
+            vertex, found, total, rows = holders.item[place], 0, 0.0, 0
+            for i in range(np.uint64(targets.start[vertex]), np.uint64(targets.start[vertex + 1])):
+                if swap[i] >= 0 and score[swap[i]]:
+                    total += score[swap[i]]
+                    found = _add(held, targets.item[i], score[swap[i]], gets, touched, found)
+                elif swap[i] < 0 and total:
+                    found, total = _add(held, targets.item[i], total, has, touched, found), 0.0
             for i in range(held.start[vertex], held.start[vertex + 1]):
                 own[rows] = held.item[i] // blocks
                 rows += int(held.item[i] % blocks == block)
@@ -116,7 +126,9 @@ def _screen(
                 # Fewer than three holders show it, or it is far too faint to be listed.
                 if (more - less) ** 2 <= 2.5 * spread or max(more, less) < 1.1 * min(more, less):
                     continue
-                saved = saving(more, less, max(rivals_for(more, less, spread), least_rivals))
+                # A swap scores about a half. Links in clusters count as fewer, with more rivals.
+                rivals = max((2 * spread - less) / max(more, less), least_rivals, 1)
+                saved = saving(2 * more / rivals, 2 * less, rivals)
                 worst = np.argmin(bits[value])
                 if saved > bits[value, worst]:
                     bits[value, worst], partner[value, worst] = saved, b

@@ -1,137 +1,158 @@
 """Chooses the terms: each must save more bits than it costs, with all the others held fixed."""
 
 from collections import Counter
-from functools import partial
-from itertools import islice
+from collections.abc import Collection, Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Floats
-from cspm_spark.arrays.newton import FitState, maximised
 from cspm_spark.dataflow.machine import release_freed_memory
-from cspm_spark.dataflow.partitions import LocalPartitions
-from cspm_spark.engines.sampling import ArcSample
-from cspm_spark.mixing.evidence import Evidence, fit_state
+from cspm_spark.errors import counted
+from cspm_spark.mixing.design import design_of
+from cspm_spark.mixing.evidence import Evidence
 from cspm_spark.mixing.proposing import Proposer
-from cspm_spark.mixing.swaps import Design, designs, narrowed, swaps_of
-from cspm_spark.mixing.terms import Term, Terms
+from cspm_spark.mixing.regression import Fit
+from cspm_spark.mixing.swaps import Comparisons
+from cspm_spark.mixing.terms import Near, Pair, Space, Term
+from cspm_spark.progress import log
 
 # These bound the work. None is a threshold of strength.
-MOST_ROUNDS, MOST_OFFERS, MOST_TERMS, _MOST_TRIES = 8, 1000, 1500, 2
-_ROUGH, _FINE = 0.1, 1e-5  # tolerances of a fit: between rounds, and at the end
-_SAFE = 3  # a term that saves so many times its cost is not weighed again until the end
+MOST_ROUNDS, MOST_OFFERS, MOST_TERMS, _MOST_TRIES = 12, 2000, 1500, 2
+_ROUGH, _FINE = 0.1, 1e-4  # tolerances of a fit: between rounds, and at the end
+_MOST_WEIGHED = 1000  # offers against each other
+_SETTLED = 0.03  # a round that adds no more than this share to the terms is the last
+_LONGER_REACH = 2.0  # the log-likelihood by which a reach short of the whole must be better
 
 
-class Fit(NamedTuple):
-    terms: list[Term]
-    coefficients: Floats
-    covariance: Floats
-    saving: Floats
+class Chosen(NamedTuple):
+    fit: Fit
+    saving: Floats  # by term, in bits
+    finished: bool  # whether no limit on the work has ended the choice
 
 
-class _State(NamedTuple):
-    terms: list[Term]
-    designs: list[Design]
-    coefficients: Floats
+class Selection:
+    """On one type of edge. Terms that are `given` stay, and then no others are listed."""
 
-    def only(self, kept: Flags) -> "_State":
-        number = np.where(kept, np.cumsum(kept) - 1, -1)
-        terms = [term for term, keep in zip(self.terms, kept, strict=True) if keep]
-        parts = LocalPartitions(self.designs).map(lambda design: narrowed(design, number))
-        return _State(terms, parts.collect(), self.coefficients[kept])
+    def __init__(
+        self, data: Comparisons, space: Space, given: Collection[Term] | None = None
+    ) -> None:
+        self._data, self._space, self._given = data, space, given
+        self.evidence, self._tries = Evidence(data), Counter[Term]()
 
-
-class Regression:
-    """Fits terms to one sample of arcs. The `known` terms are always fitted, and come first."""
-
-    def __init__(self, sample: ArcSample, space: Terms) -> None:
-        held, self._known = space.with_known(sample.vertices.held)
-        self._space, self._swaps = space, swaps_of(sample, held, space.directed)
-        self._evidence = Evidence(self._swaps)
-        self._safe_rates: dict[Term, float] = {}
-
-    def choose(self) -> Fit:
-        """The attributes are offered first, so that pairs need only explain what they leave."""
-        propose, tries = Proposer(self._swaps, self._space), Counter[Term]()
-        state = _State(self._known, [], np.zeros(len(self._known)))
-        log_odds = None if self._space.attributes else self._swaps.offset
+    def choose(self) -> Chosen:
+        """Whole attributes are offered first, so that pairs need only explain what they leave."""
+        space, propose = self._space, Proposer(self._data, self._space)
+        blanks = [space.blank(number) for number in range(len(space.attributes))]
+        fit, finished = self._fit([*(self._given or ())], np.empty(0)).at_best(_ROUGH), False
+        whole = [*blanks, *space.sames()]
+        for offers in (whole, [*whole, *space.nears()]):
+            fit = self._pruned(self._with_best(fit, self._untried(fit, offers)), _ROUGH)[0]
+        fit = self._with_best_reaches(fit)
         for _ in range(MOST_ROUNDS):
-            before, pairs = set(state.terms), [] if log_odds is None else propose(log_odds)
-            untried = (
-                term
-                for term in (*self._space.of_attributes(), *pairs)
-                if term not in before and tries[term] < _MOST_TRIES
-            )
-            tries.update(offers := list(islice(untried, MOST_OFFERS)))
-            state = self._with_best(state, offers)
-            if log_odds is not None and len(state.terms) == len(before):
+            log.info("fitting the mixing table: %s so far", counted(len(fit.terms), "term"))
+            before, pairs = {*fit.terms}, self._untried(fit, propose(fit.state.log_odds))
+            fit = self._with_best(fit, [*self._untried(fit, space.nears()), *pairs[:MOST_OFFERS]])
+            if before.issuperset(fit.terms):
+                finished = True
                 break
-            state, at, _ = self._pruned(state, _ROUGH)
-            log_odds = at.log_odds
-        self._safe_rates.clear()
-        return self._result(*self._pruned(state, _FINE))
+            fit = self._pruned(fit, _ROUGH)[0]
+            finished = len({*fit.terms} - before) <= _SETTLED * len(before)
+            if finished or len(fit.terms) >= MOST_TERMS:
+                break
+        finished &= len(fit.terms) < MOST_TERMS
+        fit, saving = self._pruned(fit, _FINE)
+        if (tuned := self._with_best_reaches(fit)) is not fit:
+            fit, saving = self._pruned(tuned, _FINE)
+        return Chosen(fit, saving, finished)
 
-    def refit(self, terms: list[Term]) -> Fit:
-        state = self._state(self._known + terms, np.empty(0))
-        at = self._fitted(state, _FINE)
-        return self._result(state, at, self._rates(state, at))
+    def _untried(self, fit: Fit, terms: Iterable[Term]) -> list[Term]:
+        def plain(term: Term) -> Term:
+            return replace(term, reach=0) if isinstance(term, Near) else term
 
-    def _state(self, terms: list[Term], first: Floats) -> _State:
+        fitted = {*map(plain, fit.terms)}
+        return [
+            term
+            for term in terms
+            if plain(term) not in fitted
+            and self._tries[term] < _MOST_TRIES
+            and (self._given is None or not self._space.is_listed(term))
+        ]
+
+    def _fit(self, terms: list[Term], first: Floats) -> Fit:
         """Terms beyond the `first` coefficients start at zero."""
         release_freed_memory()
-        parts = designs(self._swaps, self._space.cells(terms), len(terms))
-        return _State(terms, parts, np.append(first, np.zeros(len(terms) - len(first))))
+        swaps, start = self._data.swaps, np.append(first, np.zeros(len(terms) - len(first)))
+        design = design_of(self._data, swaps, self._space, terms)
+        return Fit(terms, design, np.ones(len(swaps.one)), start)
 
-    def _fitted(self, state: _State, tolerance: float) -> FitState:
-        state_at = partial(fit_state, state.designs, self._swaps.offset)
-        return maximised(state_at, state.coefficients, tolerance)
-
-    def _bars(self, terms: list[Term]) -> tuple[Floats, Floats]:
-        """The saving and the coefficient that each term must reach."""
-        cost = [-np.inf if term.kind == "known" else self._space.cost(term) for term in terms]
-        return np.array(cost), np.array([self._space.least(term) for term in terms])
-
-    def _with_best(self, state: _State, offers: list[Term]) -> _State:
-        old, state = len(state.terms), self._state(state.terms + offers, state.coefficients)
-        at = fit_state(state.designs, self._swaps.offset, state.coefficients)
-        savings = self._evidence.savings(state.designs, at, np.arange(len(state.terms)) >= old)
-        return state.only(_forward(at, old, savings, *self._bars(state.terms)))
-
-    def _pruned(self, state: _State, tolerance: float) -> tuple[_State, FitState, Floats]:
-        while True:
-            release_freed_memory()
-            at = self._fitted(state, tolerance)
-            rates, (cost, least) = self._rates(state, at), self._bars(state.terms)
-            if tolerance == _ROUGH:
-                safe = np.flatnonzero(_saved(at, rates) > _SAFE * cost)
-                self._safe_rates |= {state.terms[n]: rates[n] for n in safe}
-            kept, coefficients = _backward(at, rates, cost, least)
-            state = state._replace(coefficients=coefficients)
-            if kept.all():
-                return state, at, rates
-            state = state.only(kept)
-
-    def _rates(self, state: _State, at: FitState) -> Floats:
-        """The bits that each term saves for a unit of its squared z-score."""
-        rates = np.array([self._safe_rates.get(term, 0.0) for term in state.terms])
-        wanted = (rates == 0) & (np.arange(len(rates)) >= len(self._known))
-        size = np.maximum(at.coefficients**2 * at.information.diagonal(), 1e-12)
-        return np.where(wanted, self._evidence.savings(state.designs, at, wanted) / size, rates)
-
-    def _result(self, state: _State, at: FitState, rates: Floats) -> Fit:
-        listed = slice(len(self._known), None)
-        covariance = self._evidence.covariance(state.designs, at)[listed, listed]
-        return Fit(
-            state.terms[listed], at.coefficients[listed], covariance, _saved(at, rates)[listed]
+    def _bars(self, terms: list[Term], present: Flags) -> tuple[Floats, Floats]:
+        """The saving and the size that each term must reach. An attribute that has a term among
+        those present gets that of its blanks for nothing."""
+        named = (
+            t for t, there in zip(terms, present, strict=True) if there and not isinstance(t, Pair)
         )
+        free = {*(self._space.blank(term.attribute) for term in named), *(self._given or ())}
+        bars = [(-np.inf, 0) if term in free else term.bar(self._space) for term in terms]
+        cost, least = np.array(bars, float).reshape(-1, 2).T
+        return cost, least
 
+    def _with_best(self, fit: Fit, offers: list[Term]) -> Fit:
+        """Only offers that pay on their own are weighed against each other."""
+        if not offers:
+            return fit
+        old, log_odds = len(fit.terms), fit.state.log_odds
+        fit = self._fit(fit.terms + offers, fit.coefficients)
+        is_old = np.arange(len(fit.terms)) < old
+        savings = self.evidence.savings(fit, log_odds, ~is_old)
+        surplus = savings - self._bars(fit.terms, is_old)[0] / 2
+        pays = is_old | (surplus > np.sort(surplus[old:])[:-_MOST_WEIGHED].max(initial=0))
+        cost, least = self._bars(fit.terms, pays)
+        kept = pays | (cost < 0) & (savings > 0)
+        fit = fit.only(kept)
+        fit = fit.only(*_forward(fit, old, savings[kept], cost[kept], least[kept]))
+        self._tries.update(fit.terms[old:])
+        return fit
 
-def _saved(at: FitState, rates: Floats) -> Floats:
-    """By each term, if the others may make up for its loss."""
-    saved: Floats = rates * at.coefficients**2 / np.linalg.inv(at.information).diagonal()
-    return saved
+    def _pruned(self, fit: Fit, tolerance: float) -> tuple[Fit, Floats]:
+        """And what each term saves, if the others may make up for its loss."""
+        while True:
+            fit, everything = fit.at_best(tolerance), np.ones(len(fit.terms), np.bool_)
+            size = np.maximum(fit.coefficients**2 * fit.state.information.diagonal(), 1e-12)
+            rates = self.evidence.savings(fit, fit.state.log_odds, everything) / size
+            kept, coefficients = _backward(fit, rates, *self._bars(fit.terms, everything))
+            if kept.all():
+                return fit, rates * fit.coefficients**2 / fit.inverse.diagonal()
+            fit = fit.only(kept, coefficients)
+
+    def _with_best_reaches(self, fit: Fit) -> Fit:
+        """Each `near` term gets the reach that fits best, as a parabola around the fit tells."""
+        for _ in range(MOST_ROUNDS if self._given is None else 0):
+            nears = [term for term in fit.terms if isinstance(term, Near)]
+            others = [v for near in nears for v in near.variants(self._space) if v != near]
+            if not others:
+                break
+            wide = self._fit(fit.terms + others, fit.coefficients)
+            best = {near: self._best_reach(wide, len(fit.terms), near) for near in nears}
+            if all(near == found for near, found in best.items()):
+                break
+            terms = [best[term] if isinstance(term, Near) else term for term in fit.terms]
+            fit = self._fit(terms, fit.coefficients).at_best(_ROUGH / 10)
+        return fit
+
+    def _best_reach(self, wide: Fit, fitted: int, near: Near) -> Near:
+        information, variants = wide.state.information, near.variants(self._space)
+        pull = wide.state.gradient + information @ wide.coefficients
+        own = [wide.terms.index(variant) for variant in variants]
+        rest = np.delete(np.arange(fitted), wide.terms.index(near))
+        left = _Elimination.after(information, pull, rest, own)
+        heights = left.vector**2 / left.diagonal / (1 + self._data.per_link)
+        heights[-1] += _LONGER_REACH
+        if near in variants:
+            heights[variants.index(near)] += 0.1  # so that near ties do not take turns
+        return variants[int(heights.argmax())]
 
 
 class _Elimination:
@@ -140,6 +161,15 @@ class _Elimination:
     def __init__(self, matrix: NDArray[Any], vector: Floats) -> None:
         self.vector, self.diagonal = vector.copy(), matrix.diagonal().copy()
         self._matrix, self._factors, self._done = matrix, np.zeros_like(matrix), 0
+
+    @staticmethod
+    def after(matrix: Floats, vector: Floats, gone: Any, left: Any) -> "_Elimination":
+        """Of the variables that are `left`, once those that are `gone` have been eliminated."""
+        across = matrix[np.ix_(gone, left)]
+        solved = np.linalg.solve(matrix[np.ix_(gone, gone)], across)
+        return _Elimination(
+            matrix[np.ix_(left, left)] - across.T @ solved, vector[left] - vector[gone] @ solved
+        )
 
     def gains(self, rates: Floats, cost: Floats) -> Floats:
         """Rounded, so that twins tie and the first is taken."""
@@ -154,29 +184,36 @@ class _Elimination:
         self.diagonal = np.maximum(self.diagonal - factor**2, 1e-12)
 
 
-def _forward(at: FitState, old: int, savings: Floats, cost: Floats, least: Floats) -> Flags:
-    """Take the best offer, discount the others by what it explains of them, and so on."""
-    information, gradient, kept = at.information, at.gradient, np.arange(len(cost)) < old
-    solved = np.linalg.solve(information[:old, :old], information[:old, old:])
-    offers = _Elimination(
-        information[old:, old:] - information[old:, :old] @ solved,
-        gradient[old:] - gradient[:old] @ solved,
+def _forward(
+    fit: Fit, old: int, savings: Floats, cost: Floats, least: Floats
+) -> tuple[Flags, Floats]:
+    """Take the best offer, discount the others by what it explains of them, and so on.
+
+    Also gives the coefficients after one step of Newton's method."""
+    information, gradient, kept = (
+        fit.state.information,
+        fit.state.gradient,
+        np.arange(len(cost)) < old,
     )
+    offers = _Elimination.after(information, gradient, np.flatnonzero(kept), np.flatnonzero(~kept))
     rates = (savings * information.diagonal() / np.maximum(gradient**2, 1e-12))[old:]
     for _ in range(min(len(cost), MOST_TERMS) - old):
         gain = offers.gains(rates, cost[old:])
         gain[kept[old:] | (np.abs(offers.vector / offers.diagonal) < least[old:])] = 0
         if gain.max() <= 0:
             break
-        offers.eliminate(best := int(gain.argmax()))
+        # Of two that say the same with opposite signs, the attraction is the one to list.
+        twins = np.flatnonzero(gain >= gain.max() * 0.999)
+        offers.eliminate(best := int(twins[(offers.vector[twins] > 0).argmax()]))
         kept[old + best] = True
-    return kept
+    step = np.zeros(len(kept))
+    step[kept] = np.linalg.solve(information[np.ix_(kept, kept)], gradient[kept])
+    return kept, fit.coefficients + step.clip(-2, 2)
 
 
-def _backward(at: FitState, rates: Floats, cost: Floats, least: Floats) -> tuple[Flags, Floats]:
+def _backward(fit: Fit, rates: Floats, cost: Floats, least: Floats) -> tuple[Flags, Floats]:
     """Drop the worst term, let the others make up for it, and so on. Also gives where they end."""
-    terms = _Elimination(np.linalg.inv(at.information), at.coefficients)
-    kept = np.ones(len(cost), np.bool_)
+    terms, kept = _Elimination(fit.inverse, fit.coefficients), np.ones(len(cost), np.bool_)
     while True:
         gain = terms.gains(rates, cost)
         failing = np.flatnonzero(kept & ((gain <= 0) | (np.abs(terms.vector) < least)))

@@ -15,7 +15,7 @@ _AMBIGUOUS = re.compile(r'[,{}"]|->|^\s|\s$')
 
 
 def lacks(table: str, model: str = "this model") -> str:
-    """Of the findings, or of the mixing table."""
+    """Of the findings, or of another table that comes with them."""
     return (
         f"{model} has no {table}: it was mined with {flag('findings', False)}, or by an earlier "
         f"release. To get {'them' if table == 'findings' else 'it'}, mine its graph again, with "

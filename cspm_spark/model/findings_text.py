@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.errors import counted
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
-from cspm_spark.mixing.terms import attribute_of
+from cspm_spark.mixing.attributes import attribute_of
 from cspm_spark.model import display
 from cspm_spark.model.folder import Manifest
 

@@ -15,6 +15,7 @@ from cspm_spark.dataflow.files import load_files, read_files
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.dataflow.session import DataFrame, SparkSession
 from cspm_spark.errors import InputError, flag
+from cspm_spark.inputs.meaning.sides import Sides
 from cspm_spark.model.schemas import FINDINGS, LARGE, MIXING, POSITIONS, SCHEMAS, WITH_MIXING
 from cspm_spark.storage.locating import is_classic
 from cspm_spark.storage.locations import ArrowLocation, Entry, Location
@@ -42,6 +43,16 @@ class DamagedModel(InputError):
 
 def has_code_table(manifest: Manifest) -> bool:
     return bool(manifest["options"].get("code_table", True))
+
+
+def has_exact_swaps(manifest: Manifest) -> bool:
+    """Earlier releases estimated the mixing table in another way, and gave no importance."""
+    return "swap_accuracy" in (manifest.get(MIXING) or {})
+
+
+def sides_counted(manifest: Manifest, sides: Sides) -> Sides:
+    """Those within which the findings were counted. Earlier releases took all sides together."""
+    return sides if has_exact_swaps(manifest) else Sides()
 
 
 def require_code_table(manifest: Manifest) -> None:
@@ -193,11 +204,17 @@ def stored_tables(
     """
     parts, record = checked_parts(manifest, folder), (folder / MANIFEST).read()
     small = sum(part.size for name in LARGE for part in parts.get(name, ())) <= budget << 20
-    tables = {}
+    tables, lacking = (
+        {},
+        {
+            FINDINGS: () if MIXING in parts else WITH_MIXING,
+            MIXING: () if has_exact_swaps(manifest) else ("step",),
+        },
+    )
     for name in (n for n in (*SCHEMAS, POSITIONS) if n in parts):
         schema = SCHEMAS.get(name)
-        if schema and name == FINDINGS and MIXING not in parts:
-            schema = pa.schema(column for column in schema if column.name not in WITH_MIXING)
+        if schema and name in lacking:
+            schema = pa.schema(column for column in schema if column.name not in lacking[name])
         table = StoredTable(parts[name], schema, lambda: content(home / MANIFEST) == record)
         if name in copied and (small or name not in LARGE):
             table = table.in_memory()

@@ -1,19 +1,35 @@
-"""The mixing table as people read it: a sentence for each term."""
+"""The mixing table as people read it: what matters most, and a sentence for each term."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from cspm_spark.errors import counted
 from cspm_spark.model import display
-from cspm_spark.model.folder import Manifest
+from cspm_spark.model.folder import Manifest, has_exact_swaps
 
-ONLY_DEGREE = "Nothing but degree shapes the links: no value changes their odds beyond chance."
+NOTHING_MATTERS = "No attribute was found to matter: none changes the odds of a link beyond chance."
 HELD_FIXED = (
-    "Each factor holds with the degrees and the other terms fixed. Brackets give its 95% interval."
+    "Odds are the chance of a link over the chance of none. Each factor holds with the degrees and "
+    "the other terms fixed. Brackets give its 95% interval."
 )
-_MOST_NAMED = 3
+NOT_CONVERGED = (
+    "The fit of the mixing table stopped at a limit on its work, before it had converged. "
+    "Weak terms may be missing, and the odds may be a little off."
+)
+_EARLIER = (
+    "An earlier release made this table. Its odds are too weak where links are dense; "
+    "mine the graph again for exact ones, and for the importance of each attribute."
+)
+NOT_COMPARED = (
+    "Terms were not compared, since a model is from an earlier release, which made no mixing table "
+    "or made it by another method. Findings are listed only if their own counts have changed."
+)
+BARE_VALUES = "values without an attribute"
+_MOST_NAMED, _MOST_SHARES = 3, 6
 
 Row = dict[str, Any]
 
@@ -21,17 +37,81 @@ Row = dict[str, Any]
 def headline(manifest: Manifest) -> str:
     terms = manifest["mixing"]["terms"]
     if not terms:
-        return ONLY_DEGREE
+        return NOTHING_MATTERS
     return (
         f"{counted(terms, 'term')} {'shape' if terms > 1 else 'shapes'} the links, beyond degree."
     )
 
 
+def caveats(manifest: Manifest) -> list[str]:
+    if not has_exact_swaps(manifest):
+        return [_EARLIER]
+    summary = manifest["mixing"]
+    pieces = (
+        f"The graph falls into {summary['networks']:,} separate networks, besides any fragments, "
+        "and links are compared within each."
+    )
+    return [
+        text
+        for text, holds in (
+            (pieces, summary["networks"] > 1),
+            (NOT_CONVERGED, not summary["converged"]),
+        )
+        if holds
+    ]
+
+
+def accuracy(manifest: Manifest) -> list[str]:
+    if not (manifest["mixing"]["terms"] and (right := manifest["mixing"].get("swap_accuracy"))):
+        return []
+    return [
+        "Together, the terms tell two real links from the same two with their ends swapped "
+        f"{display.share(right)} of the time, where a guess gives 50%."
+    ]
+
+
+def opening(manifest: Manifest, importance: pa.Table | None) -> list[str]:
+    rows = [] if importance is None else importance.to_pylist()
+    shares = [f"{subject(row)} {display.share(row['share'])}" for row in rows[:_MOST_SHARES]]
+    if rows[_MOST_SHARES:]:
+        shares.append(f"{len(rows) - _MOST_SHARES:,} more")
+    matters = f"Each attribute's own share of what the terms explain: {display.joined(shares)}."
+    named = any(row["attribute"] for row in rows)
+    return [*([matters] if named else []), *accuracy(manifest), *caveats(manifest)]
+
+
+def subject(row: Row) -> str:
+    """Of a row of the importance table."""
+    name = BARE_VALUES if row["attribute"] is None else _name(row, "attribute")
+    return name if row["edge_type"] is None else f"{name} over {_name(row, 'edge_type')}"
+
+
+def list_importance(manifest: Manifest, importance: pa.Table) -> str:
+    rows = [
+        (str(row["rank"]), display.share(row["share"]), str(row["terms"]), subject(row))
+        for row in importance.to_pylist()
+    ]
+    if not manifest["mixing"]["terms"]:
+        return NOTHING_MATTERS
+    meaning = "A share is the part of what all terms explain that is lost without the attribute."
+    table = display.grid(("rank", "share", "terms", "attribute"), rows)
+    return "\n".join([table, meaning, *accuracy(manifest)])
+
+
+def detailed(manifest: Manifest, terms: pa.Table) -> list[Row]:
+    """The rows, with what the manifest adds to some of them."""
+    details = {row["rank"]: row for row in manifest["mixing"].get("details", ())}
+    return [row | details.get(row["rank"], {}) for row in terms.to_pylist()]
+
+
 def label(term: Row, directed: bool) -> str:
     """A term in a few words, without its odds."""
-    if term["attribute"] is not None:
+    if term["kind"] == "near":
+        step = "" if (term.get("step") or 1) == 1 else f" of {_step(term)}"
+        text = f"a step{step} closer in {_name(term, 'attribute')}"
+    elif term["kind"] == "same":
         text = (
-            f"{'same' if term['kind'] == 'same' else 'a step closer in'} {_name(term, 'attribute')}"
+            f"{'agreeing on' if term.get('unit') == 'truth' else 'same'} {_name(term, 'attribute')}"
         )
     elif term["value"] == term["other"]:
         text = f"both {_name(term, 'value')}"
@@ -47,12 +127,20 @@ def odds(factor: float | None) -> str:
 
 
 def interval(term: Row) -> str:
-    return f"{odds(term['odds_low'])} to {odds(term['odds_high'])}"
+    if term["odds_high"] == math.inf:
+        return f"at least {odds(term['odds_low'])}"
+    low, high = odds(term["odds_low"]), odds(term["odds_high"])
+    return f"{low} to {high}" if term["odds_low"] else f"at most {high}"
+
+
+def is_open(term: Row) -> bool:
+    """Whether the data bound it on one side only. Then `odds` itself says little."""
+    return term["odds_high"] == math.inf or not term["odds_low"]
 
 
 def sentences(manifest: Manifest, terms: pa.Table, most: int) -> list[str]:
     """Of the first `most` terms of the whole table."""
-    rows, directed = terms.to_pylist(), manifest["options"]["directed"]
+    rows, directed = detailed(manifest, terms), manifest["options"]["directed"]
     attributes = [row for row in rows if row["attribute"] is not None]
     return [
         _sentence(row, [a for a in attributes if a["edge_type"] == row["edge_type"]], directed)
@@ -64,17 +152,36 @@ def _name(term: Row, column: str) -> str:
     return display.value(term[column])
 
 
+def _step(term: Row) -> str:
+    step, unit = term["step"], term.get("unit") or "number"
+    text = np.format_float_positional(step, 6, fractional=False, trim="-")
+    return text if unit == "number" else f"{text} {unit}{'' if step == 1 else 's'}"
+
+
 def _sentence(term: Row, attributes: list[Row], directed: bool) -> str:
     link = "a link" if term["edge_type"] is None else f"a link of type {_name(term, 'edge_type')}"
-    factor = f"{odds(term['odds'])} times as likely ({interval(term)})"
+    factor = interval(term) if is_open(term) else f"{odds(term['odds'])} ({interval(term)})"
+    multiplies = f"multiplies the odds of {link} by {factor}"
     if term["kind"] == "near":
-        return f"Each step closer in {_name(term, 'attribute')} makes {link} {factor}."
+        text = f"Each step closer in {_name(term, 'attribute')} {multiplies}."
+        if not term.get("reach"):
+            return text
+        step = f"A step is a difference of {_step(term)}"
+        return f"{text} {step}, and that holds up to {term['reach']} steps apart."
     if term["kind"] == "same":
-        ordered = any(
-            a["kind"] == "near" and a["attribute"] == term["attribute"] for a in attributes
+        name, its = (
+            _name(term, "attribute"),
+            (a for a in attributes if a["attribute"] == term["attribute"]),
         )
-        against = " as being one step apart" if ordered else ""
-        return f"Having the same {_name(term, 'attribute')} makes {link} {factor}{against}."
+        against = ", against one step apart" if any(a["kind"] == "near" for a in its) else ""
+        agreeing = "Agreeing on" if term.get("unit") == "truth" else "Having the same"
+        never = (
+            "crosses from one of its values to another"
+            if term["odds"] > 1
+            else "stays within a value"
+        )
+        remark = f": no link was seen that {never}" if term.get("separated") else ""
+        return f"{agreeing} {name} {multiplies}{against}{remark}."
     value, other = _name(term, "value"), _name(term, "other")
     if value == other:
         usual = (
@@ -82,7 +189,7 @@ def _sentence(term: Row, attributes: list[Row], directed: bool) -> str:
             for a in attributes
             if a["kind"] == "same" and term["value"].startswith(f"{a['attribute']}=")
         )
-        return f"Both having {value} makes {link} {factor}{next(usual, '')}."
+        return f"Both having {value} {multiplies}{next(usual, '')}."
     names = list(dict.fromkeys(_name(a, "attribute") for a in attributes))
     if len(names) > _MOST_NAMED:
         names[_MOST_NAMED - 1 :] = ["the rest"]
@@ -91,11 +198,18 @@ def _sentence(term: Row, attributes: list[Row], directed: bool) -> str:
     )
     if directed:
         verb = "seeks" if term["kind"] == "attract" else "avoids"
-        return f"{value} {verb} {other}: {link} that way is {factor}{beyond}."
-    return f"{value} and {other} {term['kind']} each other: {link} is {factor}{beyond}."
+        return f"{value} {verb} {other}: that {multiplies}{beyond}."
+    return f"{value} and {other} {term['kind']} each other: that {multiplies}{beyond}."
 
 
-def list_terms(manifest: Manifest, terms: pa.Table, most: int, notes: Sequence[str] = ()) -> str:
+def list_terms(
+    manifest: Manifest,
+    terms: pa.Table,
+    importance: pa.Table | None,
+    most: int,
+    notes: Sequence[str] = (),
+) -> str:
     rows = list(enumerate(sentences(manifest, terms, most), 1))
     lines = [headline(manifest), *display.numbered(rows, len(terms) - most, notes)]
-    return "\n".join([*lines, HELD_FIXED] if rows else lines)
+    about = opening(manifest, importance)
+    return "\n".join([*about, *lines, HELD_FIXED] if rows else [*lines, *about])

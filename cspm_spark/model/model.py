@@ -33,6 +33,7 @@ from cspm_spark.model.folder import (
 from cspm_spark.model.schemas import (
     CODE_TABLE,
     FINDINGS,
+    IMPORTANCE,
     MATRIX,
     MIXING,
     POSITIONS,
@@ -126,9 +127,9 @@ class Model:
         """A whole table, in memory. `docs/model.md` describes the columns.
 
         Args:
-            name: mixing, mixing_matrix, findings, astars, coresets, standard_table, merges or
-                rounds. A model with `positions` also has inverted_database, one with edge types
-                has typed_leaves, and one without a code table has value_pairs.
+            name: mixing, importance, mixing_matrix, findings, astars, coresets, standard_table,
+                merges or rounds. A model with `positions` also has inverted_database, one with
+                edge types has typed_leaves, and one without a code table has value_pairs.
 
         >>> mine(networkx.karate_club_graph()).table("standard_table")["value"].to_pylist()
         ['club=Mr. Hi', 'club=Officer']
@@ -167,7 +168,7 @@ class Model:
     def mixing(self, n: Count | None = None, *, top: Count | None = None) -> pa.Table:
         """What shapes the graph: the factors by which values change the odds of a link.
 
-        Each is measured with the others held fixed. The one that saves most bits comes first.
+        Each is measured with the others held fixed. The strongest evidence comes first.
 
         Args:
             n, top: either one keeps only the first so many terms.
@@ -177,6 +178,20 @@ class Model:
         ('club', 'same', True)
         """
         return _first(self.table(MIXING), n, top)
+
+    @public
+    def importance(self, top: Count | None = None) -> pa.Table:
+        """Which attributes matter most for the links.
+
+        An attribute's `share` is the part of what all terms explain that is lost without it.
+
+        Args:
+            top: keep only the first so many.
+
+        >>> mine(networkx.karate_club_graph()).importance()["attribute"].to_pylist()
+        ['club']
+        """
+        return self.table(IMPORTANCE)[:top]
 
     @public
     def findings(
@@ -242,7 +257,8 @@ class Model:
     def _repr_html_(self) -> str:
         from cspm_spark.model.pages import page  # Jinja takes a moment to import
 
-        return page(__package__, "notebook.html", model=self, astars=self._shown())
+        shown = {"astars": self._shown(), "importance": importance_of(self)}
+        return page(__package__, "notebook.html", model=self, **shown)
 
     def _shown(self) -> pa.Table | None:
         return self.top(_SHOWN) if has_code_table(self._manifest) else None
@@ -272,14 +288,19 @@ def source_of(model: Model, name: str) -> Table | StoredTable:
         require_code_table(model.manifest)
     if name == FINDINGS:
         raise InputError(display.lacks("findings"))
-    if name in (MIXING, MATRIX):
-        raise InputError(display.lacks("mixing table"))
+    if name in (MIXING, MATRIX, IMPORTANCE):
+        raise InputError(display.lacks(f"{IMPORTANCE if name == IMPORTANCE else MIXING} table"))
     raise InputError(f"the model has no table {name!r}; it has {listed(model._tables)}")
 
 
 def lines_of(model: Model) -> Table | StoredTable:
     """Those of the code table, or else those before any merge."""
     return source_of(model, "astars" if has_code_table(model.manifest) else VALUE_PAIRS)
+
+
+def importance_of(model: Model) -> pa.Table | None:
+    """A model of an earlier release has none."""
+    return model.importance() if IMPORTANCE in model._tables else None
 
 
 def is_on_disk(table: Table | StoredTable) -> TypeGuard[StoredTable]:
@@ -289,7 +310,7 @@ def is_on_disk(table: Table | StoredTable) -> TypeGuard[StoredTable]:
 def summaries(model: Model, most: int) -> Iterator[str]:
     """The first lines of the mixing table and of the findings, if the model has them."""
     if model.manifest.get(MIXING):
-        yield mixing_text.list_terms(model.manifest, model.mixing(), most)
+        yield mixing_text.list_terms(model.manifest, model.mixing(), importance_of(model), most)
     if model.manifest.get(FINDINGS):
         yield findings_text.list_findings(model.manifest, model.findings(), most)
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from cspm_spark.arrays.compiling import Floats, Ints
 from cspm_spark.arrays.ragged import Lists, offsets
 from cspm_spark.dataflow.partitions import Mail, Partitions
-from cspm_spark.model.schemas import SCHEMAS
+from cspm_spark.model.schemas import SCHEMAS, VALUE_PAIRS
 from cspm_spark.search import objective
 from cspm_spark.search.code_table import CodeTable, LineList, cell_keys, cells
 from cspm_spark.search.coded_graph import Usage
@@ -67,8 +67,11 @@ class Ranking:
 
         return lines.map(count).fold("count significant a-stars", int, operator.add) or 0
 
-    def ranked(self, lines: Partitions[LineList]) -> Partitions[pa.Table]:
-        """A task for each part, so that Spark writes the parts in order."""
+    def ranked(self, lines: Partitions[LineList], priced: bool) -> Partitions[pa.Table]:
+        """A task for each part, so that Spark writes the parts in order.
+
+        Lines that are not `priced` have only the columns of `value_pairs`.
+        """
         pricing, place, histogram = self.pricing, self.place, self._histogram
         order = np.argsort(pricing.codes(*cells(histogram))[1], kind="stable")
         first, key, turn_of = offsets(histogram.sums[order])[:-1], histogram.key, np.argsort(order)
@@ -84,6 +87,9 @@ class Ranking:
         def receive(part: int, mail: list[Ints]) -> pa.Table:
             turn, leafset = np.divmod(np.sort(np.concatenate(mail)), 2**32)
             rank = first[turn[0]] + 1 + np.arange(len(turn))
+            if not priced:
+                sets = core[turn].astype(np.int32), leafset.astype(np.int32)
+                return pa.table([rank, *sets, frequency[turn]], names=SCHEMAS[VALUE_PAIRS].names)
             return pricing.rows(rank, core[turn], leafset, frequency[turn])
 
         return lines.map(send).shuffle(max(len(starts), 1), receive)

@@ -64,6 +64,16 @@ SCHEMAS = {
             "odds_low": pa.float64(),
             "odds_high": pa.float64(),
             "gain_bits": _BITS,
+            "step": pa.float64(),
+        }
+    ),
+    "importance": pa.schema(
+        {
+            "rank": _INT,
+            "attribute": pa.string(),
+            "edge_type": pa.string(),
+            "share": pa.float64(),
+            "terms": _INT,
         }
     ),
     "mixing_matrix": pa.schema(
@@ -86,7 +96,7 @@ SCHEMAS = {
 }
 # A model may lack these.
 FINDINGS, POSITIONS, TYPED_LEAVES = "findings", "inverted_database", "typed_leaves"
-MIXING, MATRIX = "mixing", "mixing_matrix"
+MIXING, IMPORTANCE, MATRIX = "mixing", "importance", "mixing_matrix"
 # One without a code table lacks these, and has the lines before any merge in their place.
 CODE_TABLE, VALUE_PAIRS = ("astars", "merges", "rounds"), "value_pairs"
 # These grow with the graph.

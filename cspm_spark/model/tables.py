@@ -12,9 +12,13 @@ from cspm_spark.arrays.ragged import Lists, even_ranges
 from cspm_spark.dataflow.table import CELLS_PER_PARTITION, Sets, Table, spell_out
 from cspm_spark.engines.engine import Encoded, GraphEngine
 from cspm_spark.findings.finder import Findings
-from cspm_spark.mixing.effects import Effect, Mixer, matrices
 from cspm_spark.model.ranking import Ranking
-from cspm_spark.model.schemas import FINDINGS, MATRIX, MIXING, SCHEMAS, TYPED_LEAVES, VALUE_SET
+from cspm_spark.model.schemas import (
+    FINDINGS,
+    SCHEMAS,
+    TYPED_LEAVES,
+    VALUE_SET,
+)
 from cspm_spark.search import objective
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.decoding import members
@@ -80,11 +84,14 @@ class CodeTables:
     def ranking(self) -> Ranking:
         return Ranking(self._coded.table, self._coded.usage(), self._leafsets[0])
 
-    def astars(self) -> Table:
+    def lines(self, name: str) -> Table:
+        """As the table of a-stars, or that of value pairs."""
         ranking = self.ranking
+        if name != "astars":
+            self._engine.end_search()  # these lines can be the largest thing of such a run
         sets = {"core": self._coresets, "leaves": (ranking.leafsets, self._engine.leaves)}
-        ranked = ranking.ranked(self._coded.table.partitions())
-        return Table(ranked, SCHEMAS["astars"], sets, ranking.pricing.lines)
+        ranked = ranking.ranked(self._coded.table.partitions(), priced=name == "astars")
+        return Table(ranked, SCHEMAS[name], sets, ranking.pricing.lines)
 
 
 def _positions(sets: dict[str, Sets], shard: Encoded) -> Iterator[pa.Table]:
@@ -104,12 +111,10 @@ def lines_by_vertex(cores: Lists, covers: Lists) -> Iterator[tuple[Ints, Ids, Id
         yield vertex[line], some.item[line], leaves.item
 
 
-def mixing_tables(mixer: Mixer, effects: list[Effect]) -> dict[str, Table]:
-    def numbered(name: str, rows: Iterable[Any]) -> Table:
-        cells = [{SCHEMAS[name].names[0]: n, **row._asdict()} for n, row in enumerate(rows, 1)]
-        return Table.of(pa.Table.from_pylist(cells, SCHEMAS[name]))
-
-    return {MIXING: numbered(MIXING, effects), MATRIX: numbered(MATRIX, matrices(mixer, effects))}
+def table_of(name: str, rows: Iterable[Any]) -> Table:
+    """From named tuples, which are numbered in the first column."""
+    cells = [{SCHEMAS[name].names[0]: n, **row._asdict()} for n, row in enumerate(rows, 1)]
+    return Table.of(pa.Table.from_pylist(cells, SCHEMAS[name]))
 
 
 def findings_table(found: Findings, engine: GraphEngine) -> Table:

@@ -17,7 +17,7 @@ SIDE = 16
 _CORES_LOOKED_AT = 100
 _FAINT_BITS = 5  # a cell with less evidence is left blank
 _STEPS = (1.1, 1.3, 2, 4)  # of lift, or its inverse, at which the colour deepens
-MOST_ROWS, _MOST_MATRICES, _MOST_TICKS, _MOST_POINTS = 20, 6, 8, 400
+MOST_ROWS, MOST_SHARES, _MOST_MATRICES, _MOST_TICKS, _MOST_POINTS = 20, 10, 6, 8, 400
 STEPS = (1.25, 2, 4, 10)  # of observed over expected, or its inverse, at which the colour deepens
 
 Row = dict[str, Any]
@@ -114,12 +114,13 @@ def _neighbours_alike(rows: Floats) -> list[int]:
 
 def odds_axis(terms: list[Row]) -> tuple[Callable[[float], float], list[float]]:
     """A logarithmic scale in percent, which holds these terms' intervals, and its ticks."""
-    ends = [1, *(term[end] for term in terms for end in ("odds_low", "odds_high"))]
+    ends = [1, *(term[end] for term in terms for end in ("odds_low", "odds", "odds_high"))]
+    ends = [end for end in ends if 0 < end < math.inf]
     margin = 0.1 + math.log10(max(ends) / min(ends)) / 20
     low, high = math.log10(min(ends)) - margin, math.log10(max(ends)) + margin
 
     def place(odds: float) -> float:
-        return round(100 * (math.log10(odds) - low) / (high - low), 2)
+        return round(100 * (math.log10(np.clip(odds, 10**low, 10**high)) - low) / (high - low), 2)
 
     powers = [10.0**power for power in range(math.floor(low), math.ceil(high) + 1)]
     for factors in ((1, 2, 5), (1, 3), (1,)):

@@ -7,8 +7,9 @@ from functools import partial
 from cspm_spark.arguments import public
 from cspm_spark.dataflow.session import SparkSession, session_for
 from cspm_spark.errors import InputError, first_line
+from cspm_spark.model import mixing_text
 from cspm_spark.model.folder import has_code_table
-from cspm_spark.model.model import Model, ModelOrPath, from_one_model
+from cspm_spark.model.model import Model, ModelOrPath, from_one_model, importance_of
 from cspm_spark.model.numbering import Numbering, known_values
 from cspm_spark.model.pages import page
 from cspm_spark.model.schemas import MIXING
@@ -75,7 +76,13 @@ def _render_result(result: Result) -> str:
             result.table(MIXING)[:_MOST_ROWS].to_pylist() if summary.get("mixing_changes") else []
         )
         changes = result.table()[:_MOST_ROWS].to_pylist()
-        return _page("diff.html", summary=summary, changes=changes, terms=terms)
+        return _page(
+            "diff.html",
+            summary=summary,
+            changes=changes,
+            terms=terms,
+            not_compared=mixing_text.NOT_COMPARED,
+        )
     pairs = result.table("pairs").sort_by("rank")
     kept = pairs.filter(pairs["keep"])[:_MOST_ROWS].to_pylist()
     return _page("alarms.html", summary=summary, pairs=kept)
@@ -88,7 +95,8 @@ def _render(model: Model) -> str:
     if has_code_table(model.manifest):
         heat = charts.relations(model, Numbering(model, known_values(model)))
         listing = stars.within_budget(model)
-    return _page("report.html", model=model, dropped=dropped, heat=heat, listing=listing)
+    parts = {"heat": heat, "listing": listing, "importance": importance_of(model)}
+    return _page("report.html", model=model, dropped=dropped, **parts)
 
 
 def _write(html: str, output: str | os.PathLike[str], spark: SparkSession | None) -> None:

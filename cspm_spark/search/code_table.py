@@ -11,12 +11,12 @@ from cspm_spark.arrays.ragged import Lists, Rows, Tally, offsets, taken, transpo
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
-from cspm_spark.engines.protocol import Engine
+from cspm_spark.engines.protocol import COUNTS_ON_DRIVER, Engine
 from cspm_spark.search import objective, queries
 from cspm_spark.search.gains import Coresets, Lines, Slot, copy_lines, merge_lines
 from cspm_spark.search.queries import Gains
 
-_LINES_PER_PARTITION = 500_000
+_LINES_PER_PARTITION, _MOST_BATCHES = 500_000, 8
 
 
 class LineList(NamedTuple):
@@ -124,7 +124,10 @@ class CodeTable:
 
     def partitions(self) -> Partitions[LineList]:
         """All lines, as they now stand."""
-        lines = LineList.held_in(select_lines(self.lines, self.positions > 0))
+        merged = self.leafsets > len(self.codes.standard)
+        lines = LineList.held_in(
+            select_lines(self.lines, self.positions > 0) if merged else self.lines
+        )
         firsts = range(0, len(lines.core), _LINES_PER_PARTITION)
         return LocalPartitions([taken(lines, slice(n, n + _LINES_PER_PARTITION)) for n in firsts])
 
@@ -182,10 +185,15 @@ class CodeTable:
 
     def _count(self) -> tuple[LineList, Ints]:
         """The lines to hold, and each leafset's positions."""
-        leafsets = np.arange(self.leafsets, dtype=np.uint32)
-        count = partial(queries.count_lines, Pairs(leafsets, leafsets), self._width)
-        rows = self._engine.shards().sums("lines", count, self._width)
-        return LineList.of(leafsets, rows), rows.sums()
+        shards, parts, positions = self._engine.shards(), [], []
+        most = self.leafsets * self._width * shards.number  # counts; in batches they take less room
+        batches = min(most // COUNTS_ON_DRIVER + 1, _MOST_BATCHES, self.leafsets)
+        for some in np.array_split(np.arange(self.leafsets, dtype=np.uint32), batches):
+            count = partial(queries.count_lines, Pairs(some, some), self._width)
+            rows = shards.sums("lines", count, self._width)
+            parts.append(LineList.of(some, rows))
+            positions.append(rows.sums())
+        return LineList.join(parts), np.concatenate(positions)
 
     def _count_merges(self, pairs: Pairs) -> Rows:
         count = partial(queries.count_merges, pairs, self._width)

@@ -1,60 +1,75 @@
-"""The kernels against a plain, slow fit that is written from the definitions."""
+"""The fit against a plain, slow one that is written from the definitions."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
-from benchmarks.towns import town
-from cspm_spark.engines.census import Loading
-from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.engines.placement import Placement
-from cspm_spark.inputs.opening import open_graph
-from cspm_spark.mixing.effects import Mixer
-from cspm_spark.mixing.evidence import RIDGE
-from cspm_spark.mixing.swaps import swaps_of
+from benchmarks.shapes import linked
+from cspm_spark import mine
+from cspm_spark.arrays import newton
+from cspm_spark.mixing import selection, swaps
+
+SIZE = 50
 
 
-def count(term, source, target, directed):
-    """What a row of the mixing table counts in a link between two sets of values."""
-    if term["attribute"] is None:
-        one, other = term["value"], term["other"]
-        back = not directed and one != other and other in source and one in target
-        return (one in source and other in target) + back
-    mine, theirs = (
-        [value.partition("=")[2] for value in end if value.startswith(term["attribute"] + "=")]
-        for end in (source, target)
-    )
-    if term["kind"] == "same":
-        return sum(a == b for a in mine for b in theirs)
-    return sum(4 - np.clip(abs(int(a) - int(b)), 1, 4) for a in mine for b in theirs)
-
-
-def logistic(design, offset):
-    """Every row is a success."""
+def logistic(design):
+    """Every row is a success. Gives the coefficients and the deviance."""
     coefficients = np.zeros(design.shape[1])
     for _ in range(15):
-        chance = 1 / (1 + np.exp(-design @ coefficients - offset))
-        slope = design.T @ (1 - chance) - RIDGE * coefficients
-        curve = (design.T * (chance * (1 - chance))) @ design + RIDGE * np.eye(len(slope))
-        step = np.linalg.solve(curve, slope)
-        coefficients += step / max(1, abs(step).max())
-    return coefficients
+        chance = 1 / (1 + np.exp(-design @ coefficients))
+        curve = (design.T * (chance * (1 - chance))) @ design
+        coefficients += np.linalg.solve(curve, design.T @ (1 - chance))
+    return coefficients, 2 * np.logaddexp(0, -design @ coefficients).sum()
+
+
+def village(directed):
+    random = np.random.default_rng(1)
+    team, age = random.integers(3, size=SIZE), random.choice([20, 21, 23], SIZE)
+    counts = {
+        ("same", "team"): team[:, None] == team,
+        ("near", "age"): -abs(age[:, None] - age).clip(1),
+    }
+    log_odds = 2.0 * counts["same", "team"] + counts["near", "age"] + random.normal(0, 0.5, SIZE)
+    edges = linked(random, log_odds, 8, directed)
+    cells = pa.table({"id": range(SIZE), "team": np.array([*"abc"])[team], "age": age})
+    return edges, cells, counts
 
 
 @pytest.mark.parametrize("directed", [False, True])
-def test_the_odds_are_those_of_a_plain_regression_on_the_swaps(directed):
-    forces = {("same", "district"): 6, ("near", "age"): 2, ("attract", "job=j0", "sport=s2"): 30}
-    graph = open_graph(*town(1, 500, 6, forces, directed), directed, "local", None, None).graph()
-    with GraphEngine(graph, Loading(1, Placement(), tallies=True, sample=True)) as engine:
-        mixer = Mixer(graph, engine)
-        effects, sample = mixer.find(), engine.sample(0)
-    assert {effect.kind for effect in effects} == {"same", "near", "attract"}
-    swaps = swaps_of(sample, sample.vertices.held, directed)
-    held = [{mixer.values[value] for value in row} for row in swaps.held.as_tuples()]
-    terms, rows = [effect._asdict() for effect in effects], []
-    for swap in np.flatnonzero(~swaps.void):
-        one, later = divmod(swap, swaps.partners)
-        u, x, v, y = (held[end[arc]] for end in swaps[1:3] for arc in (one, one + later + 1))
-        links = (1, u, v), (1, x, y), (-1, u, y), (-1, x, v)
-        rows.append([sum(s * count(t, a, b, directed) for s, a, b in links) for t in terms])
-    expected = np.exp(logistic(np.array(rows, float), swaps.offset[~swaps.void]))
-    assert [effect.odds for effect in effects] == pytest.approx(expected, rel=1e-3)
+def test_odds_and_shares_are_those_of_a_regression_on_all_possible_swaps(directed, monkeypatch):
+    monkeypatch.setattr(swaps, "_HELD_OUT", 0)
+    edges, cells, counts = village(directed)
+    model = mine(edges, cells, directed=directed, code_table=False)
+    links = np.eye(SIZE, dtype=bool)
+    links[edges["src"], edges["dst"]] = True
+    links |= links.T & (not directed)
+    source, target = np.nonzero(links & ~np.eye(SIZE, dtype=bool))
+    (u, x), (v, y) = (end[np.array(np.triu_indices(len(end), 1))] for end in (source, target))
+    possible = ~links[u, y] & ~links[x, v]
+    design = np.array([1.0 * c[u, v] + c[x, y] - c[u, y] - c[x, v] for c in counts.values()]).T[
+        possible
+    ]
+    coefficients, deviance = logistic(design)
+    odds = {(row["kind"], row["attribute"]): row["odds"] for row in model.mixing().to_pylist()}
+    assert odds == pytest.approx(dict(zip(counts, np.exp(coefficients), strict=True)), rel=2e-3)
+    saved = 2 * np.log(2) * len(design) - deviance
+    lost = {"team": logistic(design[:, 1:])[1], "age": logistic(design[:, :1])[1]}
+    shares = {row["attribute"]: row["share"] for row in model.importance().to_pylist()}
+    assert shares == pytest.approx({n: (d - deviance) / saved for n, d in lost.items()}, abs=2e-3)
+    monkeypatch.undo()
+    right = (np.sign(design @ coefficients).mean() + 1) / 2
+    stated = mine(edges, cells, directed=directed, code_table=False).manifest["mixing"][
+        "swap_accuracy"
+    ]
+    assert stated == pytest.approx(right, abs=0.015)
+
+
+@pytest.mark.parametrize(("module", "limit"), [(newton, "_MOST_STEPS"), (selection, "MOST_TERMS")])
+def test_a_fit_that_stops_early_says_so(module, limit, monkeypatch, caplog):
+    graph = village(False)[:2]
+    assert mine(*graph, code_table=False).manifest["mixing"]["converged"]
+    monkeypatch.setattr(module, limit, 1)
+    model = mine(*graph, code_table=False)
+    assert not model.manifest["mixing"]["converged"]
+    assert "before it had converged" in caplog.text
+    assert "before it had converged" in str(model)

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -50,7 +51,7 @@ def test_values_that_only_go_together_are_no_news():
 @pytest.mark.parametrize("noise", [shuffle_people, rewire])
 def test_noise_has_no_term(cspm, tmp_path, noise):
     quick(*noise(TOWN, 0), output=tmp_path / "m")
-    assert cspm("mixing", tmp_path / "m")[1].startswith("Nothing but degree shapes the links")
+    assert cspm("mixing", tmp_path / "m")[1].startswith("No attribute was found to matter")
     assert cspm("mixing", tmp_path / "m", "--format", "json")[1] == "[]\n"
 
 
@@ -104,14 +105,14 @@ def test_numbers_and_bins_have_an_order_unless_they_are_codes():
         assert not near or terms["near", "age"]["odds"] == pytest.approx(2, rel=0.15)
 
 
-def test_a_rule_without_exceptions_has_finite_odds():
+def test_a_rule_without_exceptions_has_a_bound_on_one_side():
     random = np.random.default_rng(0)
     edges = [(2 * a, 2 * b + 1) for a, b in random.integers(100, size=(400, 2)).tolist()]
     (term,) = (
         quick(*tables(edges, [(v, f"side={'ab'[v % 2]}") for v in range(200)])).mixing().to_pylist()
     )
     assert (term["kind"], term["attribute"]) == ("same", "side")
-    assert 0 < term["odds_low"] <= term["odds"] <= term["odds_high"] < 0.2
+    assert 0 == term["odds_low"] < term["odds"] <= term["odds_high"] < 0.2
 
 
 def test_a_blank_field_is_not_an_effect_of_its_values():
@@ -139,12 +140,21 @@ def test_the_matrix_counts_every_link(model):
 def test_the_command_prints_sentences_or_rows(cspm, model, tmp_path):
     model.save(tmp_path / "m")
     first = model.mixing(1).to_pylist()[0]
-    assert cspm("mixing", tmp_path / "m", "--top", 1)[1].splitlines()[1] == (
-        f"1. Having the same district makes a link {first['odds']:.1f} times as likely "
+    lines = cspm("mixing", tmp_path / "m", "--top", 1)[1].splitlines()
+    assert f"explain: district {model.importance()['share'][0].as_py():.0%}, age" in lines[0]
+    assert f"{model.manifest['mixing']['swap_accuracy']:.0%} of the time" in lines[1]
+    assert lines[3] == (
+        f"1. Having the same district multiplies the odds of a link by {first['odds']:.1f} "
         f"({first['odds_low']:.1f} to {first['odds_high']:.1f})."
     )
     printed = cspm("mixing", tmp_path / "m", "--format", "json")[1]
     assert json.loads(printed) == pq.read_table(tmp_path / "m" / "mixing").to_pylist()
+    shares = partial(cspm, "mixing", tmp_path / "m", "--table", "importance")
+    assert json.loads(shares("--format", "json")[1]) == model.importance().to_pylist()
+    assert [line.split()[2:] for line in shares("--top", 2)[1].splitlines()[1:3]] == [
+        ["1", "district"],
+        ["2", "age"],
+    ]
     summed, listed = (
         cspm("findings", tmp_path / "m", *more)[1] for more in ([], ["--core", "age=0"])
     )
@@ -181,6 +191,7 @@ def test_a_model_without_the_table_says_how_to_get_it(cspm, tmp_path, version):
         ("mixing", "odds_low", lambda odds: odds / 2, "term 1 of the mixing table differs"),
         ("mixing", "attribute", lambda _: "job", "term 1 of the mixing table differs"),
         ("mixing", "gain_bits", lambda _: 1.0, "out of order"),
+        ("importance", "share", lambda share: share / 2, "share of importance"),
         ("mixing_matrix", "links", lambda links: links + 1, "links of mixing_matrix"),
         ("findings", "kind", lambda _: "news", "kind of findings"),
         ("findings", "holders", lambda holders: holders + 1, "holders of findings"),
@@ -204,8 +215,24 @@ def test_verify_refits_the_terms(model):
     assert verify(model, *TOWN).terms == len(FORCES)
 
 
-@pytest.mark.parametrize(("name", "dorm"), [("caltech", 7.9), ("rice", 10)])
-def test_dorm_leads_on_real_campuses(real_data, name, dorm):
-    first, *rest = quick(*paths(real_data / name)).mixing().to_pylist()
-    assert (first["attribute"], first["odds"]) == ("dorm", pytest.approx(dorm, rel=0.1))
+@pytest.mark.parametrize(
+    ("name", "directed", "attribute", "odds", "others"),
+    [
+        ("caltech", False, "dorm", 20.6, {"year", "major", "high_school"}),
+        ("lawyers", True, "office", 12.6, {"practice", "status"}),
+    ],
+)
+def test_real_graphs_agree_with_a_fit_to_all_pairs(
+    real_data, name, directed, attribute, odds, others
+):
+    """The odds are those of a logistic regression with a free effect for each vertex."""
+    model = quick(*paths(real_data / name), directed=directed)
+    first, *rest = model.importance()["attribute"].to_pylist()
+    assert (first, others <= {*rest}) == (attribute, True)
+    assert terms_of(model)["same", attribute]["odds"] == pytest.approx(odds, rel=0.25)
+
+
+def test_dorm_leads_on_a_larger_campus(real_data):
+    first, *rest = quick(*paths(real_data / "rice")).mixing().to_pylist()
+    assert (first["attribute"], first["odds"] > 10) == ("dorm", True)
     assert {"year", "major", "high_school"} <= {term["attribute"] for term in rest}

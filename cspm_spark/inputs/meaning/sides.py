@@ -4,9 +4,11 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays.compiling import Ids
 from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import tables_in
 from cspm_spark.dataflow.table import Table
@@ -36,6 +38,16 @@ class Sides:
         side = pc.replace_substring_regex(ids, "(?s):.*", ":")
         known = pc.is_in(side, pa.array([f"{name}:" for name in self.names]))
         return pc.if_else(known, ids, pc.binary_join_element_wise(self.names[0], ids, ":"))
+
+    def numbers(self, ids: pa.Array) -> Ids:
+        """The side of each id that is spelled as inside."""
+        side = np.zeros(len(ids), np.uint32)
+        for number, name in enumerate(self.names[1:], 1):
+            side[np.asarray(pc.starts_with(ids, f"{name}:"))] = number
+        return side
+
+    def count(self) -> int:
+        return len(self.names) or 1
 
     def outside(self, table: Table) -> Table:
         """With the user's own ids, and the column `side`."""

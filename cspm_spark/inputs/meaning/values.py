@@ -13,33 +13,39 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import sums_by, whole
+from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import Frame, union_over
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.meaning.cells import LIST, SURELY_A_LIST
 from cspm_spark.inputs.names import BARE, Shape
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import (
+    DATE,
     NO_TEXT,
     NUMBER,
     PLACEHOLDERS,
     ROUND_NUMBER,
+    as_days,
+    as_numbers,
     composed,
     folded,
     in_digits,
+    spell,
 )
 from cspm_spark.progress import log
 
 _PATTERNS = {
     "whole": rf"[-+]?\d+(\.0*)?|{ROUND_NUMBER}",
     "number": NUMBER,
+    "date": DATE,
     "comma": rf"{NUMBER}|[-+]?[\d.]+,[\d,.]+",
     "boolean": "(?i:true|false)",
     "bit": r"[01](\.0*)?|(?i:true|false)",
     "list": LIST,
 }
-# Quantiles come from a histogram at this precision: exact, small, and alike on both engines.
-SIGNIFICANT_DIGITS = 5
+# Quantiles come from a histogram, which is exact, small, and alike on both engines. It has the
+# first of these numbers of significant digits that tells the numbers apart well enough.
+SIGNIFICANT_DIGITS = (5, 9, 13, 17)
 
 Cuts = Mapping[str, list[float]]
 Reading = Mapping[str, Any]  # as in a manifest
@@ -56,9 +62,8 @@ def _matches(text: pa.Array, pattern: str) -> pa.Array:
     return pc.match_substring_regex(text, f"^({pattern})$")
 
 
-def _numbers(text: pa.Array) -> np.ndarray:
-    """NaN where the text is no number."""
-    return np.asarray(pc.if_else(_matches(text, NUMBER), text, None).cast(pa.float64()))
+def _numbers(text: pa.Array, are_dates: bool) -> np.ndarray:
+    return as_days(text) if are_dates else as_numbers(text)
 
 
 def choose(shape: Shape, cells: pa.Table) -> pa.Table:
@@ -114,6 +119,7 @@ class Spell:
     booleans: frozenset[str] = frozenset()
     cuts: Cuts = field(default_factory=dict)
     bits: frozenset[str] = frozenset()  # only their ones are kept
+    dates: frozenset[str] = frozenset()  # those with cuts, which are in days
     compose: bool = True
 
     def __call__(self, cells: pa.Table) -> pa.Table:
@@ -125,9 +131,16 @@ class Spell:
             chosen = pc.and_(_among(attribute, self.booleans), _matches(text, _PATTERNS["boolean"]))
             text = pc.if_else(chosen, pc.ascii_lower(text), text)
         for name, cuts in self.cuts.items():
-            chosen = pc.fill_null(pc.and_(pc.equal(attribute, name), _matches(text, NUMBER)), False)
-            bins = np.searchsorted(cuts, _rounded(_numbers(text.filter(chosen))), side="right")
-            text = pc.replace_with_mask(text, chosen, _intervals(cuts).take(bins))
+            form = DATE if name in self.dates else NUMBER
+            chosen = pc.fill_null(pc.and_(pc.equal(attribute, name), _matches(text, form)), False)
+            digits = next(
+                n for n in SIGNIFICANT_DIGITS if _rounded(np.array(cuts), n).tolist() == cuts
+            )
+            numbers = _rounded(_numbers(text.filter(chosen), name in self.dates), digits)
+            bins = _intervals(cuts, name in self.dates).take(
+                np.searchsorted(cuts, numbers, "right")
+            )
+            text = pc.replace_with_mask(text, chosen, bins)
         named = pc.binary_join_element_wise(attribute, text, "=")
         value = pc.if_else(pc.equal(attribute, BARE), text, named)
         if self.bits:
@@ -157,14 +170,19 @@ def decide_spelling(
                 f"{flag(option)} names {listed(unknown)}, but the attributes are "
                 f"{listed(sorted(shown.values()))}"
             )
-    whole_numbers, booleans, bits, continuous = set(), set(), set(), []
+    whole_numbers, booleans, bits, dates, continuous = set(), set(), set(), set(), []
     for name, fails in sorted(profile.items()):
         left_out = name in shape.without or (shape.only and name not in shape.only)
         if left_out or "filled" not in fails or shown[name] in options.categorical:
             continue
         if shown[name] in options.continuous:
-            if "number" in fails:
-                raise InputError(f"{flag('continuous')} names {shown[name]!r}, which holds text")
+            if {"number", "date"} <= fails:
+                raise InputError(
+                    f"{flag('continuous')} names {shown[name]!r}, which holds text; it must hold "
+                    "numbers, or dates such as 2024-05-31. Drop any words among those with "
+                    f"{flag('drop_values')}"
+                )
+            dates |= {name} if "number" in fails else set()
             continuous.append(name)
         elif options.only_ones and name != BARE and "bit" not in fails:
             bits.add(name)
@@ -189,9 +207,12 @@ def decide_spelling(
             f"{flag('exclude_columns')}, or keep each number as a value with {flag('categorical')}"
         )
     cuts = dict(known_cuts or {})
-    if uncut := [name for name in continuous if name not in cuts]:
-        cuts |= _quantiles(cells, uncut, options.bins or 0)
-    return Spell(frozenset(whole_numbers), frozenset(booleans), cuts, frozenset(bits))
+    for digits in SIGNIFICANT_DIGITS:
+        if uncut := [name for name in continuous if name not in cuts]:
+            cuts |= _quantiles(cells, uncut, dates, options.bins or 0, digits)
+    return Spell(
+        frozenset(whole_numbers), frozenset(booleans), cuts, frozenset(bits), frozenset(dates)
+    )
 
 
 def _prefixes(names: list[str], cells: pa.Table) -> list[str]:
@@ -199,32 +220,47 @@ def _prefixes(names: list[str], cells: pa.Table) -> list[str]:
     return [name for name in names if pc.any(pc.starts_with(cells["text"], f"{name}=")).as_py()]
 
 
-def _rounded(numbers: np.ndarray) -> np.ndarray:
+def _rounded(numbers: np.ndarray, digits: int) -> np.ndarray:
     distinct, place = np.unique(numbers, return_inverse=True)
-    return np.char.mod(f"%.{SIGNIFICANT_DIGITS}g", distinct).astype(np.float64)[place] + 0.0
+    return np.char.mod(f"%.{digits}g", distinct).astype(np.float64)[place] + 0.0
 
 
-def _intervals(cuts: list[float]) -> pa.Array:
+def _intervals(cuts: list[float], are_dates: bool) -> pa.Array:
     bounds = [np.format_float_positional(cut, trim="-") for cut in cuts]
+    if are_dates:
+        bounds = spell(
+            pa.array([round(cut * 86400) for cut in cuts], pa.timestamp("s")), ""
+        ).to_pylist()
     lows, highs = ["(-inf", *(f"[{bound}" for bound in bounds)], [*bounds, "inf"]
     return pa.array([f"{low}, {high})" for low, high in zip(lows, highs, strict=True)])
 
 
-def _quantiles(cells: Frame, names: list[str], bins: int) -> dict[str, list[float]]:
-    tally = partial(sums_by, ["attribute", "number"])
+def _quantiles(
+    cells: Frame, names: list[str], dates: set[str], bins: int, digits: int
+) -> dict[str, list[float]]:
+    """Of those attributes for which so many digits are enough."""
+
+    def tally(*parts: pa.Table) -> pa.Table:
+        sums = [("n", "sum"), ("low", "min"), ("high", "max")]
+        groups = pa.concat_tables(parts).group_by(["attribute", "number"], use_threads=False)
+        return groups.aggregate(sums).rename_columns({f"{a}_{how}": a for a, how in sums})
 
     def histogram(table: pa.Table) -> pa.Table:
         table = table.filter(pc.and_(_among(table["attribute"], names), pc.is_valid(table["id"])))
-        number = _rounded(_numbers(table["text"]))
-        ones = np.ones(len(table), np.int64)
-        rows = pa.table({"attribute": table["attribute"], "number": number, "n": ones})
-        return tally(rows.filter(np.isfinite(number)))
+        exact = as_numbers(table["text"])
+        exact = np.fmax(exact, as_days(table["text"])) if dates else exact
+        rows = {"attribute": table["attribute"], "number": _rounded(exact, digits)}
+        rows |= {"n": np.ones(len(table), np.int64), "low": exact, "high": exact}
+        return tally(pa.table(rows).filter(np.isfinite(exact)))
 
     counts = cells.fold("find quantiles", histogram, tally)
     assert counts is not None
     cuts = {}
     for name in names:
         mine = counts.filter(pc.equal(counts["attribute"], name)).sort_by("number")
+        lumped = np.asarray(mine.filter(pc.less(mine["low"], mine["high"]))["n"])
+        if 4 * bins * lumped.max(initial=0) > np.sum(mine["n"]):
+            continue
         through = np.cumsum(np.asarray(mine["n"]))
         # A bin starts after the number at which the running count reaches its share.
         after = np.searchsorted(through * bins, np.arange(1, bins) * through[-1:].sum()) + 1

@@ -1,0 +1,151 @@
+"""Makes the mixing table of a graph, for one type of edge after another."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cspm_spark.arrays.compiling import Flags
+from cspm_spark.arrays.ragged import Lists
+from cspm_spark.dataflow.machine import release_freed_memory
+from cspm_spark.engines.engine import GraphEngine
+from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.mixing.attributes import attribute_of, attributes_of
+from cspm_spark.mixing.effects import DETAILS, Effect, effects_of
+from cspm_spark.mixing.importance import accuracy, shares
+from cspm_spark.mixing.regression import Fit
+from cspm_spark.mixing.selection import Selection
+from cspm_spark.mixing.swaps import Comparisons, comparisons
+from cspm_spark.mixing.terms import Near, Same, Space, Term
+
+
+class Importance(NamedTuple):
+    attribute: str | None
+    edge_type: str | None
+    share: float
+    terms: int
+
+
+class Mixing(NamedTuple):
+    """The rows by rank, and what the manifest says of them."""
+
+    effects: list[Effect]
+    importance: list[Importance]
+    summary: dict[str, Any]
+
+
+class Mixer:
+    def __init__(self, graph: Graph, engine: GraphEngine) -> None:
+        """The engine must have drawn its samples."""
+        self.engine, frequency = engine, engine.vocabulary.frequency
+        self.values: list[str] = engine.vocabulary.values.to_pylist()
+        self.types: Sequence[str | None] = graph.types.names or [None]
+        attributes = attributes_of(graph, self.values, frequency, engine.counts.holders)
+        self.space = Space(attributes, frequency, graph.directed, len(self.types))
+        self._columns = graph.reading.get("attributes", {}).get("columns", [])
+        self._value = {value: number for number, value in enumerate(self.values)}
+        self._attribute = {attribute.name: number for number, attribute in enumerate(attributes)}
+
+    @cached_property
+    def _comparisons(self) -> dict[str | None, Comparisons]:
+        """Making them, and then fitting them, are the two peaks of a driver's memory."""
+        release_freed_memory()
+        samples = {n: self.engine.sample(n) for n in range(len(self.types))}
+        samples = {n: sample for n, sample in samples.items() if len(sample.source) > 1}
+        found = comparisons(samples, self.space, self.engine.survey) if samples else {}
+        return {self.types[n]: data for n, data in found.items()}
+
+    def find(self) -> Mixing:
+        importance: list[Importance] = []
+        effects, accuracies, links, converged = [], [], [], True
+        for edge_type, data in self._possible():
+            chosen = Selection(data, self.space).choose()
+            converged &= chosen.finished and chosen.fit.state.converged
+            its = [*effects_of(chosen, data, self.space, self.values, edge_type)]
+            groups = self._groups(chosen.fit, its)
+            effects += its
+            importance += (
+                Importance(name, edge_type, round(share, 6), int(groups[name].sum()))
+                for name, share in zip(groups, shares(chosen.fit, data, groups), strict=True)
+            )
+            if (right := accuracy(chosen.fit, data, self.space)) is not None:
+                accuracies.append(right)
+                links.append(self.engine.edges_by_type[self.types.index(edge_type)])
+        networks = max((data.networks for data in self._comparisons.values()), default=1)
+        del self._comparisons
+        effects.sort(key=Effect.order)
+        importance.sort(key=lambda row: (-row.share, row.attribute or "", row.edge_type or ""))
+        details = [
+            {"rank": rank} | {name: getattr(effect, name) for name in DETAILS}
+            for rank, effect in enumerate(effects, 1)
+            if effect.step or effect.unit == "truth" or effect.separated
+        ]
+        summary = {
+            "terms": len(effects),
+            "swap_accuracy": round(float(np.average(accuracies, weights=links)), 4)
+            if links
+            else None,
+            "networks": networks,
+            "converged": converged,
+            "details": details,
+        }
+        return Mixing(effects, importance, summary)
+
+    def refit(self, effects: Sequence[Effect]) -> list[Effect | None]:
+        """What this graph gives just these terms. None for a term that it cannot have."""
+        found: dict[tuple[str, ...], Effect] = {}
+        for edge_type, data in self._possible():
+            its = (self._term(effect) for effect in effects if effect.edge_type == edge_type)
+            if terms := [*dict.fromkeys(filter(None, its))]:
+                chosen = Selection(data, self.space, terms).choose()
+                fitted = effects_of(chosen, data, self.space, self.values, edge_type)
+                found |= {effect.term(): effect for effect in fitted}
+        return [found.get(effect.term()) for effect in effects]
+
+    def partners(self, effects: Sequence[Effect], kind: int) -> Lists:
+        """For each value, those that it draws over a kind of edge: itself, and then by rank."""
+        _, number, incoming = self.engine.types.kinds[kind]
+        itself = np.zeros(len(self.values), np.bool_)
+        others: list[list[int]] = [[] for _ in self.values]
+        rows = [effect for effect in effects if effect.edge_type == self.types[number]]
+        for effect in (effect for effect in rows if effect.kind == "same"):
+            if (attribute := self._attribute.get(effect.attribute or "")) is not None:
+                itself[self.space.attributes[attribute].values] = effect.odds > 1
+        for effect in (e for e in rows if e.value in self._value and e.other in self._value):
+            value, other = self._value[effect.value or ""], self._value[effect.other or ""]
+            if value == other:
+                itself[value] = effect.odds > 1
+            elif effect.kind == "attract":
+                if not incoming:
+                    others[value].append(other)
+                if incoming or not self.space.directed:
+                    others[other].append(value)
+        return Lists.of([[n, *rest] if itself[n] else rest for n, rest in enumerate(others)])
+
+    def _possible(self) -> Iterator[tuple[str | None, Comparisons]]:
+        return ((name, data) for name, data in self._comparisons.items() if len(data.swaps.one))
+
+    def _groups(self, fit: Fit, effects: list[Effect]) -> dict[str | None, Flags]:
+        """For each attribute, the terms that name it or its values."""
+        groups: dict[str | None, Flags] = defaultdict(lambda: np.zeros(len(fit.terms), np.bool_))
+        listed = (n for n, term in enumerate(fit.terms) if self.space.is_listed(term))
+        for n, effect in zip(listed, effects, strict=True):
+            for value in (effect.value, effect.other):
+                groups[effect.attribute or attribute_of(value or "", self._columns) or None][n] = (
+                    True
+                )
+        return groups
+
+    def _term(self, effect: Effect) -> Term | None:
+        if effect.attribute is None:
+            pair = [self._value.get(value or "", -1) for value in (effect.value, effect.other)]
+            held = min(pair) >= 0 and self.engine.vocabulary.frequency[pair].all()
+            return self.space.pair(*pair) if held else None
+        if (number := self._attribute.get(effect.attribute)) is None:
+            return None
+        if effect.step and effect.reach:
+            alike = self.space.attributes[number].unit == effect.unit
+            return Near(number, effect.step, effect.reach) if alike else None
+        return Same(number)
