@@ -15,7 +15,7 @@ from cspm_spark.inputs.opening import open_graph
 
 ROOT = Path(__file__).parent.parent
 TABLES = ("astars", "coresets", "standard_table", "merges", "rounds")
-INSIGHTS = ("mixing", "mixing_matrix", "findings")
+INSIGHTS = ("mixing", "importance", "mixing_matrix", "findings")
 CSPM = (sys.executable, "-m", "cspm_spark")
 
 
@@ -106,3 +106,12 @@ def advised_options(*folders):
         for call in calls
         if ast.unparse(call.func) == "flag" and isinstance(call.args[0], ast.Constant)
     }
+
+
+def shop():
+    """Buyers mostly choose goods from their own country. It draws nothing, so it never changes."""
+    pairs = [
+        (b, (3 * (b * b + 7 * n) + b + (n == b % 5)) % 90) for b in range(240) for n in range(4)
+    ]
+    buyers, goods = (pa.table({"id": range(n), "country": [*"xyz"] * (n // 3)}) for n in (240, 90))
+    return pa.table([*zip(*pairs, strict=True)], ["src", "dst"]), [buyers, goods]

@@ -90,8 +90,8 @@ def mine(
         InputError: the input or an argument cannot be used. The message says what to change.
 
     >>> model = mine(networkx.karate_club_graph())
-    >>> print(str(model).splitlines()[1])
-    1. Having the same club makes a link 6.3 times as likely (4.1 to 12).
+    >>> print(str(model).splitlines()[3])
+    1. Having the same club multiplies the odds of a link by at least 3.8.
     """
     watch = Stopwatch()
     given, settings, placement = open_run(locals())

@@ -11,7 +11,7 @@ from benchmarks.towns import town
 from cspm_spark import InputError, InputOptions, diff, mine
 from cspm_spark.arrays.ragged import Lists
 from cspm_spark.mining.record import Record
-from cspm_spark.mixing.effects import Mixer
+from cspm_spark.mixing.mixer import Mixer
 from tests.graphs import PAPER, SAMPLE, flags, paths
 
 (EDGES, ROWS), PLANTED = plant(0, 10_000, 200, 20)

@@ -36,15 +36,15 @@ def test_a_flag_that_is_given_again_adds_up_or_is_refused(cspm, file):
 
 
 def test_two_numberings_are_kept_apart_and_outputs_have_the_users_ids(on, tmp_path):
-    """Users 0 to 59 like the films of their own parity, which have the same numbers."""
-    pairs = [(user, (user + 2 * step) % 60) for user in range(60) for step in range(4)]
+    """Users 0 to 59 mostly like films of their own parity, which have the same numbers."""
+    pairs = [(user, (user + 2 * step) % 60) for user in range(60) for step in range(4)] + [(0, 1)]
     likes = pa.table([*zip(*pairs, strict=True)], ["user", "film"])
     users = pa.table({"user": range(59), "age": ["old", "young"] * 29 + ["old"]})
     films = pa.table({"film": range(60), "genre": ["noir", "anime"] * 30})
     graph = likes, [users, films]
     options = InputOptions(src_column="user", dst_column="film", bipartite=True)
     model = mine(*graph, input_options=options, output=tmp_path / "m", positions=True, **on)
-    assert [model.manifest["input"][n] for n in ("vertices", "edges")] == [120, 240]
+    assert [model.manifest["input"][n] for n in ("vertices", "edges")] == [120, 241]
     assert model.table("inverted_database").column_names[-2:] == ["id", "side"]
     for row in members(model, *graph, **on).table().to_pylist():
         its = [

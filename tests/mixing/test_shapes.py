@@ -38,7 +38,7 @@ def test_true_odds_lie_in_their_intervals_and_nothing_else_is_listed():
             assert row["odds"] == pytest.approx(shape.odds, rel=0.25)
             assert row["odds_high"] / row["odds_low"] < (2 if shape.size < 100 else 1.3)
     assert (counts["found"], counts["false"]) == (7, 0)
-    assert counts["covered"] >= 6
+    assert counts["covered"] >= 5  # true 95% intervals do worse once in 250 times
 
 
 def years(ages):

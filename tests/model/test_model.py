@@ -4,9 +4,9 @@ import shutil
 import pyarrow.parquet as pq
 import pytest
 
-from cspm_spark import InputError, Model, mine, verify
+from cspm_spark import InputError, Model, diff, members, mine, report, verify
 from cspm_spark.model.folder import FORMAT_VERSION
-from tests.graphs import PAPER, ROOT, TABLES, assert_same_model, tables
+from tests.graphs import PAPER, ROOT, TABLES, assert_same_model, shop, tables
 
 
 @pytest.fixture
@@ -45,6 +45,22 @@ def test_the_format_without_a_code_table_opens_whole(tmp_path):
     model = Model.load(tmp_path / "copy")
     assert (model.manifest["format_version"], len(model.table("value_pairs"))) == (3, 8)
     assert verify(model, *PAPER).astars == 8
+
+
+def test_a_model_of_the_earlier_method_is_neither_damaged_nor_changed(cspm, tmp_path):
+    folder, graph = ROOT / "tests" / "fixtures" / "model-v3-with-terms", shop()
+    old = Model.load(folder)
+    new = mine(*graph, code_table=False, bipartite=True, attributes_of=["src", "dst"])
+    assert new.mixing()["odds"] != old.mixing()["odds"]
+    assert (verify(old, *graph).terms, verify(old, *graph).findings) == (1, 3)
+    assert len(members(old, *graph).table()) == 330
+    for pair, compared in (((old, old), 0), ((old, new), None), ((new, old), None)):
+        summary = diff(*pair, *graph).summary
+        assert (summary["changes"], summary["mixing_changes"]) == (0, compared)
+    assert "An earlier release made this table" in cspm("mixing", folder)[1]
+    assert "Having the same country" in report(old)
+    with pytest.raises(InputError, match="no importance table"):
+        old.importance()
 
 
 def test_positions_are_the_papers_inverted_database(on, tmp_path):
