@@ -83,6 +83,9 @@ class Rows(NamedTuple):
         span = slice(start[0], start[-1])
         return Rows(start - start[0], self.key[span], self.tally[span])
 
+    def where(self, kept: Flags) -> "Rows":
+        return Rows(*Lists(self.start, self.key).where(kept), self.tally[kept])
+
     def take(self, rows: Ints) -> "Rows":
         start, key = Lists(self.start, self.key).take(rows)
         return Rows(start, key, Lists(self.start, self.tally).take(rows).item)

@@ -203,7 +203,9 @@ def _add_complete(parser: _Parser) -> None:
     _add_verify(parser)
     _add_output(parser, "the values")
     add = parser.choosing.add_argument
-    add("--top", type=int, metavar="K", help="values for each vertex (10)")
+    add("--fill", nargs="+", metavar="ATTRIBUTE", help="guess the blank cells of these attributes")
+    add("--check", nargs="+", metavar="ATTRIBUTE", help="give the chance of each filled cell")
+    add("--top", type=int, metavar="K", help="values for each vertex or cell (10)")
     add("--method", choices=get_args(MethodName), help="(blend; with --baseline, astar)")
     add("--baseline", metavar="PATH", help="another model's (id, value, score), to fuse with")
     add = parser.choosing.add_mutually_exclusive_group().add_argument
@@ -216,6 +218,7 @@ def _add_evaluate(parser: _Parser) -> None:
     _add_output(parser, "the figures of each split")
     add = parser.choosing.add_argument
     add("--top", type=int, nargs="+", metavar="K", help="the K of Recall@K and NDCG@K (3 10)")
+    add("--fill", nargs="+", metavar="ATTRIBUTE", help="hide cells of these, not whole vertices")
     add("--splits", type=int, metavar="N", help="average over N splits (1)")
     add("--seed", type=int, metavar="N", help="of the first split (0)")
     _add_method(parser)
@@ -251,7 +254,7 @@ _COMMANDS = {
     "show": (_add_show, "Print the a-stars of a model's code table.", "model --top 10 --core jazz"),
     "verify": (_add_verify, "Replay a model on its graph and check it.", f"model {_GRAPH}"),
     "score": (_add_score, "Encode a graph with a model.", f"model {_GRAPH} --output scores"),
-    "complete": (_add_complete, "Guess missing attributes.", f"model {_GRAPH} --output guesses"),
+    "complete": (_add_complete, "Guess or check attributes.", f"model {_GRAPH} --output guesses"),
     "evaluate": (_add_evaluate, "Measure how well attributes can be guessed.", f"{_GRAPH} --top 3"),
     "alarms": (_add_alarms, "Find rules in an alarm log.", "--events log.csv --output rules"),
 }

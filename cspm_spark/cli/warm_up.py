@@ -39,6 +39,8 @@ def warm_up(everything: bool) -> None:
     cspm_spark.diff(model, model, *named, engine="local")
     for method in ("blend", "astar"):
         cspm_spark.complete(model, *named, vertices=[1], method=method, engine="local")
+    cells = pa.table({"id": people, "a": [None, "x", "y"] * 40})
+    cspm_spark.evaluate(edges, cells, fill="a", engine="local")
     log = {"alarm": ["a", "b"] * 60, "device": ["x"] * 120, "start": [*people]}
     cspm_spark.find_alarm_rules(pa.table(log), engine="local", device_column="device")
 

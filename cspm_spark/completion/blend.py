@@ -1,5 +1,6 @@
 """The default method: several estimates of a vertex's values, weighed by logistic regression."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -37,9 +38,7 @@ class Blend:
         estimates = self._estimates(block, held_out=False)
         mean = sum(estimates[1:], estimates[0]) / len(estimates)
         shortlist, features = self._features(block, estimates, held_out=False)
-        # Not a matrix product, whose last bit would depend on the vertex's place in the block.
-        odds = sum(weight * feature for weight, feature in zip(self.weights, features, strict=True))
-        chance = _logistic(np.asarray(odds))
+        chance = chances(weighed(self.weights, features), exclusive=False)
         scores: Floats = mean * chance.min(axis=1, keepdims=True)
         np.put_along_axis(scores, shortlist, chance, axis=1)
         return scores
@@ -54,20 +53,7 @@ class Blend:
         """From and regularised towards the plain mean of the estimates."""
         estimates = min(hops, 3) + (0 if self.together is None else 1)
         start = np.eye(2 * (estimates + 5 + (0 if self.clues is None else 2)))[0]
-        features = np.hstack(
-            [np.empty((len(start), 0))] + [x.reshape(len(x), -1) for x, _ in examples]
-        )
-        labels: Floats = np.concatenate([np.empty(0), *(y.ravel() for _, y in examples)])
-
-        def state_at(weights: Floats) -> FitState:
-            odds, away = weights @ features, weights - start
-            chance = _logistic(odds)
-            likelihood = labels @ odds - np.logaddexp(0, odds).sum() - away @ away / 2
-            information = (features * (chance * (1 - chance))) @ features.T + np.eye(len(start))
-            gradient = features @ (labels - chance) - away
-            return FitState(weights, float(likelihood), gradient, information, odds)
-
-        return replace(self, weights=maximised(state_at, start, 1e-8).coefficients.round(6))
+        return replace(self, weights=fitted_weights(examples, start, exclusive=False))
 
     def _estimates(self, block: DenseScores, held_out: bool) -> list[Floats]:
         """Each is a distribution over the values, smoothed towards the prior. That comes last."""
@@ -122,6 +108,40 @@ class Blend:
         return shortlist, features + [alone * feature for feature in features]
 
 
-def _logistic(odds: Floats) -> Floats:
-    chance: Floats = 1 / (1 + np.exp(-np.clip(odds, -50, 50)))
+def weighed(weights: Floats, features: Iterable[Floats]) -> Floats:
+    """Not a matrix product, whose last bit would depend on the vertex's place in the block."""
+    return np.asarray(sum(w * feature for w, feature in zip(weights, features, strict=True)))
+
+
+def chances(log_odds: Floats, exclusive: bool) -> Floats:
+    """By vertex and value. If a vertex holds just one of the values, its chances add up to 1."""
+    chance: Floats = np.exp(log_odds - _normaliser(log_odds, exclusive))
     return chance
+
+
+def _normaliser(log_odds: Floats, exclusive: bool) -> Floats:
+    total: Floats = (
+        np.logaddexp.reduce(log_odds, 1, keepdims=True) if exclusive else np.logaddexp(0, log_odds)
+    )
+    return total
+
+
+def fitted_weights(examples: list[Examples], start: Floats, exclusive: bool) -> Floats:
+    """One for each feature, shared by all values, and regularised towards `start`."""
+    if not examples:
+        return start
+    features, labels = np.hstack([x for x, _ in examples]), np.vstack([y for _, y in examples])
+    flat = features.reshape(len(start), -1)
+
+    def state_at(weights: Floats) -> FitState:
+        log_odds, away = (weights @ flat).reshape(labels.shape), weights - start
+        normaliser = _normaliser(log_odds, exclusive)
+        chance = np.exp(log_odds - normaliser)
+        likelihood = log_odds[labels].sum() - normaliser.sum() - away @ away / 2
+        expected = features * chance
+        means = expected.sum(axis=2) if exclusive else expected.reshape(flat.shape)
+        information = expected.reshape(flat.shape) @ flat.T - means @ means.T + np.eye(len(start))
+        gradient = flat @ (labels - chance).ravel() - away
+        return FitState(weights, float(likelihood), gradient, information, log_odds)
+
+    return maximised(state_at, start, 1e-8).coefficients.round(6)

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from cspm_spark.arrays.compiling import Ints
 from cspm_spark.arrays.ragged import Lists, stack, taken
 from cspm_spark.completion import kernels, methods
+from cspm_spark.completion.attributes import Attributes
 from cspm_spark.completion.blend import Blend
 from cspm_spark.completion.evidence import UNIT, Channel, Plan, gather, shares
 from cspm_spark.completion.knowledge import Knowledge
@@ -50,7 +51,12 @@ class Completer:
     """Gathers the evidence once, for all of the `wanted` methods."""
 
     def __init__(
-        self, model: Model, network: Network, wanted: Sequence[str], targets: Targets
+        self,
+        model: Model,
+        network: Network,
+        attributes: Attributes,
+        wanted: Sequence[str],
+        targets: Targets,
     ) -> None:
         self._values, frequency = network.vocabulary.values, network.vocabulary.frequency
         self._knowledge = Knowledge(model, Numbering(model, self._values))
@@ -61,7 +67,7 @@ class Completer:
         self.plan = plan = Plan.of(counts, len(self._values), directed, channels, blends)
         states = targets.states(plan, self._values)
         self._evidence = gather(network, plan, targets.chosen is None, states)
-        self._frequency = frequency
+        self._frequency, self._attributes = frequency, attributes
         self._share = frequency / counts.holders
         if targets.baseline:
             check_baseline(targets.baseline, self._evidence, plan, self._values)
@@ -75,17 +81,21 @@ class Completer:
             other = methods.neighbours_as_baseline
         scorer, schema = self._method(method), pa.schema({"id": id_type} | COLUMNS)
         plan, values, share = self.plan, self._values, self._share
+        attribute, single = self._attributes.of_value, self._attributes.single
         support, clues = self._knowledge.support, self._knowledge.clues
 
         def ranked(block: DenseScores) -> pa.Table:
             scores, ties = scorer(block), share[None]
             if other:
                 scores, ties = methods.fused(scores, other(block)), scores
-            scores = np.where(block.own, -np.inf, scores)
-            best = kernels.highest(scores, ties, min(top, plan.values))
-            keys = (-np.take_along_axis(x, best, axis=1) for x in (ties, scores))
-            best = np.take_along_axis(best, np.lexsort((best, *keys)), axis=1)
-            vertex, place = np.nonzero(~np.take_along_axis(block.own, best, axis=1))
+            # Neither a value that it holds, nor a second one where each vertex has only one.
+            holder, held = np.nonzero(block.own)
+            filled = np.zeros((len(block.ids), len(single)), np.bool_)
+            filled[holder, attribute[held]] = single[attribute[held]]
+            barred = block.own | filled[:, attribute]
+            scores = np.where(barred, -np.inf, scores)
+            best = kernels.ranked(scores, ties, top)
+            vertex, place = np.nonzero(~np.take_along_axis(barred, best, axis=1))
             vertex, value = vertex.copy(), best[vertex, place]
             line = kernels.supporting_lines(block.around, vertex, value, support.astars)
             guesses = block.ids.take(vertex), values.take(value), scores[vertex, value], place + 1

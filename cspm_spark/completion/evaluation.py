@@ -1,9 +1,10 @@
 """Hides some vertices' attributes, and measures how well each method finds them again."""
 
 import os
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,11 +16,15 @@ from cspm_spark.arguments import Coresets, Count, EngineName, Positive, public
 from cspm_spark.arrays.compiling import Flags
 from cspm_spark.arrays.hashing import id_draws
 from cspm_spark.arrays.ragged import whole
+from cspm_spark.completion.attributes import Attributes
 from cspm_spark.completion.completer import WITHOUT_ASTARS, Completer, refuse_edge_types
+from cspm_spark.completion.filling import Filler, network_for
 from cspm_spark.completion.targets import Targets
+from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.dataflow.session import Caches, SparkSession
 from cspm_spark.dataflow.spark_partitions import frame_of
 from cspm_spark.dataflow.table import Table
+from cspm_spark.engines.census import Loading
 from cspm_spark.engines.exchange import Network
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, flag
@@ -36,6 +41,7 @@ from cspm_spark.result import Result, delivery
 # The paper's protocol. The tenth in between is for validation.
 KNOWN_BELOW, TESTED_FROM = 0.4, 0.5
 MOST_TESTED = 50_000  # their values come to the driver, so beyond that a sample is tested
+HIDDEN_CELLS, _OF_CELLS = 0.2, ("blend", "neighbours", "popularity")
 _RUNS = {
     "blend": ("blend", None),
     WITHOUT_ASTARS: (WITHOUT_ASTARS, None),
@@ -73,6 +79,7 @@ def evaluate(
     top: Sequence[Positive] = (3, 10),
     splits: Positive = 1,
     seed: Count = 0,
+    fill: Sequence[str] = (),
     coresets: Coresets = "single",
     directed: bool | None = None,
     min_frequency: Positive = 1,
@@ -91,6 +98,7 @@ def evaluate(
         output, overwrite: a folder to store the result in, and whether to replace one there.
         top: the K of Recall@K and NDCG@K.
         splits, seed: how many splits to average over, and the seed of the first.
+        fill: attributes of which to hide a fifth of the cells instead, and fill them again.
         coresets, directed, min_frequency, engine, partitions, input_options, spark: as for `mine`.
         **options: reading options, as for `mine`.
 
@@ -105,19 +113,28 @@ def evaluate(
     settings = Settings(coresets=coresets, min_frequency=min_frequency)
     if not (tops := sorted({*top})):
         raise InputError(f"{flag('top')} is empty; give a K, such as 10")
-    refuse_edge_types(reading, "evaluate")
+    if not fill:
+        refuse_edge_types(reading, "evaluate")
     placement = Placement(partitions, "auto")
     given = open_graph(edges, attributes, directed, engine, reading, spark, output)
     with delivery("evaluate", {"metrics": ""}, given.output, overwrite) as deliver:
         rows: list[dict[str, Any]] = []
         for number in range(seed, seed + splits):
             log.info("split %d of %d", number - seed + 1, splits)
+            if fill:
+                loading = Loading(min_frequency, placement)
+                rows += _refilled(
+                    given.graph(), [*dict.fromkeys(fill)], number, sorted({1, *tops}), loading
+                )
+                continue
             for name, found, truth in guesses(given, Split(number), settings, max(tops), placement):
                 rows += (
                     {"split": number, "method": name, "k": k} | metrics(found, truth, k)
                     for k in tops
                 )
         table = pa.Table.from_pylist(rows)
+        if fill:
+            return deliver({"metrics": Table.of(table)}, *_of_cells(table, splits))
         means = table.group_by(["method", "k"], use_threads=False).aggregate(
             [(name, "mean") for name in ("recall", "ndcg", "tested")]
         )
@@ -141,17 +158,81 @@ def guesses(
     known = (
         model.manifest["input"]["vertices"] - model.manifest["input"]["vertices_without_attributes"]
     )
-    truth = _truth(graph, split, min(1, MOST_TESTED * KNOWN_BELOW / known))
+    truth = _truth(
+        graph.hidden.map(partial(split.tested, min(1, MOST_TESTED * KNOWN_BELOW / known)))
+    )
     chosen = frame_of(pa.table({"id": truth["id"].unique()}), given.spark)
     with closing(Caches()) as caches:
         network = Network(graph, loading_for(model, placement.partitions), caches)
-        completer = Completer(model, network, list(_RUNS), Targets(chosen))
+        completer = Completer(
+            model, network, Attributes(graph, network), list(_RUNS), Targets(chosen)
+        )
         for name, (method, other) in _RUNS.items():
             yield name, completer.predictions(method, top, graph.id_type, other).to_arrow(), truth
 
 
-def _truth(graph: Graph, split: Split, share: float) -> pa.Table:
-    partitions = graph.hidden.map(partial(split.tested, share)).collect()
+def _refilled(
+    graph: Graph, names: list[str], seed: int, tops: list[int], loading: Loading
+) -> Iterator[dict[str, Any]]:
+    """The rows of one split. Each attribute has its own draw of hidden cells."""
+
+    def is_hidden(name: str, share: float, rows: pa.Table) -> Flags:
+        draw = id_draws(whole(rows["id"]), zlib.crc32(f"{seed} {name}".encode()))
+        hidden: Flags = np.asarray(pc.starts_with(rows["value"], f"{name}=")) & (draw < share)
+        return hidden
+
+    def shown(rows: pa.Table) -> pa.Table:
+        return rows.filter(~np.any([is_hidden(name, HIDDEN_CELLS, rows) for name in names], axis=0))
+
+    def tested(name: str, share: float, rows: pa.Table) -> pa.Table:
+        return rows.filter(is_hidden(name, share, rows))
+
+    whole_rows = graph.attributes.map(pa.Table.drop_null)
+    with closing(Caches()) as caches:
+        network = network_for(
+            replace(graph, attributes=whole_rows.map(shown)), names, loading, caches
+        )
+        attributes = Attributes(graph, network)
+        for column in [attributes.column(name, "fill") for name in names]:
+            share = min(HIDDEN_CELLS, MOST_TESTED * (1 - HIDDEN_CELLS) / column.holders.sum())
+            truth = _truth(whole_rows.map(partial(tested, column.name, share)))
+            chosen = Targets(frame_of(truth.select(["id"]), graph.spark))
+            filler = Filler(graph, network, attributes, column, chosen)
+            for method in _OF_CELLS:
+                found = Table(filler.rows(method, tops[-1]), filler.schema).to_arrow()
+                stated = np.sort(found.filter(pc.equal(found["rank"], 1))["score"]).mean()
+                about = {"attribute": column.name, "mean_score": float(stated)}
+                yield from (
+                    {"split": seed, "method": method, "k": k} | metrics(found, truth, k) | about
+                    for k in tops
+                )
+
+
+def _of_cells(table: pa.Table, splits: int) -> tuple[dict[str, Any], str]:
+    firsts = table.filter(pc.equal(table["k"], 1)).group_by(
+        ["attribute", "method"], use_threads=False
+    )
+    found: dict[str, dict[str, Any]] = {}
+    for row in firsts.aggregate(
+        [(name, "mean") for name in ("recall", "mean_score", "tested")]
+    ).to_pylist():
+        its = found.setdefault(row["attribute"], {"tested": round(row["tested_mean"])})
+        its[row["method"]] = row["recall_mean"]
+        its |= {"mean_score": row["mean_score_mean"]} if row["method"] == "blend" else {}
+    columns = ("blend", "mean_score", *_OF_CELLS[1:])
+    rows = [
+        (f"{its['tested']:,}", *(f"{its[column]:.3f}" for column in columns), display.value(name))
+        for name, its in found.items()
+    ]
+    grid = display.grid(("tested", *columns, "attribute"), rows)
+    return (
+        {"splits": splits, "fill": found},
+        f"The share of hidden cells whose first guess is right:\n{grid}",
+    )
+
+
+def _truth(tested: Frame) -> pa.Table:
+    partitions = tested.collect()
     if not sum(map(len, partitions)):
         raise InputError("too few vertices have attributes to hide some; give a larger graph")
     return pa.concat_tables(partitions).group_by(["id", "value"], use_threads=False).aggregate([])

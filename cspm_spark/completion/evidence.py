@@ -19,14 +19,14 @@ from cspm_spark.arrays.ragged import Lists, Rows, offsets, stack, sum_rows, take
 from cspm_spark.completion.kernels import heaviest
 from cspm_spark.dataflow.partitions import Partitions
 from cspm_spark.engines.census import Counts
-from cspm_spark.engines.exchange import Network, Speech, State
+from cspm_spark.engines.exchange import Holders, Network, Speech, State
 
 UNIT = 1 << 28  # the weight of one known vertex, which it shares out among its values
 KEPT_VALUES = 100  # of a message that is passed on
 MOST_HOPS, MOST_FOLDS = 8, 4
 HELD_OUT, FOLD_SHARE = 2000, 0.1  # vertices wanted for calibration; the most hidden at once
-_ENOUGH_NEIGHBOURS = 16
-_CALIBRATION = -1  # a seed that no evaluation uses
+_ENOUGH_NEIGHBOURS, _CHANNELS = 16, 32
+CALIBRATION = -1  # a seed that no evaluation uses
 
 
 class Channel(IntEnum):
@@ -48,6 +48,14 @@ class Entries(NamedTuple):
     channel: Ints
     value: Ints
     tally: Ints
+
+    @staticmethod
+    def of(held: Lists) -> "Entries":
+        """The vertices' own values."""
+        vertex = held.owners().astype(np.int64)
+        return Entries(
+            vertex, np.zeros_like(vertex), held.item.astype(np.int64), np.ones_like(vertex)
+        )
 
     def where(self, mask: Flags) -> "Entries":
         return taken(self, mask)
@@ -81,11 +89,11 @@ class Plan:
 
     @property
     def width(self) -> int:
-        return (Channel.LANES + 1 + self.folds) * (self.values + 1)
+        return _CHANNELS * (self.values + 1)
 
     def fold(self, ids: pa.Array) -> Ints:
         """From 1; 0 for a vertex that is never held out."""
-        fold = (id_draws(ids, _CALIBRATION) / self.fold_share).astype(np.int64) + 1
+        fold = (id_draws(ids, CALIBRATION) / self.fold_share).astype(np.int64) + 1
         return np.where(fold <= self.folds, fold, 0)
 
     def entries(self, rows: Rows) -> Entries:
@@ -100,19 +108,29 @@ class Plan:
         start = offsets(np.bincount(found.vertex, minlength=vertices))
         return Rows(start, key[order], found.tally[order])
 
+    def joined(self, *parts: Rows) -> Rows:
+        """Each vertex's rows of all parts, added up."""
+        order = np.arange(len(parts) * (len(parts[0].start) - 1), dtype=np.uint32)
+        each = Lists(
+            np.arange(0, len(order) + 1, len(parts)), order.reshape(len(parts), -1).T.ravel()
+        )
+        return sum_rows(each, stack(parts), self.width)
+
     def masses(self, channel: int, tally: Ints) -> Entries:
         """One for each vertex."""
         size = len(tally)
         return Entries(np.arange(size), np.full(size, channel), np.full(size, self.values), tally)
 
+    def mass(self, entries: Entries, vertices: int, channel: Channel) -> Floats:
+        its = entries.where((entries.channel == channel) & (entries.value == self.values))
+        return np.bincount(its.vertex, its.tally, vertices).astype(float)
+
     def dense(self, entries: Entries, vertices: int, channel: Channel) -> tuple[Floats, Floats]:
         """A channel's values and its mass, for a small block of vertices."""
-        table, mass = np.zeros((vertices, self.values)), np.zeros((vertices, 1))
+        table = np.zeros((vertices, self.values + 1))
         vertex, _, value, tally = entries.where(entries.channel == channel)
-        is_mass = value == self.values
-        table[vertex[~is_mass], value[~is_mass]] = tally[~is_mass]
-        mass[vertex[is_mass], 0] = tally[is_mass]
-        return table, mass
+        table[vertex, value] = tally
+        return table[:, :-1].copy(), table[:, -1:]
 
 
 def shares(held: Lists) -> Ints:
@@ -129,9 +147,10 @@ def gather(
     return network.hops(partial(_start, plan, all_empty), more, updates, plan.width, passed_on)
 
 
-def _start(plan: Plan, all_empty: bool, ids: pa.Array, held: Lists, degree: Ints) -> Speech:
-    vertex, known = held.owners().astype(np.int64), (held.lengths() > 0).astype(np.int64)
-    own = Entries(vertex, np.zeros_like(vertex), held.item.astype(np.int64), np.ones_like(vertex))
+def _start(plan: Plan, all_empty: bool, holders: Holders) -> Speech:
+    ids, held, degree = holders
+    known = (held.lengths() > 0).astype(np.int64)
+    own = Entries.of(held)
     chosen = np.where(all_empty & (known == 0), 1, 0)
     facts = [own, plan.masses(Channel.OWN, degree), plan.masses(Channel.CHOSEN, chosen)]
     weighted = [own._replace(tally=shares(held)), plan.masses(0, UNIT * known)]
@@ -175,8 +194,6 @@ def _update(plan: Plan, hop: int, state: State) -> Speech:
             heard.where((lane == 0) & chosen[heard.vertex]).moved(channel),
             heard.where((lane > 0) & (lane == fold[heard.vertex])).moved(held_out),
         ]
-    each = Lists.of_one_each(np.arange(len(ids), dtype=np.uint32))
-    summed = sum_rows(each, plan.rows(len(ids), *facts), plan.width)  # far keys may come twice
-    return State(ids, summed), plan.rows(len(ids), heard) if hop < plan.hops else Rows.none(
-        len(ids)
-    )
+    summed = plan.joined(plan.rows(len(ids), *facts))  # far keys may come twice
+    message = plan.rows(len(ids), heard) if hop < plan.hops else Rows.none(len(ids))
+    return State(ids, summed), message

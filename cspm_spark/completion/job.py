@@ -3,22 +3,32 @@
 import os
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arguments import EngineName, MethodName, Positive, public
+from cspm_spark.completion.attributes import Attributes
 from cspm_spark.completion.completer import Completer, refuse_edge_types
+from cspm_spark.completion.filling import Filler, network_for
 from cspm_spark.completion.targets import Targets, as_table, read_beside, read_scores
+from cspm_spark.dataflow.partitions import joined
 from cspm_spark.dataflow.session import Caches, SparkSession
+from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.exchange import Network
+from cspm_spark.errors import InputError, counted, flag
 from cspm_spark.inputs.opening import open_as_mined
 from cspm_spark.inputs.options import GraphOption, InputOptions, asked
+from cspm_spark.model import display
 from cspm_spark.model.folder import require_code_table
 from cspm_spark.model.model import ModelOrPath, as_model
 from cspm_spark.model.numbering import loading_for
 from cspm_spark.result import Result, delivery
+
+_DOUBTFUL = 10
 
 
 @public
@@ -33,27 +43,31 @@ def complete(
     method: MethodName | None = None,
     vertices: Sequence[int | str] | Any = None,
     baseline: Any = None,
+    fill: Sequence[str] = (),
+    check: Sequence[str] = (),
     engine: EngineName = "auto",
     partitions: Positive | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
     **options: GraphOption,
 ) -> Result:
-    """Guess the missing attributes of vertices from their neighbours.
+    """Guess missing attributes from the neighbours, or find the cells that are wrong.
 
     Args:
         model: a `Model`, or the path of its folder.
         edges, attributes: the graph, as for `mine`.
         output, overwrite: a folder to store the result in, and whether to replace one there.
-        top: how many values to guess for each vertex.
+        top: how many values to guess for each vertex, or for each cell.
         method: "blend" unless there is a baseline, and then "astar"; see `docs/completion.md`.
         vertices: a list or a table of ids, in place of all vertices without attributes.
         baseline: another model's table `(id, value, score)`, to fuse with.
+        fill: attributes whose blank cells are to be guessed, in place of whole vertices.
+        check: attributes whose filled cells are each to get the chance of their value.
         engine, partitions, input_options, spark: as for `mine`.
         **options: reading options, which add to those that the model was mined with.
 
     Returns:
-        The table `values`, with each vertex's likeliest values in order.
+        The table `values`, with the likeliest values in order, or with the checked cells.
 
     >>> graph = networkx.karate_club_graph()
     >>> del graph.nodes[33]["club"]
@@ -63,48 +77,112 @@ def complete(
     model = as_model(model, spark, engine)
     reading = asked(input_options, options)
     method = method or ("blend" if baseline is None else "astar")
-    require_code_table(model.manifest)
-    refuse_edge_types(InputOptions(**model.manifest["options"]["input"]), "mine a model")
+    if fill and check:
+        raise InputError(f"give {flag('fill')} or {flag('check')}, since their tables differ")
+    if not (names := [*dict.fromkeys(fill or check)]):
+        require_code_table(model.manifest)
+        refuse_edge_types(InputOptions(**model.manifest["options"]["input"]), "mine a model")
+    elif method == "astar" or baseline is not None:
+        raise InputError(
+            f"{flag('baseline')} and {flag('method', word='astar')} are only for whole vertices; "
+            "leave them out"
+        )
     given = open_as_mined(model.manifest, edges, attributes, engine, reading, spark, output)
     listed = None if vertices is None else given.open_beside(as_table(vertices), "vertices")
     scored = None if baseline is None else given.open_beside(baseline, "baseline")
-    with delivery("complete", {"values": ""}, given.output, overwrite) as deliver:
-        graph = given.graph()
+    with (
+        delivery("complete", {"values": ""}, given.output, overwrite) as deliver,
+        closing(Caches()) as caches,
+    ):
+        graph, loading = given.graph(), loading_for(model, partitions)
         chosen = read_beside(listed, graph) if listed else None
-        scores = read_scores(scored, graph) if scored else None
-        with closing(Caches()) as caches:
-            network = Network(graph, loading_for(model, partitions), caches)
-            blank = None
-            if chosen is None and network.counts.empty_values:
-                blank = graph.attributes.map(lambda rows: rows.filter(rows["value"].is_null()))
-            completer = Completer(model, network, [method], Targets(chosen, scores, blank))
-            fused = "baseline" if scores else None
-            values = graph.sides.outside(
-                completer.predictions(method, top, graph.id_type, fused)
-            ).kept()
-            completed, rows, supported = values.sums(
-                lambda t: [pc.equal(t["rank"], 1), t["rank"].is_valid(), t["astar_rank"].is_valid()]
-            )
-            summary = {
-                "method": method,
-                "fused": bool(fused),
-                "top": top,
-                "hops": completer.plan.hops,
-                "vertices": completed,
-                "rows": rows,
-                "rows_with_astar": supported,
-                "input": asdict(network.counts),
-            }
-            return deliver({"values": values}, summary, _headline(summary))
-
-
-def _headline(summary: dict[str, Any]) -> str:
-    if not summary["rows"]:
-        return (
-            "Nothing to complete. Choose vertices that lack some value, with --ids or --vertices."
+        targets = Targets(chosen, read_scores(scored, graph) if scored else None)
+        network = (
+            network_for(graph, names, loading, caches) if names else Network(graph, loading, caches)
         )
-    how = summary["method"] + (" and the baseline" if summary["fused"] else "")
-    return (
-        f"{summary['rows']:,} values for {summary['vertices']:,} vertices, by {how}; "
-        f"an a-star supports {summary['rows_with_astar']:,} of them"
+        if chosen is None and network.counts.empty_values:
+            blank = graph.attributes.map(lambda rows: rows.filter(rows["value"].is_null()))
+            targets = replace(targets, blank=blank)
+        held = Attributes(graph, network)
+        if names:
+            columns = [held.column(name, "fill" if fill else "check") for name in names]
+            fillers = [
+                Filler(graph, network, held, column, targets, bool(check)) for column in columns
+            ]
+            values = Table(
+                joined([filler.rows(method, top) for filler in fillers]), fillers[0].schema
+            )
+            values = graph.sides.outside(values).kept()
+            figures, text = _of_checked(values, fillers) if check else _of_filled(values)
+            figures = {"fill" if fill else "check": names} | figures
+        else:
+            completer = Completer(model, network, held, [method], targets)
+            values = completer.predictions(
+                method, top, graph.id_type, "baseline" if scored else None
+            )
+            values = graph.sides.outside(values).kept()
+            figures, text = _of_vertices(
+                values, method + (" and the baseline" if scored else ""), held
+            )
+            figures |= {"fused": bool(scored), "hops": completer.plan.hops}
+        summary = {"method": method, "top": top, **figures, "input": asdict(network.counts)}
+        return deliver({"values": values}, summary, text)
+
+
+def _of_vertices(values: Table, how: str, attributes: Attributes) -> tuple[dict[str, Any], str]:
+    vertices, rows, supported = values.sums(
+        lambda t: [pc.equal(t["rank"], 1), t["rank"].is_valid(), t["astar_rank"].is_valid()]
     )
+    text = (
+        f"{rows:,} values for {vertices:,} vertices, by {how}; "
+        f"an a-star supports {supported:,} of them"
+    )
+    if not rows and (blank := attributes.with_blanks()):
+        text = f"Nothing to complete. To guess the blank cells, give {flag('fill', *blank[:5])}."
+    elif not rows:
+        text = (
+            f"Nothing to complete. Choose vertices that lack some value, with {flag('vertices')}."
+        )
+    return {"vertices": vertices, "rows": rows, "rows_with_astar": supported}, text
+
+
+def _of_filled(values: Table) -> tuple[dict[str, Any], str]:
+    def terms(rows: pa.Table) -> list[Any]:
+        """Scores are in whole millionths, so that the order of their sum does not matter."""
+        first = pc.equal(rows["rank"], 1)
+        return [
+            first,
+            first.is_valid(),
+            (np.asarray(rows["score"].filter(first)) * 1e6).astype(int),
+        ]
+
+    cells, rows, right = values.sums(terms)
+    text = "Nothing to fill: no cell is blank."
+    if cells:
+        text = (
+            f"{counted(rows, 'value')} for {counted(cells, 'blank cell')}; "
+            f"{display.share(right / 1e6 / cells)} of the first guesses should be right"
+        )
+    return {"cells": cells, "rows": rows}, text
+
+
+def _of_checked(values: Table, fillers: list[Filler]) -> tuple[dict[str, Any], str]:
+    cells, other = values.sums(
+        lambda t: [t["id"].is_valid(), pc.not_equal(t["value"], t["likeliest"])]
+    )
+    doubtful = values.first(_DOUBTFUL, "score", "ascending").to_pylist()
+    for row in doubtful:
+        row["id"] = f"{row['side']}:{row['id']}" if "side" in row else row["id"]
+    reasons = {cell: text for filler in fillers for cell, text in filler.reasons(doubtful).items()}
+    rows = [
+        (
+            display.times(100 * row["score"]) + "%" if row["score"] >= 1e-5 else "under 0.001%",
+            display.value(str(row["id"])),
+            display.value(row["value"]),
+            reasons[row["id"], row["value"]],
+        )
+        for row in doubtful
+    ]
+    headline = f"{counted(cells, 'cell')} checked; another value is likelier in {other:,}"
+    table = display.grid(("chance", "id", "stored", "reason"), rows)
+    return {"cells": cells, "rows": cells}, f"{headline}\n{table}" if cells else "Nothing to check."

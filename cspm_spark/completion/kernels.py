@@ -40,6 +40,13 @@ def highest(scores: Floats, ties: Floats, keep: int) -> Ints:
     return found
 
 
+def ranked(scores: Floats, ties: Floats, top: int) -> Ints:
+    """The same, in order."""
+    best = highest(scores, ties, min(top, scores.shape[1]))
+    keys = (-np.take_along_axis(x, best, axis=1) for x in (ties, scores))
+    return np.take_along_axis(best, np.lexsort((best, *keys)), axis=1)
+
+
 @kernel
 def heaviest(rows: Rows, span: int, keep: int) -> Flags:
     """In each row, the `keep` heaviest entries of each `span` keys. Ties go to lower keys."""
@@ -129,3 +136,29 @@ def nearest_findings(
             if seen > most:
                 found[row], most = finding, seen
     return found
+
+
+@kernel
+def channels_of(rows: Rows, span: int, first: int, channels: int, width: int) -> Ints:
+    """By row, channel and key: the tallies of some channels, of which each has `span` keys."""
+    found = np.zeros((len(rows.start) - 1, channels, width), np.int64)
+    low, high = first * span, (first + channels) * span
+    for row in range(len(found)):
+        for i in range(np.uint64(rows.start[row]), np.uint64(rows.start[row + 1])):
+            if low <= rows.key[i] < high:
+                channel, key = divmod(np.uint32(rows.key[i] - low), np.uint32(span))
+                found[row, channel, key] = rows.tally[i]
+    return found
+
+
+@kernel
+def weighted_cells(
+    line: Ints, row: Ints, weight: Floats, table: Floats, columns: Ints, sums: Ints
+) -> None:
+    """Add each weighted row of the table to a line of `sums`, at that line's vertex's `columns`.
+
+    Each product is rounded, so that their order does not matter."""
+    for i in range(len(line)):
+        its, cells, out = columns[line[i] % len(columns)], table[row[i]], sums[line[i]]
+        for j in range(len(its)):
+            out[j] += np.int64(weight[i] * cells[its[j]])

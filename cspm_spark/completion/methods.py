@@ -13,7 +13,7 @@ from cspm_spark.completion.evidence import Channel, Plan
 from cspm_spark.completion.kernels import AStars
 from cspm_spark.engines.exchange import State
 
-_BLOCK_CELLS = 200_000
+BLOCK_CELLS = 200_000
 _GIVEN = 1 << 32  # marks a baseline's score, whose own bits are those of a 32-bit float
 
 
@@ -42,7 +42,7 @@ class DenseScores:
 
 def blocks(plan: Plan, state: State) -> Iterator[DenseScores]:
     ids, facts = state
-    size = _BLOCK_CELLS // plan.values + 1
+    size = BLOCK_CELLS // plan.values + 1
     for first in range(0, len(ids), size):
         stop = min(first + size, len(ids))
         yield DenseScores(plan, ids[first:stop], facts.section(first, stop))

@@ -126,9 +126,9 @@ class Table:
         sums = self.partitions.fold("sum up the results", summed, operator.add)
         return list(summed(self.schema.empty_table()) if sums is None else sums)
 
-    def highest(self, n: int, column: str) -> pa.Table:
-        """Ties go by the first column. The table must be `kept`."""
-        order = [(column, "descending"), (self.schema.names[0], "ascending")]
+    def first(self, n: int, column: str, direction: str) -> pa.Table:
+        """Ties go by the first two columns. The table must be `kept`."""
+        order = [(column, direction), *((name, "ascending") for name in self.schema.names[:2])]
         firsts = self.partitions.map(lambda table: table.sort_by(order)[:n])
         return Table(firsts, self.schema).to_arrow().sort_by(order)[:n]
 

@@ -25,7 +25,7 @@ from cspm_spark.arrays.ragged import (
     taken,
     transpose,
 )
-from cspm_spark.dataflow.partitions import Mail, Partitions
+from cspm_spark.dataflow.partitions import LocalPartitions, Mail, Partitions
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.engines.census import Census, Loading
 from cspm_spark.engines.distributing import BYTES_PER_TASK, LinkedGraph, link_graph
@@ -75,6 +75,12 @@ class State(NamedTuple):
     facts: Rows
 
 
+class Holders(NamedTuple):
+    ids: pa.Array
+    held: Lists
+    degree: Ints
+
+
 Speech = tuple[State, Rows]  # and the message of each of those vertices
 _Part = tuple[Linked, Rows, list[State]]
 
@@ -90,9 +96,12 @@ class Network:
         self.vocabulary = linked.vocabulary
         self.counts = (census or Census()).counts(self.vocabulary, graph.directed)
 
+    def vertices(self) -> Partitions[Holders]:
+        return self._linked.partitions.map(_holders)
+
     def hops(
         self,
-        start: Callable[[pa.Array, Lists, Ints], Speech],
+        start: Callable[[Holders], Speech],
         more: Sequence[Partitions[State]],
         updates: Sequence[Callable[[State], Speech]],
         width: int,
@@ -100,9 +109,9 @@ class Network:
     ) -> Partitions[State]:
         """At each hop, each vertex adds up its facts and its neighbours' messages for an update.
 
-        `start` gets ids, values and degrees, and `more` are further facts, of any ids. Keys are
-        below `width`, and a message of a later hop has at most `passed_on` entries. On Spark all
-        hops are one query, of which it can compute again whatever an executor loses.
+        `more` are further facts, of any ids. Keys are below `width`, and a message of a later hop
+        has at most `passed_on` entries. On Spark all hops are one query, of which it can compute
+        again whatever an executor loses.
         """
         linked, owners, _, slots, _ = self._linked
         arc_bytes = _BYTES_PER_ENTRY * passed_on if slots and updates[1:] else 0
@@ -113,7 +122,7 @@ class Network:
         homes = linked.map(lambda one: [(one.number, one)])
         parts = homes.shuffle(owners.number, partial(_started, start, nobody), *facts)
         for update in updates:
-            parts = exchange(parts, owners).map(partial(_hop, width, update))
+            parts = exchange(parts, owners).map(partial(_hop, width, update, not slots))
         return parts.flat_map(lambda part: part[2]).kept(self._caches)
 
 
@@ -122,12 +131,15 @@ def _to_owners(owners: Owners, state: State) -> Mail[State]:
 
 
 def _started(
-    start: Callable[[pa.Array, Lists, Ints], Speech], nobody: Linked, number: int, mail: list[Any]
+    start: Callable[[Holders], Speech], nobody: Linked, number: int, mail: list[Any]
 ) -> _Part:
     linked = next((m for m in mail if isinstance(m, Linked)), nobody._replace(number=number))
-    own = np.flatnonzero(linked.own)
-    speech = start(linked.ids.take(own), linked.held.take(own), linked.arcs[0].degrees()[own])
-    return _part(linked, [speech], [message for message in mail if message is not linked])
+    return _part(linked, [start(_holders(linked))], [m for m in mail if m is not linked])
+
+
+def _holders(linked: Linked) -> Holders:
+    everyone = Holders(linked.ids, linked.held, linked.arcs[0].degrees())
+    return taken(everyone, np.flatnonzero(linked.own))
 
 
 def _part(linked: Linked, speeches: list[Speech], more: Sequence[State] = ()) -> _Part:
@@ -137,21 +149,30 @@ def _part(linked: Linked, speeches: list[Speech], more: Sequence[State] = ()) ->
     return linked, stack([*messages, Rows.none(1)]).take(row), [*states, *more]
 
 
-def _hop(width: int, update: Callable[[State], Speech], part: _Part) -> _Part:
+def _hop(width: int, update: Callable[[State], Speech], in_threads: bool, part: _Part) -> _Part:
     linked, messages, states = part
     named, facts = stack(states)
     ids, size = pc.dictionary_encode(named), len(linked.ids)
     own = transpose(Lists.of_one_each(as_ids(ids.indices)), len(ids.dictionary))
     rows = stack([messages, sum_rows(own, facts, width)])
-    # An id that the graph lacks gets one more list, which is empty.
-    everyone = np.arange(size, dtype=np.uint32)
-    around = stack([neighbours(linked.arcs[0], everyone, np.ones(size, np.bool_)), Lists.of([()])])
-    around = around.take(
-        np.array(pc.index_in(ids.dictionary, linked.ids).fill_null(size), np.int64)
+    vertex = np.array(pc.index_in(ids.dictionary, linked.ids).fill_null(-1), np.int64)
+    (arcs, *_), everyone, known = linked.arcs, np.ones(size, np.bool_), vertex >= 0
+    degree = np.append(arcs.degrees(), 0)[vertex]  # an id that the graph lacks has none
+    heard = degree * len(messages.key) // max(size, 1)  # roughly
+    sizes = (
+        np.minimum(heard, np.count_nonzero(np.bincount(messages.key))) + np.diff(rows.start)[size:]
     )
-    item = np.insert(around.item, around.start[:-1], size + np.arange(len(ids.dictionary)))
-    sources = Lists(offsets(around.lengths() + 1), item)
-    sizes = np.minimum(sources.sums(np.diff(rows.start)), width)
+
+    def updated(span: slice) -> Speech:
+        """Each vertex's own facts come after all messages."""
+        start = offsets(degree[span])
+        around = neighbours(arcs, vertex[span][known[span]].astype(np.uint32), everyone)
+        item = np.insert(around.item, start[:-1], size + np.arange(span.start, span.stop))
+        sources = Lists(start + np.arange(len(start)), item)
+        return update(State(ids.dictionary[span], sum_rows(sources, rows, width)))
+
     spans = even_ranges(sizes, int(sizes.sum()) // ENTRIES_PER_PARTITION + 1) or [slice(0, 0)]
-    sums = (sum_rows(sources.section(span.start, span.stop), rows, width) for span in spans)
-    return _part(linked, [update(State(ids.dictionary[s], next(sums))) for s in spans])
+    return _part(
+        linked,
+        LocalPartitions(spans).map(updated).collect() if in_threads else [*map(updated, spans)],
+    )

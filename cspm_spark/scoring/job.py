@@ -141,7 +141,7 @@ def _misfits(scores: Table) -> str:
             f"{row['bits']:.1f}",
             display.value(":".join(str(row[n]) for n in ("side", "id") if n in row)),
         )
-        for row in scores.highest(_SHOWN, "misfit_bits").to_pylist()
+        for row in scores.first(_SHOWN, "misfit_bits", "descending").to_pylist()
     ]
     return "The vertices that fit worst:\n" + display.grid(("misfit bits", "bits", "id"), rows)
 

@@ -160,7 +160,7 @@ def test_a_vertex_with_only_empty_cells_and_no_edge_gets_an_answer(town):
 
 def test_small_blocks_change_nothing(town, monkeypatch):
     expected = ranked(complete(*town))
-    monkeypatch.setattr(methods, "_BLOCK_CELLS", 70)
+    monkeypatch.setattr(methods, "BLOCK_CELLS", 70)
     monkeypatch.setattr(exchange, "ENTRIES_PER_PARTITION", 5000)
     assert ranked(complete(*town)) == expected
 
