@@ -15,7 +15,7 @@ from cspm_spark.inputs.opening import open_graph
 
 ROOT = Path(__file__).parent.parent
 TABLES = ("astars", "coresets", "standard_table", "merges", "rounds")
-INSIGHTS = ("mixing", "importance", "mixing_matrix", "findings")
+INSIGHTS = ("mixing", "importance", "activity", "mixing_matrix", "findings")
 CSPM = (sys.executable, "-m", "cspm_spark")
 
 

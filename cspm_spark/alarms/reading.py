@@ -1,6 +1,6 @@
 """An alarm log, and the two small tables that go with it: device links and known rules."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,7 +13,7 @@ from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs import names
 from cspm_spark.inputs.meaning.ends import read_links
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.options import InputOptions, targets_of
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import composed, folded, respelled
 from cspm_spark.progress import log
@@ -119,7 +119,8 @@ def read_topology(
     sources: list[Source], events: Events, options: InputOptions, spark: SparkSession | None
 ) -> pa.Table:
     """Distinct `(left, right)`, in this process: there are far fewer devices than events."""
-    links = ((source, read_links(source, options, spark, events.devices)) for source in sources)
+    each = [replace(options, dst_column=name) for name in targets_of(options)] or [options]
+    links = ((s, read_links(s, its, spark, events.devices)) for s in sources for its in each)
     return pa.concat_tables(_pairs(source, options.fold_values, *rows) for source, rows in links)
 
 

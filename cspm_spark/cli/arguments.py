@@ -25,7 +25,7 @@ from cspm_spark.version import __version__
 _GRAPH = "--edges edges.parquet --attributes attributes.parquet"
 _FORMS = "table", "csv", "json"
 _TABLE = "a file, folder, glob, URI or table:NAME; may be repeated"
-TABLES = ("edges", "attributes", "events", "topology", "known_rules")  # each may be several
+_REPEATED = ("edges", "attributes", "events", "topology", "known_rules", "dst_column")
 
 
 class _Gather(argparse.Action):
@@ -37,7 +37,7 @@ class _Gather(argparse.Action):
             pass
         elif self.nargs == "+":
             value = [*earlier, *value]
-        elif self.dest in TABLES:
+        elif self.dest in _REPEATED:
             value = [*(earlier if isinstance(earlier, list) else [earlier]), value]
         elif self.dest.endswith("_where"):
             value = " and ".join(filter(str.strip, (earlier, value)))
@@ -145,8 +145,10 @@ def _add_rows(parser: _Parser) -> None:
 
 def _add_mixing(parser: _Parser) -> None:
     _add_rows(parser)
-    about = "the terms, or each attribute's share of what they explain (mixing)"
-    parser.choosing.add_argument("--table", choices=("mixing", "importance"), help=about)
+    about = "the terms, each attribute's share, or who has more links (mixing)"
+    parser.choosing.add_argument(
+        "--table", choices=("mixing", "importance", "activity"), help=about
+    )
 
 
 def _add_listing(parser: _Parser) -> None:
@@ -337,6 +339,6 @@ def read_job_file(path: str, flags: dict[str, argparse.Action]) -> dict[str, Any
 def _checked(key: str, value: Any, action: argparse.Action) -> Any:
     kind: Any = bool if action.nargs == 0 else action.type or str
     kind = Literal[tuple(action.choices)] if action.choices else kind
-    several = isinstance(value, list) and (action.nargs == "+" or action.dest in TABLES)
+    several = isinstance(value, list) and (action.nargs == "+" or action.dest in _REPEATED)
     value = [checked(key, item, kind) for item in value] if several else checked(key, value, kind)
     return float(value) if kind is float else value

@@ -10,14 +10,15 @@ from typing import Any
 import pyarrow as pa
 
 import cspm_spark
+from cspm_spark.arguments import Count, checked
 from cspm_spark.arrays.compiling import first_compilation
 from cspm_spark.cli.warm_up import compile_findings_beside
 from cspm_spark.dataflow.session import session_for
-from cspm_spark.errors import counted, redacted
+from cspm_spark.errors import counted, flag, redacted
 from cspm_spark.inputs.spelling import csv_line
 from cspm_spark.model import display, findings_text, mixing_text
 from cspm_spark.model.folder import has_code_table, has_exact_swaps
-from cspm_spark.model.model import as_model, from_one_model, importance_of, summaries
+from cspm_spark.model.model import as_model, from_one_model, summaries, with_terms
 from cspm_spark.progress import log
 from cspm_spark.storage.locating import locate
 
@@ -49,13 +50,16 @@ def mine(
 def mixing(model: str, form: str = "table", n: int = _SHOWN, table: str = "mixing") -> None:
     stored = as_model(model)
     manifest, rows = stored.manifest, stored.table(table)
-    shown = stored.mixing(n) if table == "mixing" else stored.importance(n)
-    notes = [f"Give --top {len(rows)} for all of them."] if len(shown) < len(rows) else []
+    shown, note = rows[: checked(flag("top"), n, Count)], "Give --top {} for all of them."
+    notes = [note.format(len(rows))] if len(shown) < len(rows) else []
     if form != "table":
         log.info("%s", " ".join([mixing_text.headline(manifest), *notes]))
         _print_rows(shown, form)
     elif table == "mixing":
-        print(mixing_text.list_terms(manifest, rows, importance_of(stored), n, notes))
+        print(mixing_text.list_terms(manifest, rows, n, note, **with_terms(stored)))
+    elif table == "activity":
+        lines = mixing_text.list_activity(manifest, with_terms(stored)[table], n, *notes)
+        print("\n".join(lines) or mixing_text.NO_ACTIVITY)
     else:
         print(mixing_text.list_importance(manifest, shown), *notes)
 

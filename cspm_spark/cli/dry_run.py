@@ -29,9 +29,11 @@ def describe_input(flags: dict[str, Any]) -> None:
             f"{table['source']}: {table['format']}, {table['shape']}, "
             f"id {table['id']!r}, values from {', '.join(map(repr, table['columns']))}"
         )
-    for table in (edges, *edges.get("more", ())):
-        if "remark" in table:
-            print(table["remark"])
+    for warning in engine.warnings:
+        print(f"warning: {warning}")
+    for name, count in graph.reading.get("weights", {}).items():
+        if name != "checksum":
+            print(f"{name.replace('_', ' ')}: {count:,}")
     if graph.sides.names:
         print(f"sides: {', '.join(map(repr, graph.sides.names))}")
     if graph.types:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from operator import add
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.compiling import Ints
+from cspm_spark.arrays.compiling import Ids, Ints
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.progress import log
@@ -64,6 +65,12 @@ class Vocabulary:
     frequency: Ints
     seen: int  # how many values the graph has, rare ones included
 
+    @cached_property
+    def attributes(self) -> tuple[list[str], Ids]:
+        """What stands before `=` in the values, if anything, and each value's place among those."""
+        coded = pc.replace_substring_regex(self.values, "(?s)=.*|^[^=]*$", "").dictionary_encode()
+        return coded.dictionary.to_pylist(), np.array(coded.indices, np.uint32)
+
 
 @dataclass(frozen=True)
 class Loading:
@@ -100,16 +107,18 @@ class Census(NamedTuple):
     mutual_arcs: int = 0
     in_both: int = 0
     by_type: Any = 0  # for each, its distinct arcs and the mutual ones among them
+    ends: Any = 0  # how many vertices are sources, and how many are targets
+    filled: Any = 0  # by attribute: its holders
     decomposed_id: str | None = None  # an example
 
     def plus(self, other: "Census") -> "Census":
-        return Census(
-            self.edges.plus(other.edges),
-            self.attributes.plus(other.attributes),
-            self.mutual_arcs + other.mutual_arcs,
-            self.in_both + other.in_both,
-            self.by_type + other.by_type,
-            self.decomposed_id or other.decomposed_id,
+        return Census._make(
+            [
+                self.edges.plus(other.edges),
+                self.attributes.plus(other.attributes),
+                *map(add, self[2:-1], other[2:-1]),
+                min(filter(None, (self.decomposed_id, other.decomposed_id)), default=None),
+            ]
         )
 
     def edges_by_type(self, directed: bool) -> Ints:
@@ -126,33 +135,12 @@ class Census(NamedTuple):
             raise InputError(
                 f"the tables share no id: the edges have {edges.lowest_id!r} and the attributes "
                 f"have {attributes.lowest_id!r}; check the id columns, "
-                f"and that both spell ids alike{self._if_by_row()}"
+                f"and that both spell ids alike{if_by_row(self)}"
             )
-
-    def _if_by_row(self) -> str:
-        first = str(self.edges.lowest_id)
-        advice = ". If the edges give row numbers of the attribute table, pass "
-        return advice + flag("row_ids", int(first)) if first in ("0", "1") else ""
-
-    def _remark_on_ids(self) -> None:
-        """Rows that repeat, or as many ids as the edges have but others, suggest a wrong column."""
-        edges, attributes, _, in_both, *_ = self
-        few = 2 * in_both <= edges.vertices and 3 * attributes.distinct <= 2 * attributes.usable
-        shifted = in_both < edges.vertices == attributes.vertices
-        if (few or (shifted and edges.lowest_id != attributes.lowest_id)) and self._if_by_row():
-            message = "only %s of the edges' %s vertices have attributes; check the id column%s"
-            log.warning(message, f"{in_both:,}", f"{edges.vertices:,}", self._if_by_row())
 
     def counts(self, kept: Vocabulary, directed: bool) -> Counts:
         self._refuse_if_empty()
-        self._remark_on_ids()
-        edges, attributes, mutual, in_both, _, decomposed_id = self
-        if decomposed_id:
-            log.warning(
-                "the id %a has a separate accent. Ids stay as written, so it does not meet the "
-                "same word with a composed one; normalise both tables to NFC",
-                decomposed_id,
-            )
+        edges, attributes, mutual, in_both, *_ = self
         values = int(np.count_nonzero(kept.frequency))
         counts = Counts(
             edge_rows=edges.rows,
@@ -174,6 +162,12 @@ class Census(NamedTuple):
         )
         log.info("read %s", counts.summary())
         return counts
+
+
+def if_by_row(census: Census) -> str:
+    first = str(census.edges.lowest_id)
+    advice = ". If the edges give row numbers of the attribute table, pass "
+    return advice + flag("row_ids", int(first)) if first in ("0", "1") else ""
 
 
 def _edges(arcs: Any, mutual: Any, directed: bool) -> Any:

@@ -5,6 +5,7 @@ The local engine has a single owner.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -123,6 +124,8 @@ def _vocabulary(
 
 def link_graph(graph: Graph, loading: Loading, caches: Caches, arc_bytes: int = 0) -> LinkedGraph:
     """`arc_bytes` are those of a message that a task may have to hold for each arc."""
+    if graph.options.weight_column and not loading.sample:
+        graph = replace(graph, edges=graph.edges.map(lambda rows: rows.drop_columns("weight")))
     if graph.spark is None:
         alone = Owners(np.empty(0, np.int64))
         tables = [*graph.edges.collect(), *graph.attributes.collect()]

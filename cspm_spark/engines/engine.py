@@ -11,17 +11,17 @@ from cspm_spark.arrays.ragged import Lists
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
 from cspm_spark.dataflow.session import Caches, setting
 from cspm_spark.engines.census import Loading
+from cspm_spark.engines.checks import warnings_on
 from cspm_spark.engines.distributing import link_graph
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs, Shard, Vertices, merge, open_shard
 from cspm_spark.engines.neighbourhoods import Gathered, Neighbourhoods, deal, gather
 from cspm_spark.engines.placement import Owners
 from cspm_spark.engines.protocol import Shards
-from cspm_spark.engines.sampling import ArcSample
+from cspm_spark.engines.sampling import ArcSample, VertexSample
 from cspm_spark.engines.surveying import Answer, Query, survey
 from cspm_spark.engines.working_copies import SparkShards, replayed
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.inputs.meaning.values import remark_on
 
 S = TypeVar("S")
 _ADAPTIVE = "spark.sql.adaptive.enabled"
@@ -77,8 +77,7 @@ class GraphEngine:
             self.edges_by_type = built.census.edges_by_type(graph.directed)
             self.edges_by_kind = self.edges_by_type[[kind.type for kind in graph.types.kinds]]
             self.leaves = graph.types.leaves(self.vocabulary.values)
-            if loading.known is None:
-                remark_on(self.vocabulary.values.to_pylist())
+            self.warnings = warnings_on(graph, built.census, self.vocabulary, loading)
             self.plan = loading.placement.plan(built.entries, self.counts.holders, slots)
             owners = Owners.of_equal(built.work, self.plan.shards)
             self._neighbourhoods = deal(gathered, owners, self.plan.tasks).kept(self._caches)
@@ -128,7 +127,10 @@ class GraphEngine:
         return size // (few + 1) + 1 if self.spark else 1
 
     def sample(self, edge_type: int) -> ArcSample:
-        return ArcSample.join([part[edge_type] for part in self._samples])
+        return ArcSample.join([arcs[edge_type] for _, arcs in self._samples])
+
+    def vertex_sample(self) -> VertexSample:
+        return VertexSample.join([vertices for vertices, _ in self._samples])
 
     def survey(self, asked: Mapping[int, Query]) -> dict[int, Answer]:
         """By type of edge."""

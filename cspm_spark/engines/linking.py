@@ -4,14 +4,15 @@ The local engine links the whole graph at once. On Spark, each task links the ro
 its own partition of the vertices.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
-from cspm_spark.arrays.compiling import Flags, Ids
-from cspm_spark.arrays.ragged import Lists, stack, transpose
+from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
+from cspm_spark.arrays.ragged import Lists, stack, taken, transpose
 from cspm_spark.engines.census import (
     Census,
     Frequent,
@@ -48,6 +49,41 @@ class Attributes(NamedTuple):
         return Lists(self.held.start, number.astype(np.uint32)).where(number >= 0)
 
 
+class Amounts(NamedTuple):
+    """Of the links of one type."""
+
+    pairs: Ints  # ascending
+    sums: Floats
+    directed: bool
+
+    @staticmethod
+    def of(source: Ids, target: Ids, weight: Floats, directed: bool) -> "Amounts":
+        """Rows are added up by rising weight, so that their order changes no last digit."""
+        pairs = _pairs(source, target, directed)
+        order = np.lexsort((weight, pairs))
+        distinct, first = np.unique(pairs[order], return_index=True)
+        return Amounts(distinct, np.add.reduceat(weight[order], first), directed)
+
+    def at(self, source: Ids, target: Ids) -> Floats:
+        return self.sums[np.searchsorted(self.pairs, _pairs(source, target, self.directed))]
+
+    def totals(self, vertices: int) -> list[Floats]:
+        order = np.argsort(self.sums)
+        ends, sums = np.divmod(self.pairs[order], 1 << 32), self.sums[order]
+        if not self.directed:
+            return [
+                np.bincount(np.column_stack(ends).ravel(), sums.repeat(2), vertices).astype(float)
+            ]
+        return [np.bincount(end, sums, vertices).astype(float) for end in ends]
+
+
+def _pairs(source: Ids, target: Ids, directed: bool) -> Ints:
+    first, second = (
+        (source, target) if directed else (np.minimum(source, target), np.maximum(source, target))
+    )
+    return first.astype(np.int64) << 32 | second
+
+
 class Linked(NamedTuple):
     """One owner's vertices, and their neighbours."""
 
@@ -59,6 +95,8 @@ class Linked(NamedTuple):
     readers: Lists  # by owner: the vertices here that are neighbours of that one's
     vocabulary: Vocabulary
     census: Census  # of the own vertices
+    totals: NDArray[Any]  # by vertex, type, and out and in if directed: its links or their amounts
+    amounts: list[Amounts]  # by type, if the edges have weights
 
 
 def _number(*columns: list[pa.Array], kind: pa.DataType) -> tuple[pa.Array, list[Ids]]:
@@ -138,25 +176,33 @@ def link(
     with_id = len(src) if alone else int(np.count_nonzero(own[src]))
     proper = src != dst
     loops = len(src) - int(np.count_nonzero(proper))
-    if loops:
-        src, dst = src[proper], dst[proper]
-    arcs = [(src, dst)]
+    rows: list[NDArray[Any]] = [src, dst]
+    if edges and "weight" in edges[0].column_names:
+        rows.append(np.concatenate([np.empty(0), *_columns(edges, "weight")[0]]))
+    arcs = [rows := taken(rows, proper) if loops else rows]
     if types.count > 1:
         numbers = np.concatenate([np.empty(0, np.uint8), *_columns(edges, "type")[0]])[proper]
-        arcs = [(src[its], dst[its]) for its in (numbers == n for n in range(types.count))]
-    del holder, src, dst, proper
-    ways, by_type, linked = {}, np.zeros((types.count, 2), np.int64), np.zeros(len(ids), np.bool_)
+        arcs = [taken(rows, numbers == n) for n in range(types.count)]
+    amounts = [Amounts.of(its[0], its[1], its[2], directed) for its in arcs if its[2:]]
+    del holder, src, dst, proper, rows
+    totals: list[Any] = [its.totals(len(ids)) for its in amounts]
+    has_ends = np.zeros((2, len(ids)), np.bool_)
+    ways, by_type = {}, np.zeros((types.count, 2), np.int64)
     for n in range(types.count):
-        outgoing = distinct_by_owner(*arcs.pop(0), len(ids), len(ids))
+        outgoing = distinct_by_owner(arcs[0][0], arcs.pop(0)[1], len(ids), len(ids))
         incoming = transpose(outgoing, len(ids))
         both = Arcs(outgoing, one_way(Arcs(outgoing, incoming)))
-        linked |= own & (outgoing.lengths() + incoming.lengths() > 0)
+        degrees = np.array([outgoing.lengths(), incoming.lengths()])
+        has_ends |= own & (degrees > 0)
+        if not amounts:
+            totals.append([*degrees] if directed else [both.degrees()])
         mutual = incoming.lengths() - both.incoming.lengths()
         by_type[n] = outgoing.lengths()[own].sum(), mutual[own].sum()
         none = Lists(np.zeros_like(outgoing.start), outgoing.item[:0])
         ways[n, False], ways[n, True] = (
             (Arcs(outgoing, none), Arcs(none, incoming)) if directed else (both, both)
         )
+    linked = has_ends.any(axis=0)
     distinct, mutual_arcs = by_type.sum(axis=0).tolist()
     edge_tally = TableCounts(
         rows=with_id + without_id,
@@ -167,12 +213,16 @@ def link(
         lowest_id=pc.min(ids.filter(linked)).as_py(),
     )
     odd = (
-        ids.filter(pc.not_equal(ids, composed(ids)))[:1].to_pylist()
+        pc.min(ids.filter(pc.not_equal(ids, composed(ids)))).as_py()
         if id_type == pa.string()
-        else []
+        else None
     )
-    in_both = int((linked & holds).sum())
-    census = Census(edge_tally, attribute_tally, mutual_arcs, in_both, by_type, *odd)
+    names, attribute = vocabulary.attributes
+    filled = distinct_by_owner(held.owners(), attribute[held.item], len(ids), len(names))
+    counts = by_type, has_ends.sum(axis=1), np.bincount(filled.item, minlength=len(names))
+    census = Census(
+        edge_tally, attribute_tally, mutual_arcs, int((linked & holds).sum()), *counts, odd
+    )
     sides, readers = [ways[kind.type, kind.incoming] for kind in types.kinds], Lists.of([])
     if not alone:
         others = np.flatnonzero(~own).astype(np.uint32)
@@ -180,4 +230,8 @@ def link(
         reader = np.tile(owner[others], len(sides))[read.owners()]
         readers = distinct_by_owner(reader, read.item, owners.number, len(ids))
         sides = [Arcs(*(lists.only(own) for lists in side)) for side in sides]
-    return Linked(number, ids, own & (linked | holds), held, sides, readers, vocabulary, census)
+    own, by_vertex = (
+        own & (linked | holds),
+        np.array(totals, float if amounts else np.uint32).transpose(2, 0, 1),
+    )
+    return Linked(number, ids, own, held, sides, readers, vocabulary, census, by_vertex, amounts)

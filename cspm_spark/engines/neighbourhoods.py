@@ -20,7 +20,7 @@ from cspm_spark.engines.kernels.arcs import count_values, neighbours
 from cspm_spark.engines.kernels.shard import Vertices, loop_order
 from cspm_spark.engines.linking import Linked
 from cspm_spark.engines.placement import Owners, Work
-from cspm_spark.engines.sampling import ArcSample, Ends, Sampling
+from cspm_spark.engines.sampling import ArcSample, Ends, Sampling, VertexSample
 from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes, Kind
 from cspm_spark.inputs.meaning.sides import Sides
@@ -77,7 +77,7 @@ class Gathered(NamedTuple):
     parts: tuple[Neighbourhoods, ...] = ()
     census: Census = Census()
     entries: int = 0  # of all first covers together
-    samples: tuple[list[ArcSample], ...] = ()  # each by type of edge; if they were asked for
+    samples: tuple[tuple[VertexSample, list[ArcSample]], ...] = ()  # the arcs by type; if asked for
     work: tuple[Work, ...] = ()
 
     def plus(self, other: "Gathered") -> "Gathered":
@@ -133,10 +133,21 @@ class _Gathering(NamedTuple):
             least = self.loading.min_frequency
             raise census.cover_too_large(found.ids[row].as_py(), cover, vocabulary, least)
         if self.sampling and ends:
-            outgoing = sorted((k.type, n) for n, k in enumerate(self.kinds) if not k.incoming)
-            samples = [self.sampling.draw(taken(ends, rows), around[n], ends) for _, n in outgoing]
+            sources, arcs = taken(ends, rows), []
+            for number, n in sorted(
+                (k.type, n) for n, k in enumerate(self.kinds) if not k.incoming
+            ):
+                amount = np.empty(0)
+                if linked.amounts:
+                    amount = linked.amounts[number].at(
+                        rows.astype(np.uint32)[around[n].owners()], around[n].item
+                    )
+                arcs.append(self.sampling.arcs(sources, around[n], ends, amount))
+            samples.append(
+                (self.sampling.vertices(VertexSample(sources, linked.totals[rows])), arcs)
+            )
         work = Work.among(found.ids, sizes + 1, _SAMPLED_PER_RANGE)
-        return Gathered((found,), Census(), int(sizes.sum()), (samples,), (work,))
+        return Gathered((found,), Census(), int(sizes.sum()), (*samples,), (work,))
 
 
 def deal(gathered: Partitions[Gathered], owners: Owners, tasks: int) -> Partitions[Neighbourhoods]:

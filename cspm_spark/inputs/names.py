@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from cspm_spark.errors import InputError, flag, listed
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.errors import InputError, flag, listed, on_command_line
+from cspm_spark.inputs.options import InputOptions, targets_of
 
 # Names are compared without case, spaces or punctuation. Earlier entries win.
 ENDPOINTS = (
@@ -38,7 +38,10 @@ TYPES = (
     "interaction",
 )
 BARE = ""  # the attribute of a value that has no `attribute=` before it
-WEIGHTS = ("weight", "weights", "value", "count", "freq", "frequency", "strength", "column3")
+AMOUNTS = re.compile(
+    r"(?i)(?<![a-z])(weight|value|count|freq|frequency|strength|amount|sum|total|volume|n|num|sign"
+    r"|rating|flow|duration|call|e?mail|message|export|tie|column3)s?$"
+)
 SCORES = ("score", "probability", "prob")
 EVENT_COLUMNS = {
     "alarm": ("alarmtype", "alarmname", "alarm", "alarmcode", "alarmid", "eventtype", "type"),
@@ -116,10 +119,12 @@ def named(names: Sequence[str], wanted: str) -> str | None:
 
 
 def endpoints(names: Sequence[str], options: InputOptions) -> tuple[str, str] | None:
-    for src_name, dst_name in ENDPOINTS:
+    """Of several target columns, the first. Their source may be named as an id is."""
+    target = next(iter(targets_of(options)), None)
+    for src_name, dst_name in (*ENDPOINTS, *((name, "") for name in IDS if target)):
         src, dst = (
             named(names, given) if given else usual(names, [name])
-            for given, name in ((options.src_column, src_name), (options.dst_column, dst_name))
+            for given, name in ((options.src_column, src_name), (target, dst_name))
         )
         if src is not None and dst is not None and src != dst:
             return src, dst
@@ -214,7 +219,7 @@ def for_table(own: Sequence[str], of_all: Sequence[str], options: InputOptions) 
     def fits(name: str | None) -> bool:
         return bool(name and (named(own, name) or not named([*dict.fromkeys(of_all)], name)))
 
-    ends = (options.src_column, options.dst_column) if options.bipartite else ()
+    ends = (options.src_column, *targets_of(options)) if options.bipartite else ()
     its_end = next((end for end in ends if end and named(own, end)), None)
     return replace(
         options,
@@ -228,13 +233,31 @@ def for_table(own: Sequence[str], of_all: Sequence[str], options: InputOptions) 
 
 def edge_columns(table: Columns, options: InputOptions) -> tuple[str, str]:
     table.given(options, "src_column")
-    table.given(options, "dst_column")
+    for target in targets_of(options):
+        table.require(target, flag("dst_column"))
     found = endpoints(table.names, options)
     if found is None:
-        raise table.missing(
-            "src and dst columns", f"Name them with {flag('src_column')} and {flag('dst_column')}"
+        several = max(
+            (numbered_alike(name, table.names) for name in table.names), key=len, default=[]
         )
+        advice = f"Name them with {flag('src_column')} and {flag('dst_column')}"
+        if len(table.names) > len(several) > 1:
+            advice += f". If {listed(several)} all hold ids, pass {naming_targets(several)}"
+        elif len(table.names) > 2:
+            advice += ", which you repeat if several columns hold neighbours"
+        raise table.missing("src and dst columns", advice)
     return found
+
+
+def numbered_alike(name: str, names: Sequence[str]) -> list[str]:
+    """Such as `friend1` and `friend2`."""
+    stem = re.sub(r"\d+", "0", name)
+    return [other for other in names if re.sub(r"\d+", "0", other) == stem]
+
+
+def naming_targets(names: Sequence[str]) -> str:
+    each = " ".join(flag("dst_column", name) for name in names)
+    return each if on_command_line.is_set() else flag("dst_column", *names)
 
 
 def attribute_shape(table: Columns, options: InputOptions) -> Shape:
@@ -249,6 +272,11 @@ def attribute_shape(table: Columns, options: InputOptions) -> Shape:
     rest = [n for n in table.names if n != vertex and n not in excluded and not _INDEX.fullmatch(n)]
     value = table.given(options, "value_column") or usual(rest, VALUES)
     attribute = table.given(options, "attribute_column") or usual(rest, ATTRIBUTES)
+    if vertex in (value, attribute):
+        raise InputError(
+            f"column {vertex!r} of {table.label} cannot hold both the ids and the values; "
+            f"correct {flag('id_column')}, or name another column for the values"
+        )
     rest = [name for name in rest if name not in table.constant or name in (value, attribute)]
     if options.value_column and not options.attribute_column and len(rest) > 2:
         attribute = None

@@ -18,7 +18,7 @@ from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.meaning.graph import Graph, read_graph
 from cspm_spark.inputs.meaning.values import Reading
 from cspm_spark.inputs.names import id_column
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.options import InputOptions, targets_of
 from cspm_spark.inputs.readers.in_memory import Parts, graph_source, is_from
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.sources import CATALOG, open_source
@@ -97,7 +97,11 @@ def _open_all(
             path = str(table) if isinstance(table, str | os.PathLike) else ""
             if role == "attributes" and (edges := by_path.get(path)):
                 # Only a workbook, or a table with a column of ids, can be read in a second way.
-                again = edges.format == "xlsx" or id_column(edges.schema.names, options)
+                again = (
+                    edges.format == "xlsx"
+                    or id_column(edges.schema.names, options)
+                    or targets_of(options)[1:]
+                )
                 table = edges.own_attributes() if edges.attributes or not again else table
             sources[role].append(open_source(table, role, options, spark, origin))
             if role == "edges" and path:

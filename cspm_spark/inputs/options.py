@@ -50,13 +50,15 @@ class InputOptions:
     """
 
     src_column: str | None = _old("the edge table's source column", of=BOTH)
-    dst_column: str | None = _old("the edge table's target column", of=BOTH)
+    dst_column: str | Sequence[str] | None = _old("its target column; may be repeated", of=BOTH)
+    weight_column: str | None = _option("its column of amounts, which the mixing table then uses")
     edge_type_column: str | None = _option("the edges' column of types; leaves are then TYPE:VALUE")
     edge_types: Sequence[str] = _option("read only edges of these types", "TYPE", default=())
     both_directions: bool = _option("if directed, in-neighbours give leaves too", default=False)
     bipartite: bool = _option("an edge joins two kinds of vertex, numbered apart", default=False)
     attributes_of: Sequence[str] = _option("the end that each table describes", "END", default=())
     id_column: str | None = _old("the attribute table's vertex column")
+    ids_within: Sequence[str] = _option("ids restart in each group of these columns", default=())
     row_ids: Count | None = _option("the attribute rows are the vertices N, N + 1, ...", "N")
     value_column: str | None = _old("the one column of values; others are ignored")
     attribute_column: str | None = _old("the column that names each value's attribute")
@@ -75,7 +77,9 @@ class InputOptions:
     categorical: Sequence[str] = _old("keep these columns as written, in no order", default=())
     only_ones: bool = _option("of a 0/1 column keep only the ones, as its name", default=False)
     fold_values: bool = _option("ignore case, spaces and width in values", of=BOTH, default=False)
-    drop_values: Sequence[str] = _option("take these cells for empty", "TEXT", default=())
+    drop_values: Sequence[str] = _option(
+        "take TEXT, or ATTRIBUTE=TEXT, for empty", "TEXT", default=()
+    )
     edges_where: str | None = _option("read only such edges, as in \"day = '2026-03-01'\"", "TEST")
     attributes_where: str | None = _option("likewise, the attribute rows", "TEST")
     edges_format: Format | None = _old("the edge files' format: %(choices)s", "NAME", BOTH)
@@ -111,6 +115,12 @@ class InputOptions:
             raise InputError(
                 f"{flag('encoding')} {self.encoding!r} is unknown; try cp1252"
             ) from None
+
+
+def targets_of(options: InputOptions) -> list[str]:
+    """The columns that `dst_column` names."""
+    named = options.dst_column or ()
+    return [*dict.fromkeys([named] if isinstance(named, str) else named)]
 
 
 def keywords(of: set[str]) -> list[Parameter]:

@@ -20,7 +20,7 @@ from cspm_spark.inputs.files.folders import as_spark_reads, finished_files
 from cspm_spark.inputs.files.lakes import Lakes
 from cspm_spark.inputs.files.listing import Files, VersionGone, find_files
 from cspm_spark.inputs.names import ROLES, id_column
-from cspm_spark.inputs.options import InputOptions, declared_format
+from cspm_spark.inputs.options import InputOptions, declared_format, targets_of
 from cspm_spark.inputs.readers.in_memory import table_source
 from cspm_spark.inputs.readers.parquet import parquet_source
 from cspm_spark.inputs.readers.source import Source
@@ -67,8 +67,8 @@ def open_source(
             source = opened(None)
     else:
         source = table_source(table, f"the {role} table", conditions)
-    named = [v for k, v in asdict(options).items() if k.endswith("_column") and v]
-    named += [condition.column for condition in conditions]
+    named = [v for k, v in asdict(options).items() if k.endswith("_column") and isinstance(v, str)]
+    named += [*targets_of(options), *options.ids_within, *(test.column for test in conditions)]
     if nested := [name for name in named if "." in name and name not in source.schema.names]:
         source = flattened(source, nested)
     source = _with_ids(source, role, options)
@@ -165,6 +165,7 @@ def narrowed(whole: Source, conditions: list[Condition]) -> Source:
         incidental=(*whole.incidental, *(test.column for test in asked)),
         constant=(*whole.constant, *(test.column for test in asked if test.fixes)),
         may_hold_lists=lambda name: bool(tests) or whole.may_hold_lists(name),
+        span=lambda name: None if tests else whole.span(name),
     )
 
 

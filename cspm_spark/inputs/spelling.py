@@ -96,9 +96,16 @@ def without_empty(text: pa.Array) -> pa.Array:
 
 def in_digits(text: pa.Array) -> pa.Array:
     """Whole numbers without a zero fraction or an exponent."""
-    if pc.any(pc.match_substring(text, "e+")).as_py():
-        text = respelled(text, lambda n: f"{Decimal(n):f}" if re.fullmatch(ROUND_NUMBER, n) else n)
+    if pc.any(pc.match_substring(text, "e+", ignore_case=True)).as_py():
+        text = respelled(text, lambda n: f"{Decimal(n):f}" if is_exact(n) else n)
     return pc.replace_substring_regex(text, r"^(-?\d+)\.0*$", r"\1")
+
+
+def is_exact(number: str) -> bool:
+    """Whether it is a whole number with an exponent, whose digits fix every place."""
+    found = re.fullmatch(r"-?\d\.?(\d*)[eE]\+(0\d|1[0-4])", number)
+    fixed = found and len(found[1]) >= int(found[2]) >= len(found[1].rstrip("0"))
+    return bool(fixed or re.fullmatch(ROUND_NUMBER, number))
 
 
 def spell(column: pa.Array, name: str, any_bytes: bool = False) -> pa.Array:

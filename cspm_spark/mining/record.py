@@ -15,6 +15,7 @@ from cspm_spark.mixing.mixer import Mixer, Mixing
 from cspm_spark.model.folder import WITH_EDGE_TYPES, WITHOUT_CODE_TABLE, Manifest
 from cspm_spark.model.ranking import Ranking
 from cspm_spark.model.schemas import (
+    ACTIVITY,
     FINDINGS,
     IMPORTANCE,
     MATRIX,
@@ -76,6 +77,8 @@ class Record:
         content = [coded.digest(), engine.vocabulary.values.to_pylist(), asdict(engine.counts)]
         if graph.types:
             content += [graph.types.names, engine.edges_by_kind.tolist()]
+        if graph.options.weight_column:
+            content.append(graph.reading["weights"])
         self._decisive = [asked, content]
         self._tables: dict[str, Table] = {}
         self._summaries: Manifest = {FINDINGS: None, MIXING: None}
@@ -88,6 +91,7 @@ class Record:
         self._tables[MIXING] = table_of(MIXING, mixing.effects)
         self._tables[IMPORTANCE] = table_of(IMPORTANCE, mixing.importance)
         self._tables[MATRIX] = table_of(MATRIX, matrices(mixer, mixing.effects))
+        self._tables[ACTIVITY] = table_of(ACTIVITY, mixing.activity)
         self._summaries[MIXING] = mixing.summary
 
     def add_findings(self, found: Findings) -> None:
@@ -113,6 +117,7 @@ class Record:
             "options": self._options,
             "input": asdict(engine.counts),
             "reading": self._reading,
+            "warnings": engine.warnings,
             "fingerprint": self.fingerprint(),
             "engine": {
                 "name": engine.name,

@@ -25,7 +25,7 @@ from cspm_spark.mixing.mixer import Mixer
 from cspm_spark.model.folder import has_code_table, has_exact_swaps, sides_counted
 from cspm_spark.model.model import Model, ModelOrPath, as_model, lines_of
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
-from cspm_spark.model.schemas import FINDINGS, IMPORTANCE, MATRIX, MIXING, VALUE_PAIRS
+from cspm_spark.model.schemas import ACTIVITY, FINDINGS, IMPORTANCE, MATRIX, MIXING, VALUE_PAIRS
 from cspm_spark.model.tables import CodeTables, findings_table, table_of
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.objective import DescriptionLength
@@ -242,6 +242,7 @@ def _check_mixing(model: Model, numbering: Numbering, mixer: Mixer) -> int:
                 f"term {rank} of the mixing table differs",
             )
         _check_table(IMPORTANCE, model.table(IMPORTANCE), table_of(IMPORTANCE, found.importance))
+        _check_table(ACTIVITY, model.table(ACTIVITY), table_of(ACTIVITY, found.activity))
         _require(found.summary == model.manifest[MIXING], "the summary of the mixing table differs")
     _check_table(MATRIX, model.table(MATRIX), table_of(MATRIX, matrices(mixer, stored)))
     cores, leaves = numbering.sides(model.table(FINDINGS))

@@ -51,6 +51,15 @@ class Effect(NamedTuple):
         return 2 * math.sinh(abs(math.log(end / self.odds)) / 2) / Z if end else math.inf
 
 
+def factors(size: float, below: float, above: float) -> tuple[float, float, float]:
+    """From a coefficient and its margins: the factor and its interval, in four digits."""
+    middle, low, high = (
+        float(f"{math.exp(min(size + x, 700) if x < math.inf else x):.4g}")
+        for x in (0, -below, above)
+    )
+    return middle, low, high
+
+
 def effects_of(
     chosen: Chosen, data: Comparisons, space: Space, values: list[str], edge_type: str | None
 ) -> Iterator[Effect]:
@@ -67,7 +76,7 @@ def effects_of(
             continue
         margin, own = margins[n], fit.coefficients[n]
         below, above = np.where(bounded[:, sums[:, n] > 0].all(axis=1), margin, np.inf)
-        odds, low, high = (float(f"{math.exp(whole + x):.4g}") for x in (0, -below, above))
+        odds, low, high = factors(whole, below, above)
         cost, least = term.bar(space)
         gain = float(np.round(chosen.saving[n] - cost, 2))
         row = Effect("", None, None, None, edge_type, odds, low, high, gain)

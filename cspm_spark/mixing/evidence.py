@@ -48,6 +48,11 @@ def saving(seen: Any, expected: Any, rivals: Any) -> Any:
     )
 
 
+def most_bits(witnesses: Floats) -> Floats:
+    """That so many vertices can vouch for."""
+    return _BITS_PER_WITNESS * witnesses * np.maximum(witnesses / _FEW, 1)
+
+
 class Evidence:
     def __init__(self, data: Comparisons) -> None:
         one, two, _, self._repeats = data.swaps
@@ -77,9 +82,7 @@ class Evidence:
         bits = np.clip(wald, bits * by_link / by_vertex, bits)
         spread = _squared(more - less - np.outer(self._share, seen - expected)) / 2
         witnesses = (seen - expected) ** 2 / (spread + 1e-30)
-        saved[wanted] = np.minimum(
-            bits, _BITS_PER_WITNESS * witnesses * np.maximum(witnesses / _FEW, 1)
-        )
+        saved[wanted] = np.minimum(bits, most_bits(witnesses))
         return saved
 
     def margins(self, fit: Fit, sums: Floats) -> tuple[Floats, Flags]:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,9 @@ from cspm_spark.arrays.ragged import Lists
 from cspm_spark.dataflow.machine import release_freed_memory
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.mixing.activity import Activity, Candidates, activity
 from cspm_spark.mixing.attributes import attribute_of, attributes_of
-from cspm_spark.mixing.effects import DETAILS, Effect, effects_of
+from cspm_spark.mixing.effects import DETAILS, Effect, effects_of, factors
 from cspm_spark.mixing.importance import accuracy, shares
 from cspm_spark.mixing.regression import Fit
 from cspm_spark.mixing.selection import Selection
@@ -33,6 +34,7 @@ class Mixing(NamedTuple):
 
     effects: list[Effect]
     importance: list[Importance]
+    activity: list[Activity]
     summary: dict[str, Any]
 
 
@@ -44,6 +46,7 @@ class Mixer:
         self.types: Sequence[str | None] = graph.types.names or [None]
         attributes = attributes_of(graph, self.values, frequency, engine.counts.holders)
         self.space = Space(attributes, frequency, graph.directed, len(self.types))
+        self._weighted = bool(graph.options.weight_column)
         self._columns = graph.reading.get("attributes", {}).get("columns", [])
         self._value = {value: number for number, value in enumerate(self.values)}
         self._attribute = {attribute.name: number for number, attribute in enumerate(attributes)}
@@ -82,6 +85,7 @@ class Mixer:
             for rank, effect in enumerate(effects, 1)
             if effect.step or effect.unit == "truth" or effect.separated
         ]
+        activity = sorted(self._activity(), key=lambda row: (-row.gain_bits, row.term()))
         summary = {
             "terms": len(effects),
             "swap_accuracy": round(float(np.average(accuracies, weights=links)), 4)
@@ -90,8 +94,37 @@ class Mixer:
             "networks": networks,
             "converged": converged,
             "details": details,
+            "activity_details": [
+                {"rank": rank, "step": row.step, "unit": row.unit}
+                for rank, row in enumerate(activity, 1)
+                if row.step
+            ],
         }
-        return Mixing(effects, importance, summary)
+        return Mixing(effects, importance, activity, summary)
+
+    def _activity(self) -> Iterator[Activity]:
+        """A side without such links is left out."""
+        ((_, held, side), totals), space = self.engine.vertex_sample(), self.space
+        candidates = cache(
+            lambda *sides: Candidates.of(
+                held.take(np.flatnonzero(np.isin(side, sides))), side[np.isin(side, sides)], space
+            )
+        )
+        for number, way in np.ndindex(totals.shape[1:]):
+            its = totals[:, number, way].astype(float)
+            if not (sides := np.unique(side[its > 0]).tolist()):
+                continue
+            where = self.types[number], ("out", "in")[way] if space.directed else None
+            for term, size, margin, gain in activity(
+                candidates(*sides), its[np.isin(side, sides)], self._weighted
+            ):
+                figures = *factors(size, margin, margin), round(float(gain), 2)
+                if term < space.values:
+                    name = attribute_of(self.values[term], self._columns) or None
+                    yield Activity(name, self.values[term], *where, *figures)
+                elif 0 <= term - space.width < len(space.attributes):
+                    found = space.attributes[term - space.width]
+                    yield Activity(found.name, None, *where, *figures, found.step, found.unit)
 
     def refit(self, effects: Sequence[Effect]) -> list[Effect | None]:
         """What this graph gives just these terms. None for a term that it cannot have."""

@@ -3,10 +3,9 @@
 from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Floats
 from cspm_spark.dataflow.machine import release_freed_memory
@@ -15,12 +14,13 @@ from cspm_spark.mixing.design import design_of
 from cspm_spark.mixing.evidence import Evidence
 from cspm_spark.mixing.proposing import Proposer
 from cspm_spark.mixing.regression import Fit
+from cspm_spark.mixing.stepwise import MOST_TERMS, Elimination, backward, forward
 from cspm_spark.mixing.swaps import Comparisons
 from cspm_spark.mixing.terms import Near, Pair, Space, Term
 from cspm_spark.progress import log
 
 # These bound the work. None is a threshold of strength.
-MOST_ROUNDS, MOST_OFFERS, MOST_TERMS, _MOST_TRIES = 12, 2000, 1500, 2
+MOST_ROUNDS, MOST_OFFERS, _MOST_TRIES = 12, 2000, 2
 _ROUGH, _FINE = 0.1, 1e-4  # tolerances of a fit: between rounds, and at the end
 _MOST_WEIGHED = 1000  # offers against each other
 _SETTLED = 0.03  # a round that adds no more than this share to the terms is the last
@@ -112,7 +112,12 @@ class Selection:
         cost, least = self._bars(fit.terms, pays)
         kept = pays | (cost < 0) & (savings > 0)
         fit = fit.only(kept)
-        fit = fit.only(*_forward(fit, old, savings[kept], cost[kept], least[kept]))
+        rates = (
+            savings[kept]
+            * fit.state.information.diagonal()
+            / np.maximum(fit.state.gradient**2, 1e-12)
+        )
+        fit = fit.only(*forward(fit, old, rates, cost[kept], least[kept]))
         self._tries.update(fit.terms[old:])
         return fit
 
@@ -122,7 +127,7 @@ class Selection:
             fit, everything = fit.at_best(tolerance), np.ones(len(fit.terms), np.bool_)
             size = np.maximum(fit.coefficients**2 * fit.state.information.diagonal(), 1e-12)
             rates = self.evidence.savings(fit, fit.state.log_odds, everything) / size
-            kept, coefficients = _backward(fit, rates, *self._bars(fit.terms, everything))
+            kept, coefficients = backward(fit, rates, *self._bars(fit.terms, everything))
             if kept.all():
                 return fit, rates * fit.coefficients**2 / fit.inverse.diagonal()
             fit = fit.only(kept, coefficients)
@@ -147,77 +152,9 @@ class Selection:
         pull = wide.state.gradient + information @ wide.coefficients
         own = [wide.terms.index(variant) for variant in variants]
         rest = np.delete(np.arange(fitted), wide.terms.index(near))
-        left = _Elimination.after(information, pull, rest, own)
+        left = Elimination.after(information, pull, rest, own)
         heights = left.vector**2 / left.diagonal / (1 + self._data.per_link)
         heights[-1] += _LONGER_REACH
         if near in variants:
             heights[variants.index(near)] += 0.1  # so that near ties do not take turns
         return variants[int(heights.argmax())]
-
-
-class _Elimination:
-    """A quadratic form from which one variable after another is eliminated (pivoted Cholesky)."""
-
-    def __init__(self, matrix: NDArray[Any], vector: Floats) -> None:
-        self.vector, self.diagonal = vector.copy(), matrix.diagonal().copy()
-        self._matrix, self._factors, self._done = matrix, np.zeros_like(matrix), 0
-
-    @staticmethod
-    def after(matrix: Floats, vector: Floats, gone: Any, left: Any) -> "_Elimination":
-        """Of the variables that are `left`, once those that are `gone` have been eliminated."""
-        across = matrix[np.ix_(gone, left)]
-        solved = np.linalg.solve(matrix[np.ix_(gone, gone)], across)
-        return _Elimination(
-            matrix[np.ix_(left, left)] - across.T @ solved, vector[left] - vector[gone] @ solved
-        )
-
-    def gains(self, rates: Floats, cost: Floats) -> Floats:
-        """Rounded, so that twins tie and the first is taken."""
-        gains: Floats = np.round(rates * self.vector**2 / self.diagonal - cost, 2)
-        return gains
-
-    def eliminate(self, number: int) -> None:
-        earlier, root = self._factors[: self._done], np.sqrt(self.diagonal[number])
-        factor = (self._matrix[number] - earlier[:, number] @ earlier) / root
-        self._factors[self._done], self._done = factor, self._done + 1
-        self.vector -= factor * (self.vector[number] / root)
-        self.diagonal = np.maximum(self.diagonal - factor**2, 1e-12)
-
-
-def _forward(
-    fit: Fit, old: int, savings: Floats, cost: Floats, least: Floats
-) -> tuple[Flags, Floats]:
-    """Take the best offer, discount the others by what it explains of them, and so on.
-
-    Also gives the coefficients after one step of Newton's method."""
-    information, gradient, kept = (
-        fit.state.information,
-        fit.state.gradient,
-        np.arange(len(cost)) < old,
-    )
-    offers = _Elimination.after(information, gradient, np.flatnonzero(kept), np.flatnonzero(~kept))
-    rates = (savings * information.diagonal() / np.maximum(gradient**2, 1e-12))[old:]
-    for _ in range(min(len(cost), MOST_TERMS) - old):
-        gain = offers.gains(rates, cost[old:])
-        gain[kept[old:] | (np.abs(offers.vector / offers.diagonal) < least[old:])] = 0
-        if gain.max() <= 0:
-            break
-        # Of two that say the same with opposite signs, the attraction is the one to list.
-        twins = np.flatnonzero(gain >= gain.max() * 0.999)
-        offers.eliminate(best := int(twins[(offers.vector[twins] > 0).argmax()]))
-        kept[old + best] = True
-    step = np.zeros(len(kept))
-    step[kept] = np.linalg.solve(information[np.ix_(kept, kept)], gradient[kept])
-    return kept, fit.coefficients + step.clip(-2, 2)
-
-
-def _backward(fit: Fit, rates: Floats, cost: Floats, least: Floats) -> tuple[Flags, Floats]:
-    """Drop the worst term, let the others make up for it, and so on. Also gives where they end."""
-    terms, kept = _Elimination(fit.inverse, fit.coefficients), np.ones(len(cost), np.bool_)
-    while True:
-        gain = terms.gains(rates, cost)
-        failing = np.flatnonzero(kept & ((gain <= 0) | (np.abs(terms.vector) < least)))
-        if not len(failing):
-            return kept, terms.vector
-        terms.eliminate(worst := int(failing[gain[failing].argmin()]))
-        kept[worst] = False

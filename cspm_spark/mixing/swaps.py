@@ -3,6 +3,9 @@
 Suppose that either the arcs u -> v and x -> y are in the graph, or else u -> y and x -> v, and
 nothing of the other pair. Each vertex has the same degree both ways. So the odds of the one pair
 against the other depend on the terms alone, however popular each vertex is (Charbonneau, 2017).
+
+With weights, an arc is a unit of a link's amount. A link can always take one more, so every swap is
+possible.
 """
 
 from collections.abc import Callable, Mapping
@@ -71,9 +74,12 @@ class _Draft:
 
     def query(self, piece: Ids | None = None) -> Query:
         """Draw, within the sides and any pieces, and ask for the arcs that swapping would make."""
-        (id_hash, held, side), source, target, weight = self._sample
+        (id_hash, held, side), source, target, weight, amount = self._sample
         world = side[source].astype(np.int64) << 32 | (0 if piece is None else piece[source])
         name = pair_hashes(id_hash[source], id_hash[target], True)
+        if len(amount):  # the units of one link stand together
+            keys = source.astype(np.int64) << 32 | target
+            name += np.arange(len(keys)) - np.searchsorted(keys, keys)
         work = int(held.lengths()[source] @ held.lengths()[target])
         wanted = min(max(_USUAL_PARTNERS, _FEWEST_SWAPS // len(source)), len(source))
         partners = max(min(wanted, self._budget // len(source), _PAIRS_OF_VALUES // work), 1)
@@ -95,10 +101,14 @@ class _Draft:
         u, v, x, y = source[one], target[one], source[two], target[two]
         out, into = (np.bincount(end, minlength=len(weight)) for end in (source, target))
         ways = out[source] * into[target] + (not self._space.directed) * out[target] * into[source]
-        chance = np.minimum(2 * partners * density / np.bincount(world)[world[one]], 1)
+        chance = np.minimum(
+            2 * partners * density / np.bincount(world)[world[one]], 0 if len(amount) else 1
+        )
         swaps = Swaps(one, two, weight[u] * weight[x] / density, chance * (ways[one] + ways[two]))
         self._swaps = taken(swaps, (u != x) & (u != y) & (v != x) & (v != y))
         one, two, *_ = self._swaps
+        if len(amount):
+            return Query(self._sample, name[:0])
         ends = id_hash[source[np.append(one, two)]], id_hash[target[np.append(two, one)]]
         return Query(self._sample, pair_hashes(*ends, self._space.directed))
 
@@ -114,9 +124,11 @@ class _Draft:
 
     def possible(self, answer: Answer) -> Comparisons:
         """Arcs and vertices are numbered anew, so that kernels read memory mostly in order."""
-        (_, held, _), source, target, _ = self._sample
+        (_, held, _), source, target, *_ = self._sample
         swaps, order = self._swaps, self._order
-        kept = self._comparable(answer.piece) & ~answer.linked.reshape(2, -1).any(axis=0)
+        kept = self._comparable(answer.piece)
+        if len(answer.linked):
+            kept &= ~answer.linked.reshape(2, -1).any(axis=0)
         place = np.empty(len(order), np.uint32)
         place[order] = np.arange(len(order))
         one, two, weight, repeats = taken(swaps, kept)

@@ -12,10 +12,7 @@ from cspm_spark.model import display
 from cspm_spark.model.folder import Manifest, has_exact_swaps
 
 NOTHING_MATTERS = "No attribute was found to matter: none changes the odds of a link beyond chance."
-HELD_FIXED = (
-    "Odds are the chance of a link over the chance of none. Each factor holds with the degrees and "
-    "the other terms fixed. Brackets give its 95% interval."
-)
+NO_ACTIVITY = "No value was found to go with more links, or with fewer."
 NOT_CONVERGED = (
     "The fit of the mixing table stopped at a limit on its work, before it had converged. "
     "Weak terms may be missing, and the odds may be a little off."
@@ -34,13 +31,30 @@ _MOST_NAMED, _MOST_SHARES = 3, 6
 Row = dict[str, Any]
 
 
+def is_weighted(manifest: Manifest) -> bool:
+    return bool(manifest["options"]["input"].get("weight_column"))
+
+
+def held_fixed(manifest: Manifest) -> str:
+    meaning = (
+        "An amount is the sum of a link's weights. Each factor holds with the vertices' totals"
+        if is_weighted(manifest)
+        else "Odds are the chance of a link over the chance of none. "
+        "Each factor holds with the degrees"
+    )
+    return f"{meaning} and the other terms fixed. Brackets give its 95% interval."
+
+
 def headline(manifest: Manifest) -> str:
     terms = manifest["mixing"]["terms"]
     if not terms:
-        return NOTHING_MATTERS
-    return (
-        f"{counted(terms, 'term')} {'shape' if terms > 1 else 'shapes'} the links, beyond degree."
+        return (
+            NOTHING_MATTERS.replace("odds", "amount") if is_weighted(manifest) else NOTHING_MATTERS
+        )
+    what = (
+        "amounts, beyond each vertex's total" if is_weighted(manifest) else "links, beyond degree"
     )
+    return f"{counted(terms, 'term')} {'shape' if terms > 1 else 'shapes'} the {what}."
 
 
 def caveats(manifest: Manifest) -> list[str]:
@@ -70,8 +84,8 @@ def accuracy(manifest: Manifest) -> list[str]:
     ]
 
 
-def opening(manifest: Manifest, importance: pa.Table | None) -> list[str]:
-    rows = [] if importance is None else importance.to_pylist()
+def opening(manifest: Manifest, rows: list[Row]) -> list[str]:
+    """With the rows of the importance table."""
     shares = [f"{subject(row)} {display.share(row['share'])}" for row in rows[:_MOST_SHARES]]
     if rows[_MOST_SHARES:]:
         shares.append(f"{len(rows) - _MOST_SHARES:,} more")
@@ -92,21 +106,62 @@ def list_importance(manifest: Manifest, importance: pa.Table) -> str:
         for row in importance.to_pylist()
     ]
     if not manifest["mixing"]["terms"]:
-        return NOTHING_MATTERS
+        return headline(manifest)
     meaning = "A share is the part of what all terms explain that is lost without the attribute."
     table = display.grid(("rank", "share", "terms", "attribute"), rows)
     return "\n".join([table, meaning, *accuracy(manifest)])
 
 
 def detailed(manifest: Manifest, terms: pa.Table) -> list[Row]:
-    """The rows, with what the manifest adds to some of them."""
-    details = {row["rank"]: row for row in manifest["mixing"].get("details", ())}
-    return [row | details.get(row["rank"], {}) for row in terms.to_pylist()]
+    return with_details(terms.to_pylist(), manifest["mixing"].get("details", ()))
+
+
+def with_details(rows: list[Row], details: Sequence[Row]) -> list[Row]:
+    """Those that the manifest adds to some of the rows."""
+    by_rank = {row["rank"]: row for row in details}
+    return [row | by_rank.get(row["rank"], {}) for row in rows]
+
+
+def as_term(row: Row) -> Row:
+    """A row of the activity table, under the names of the mixing table."""
+    figures = {name.replace("factor", "odds"): row[name] for name in row if "factor" in name}
+    return row | figures | {"kind": "activity", "other": None}
+
+
+def activity_sentence(manifest: Manifest, row: Row) -> str:
+    term, way = as_term(row), {"in": "incoming ", "out": "outgoing ", None: ""}[row["direction"]]
+    what = f"the {way}amount" if is_weighted(manifest) else f"the number of {way}links"
+    what += "" if row["edge_type"] is None else f" of type {_name(row, 'edge_type')}"
+    who = (
+        f"Each step of {_step(row)} up in {_name(row, 'attribute')}"
+        if row["value"] is None
+        else f"Having {_name(row, 'value')}"
+    )
+    return f"{who} multiplies {what} by {odds(term['odds'])} ({interval(term)})."
+
+
+def list_activity(manifest: Manifest, rows: list[Row], most: int, note: str = "") -> list[str]:
+    lines = list(enumerate((activity_sentence(manifest, row) for row in rows[:most]), 1))
+    more = "larger amounts" if is_weighted(manifest) else "more links"
+    heading = f"Who has {more}, with their other values held fixed:"
+    return (
+        [heading, *display.numbered(lines, len(rows) - most, [note] if note else [])]
+        if rows
+        else []
+    )
 
 
 def label(term: Row, directed: bool) -> str:
     """A term in a few words, without its odds."""
-    if term["kind"] == "near":
+    if term["kind"] == "activity":
+        step = "" if (term.get("step") or 1) == 1 else f" of {_step(term)}"
+        text = (
+            f"a step{step} up in {_name(term, 'attribute')}"
+            if term["value"] is None
+            else _name(term, "value")
+        )
+        text += {"in": ", incoming", "out": ", outgoing", None: ""}[term["direction"]]
+    elif term["kind"] == "near":
         step = "" if (term.get("step") or 1) == 1 else f" of {_step(term)}"
         text = f"a step{step} closer in {_name(term, 'attribute')}"
     elif term["kind"] == "same":
@@ -140,10 +195,10 @@ def is_open(term: Row) -> bool:
 
 def sentences(manifest: Manifest, terms: pa.Table, most: int) -> list[str]:
     """Of the first `most` terms of the whole table."""
-    rows, directed = detailed(manifest, terms), manifest["options"]["directed"]
+    rows = detailed(manifest, terms)
     attributes = [row for row in rows if row["attribute"] is not None]
     return [
-        _sentence(row, [a for a in attributes if a["edge_type"] == row["edge_type"]], directed)
+        _sentence(row, [a for a in attributes if a["edge_type"] == row["edge_type"]], manifest)
         for row in rows[:most]
     ]
 
@@ -158,10 +213,12 @@ def _step(term: Row) -> str:
     return text if unit == "number" else f"{text} {unit}{'' if step == 1 else 's'}"
 
 
-def _sentence(term: Row, attributes: list[Row], directed: bool) -> str:
+def _sentence(term: Row, attributes: list[Row], manifest: Manifest) -> str:
     link = "a link" if term["edge_type"] is None else f"a link of type {_name(term, 'edge_type')}"
     factor = interval(term) if is_open(term) else f"{odds(term['odds'])} ({interval(term)})"
-    multiplies = f"multiplies the odds of {link} by {factor}"
+    multiplies = (
+        f"multiplies the {'amount' if is_weighted(manifest) else 'odds'} of {link} by {factor}"
+    )
     if term["kind"] == "near":
         text = f"Each step closer in {_name(term, 'attribute')} {multiplies}."
         if not term.get("reach"):
@@ -196,7 +253,7 @@ def _sentence(term: Row, attributes: list[Row], directed: bool) -> str:
     beyond = (
         f", beyond what {display.joined(names)} explain{'' if names[1:] else 's'}" if names else ""
     )
-    if directed:
+    if manifest["options"]["directed"]:
         verb = "seeks" if term["kind"] == "attract" else "avoids"
         return f"{value} {verb} {other}: that {multiplies}{beyond}."
     return f"{value} and {other} {term['kind']} each other: that {multiplies}{beyond}."
@@ -205,11 +262,24 @@ def _sentence(term: Row, attributes: list[Row], directed: bool) -> str:
 def list_terms(
     manifest: Manifest,
     terms: pa.Table,
-    importance: pa.Table | None,
     most: int,
-    notes: Sequence[str] = (),
+    note: str,
+    importance: list[Row],
+    activity: list[Row],
 ) -> str:
-    rows = list(enumerate(sentences(manifest, terms, most), 1))
-    lines = [headline(manifest), *display.numbered(rows, len(terms) - most, notes)]
+    """The `note` follows a list that is cut short, with its length in place of `{}`."""
+    rows, notes = list(enumerate(sentences(manifest, terms, most), 1)), [note.format(len(terms))]
+    lines = [
+        headline(manifest),
+        *display.numbered(rows, len(terms) - most, notes if note and len(terms) > most else []),
+    ]
     about = opening(manifest, importance)
-    return "\n".join([*about, *lines, HELD_FIXED] if rows else [*lines, *about])
+    lines = [*about, *lines, held_fixed(manifest)] if rows else [*lines, *about]
+    return "\n".join(
+        [
+            *lines,
+            *list_activity(
+                manifest, activity, most, note.format(len(activity)) if activity[most:] else ""
+            ),
+        ]
+    )

@@ -31,6 +31,7 @@ from cspm_spark.model.folder import (
     write_manifest,
 )
 from cspm_spark.model.schemas import (
+    ACTIVITY,
     CODE_TABLE,
     FINDINGS,
     IMPORTANCE,
@@ -127,9 +128,10 @@ class Model:
         """A whole table, in memory. `docs/model.md` describes the columns.
 
         Args:
-            name: mixing, importance, mixing_matrix, findings, astars, coresets, standard_table,
-                merges or rounds. A model with `positions` also has inverted_database, one with
-                edge types has typed_leaves, and one without a code table has value_pairs.
+            name: mixing, importance, activity, mixing_matrix, findings, astars, coresets,
+                standard_table, merges or rounds. A model with `positions` also has
+                inverted_database, one with edge types has typed_leaves, and one without a code
+                table has value_pairs.
 
         >>> mine(networkx.karate_club_graph()).table("standard_table")["value"].to_pylist()
         ['club=Mr. Hi', 'club=Officer']
@@ -192,6 +194,18 @@ class Model:
         ['club']
         """
         return self.table(IMPORTANCE)[:top]
+
+    @public
+    def activity(self, top: Count | None = None) -> pa.Table:
+        """Who has more links, or fewer: the factors by which values change a vertex's degree.
+
+        Args:
+            top: keep only the first so many.
+
+        >>> mine(networkx.karate_club_graph()).activity().num_rows
+        0
+        """
+        return self.table(ACTIVITY)[:top]
 
     @public
     def findings(
@@ -257,8 +271,9 @@ class Model:
     def _repr_html_(self) -> str:
         from cspm_spark.model.pages import page  # Jinja takes a moment to import
 
-        shown = {"astars": self._shown(), "importance": importance_of(self)}
-        return page(__package__, "notebook.html", model=self, **shown)
+        return page(
+            __package__, "notebook.html", model=self, astars=self._shown(), **with_terms(self)
+        )
 
     def _shown(self) -> pa.Table | None:
         return self.top(_SHOWN) if has_code_table(self._manifest) else None
@@ -288,8 +303,8 @@ def source_of(model: Model, name: str) -> Table | StoredTable:
         require_code_table(model.manifest)
     if name == FINDINGS:
         raise InputError(display.lacks("findings"))
-    if name in (MIXING, MATRIX, IMPORTANCE):
-        raise InputError(display.lacks(f"{IMPORTANCE if name == IMPORTANCE else MIXING} table"))
+    if name in (MIXING, MATRIX, IMPORTANCE, ACTIVITY):
+        raise InputError(display.lacks(f"{MIXING if name == MATRIX else name} table"))
     raise InputError(f"the model has no table {name!r}; it has {listed(model._tables)}")
 
 
@@ -298,9 +313,13 @@ def lines_of(model: Model) -> Table | StoredTable:
     return source_of(model, "astars" if has_code_table(model.manifest) else VALUE_PAIRS)
 
 
-def importance_of(model: Model) -> pa.Table | None:
-    """A model of an earlier release has none."""
-    return model.importance() if IMPORTANCE in model._tables else None
+def with_terms(model: Model) -> dict[str, list[dict[str, Any]]]:
+    """The rows of the tables that go with the terms. A model of an earlier release has none."""
+    rows: dict[str, list[dict[str, Any]]] = {
+        n: model.table(n).to_pylist() if n in model._tables else [] for n in (IMPORTANCE, ACTIVITY)
+    }
+    details = (model.manifest.get(MIXING) or {}).get("activity_details", ())
+    return rows | {ACTIVITY: mixing_text.with_details(rows[ACTIVITY], details)}
 
 
 def is_on_disk(table: Table | StoredTable) -> TypeGuard[StoredTable]:
@@ -310,7 +329,7 @@ def is_on_disk(table: Table | StoredTable) -> TypeGuard[StoredTable]:
 def summaries(model: Model, most: int) -> Iterator[str]:
     """The first lines of the mixing table and of the findings, if the model has them."""
     if model.manifest.get(MIXING):
-        yield mixing_text.list_terms(model.manifest, model.mixing(), importance_of(model), most)
+        yield mixing_text.list_terms(model.manifest, model.mixing(), most, "", **with_terms(model))
     if model.manifest.get(FINDINGS):
         yield findings_text.list_findings(model.manifest, model.findings(), most)
 

@@ -76,6 +76,13 @@ SCHEMAS = {
             "terms": _INT,
         }
     ),
+    "activity": pa.schema(
+        {
+            "rank": _INT,
+            **dict.fromkeys(("attribute", "value", "edge_type", "direction"), pa.string()),
+            **dict.fromkeys(("factor", "factor_low", "factor_high", "gain_bits"), pa.float64()),
+        }
+    ),
     "mixing_matrix": pa.schema(
         {
             "cell": _INT,
@@ -96,7 +103,7 @@ SCHEMAS = {
 }
 # A model may lack these.
 FINDINGS, POSITIONS, TYPED_LEAVES = "findings", "inverted_database", "typed_leaves"
-MIXING, IMPORTANCE, MATRIX = "mixing", "importance", "mixing_matrix"
+MIXING, IMPORTANCE, ACTIVITY, MATRIX = "mixing", "importance", "activity", "mixing_matrix"
 # One without a code table lacks these, and has the lines before any merge in their place.
 CODE_TABLE, VALUE_PAIRS = ("astars", "merges", "rounds"), "value_pairs"
 # These grow with the graph.

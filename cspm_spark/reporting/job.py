@@ -9,7 +9,7 @@ from cspm_spark.dataflow.session import SparkSession, session_for
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.model import mixing_text
 from cspm_spark.model.folder import has_code_table
-from cspm_spark.model.model import Model, ModelOrPath, from_one_model, importance_of
+from cspm_spark.model.model import Model, ModelOrPath, from_one_model, with_terms
 from cspm_spark.model.numbering import Numbering, known_values
 from cspm_spark.model.pages import page
 from cspm_spark.model.schemas import MIXING
@@ -26,6 +26,8 @@ _DROPPED = {
     "repeated_edges": "repeated edges",
     "edges_with_null_id": "edges with a missing end",
     "edges_with_null_type": "edges without a type",
+    "edges_with_null_weight": "edges without a weight",
+    "edges_with_zero_weight": "edges of weight zero",
     "repeated_attributes": "repeated attribute rows",
     "attributes_with_null_id": "attribute rows without an id",
     "empty_values": "empty values",
@@ -90,12 +92,13 @@ def _render_result(result: Result) -> str:
 
 def _render(model: Model) -> str:
     counts = model.manifest["input"] | model.manifest["reading"].get("edge_types", {})
+    counts |= model.manifest["reading"].get("weights", {})
     dropped = {about: n for key, about in _DROPPED.items() if (n := counts.get(key))}
     heat = listing = None
     if has_code_table(model.manifest):
         heat = charts.relations(model, Numbering(model, known_values(model)))
         listing = stars.within_budget(model)
-    parts = {"heat": heat, "listing": listing, "importance": importance_of(model)}
+    parts = {"heat": heat, "listing": listing, **with_terms(model)}
     return _page("report.html", model=model, dropped=dropped, **parts)
 
 

@@ -67,6 +67,18 @@ CASES = [
         {"edges": edges("user,film"), "flags": "--src-column user --dst-column film"} | TWO_KINDS,
         ["--bipartite", "--attributes-of 'film'"],
     ),
+    (
+        {"edges": edges("id,pal_1,pal_2", "{a},{b},", "1,,5\n2,,7").replace("1,5,\n2,7,\n", "")},
+        ["--dst-column 'pal_1' --dst-column 'pal_2'"],
+    ),
+    (
+        {
+            "edges": edges("src,dst,n", "{a},{b},{odd}"),
+            "clean": edges("src,dst,w", "{a},{b},{odd}"),
+            "clean_flags": "--weight-column w",
+        },
+        ["--weight-column 'n'"],
+    ),
     ({"held": held("plot,soil")}, ["--id-column <plot>"]),
     ({"held": held("soil", "{soil}"), "flags": "--row-ids 0"}, ["--row-ids 1"]),
     ({"held": held("soil,x", "{soil},")}, ["--row-ids 1"]),

@@ -121,7 +121,7 @@ def test_rs_round_numbers_are_whole_and_rounded_ones_are_refused(file):
     held = file("id,n\n100000,2e+05\n1,7\n", "a.csv")
     expected = [(1, 100_000)], [(1, "n=7"), (100_000, "n=200000")]
     assert read(file("src,dst\n1,1e+05\n"), held, {}) == expected
-    with pytest.raises(InputError, match="too large to be exact"):
+    with pytest.raises(InputError, match="has lost its last digits"):
         read(file("src,dst\n1,1.23457e+11\n"), held, {})
 
 

@@ -164,7 +164,7 @@ BAD_EDGES = {
     "empty": ("", "is empty"),
     "blank": ("\n \n", "is empty"),
     "floats and text": ("src,dst\n1.0,2\nSum,3\n", "the ids '1.0' and 'Sum': numbers or text"),
-    "rounded id": ("src,dst\n1.2E+17,2\n", "too large to be exact"),
+    "rounded id": ("src,dst\n1.2E+17,2\n", "has lost its last digits"),
 }
 
 

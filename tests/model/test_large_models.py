@@ -54,7 +54,7 @@ def test_commands_for_reading_decode_no_a_star(cspm, sample_model, tmp_path, mon
     members = ["members", model, *flags(*SAMPLE), "--output", tmp_path / "members"]
     for command in (["findings", model], ["mixing", model], members):
         assert cspm(*command)[0] == 0
-    assert decoded == {"findings", "importance", "mixing", "standard_table"}
+    assert decoded == {"activity", "findings", "importance", "mixing", "standard_table"}
 
 
 def test_many_batches_give_what_one_does(sample_model, tmp_path, monkeypatch, no_budget):

@@ -13,7 +13,7 @@ from cspm_spark.dataflow.partitions import Frame, LocalPartitions, joined
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.meaning.cells import Melt
-from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
+from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids, groups_in
 from cspm_spark.inputs.meaning.values import (
     Reading,
     Spell,
@@ -22,8 +22,8 @@ from cspm_spark.inputs.meaning.values import (
     lists_in,
     profile_of,
 )
-from cspm_spark.inputs.names import Shape, attribute_shape, for_table
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.names import Shape, attribute_shape, for_table, named
+from cspm_spark.inputs.options import InputOptions, targets_of
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.progress import log
 
@@ -43,14 +43,25 @@ def read_attributes(
     source: Source, among: Sequence[Source], options: InputOptions, spark: SparkSession | None
 ) -> AttributeTable:
     others = [name for other in among for name in other.schema.names]
-    shape = attribute_shape(source.columns, for_table(source.schema.names, others, options))
+    columns, its = source.columns, for_table(source.schema.names, others, options)
+    targets = [named(columns.names, target) for target in targets_of(options)]
+    if targets[1:] and all(targets):  # one sheet is both tables
+        columns = replace(columns, names=[name for name in columns.names if name not in targets])
+        its = replace(
+            its, id_column=its.id_column or named(columns.names, options.src_column or "")
+        )
+        its = replace(
+            its, exclude_columns=[name for name in its.exclude_columns if name not in targets]
+        )
+    shape = attribute_shape(columns, its)
     for name in {*shape.values} & {*source.foreign}:
         raise InputError(
             f"column {name!r} of {source.label} holds {source.foreign[name]}, a type that cannot "
             f"be read; convert it, or leave it out with {flag('exclude_columns')}"
         )
-    rows = source.read(shape.columns, spark)
-    return AttributeTable(source, shape, rows, *examine_ids(source, rows, [shape.id]))
+    groups = groups_in(source, options)
+    rows = source.read([*dict.fromkeys([*shape.columns, *groups])], spark)
+    return AttributeTable(source, shape, rows, *examine_ids(source, rows, [shape.id], groups))
 
 
 def values_in(
@@ -97,6 +108,17 @@ def values_in(
     hidden = cells_by(options, lists, shown=False, chosen=True) if visible else LocalPartitions([])
     record = {"cuts": dict(spell.cuts), "lists": sorted(lists)}
     return cells_by(options, lists, chosen=True).map(spell), hidden.map(spell), record
+
+
+def single_cells(table: AttributeTable, options: InputOptions, lists: Collection[str]) -> list[str]:
+    """The columns of a wide table that give one value for each row. A lone one may be a list."""
+    source, shape, *_ = table
+    split = (options.list_columns or shape.values) if options.list_separator else ()
+    plain = (
+        name for name in shape.values if not pa.types.is_nested(source.schema.field(name).type)
+    )
+    wide = shape.kind == "wide" and len(shape.values) > 1
+    return [name for name in plain if wide and name not in (*lists, *split) and name != ":LABEL"]
 
 
 def _needs_a_look(attributes: Source, shape: Shape, options: InputOptions) -> bool:

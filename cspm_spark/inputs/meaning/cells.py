@@ -18,7 +18,7 @@ from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.ids import IdColumn
 from cspm_spark.inputs.names import BARE, Shape, is_pair
 from cspm_spark.inputs.options import InputOptions
-from cspm_spark.inputs.spelling import NO_TEXT, folded, respelled, spell, without_empty
+from cspm_spark.inputs.spelling import NO_TEXT, folded, in_digits, respelled, spell, without_empty
 
 _QUOTED = "|".join(rf"{mark}(?:[^{mark}\\]|\\.)*{mark}" for mark in "'\"")
 _BARE = r"""[^\s,'"\[\]{}][^,"\[\]{}]*"""
@@ -150,7 +150,7 @@ class Melt:
             ):
                 literal = cells.cell.type == pa.string() and column not in self.untyped
                 cells = self._split(cells._replace(cell=spell(cells.cell, column)), column)
-                text = pc.if_else(pc.is_valid(cells.attribute), self._tidy(cells.cell), NO_TEXT)
+                text = pc.if_else(pc.is_valid(cells.attribute), self._tidy(cells), NO_TEXT)
                 part = {
                     "id": ids.take(cells.row),
                     "attribute": pc.fill_null(cells.attribute, BARE),
@@ -174,11 +174,20 @@ class Melt:
         found = re.fullmatch(r"(.+):\w+\[\]|(:LABEL)", column)
         return (found[1] or found[2]) if found and heeded else None
 
-    def _tidy(self, text: pa.Array) -> pa.Array:
-        dropped = pa.array(self.options.drop_values, pa.string())
+    def _tidy(self, cells: _AttributeCells) -> pa.Array:
+        dropped, text = pa.array(self.options.drop_values, pa.string()), cells.cell
         if self.options.fold_values:
             text, dropped = without_empty(respelled(text, folded)), respelled(dropped, folded)
-        return pc.if_else(pc.is_in(text, dropped), NO_TEXT, text) if len(dropped) else text
+        gone = pc.is_in(text, dropped) if len(dropped) else None
+        if any("=" in value for value in self.options.drop_values):
+            name = (
+                respelled(cells.attribute, folded) if self.options.fold_values else cells.attribute
+            )
+            for spelled in (text, in_digits(text)):
+                gone = pc.or_(
+                    gone, pc.is_in(pc.binary_join_element_wise(name, spelled, "="), dropped)
+                )
+        return text if gone is None else pc.if_else(gone, NO_TEXT, text)
 
     def _split(self, cells: _AttributeCells, column: str) -> _AttributeCells:
         separator, only = self.options.list_separator, self.options.list_columns

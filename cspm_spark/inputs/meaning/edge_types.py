@@ -13,7 +13,7 @@ from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError, counted, flag, listed
 from cspm_spark.inputs.names import TYPES, usual
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.inputs.options import InputOptions, targets_of
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import composed, spell
 from cspm_spark.progress import log
@@ -101,7 +101,7 @@ def type_column(edges: Source, options: InputOptions) -> str | None:
     """The one that was named; or else one that may hold types."""
     if given := edges.columns.given(options, "edge_type_column"):
         return given
-    taken = options.src_column, options.dst_column, *edges.constant
+    taken = options.src_column, *targets_of(options), *edges.constant
     flat = [c.name for c in edges.schema if c.name not in taken and not pa.types.is_nested(c.type)]
     return next((name for name in flat if usual([name], TYPES)), None)
 
@@ -114,12 +114,10 @@ def remark_on_types(edges: Source, column: str, rows: Frame) -> str | None:
         return None
     if not 1 < len(found) <= MAX_TYPES:
         return None
-    remark = (
+    return (
         f"column {column!r} of {edges.label} looks like edge types ({listed(found, 4)}), which "
         f"are blended; {flag('edge_type_column', column)} tells them apart"
     )
-    log.warning("%s", remark)
-    return remark
 
 
 def find_types(

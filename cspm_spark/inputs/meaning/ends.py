@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from cspm_spark.dataflow.partitions import Frame, union_over
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError, flag, listed, on_command_line
-from cspm_spark.inputs.names import edge_columns
+from cspm_spark.inputs.names import edge_columns, naming_targets
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.text.dialects import HEAD_LINES, Dialect, is_numbering
@@ -161,6 +161,9 @@ def _counts(source: Source, cells: list[str], spark: SparkSession | None) -> boo
 def _advice(dialect: Dialect, shares: list[float]) -> str:
     advice = f"If that is right, pass {flag('edges_format', word=dialect.format)}"
     better = [place + 1 for place, share in enumerate(shares) if share > 0.5]
+    if len(better) > 2:
+        others = naming_targets([f"column{place}" for place in better[1:]])
+        return f"{advice}; if not, {_naming(src=better[0])} and those that hold ends of {others}"
     if len(better) > 1:
         return f"{advice}; if not, {_naming(src=better[0], dst=better[1])}"
     sif = f"; if a relation follows each source, {flag('edges_format', word='sif')}"

@@ -1,5 +1,6 @@
 """Tables of edges and of attributes, read as one attributed graph."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,15 +16,17 @@ from cspm_spark.inputs.meaning.attribute_tables import (
     AttributeTable,
     Visible,
     read_attributes,
+    single_cells,
     values_in,
 )
-from cspm_spark.inputs.meaning.edge_tables import EdgeTable, arcs_in, read_edges
+from cspm_spark.inputs.meaning.edge_tables import EdgeTable, arcs_in, ends_of, read_edges
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes, find_types
 from cspm_spark.inputs.meaning.ids import IdColumn
-from cspm_spark.inputs.meaning.sides import Sides, with_sides
+from cspm_spark.inputs.meaning.sides import Sides, remark_on_names, with_sides
 from cspm_spark.inputs.meaning.values import (
     Reading,
 )
+from cspm_spark.inputs.meaning.weights import census
 from cspm_spark.inputs.names import edge_columns
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
@@ -33,7 +36,7 @@ from cspm_spark.inputs.readers.source import Source
 class Graph:
     """Tidy rows, with their nulls, loops and repeats: the engines drop and count those."""
 
-    edges: Frame  # src, dst; and the number of the type, if there is a column of them
+    edges: Frame  # src, dst; and the number of the type and the weight, if there are such
     attributes: Frame  # id, value
     id_type: pa.DataType
     spark: SparkSession | None  # none for the local engine
@@ -43,6 +46,9 @@ class Graph:
     hidden: Frame = field(default_factory=lambda: LocalPartitions([]))  # attribute rows kept out
     types: EdgeTypes = field(default_factory=EdgeTypes)
     sides: Sides = field(default_factory=Sides)
+    remarks: Sequence[str] = ()  # on how the tables may have been misunderstood
+    single_cells: Sequence[str] = ()  # the attributes of which a row has one value
+    bare_tables: Sequence[str] = ()  # the labels of the attribute tables without a header
 
     @property
     def form(self) -> "GraphForm":
@@ -71,9 +77,10 @@ def read_graph(
             f"{flag('both_directions', True)} needs {flag('directed', True)}; without that, each "
             "edge goes both ways"
         )
-    known = joined([table.rows.map(table.id.texts) for table in holders])
+    known = joined([table.rows.map(replace(table.id, within=()).texts) for table in holders])
+    fresh = not (as_mined or visible)
     links = [
-        read_edges(source, known, options, spark, not (as_mined or visible)) for source in edges
+        table for source in edges for table in read_edges(source, known, options, spark, fresh)
     ]
     columns = with_sides(
         [(table.source, table.ends) for table in links],
@@ -84,7 +91,9 @@ def read_graph(
     links = [table._replace(ends=ends) for table, ends in zip(links, columns, strict=False)]
     holders = [t._replace(id=c[0]) for t, c in zip(holders, columns[len(links) :], strict=True)]
     ids = [*(table.id for table in holders), *(end for table in links for end in table.ends)]
-    own_type = pa.int64() if all(column.integral for column in ids) else pa.string()
+    own_type = (
+        pa.int64() if all(column.integral and not column.within for column in ids) else pa.string()
+    )
     sides = Sides(tuple(dict.fromkeys(column.side for column in ids if column.side)), own_type)
     id_type = pa.string() if sides.names else own_type
     if options.row_ids is not None:
@@ -110,8 +119,17 @@ def read_graph(
         reading["edge_types"] = type_record
     if sides.names:
         reading["sides"] = [*sides.names]
+    if options.weight_column:
+        found = (census(t.source, str(t.weight_column), t.rows, ends_of(t, id_type)) for t in links)
+        reading["weights"] = dict(sorted(sum(found, Counter[str]()).items()))
     arcs = joined([arcs_in(table, id_type, types, directed) for table in links])
-    return Graph(arcs, shown, id_type, spark, directed, options, reading, hidden, types, sides)
+    remarks = [said for table in links for said in (table.remark, *table.remarks) if said]
+    return Graph(
+        arcs, shown, id_type, spark, directed, options, reading, hidden, types, sides,
+        [*dict.fromkeys([*remarks, *remark_on_names(edges[0], links[0].ends)])],
+        [name for table in holders for name in single_cells(table, options, spelling["lists"])],
+        [t.source.label for t in holders if t.source.dialect and not t.source.dialect.preamble],
+    )  # fmt: skip
 
 
 def _only(column: str | None, name: str, table: pa.Table) -> pa.Table:

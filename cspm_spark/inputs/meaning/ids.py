@@ -3,6 +3,8 @@
 Ids are never hashed, and text keeps its spelling: `007` is not `7`.
 """
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -10,12 +12,14 @@ import pyarrow.compute as pc
 
 from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import Frame
-from cspm_spark.errors import InputError
+from cspm_spark.errors import InputError, flag
+from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import NO_TEXT, PLACEHOLDERS, ROUND_NUMBER, in_digits, spell
 from cspm_spark.progress import log
 
 _INTEGER = rf"^((0|-?[1-9]\d*)(\.0+)?|{ROUND_NUMBER})$"
+_SCIENTIFIC = r"^-?\d\.\d+[eE]\+\d\d$"
 _NULL = "\\N"  # as Hive, MySQL and PostgreSQL write it
 _BLANKS = [*PLACEHOLDERS, _NULL, "<NA>"]
 
@@ -27,6 +31,7 @@ class IdColumn:
     blanks: tuple[str, ...] = ()  # the cells that stand for no id
     suspect: str | None = None  # a cell that may, but is kept
     side: str | None = None  # the kind of vertex, if each has ids of its own
+    within: tuple["IdColumn", ...] = ()  # the groups in each of which the ids start anew
 
     def read(self, table: pa.Table, kind: pa.DataType) -> pa.Array:
         column = whole(table[self.name])
@@ -36,6 +41,8 @@ class IdColumn:
                 column = pc.if_else(pc.is_in(column, pa.array(self.blanks)), NO_TEXT, column)
             column = _integers(column) if self.integral else column
         column = column.cast(kind)
+        if self.within:
+            column = _joined([*(group.texts(table) for group in self.within), column])
         return pc.binary_join_element_wise(self.side, column, ":") if self.side else column
 
     def texts(self, table: pa.Table) -> pa.Array:
@@ -47,8 +54,11 @@ class IdColumn:
 Examples = dict[tuple[str, str], str]
 
 
-def examine_ids(source: Source, frame: Frame, names: list[str]) -> list[IdColumn]:
+def examine_ids(
+    source: Source, frame: Frame, names: list[str], groups: Sequence[str] = ()
+) -> list[IdColumn]:
     """Tell which of the columns hold only integers, reading them if their types do not say."""
+    within = tuple(examine_ids(source, frame, [*groups])) if groups else ()
     textual, unsure, label = set(), [], source.label
     for name in names:
         source.uneven.require(name, label)
@@ -89,7 +99,7 @@ def examine_ids(source: Source, frame: Frame, names: list[str]) -> list[IdColumn
         plain = not textual and (name, "integer") in found
         blanks = tuple(blank for blank in met if blank == _NULL or plain)
         suspect = min({*met} - {*blanks}, default=None)
-        return IdColumn(name, not (name in textual or suspect), blanks, suspect)
+        return IdColumn(name, not (name in textual or suspect), blanks, suspect, None, within)
 
     return [*map(column, names)]
 
@@ -98,10 +108,18 @@ def _spelled(column: pa.Array, name: str) -> pa.Array:
     """A struct's fields go by their names, with a slash between them."""
     if pa.types.is_struct(column.type):
         parts = (pc.struct_field(column, [part]) for part in sorted(p.name for p in column.type))
-        texts = (pc.replace_substring_regex(_spelled(p, name), r"[\\/]", r"\\\0") for p in parts)
-        return pc.binary_join_element_wise(*texts, "/")
+        return _joined([_spelled(part, name) for part in parts])
     text = spell(column, name, any_bytes=True)
     return in_digits(text) if pa.types.is_decimal(column.type) else text
+
+
+def _joined(parts: list[pa.Array]) -> pa.Array:
+    escaped = (pc.replace_substring_regex(part, r"[\\/]", r"\\\0") for part in parts)
+    return pc.binary_join_element_wise(*escaped, "/")
+
+
+def groups_in(source: Source, options: InputOptions) -> list[str]:
+    return [source.columns.require(name, flag("ids_within")) for name in options.ids_within]
 
 
 def _integers(text: pa.Array) -> pa.Array:
@@ -113,17 +131,23 @@ def _integers(text: pa.Array) -> pa.Array:
 
 def _kinds(column: pa.Array, name: str, label: str) -> dict[str, str]:
     text = _spelled(column, name)
+    scientific = pc.match_substring_regex(text, _SCIENTIFIC)
+    if column.type == pa.string() and pc.any(scientific).as_py():
+        text = pc.if_else(scientific, in_digits(text), text)
     integer = pc.match_substring_regex(text, _INTEGER)
     if pa.types.is_floating(column.type):
         exact = pc.less(pc.abs(column), 2.0**53 if column.type == pa.float64() else 2.0**24)
         spoiled = pc.invert(pc.and_(integer, exact))
     else:
-        spoiled = pc.match_substring_regex(text, r"^-?(\d\.\d+[eE]\+\d\d|\d{16,}\.0+)$")
-        spoiled = pc.and_not(spoiled, pc.and_(integer, pc.match_substring(text, "e")))
+        spoiled = pc.match_substring_regex(text, rf"{_SCIENTIFIC}|^-?\d{{16,}}\.0+$")
     if pc.any(spoiled).as_py():
+        cell = text.filter(spoiled)[0].as_py()
+        why = "is too large to be exact" if abs(float(cell)) >= 2**24 else "is not whole"
+        if column.type == pa.string() and re.match(_SCIENTIFIC, cell) and float(cell).is_integer():
+            why = "has lost its last digits, as a spreadsheet's long numbers do"
         raise InputError(
-            f"column {name!r} of {label} holds the id {text.filter(spoiled)[0]}, a float that is "
-            "not whole or is too large to be exact; export the ids as integers or text"
+            f"column {name!r} of {label} holds the id {cell}, a float that {why}; "
+            "export the ids as integers or text"
         )
     integers = text.filter(integer)
     others = text.filter(pc.invert(integer))

@@ -1,7 +1,7 @@
 """Kinds of vertex that each have ids of their own. Inside, such an id is spelled `side:id`."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +17,6 @@ from cspm_spark.inputs.meaning.ids import IdColumn
 from cspm_spark.inputs.names import id_space, named
 from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
-from cspm_spark.progress import log
 
 Keyed = tuple[Source, Sequence[IdColumn]]  # a table, and its ends or its one id
 _OF_A_ROLE = re.compile(
@@ -87,7 +86,6 @@ def with_sides(
                 f"{flag('attributes_of')} needs {flag('bipartite', True)}, which keeps the two "
                 "ends apart"
             )
-        _remark_on_names(*edges[0])
         return columns
     first = [end.name for end in columns[0]]
     for ids in columns[: len(edges)]:
@@ -125,15 +123,15 @@ def _name(side: str) -> str:
     return side.replace(":", "_")
 
 
-def _remark_on_names(source: Source, ends: Sequence[IdColumn]) -> None:
+def remark_on_names(source: Source, ends: Sequence[IdColumn]) -> Iterator[str]:
     stems = {re.sub(r"(?i)[\W_]*id$", "", end.name).casefold() for end in ends}
     if (
         len(stems) > 1
-        and all(end.integral for end in ends)
+        and all(end.integral and not end.side for end in ends)
         and not any(map(_OF_A_ROLE.search, stems))
     ):
-        log.warning(
-            "%s of %s look like two kinds of vertex, but equal numbers are read as one vertex; "
-            f"if each kind has its own numbering, pass {flag('bipartite', True)}",
-            " and ".join(repr(end.name) for end in ends), source.label,
-        )  # fmt: skip
+        yield (
+            f"{' and '.join(repr(end.name) for end in ends)} of {source.label} look like two kinds "
+            "of vertex, but equal numbers are read as one vertex; if each kind has its own "
+            f"numbering, pass {flag('bipartite', True)}"
+        )

@@ -28,7 +28,6 @@ from cspm_spark.inputs.spelling import (
     as_days,
     as_numbers,
     composed,
-    folded,
     in_digits,
     spell,
 )
@@ -50,8 +49,6 @@ SIGNIFICANT_DIGITS = (5, 9, 13, 17)
 Cuts = Mapping[str, list[float]]
 Reading = Mapping[str, Any]  # as in a manifest
 Profile = dict[str, set[str]]
-_NOTHING = {*map(folded, PLACEHOLDERS), "\\n", "<na>"}
-_LEAST_BITS = 3
 
 
 def _among(column: pa.Array, names: Iterable[str]) -> pa.Array:
@@ -277,37 +274,3 @@ def on_twins(names: Iterable[str], key: Callable[[str], object]) -> str | None:
     examples = "; ".join(listed(group, 3) for group in twins[:3])
     remark = f"some values differ only in case, spaces or width ({examples})"
     return f"{remark}; {flag('fold_values', True)} joins them" if twins else None
-
-
-def _parts(value: str) -> tuple[str, str]:
-    attribute, equals, text = value.partition("=")
-    return (attribute, text) if equals else ("", value)
-
-
-def remark_on(values: list[str]) -> None:
-    by_attribute, nothing, keys = defaultdict(set), {}, {}
-    for value in values:
-        attribute, text = _parts(value)
-        keys[value] = attribute, (key := folded(text))
-        by_attribute[attribute].add(key)
-        if key in _NOTHING:
-            nothing[text] = value
-    remarks = [twins] if (twins := on_twins(values, keys.get)) else []
-    if nothing:
-        remarks.append(
-            f"{listed(nothing.values(), 3)} may stand for no value; "
-            f"to drop such, pass {flag('drop_values', *nothing)}"
-        )
-    if remarks:
-        log.warning("%s", ". Also, ".join(remarks))
-    bits = [
-        name
-        for name, texts in by_attribute.items()
-        if name and texts <= {"0", "1", "true", "false"}
-    ]
-    if len(bits) >= max(_LEAST_BITS, len(by_attribute) / 2):
-        log.warning(
-            f"%s are 0/1 columns, and each 0 is a value too; {flag('only_ones', True)} keeps just "
-            "the ones",
-            listed(bits, 3),
-        )

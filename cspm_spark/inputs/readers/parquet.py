@@ -125,7 +125,7 @@ def parquet_source(files: Files, snapshot: Snapshot | None = None) -> Source:
         foreign=foreign_types(footer.schema.to_arrow_schema(), spark.get("fields", ())),
         row_index=next(indexes, None),
         may_hold_lists=table.may_hold_lists,
-        may_hold_zero=table.may_hold_zero,
+        span=table.span,
     )
 
 
@@ -146,9 +146,10 @@ class _Table(NamedTuple):
         ends = (seen.min_raw, seen.max_raw) if seen else ()
         return all(may_be_list(end.decode(errors="replace")) for end in ends)
 
-    def may_hold_zero(self, name: str) -> bool:
-        found = [*self._statistics(name)]
-        return not found or any(not s or isinstance(s.min, str) or s.min <= 0 for s in found)
+    def span(self, name: str) -> tuple[float, float] | None:
+        found = [(s.min, s.max) if s else ("", "") for s in self._statistics(name)]
+        ends: list[Any] = [end for both in found for end in both]
+        return (min(ends), max(ends)) if ends and {*map(type, ends)} <= {int, float} else None
 
     def _statistics(self, name: str) -> Iterator[pq.Statistics | None]:
         for part in self.parts:

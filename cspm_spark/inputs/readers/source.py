@@ -41,9 +41,9 @@ class Source:
     uneven: Unevenness = field(default_factory=Unevenness)
     foreign: Mapping[str, str] = field(default_factory=dict)  # types that only their writers know
     row_index: tuple[str, int, int] | None = None  # pandas' name, start and step, if not stored
-    # By column: false if it is known without reading that some text is no list, or no cell is 0.
+    # What is known of a column without reading: that some text is no list; its extreme numbers.
     may_hold_lists: Callable[[str], bool] = lambda name: True
-    may_hold_zero: Callable[[str], bool] = lambda name: True
+    span: Callable[[str], tuple[float, float] | None] = lambda name: None
 
     def read(self, names: list[str], spark: SparkSession | None) -> Frame:
         """These columns, on Spark if there is a session."""

@@ -18,6 +18,7 @@ HEAD_LINES, _TITLE_LINES = 1000, 30
 _SCIENTIFIC = re.compile(r"-?\d\.\d{15,}e[-+]\d\d")  # all the digits, as numpy.savetxt writes
 _INTEGER = re.compile(rf"-?\d+(\.0+)?:?|{_SCIENTIFIC.pattern}")
 _BIT = re.compile(r"[01](\.0*(e\+00)?)?")
+_UCINET = r"(?i)\s*dl[\s,]+(n|nr|nc|nm|format)\s*[=\s]\s*\w"
 DATA = r"""[ \t,;|]\{(['"].*)?\} *$"""  # the dictionary that NetworkX writes after an edge
 # `#tag` may be an id, so in a file of text ids a comment needs its space.
 _ANY_COMMENT, _SPACED_COMMENT = r"[ \t]*[#%]", r"[ \t]*#+([ \t]|$)"
@@ -64,6 +65,11 @@ class Sniffer:
 
     def dialect(self, lines: list[str]) -> Dialect:
         data = [line for line in lines if line.strip() and not re.match(_ANY_COMMENT, line)]
+        if re.match(_UCINET, "\n".join(data[:2])):
+            raise InputError(
+                f"{self.file} is in UCINET's DL format, which cannot be read; export it from "
+                "UCINET as a Pajek file, or open it in Gephi and export GraphML"
+            )
         with_data = self.role in names.LINKS and all(re.search(DATA, line) for line in data)
         if with_data:
             lines = [re.sub(DATA, "", line) for line in lines]
@@ -77,6 +83,12 @@ class Sniffer:
         guessed = self.role in names.LINKS and not (self._is_settled(dialect) or bipartite)
         if guessed and dialect.preamble:
             self._refuse_matrix(rows)
+        headed = dialect.preamble and names.rule_columns(dialect.columns, self.options)
+        if self.role == "rules" and not headed and _is_matrix(rows):
+            raise InputError(
+                f"{self.file} looks like a matrix; list the rules instead, one in each row, "
+                "under the header cause,effect"
+            )
         plain_tabs = dialect.delimiter == "\t" and len({line.count("\t") for line in body}) == 1
         return replace(
             dialect,
@@ -109,12 +121,7 @@ class Sniffer:
                 "each row is an edge. If the attribute table has no ids, pass "
                 f"{flag('row_ids', 0)} too"
             )
-        if len(rows) < 3 or len({len(row) for row in rows}) > 1 or len(rows[0]) < 3:
-            return
-        labels = len(rows[0]) - len(rows)
-        diagonal = (row[labels + i] for i, row in enumerate(rows))
-        hollow = labels in (0, 1) and all(_BIT.fullmatch(c) and c[0] == "0" for c in diagonal)
-        if hollow or all(_BIT.fullmatch(cell) for row in rows for cell in row[1:]):
+        if _is_matrix(rows):
             raise InputError(
                 f"{self.file} looks like an adjacency matrix: it begins {listed(rows[0], 8)}. "
                 "Save it as an edge list, or with scipy.io.mmwrite as Matrix Market"
@@ -206,6 +213,8 @@ class Sniffer:
     def _no_data(self, rows: list[list[str]], complete: bool) -> str | None:
         """What a first row of numbers is, if the others show that it is not one of them."""
         first, *rest = rows
+        if self.format == "adjacency" and rest and self._heads_lists(first, rest):
+            return "a header"
         if len(rest) < 2 or len({*map(len, rest)}) > 1 or not all(map(str.isdecimal, first)):
             return None
         if len(first) != len(rest[0]):
@@ -215,6 +224,16 @@ class Sniffer:
         in_words = any(not any(map(_is_number, column)) for column in zip(*rest, strict=True))
         wide = len(first) > 2 and self.role == "attributes"
         return "pandas' header" if is_numbering(first) and (in_words or wide) else None
+
+    def _heads_lists(self, first: list[str], rest: list[list[str]]) -> bool:
+        """Words above numbers; or `id`, or numbered names, which no other row has."""
+        own, others = {*first} - {""}, {cell for row in rest for cell in row} - {""}
+        in_words = all(_INTEGER.fullmatch(row[0]) for row in rest) and not any(map(_is_number, own))
+        numbered = len(names.numbered_alike(first[-1], first)) == len(first) - 1 > 1
+        numbered &= self.role in names.LINKS
+        return in_words or (
+            own.isdisjoint(others) and bool(numbered or names.usual(first[:1], names.IDS))
+        )
 
     def _flags_name(self, columns: tuple[str, ...]) -> bool:
         options = self.options
@@ -238,6 +257,15 @@ class Sniffer:
                 f"{flag('edges_format', word='adjacency')}"
             )
         return False
+
+
+def _is_matrix(rows: Sequence[Sequence[str]]) -> bool:
+    if len(rows) < 3 or len({len(row) for row in rows}) > 1 or len(rows[0]) < 3:
+        return False
+    labels = len(rows[0]) - len(rows)
+    diagonal = (row[labels + i] for i, row in enumerate(rows))
+    hollow = labels in (0, 1) and all(_BIT.fullmatch(c) and c[0] == "0" for c in diagonal)
+    return hollow or all(_BIT.fullmatch(cell) for row in rows for cell in row[1:])
 
 
 def is_numbering(row: Sequence[str]) -> bool:
