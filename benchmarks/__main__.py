@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import pyarrow.parquet as pq
 
 from benchmarks.cluster import spark_environment, standalone_cluster
-from benchmarks.measure import Cost, lost_executors, measure, shuffled_bytes
+from benchmarks.measure import Cost, lost_executors, measure, projection, shuffled_bytes
 from benchmarks.tables import Row, print_table
 
 ROOT = Path(__file__).parent.parent
@@ -27,6 +27,7 @@ ON_SPARK = {
     "spark": [],
     "executors": ["--search-on", "executors"],
     "cluster": ["--search-on", "executors"],
+    "projected": ["--search-on", "executors"],
     "slim": ["--coresets", "slim"],
 }
 RUNS = ("literal", "floor", "empty", "local", *ON_SPARK, "score", "complete", "basic", "partial")
@@ -47,6 +48,7 @@ COLUMNS = (
 SUBMIT = (ROOT / "scripts" / "submit", ROOT / "conf" / "laptop.properties")
 # By the sign after a run's name.
 PARTS = {"": ["--no-findings"], "+": [], "-": ["--no-code-table"]}
+PLANNED = 32  # the slots that a projected run is cut up for
 CLUSTER_LIMITS = ("--driver-memory", "1g", "--executor-memory", "1536m")
 
 
@@ -74,8 +76,11 @@ def run_once(graph: Path, case: Case, limit: float, check: bool, scratch: Path) 
         helpers: list[Any] = []
         if run == "cluster":
             url, helpers = stack.enter_context(standalone_cluster(scratch, spark_environment()))
-            events.mkdir()
             submit = [*SUBMIT, "--master", url, *CLUSTER_LIMITS]
+        if run == "projected":
+            submit += ["--conf", f"spark.default.parallelism={PLANNED}"]
+        if run in ("cluster", "projected"):
+            events.mkdir()
             for setting in ("enabled=true", "compress=false", f"dir={events}"):
                 submit += ["--conf", f"spark.eventLog.{setting}"]
         command: list[Any]
@@ -140,6 +145,11 @@ def _figures(model: Path, run: str, events: Path) -> Row:
         total, in_rounds = shuffled_bytes(events)
         notes.append(f"shuffle {(total - in_rounds) >> 20:,} MiB + {in_rounds >> 20:,} in rounds")
     row = dict(manifest["seconds"]) | {"rounds": rounds, "notes": notes}
+    if run == "projected":
+        found = {slots: projection(events, slots) for slots in (8, PLANNED, 128)}
+        notes += (f"projected on {slots} slots: {s:.0f} s" for slots, (s, _) in found.items())
+        row["projected"], alone = found[PLANNED]
+        notes.append(f"the driver alone: {alone:.0f} s")
     notes.append(f"{manifest['input']['edges']:,} edges")
     if manifest["search"]:
         notes.append(f"{manifest['astars']:,} lines")
@@ -156,6 +166,8 @@ def _ratios(row: Row, earlier: dict[Case, Row], case: Case) -> Iterator[str]:
         yield f"{row['seconds'] / mining['seconds']:.2f} of the time of mining"
     if "rounds" not in row:
         return
+    if "projected" in row and (local := earlier.get(case._replace(run="local"))):
+        yield f"on {PLANNED} slots, {row['projected'] / local['seconds']:.2f} of local's time"
     for twin, its in earlier.items():
         if twin.code != case.code and twin[:3] == case[:3]:
             yield f"{row['seconds'] / its['seconds']:.2f} of the time of {twin.code.name}"

@@ -1,4 +1,4 @@
-"""A real standalone cluster on loopback: a master and two workers of one core each."""
+"""A real standalone cluster on loopback: a master and two workers."""
 
 import json
 import os
@@ -63,7 +63,9 @@ def started(command: list[str], log: Path, **details: Any) -> Iterator[psutil.Po
 
 
 @contextmanager
-def standalone_cluster(folder: Path, environment: dict[str, str]) -> Iterator[Cluster]:
+def standalone_cluster(
+    folder: Path, environment: dict[str, str], cores: int = 1
+) -> Iterator[Cluster]:
     port, page = free_port(), free_port()
     url = f"spark://{LOOPBACK}:{port}"
     environment = environment | {"SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false"}
@@ -77,7 +79,7 @@ def standalone_cluster(folder: Path, environment: dict[str, str]) -> Iterator[Cl
             return stack.enter_context(started(command, log, env=environment, cwd=folder))
 
         start("master", "master.Master", "--port", port, "--webui-port", page)
-        flags = "--cores", 1, "--memory", "2g", "--webui-port", 0, "--work-dir"
+        flags = "--cores", cores, "--memory", "2g", "--webui-port", 0, "--work-dir"
         workers = [start(name, "worker.Worker", *flags, folder / name, url) for name in ("a", "b")]
         for _ in range(120):
             with suppress(OSError):

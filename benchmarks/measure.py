@@ -1,9 +1,10 @@
 """Runs a command, and takes its time and the peak memory of each kind of process."""
 
+import heapq
 import json
 import os
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -87,6 +88,26 @@ def _events(folder: Path) -> Iterator[dict[str, Any]]:
 def lost_executors(events: Path) -> int:
     """Spark replaces them, so a run can end well although it ran out of heap."""
     return sum(event["Event"] == "SparkListenerExecutorRemoved" for event in _events(events))
+
+
+def projection(events: Path, slots: int) -> tuple[float, float]:
+    """The seconds that the run would take on so many slots, and those in which no task ran.
+
+    The tasks of one stage after another go to whichever slot is free first."""
+    stages: dict[int, list[float]] = defaultdict(list)
+    spans, marks = [], []
+    for event in _events(events):
+        if event["Event"].startswith("SparkListenerApplication"):
+            marks.append(event["Timestamp"])
+        elif event["Event"] == "SparkListenerTaskEnd":
+            spans.append((event["Task Info"]["Launch Time"], event["Task Info"]["Finish Time"]))
+            free = stages[event["Stage ID"]]
+            start = heapq.heappop(free) if len(free) == slots else 0
+            heapq.heappush(free, start + spans[-1][1] - spans[-1][0])
+    alone, now = 0, marks[0]
+    for start, stop in [*sorted(spans), (marks[-1], marks[-1])]:
+        alone, now = alone + max(start - now, 0), max(now, stop)
+    return (alone + sum(map(max, stages.values()))) / 1000, alone / 1000
 
 
 def shuffled_bytes(events: Path) -> tuple[int, int]:

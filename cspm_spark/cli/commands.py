@@ -4,6 +4,7 @@ import json
 import math
 import re
 import sys
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -126,10 +127,11 @@ def diff(
     form: str = "table", fail_on_change: bool = False, table: str = "changes", **flags: Any
 ) -> int:
     result = cspm_spark.diff(**flags)
-    if form == "table":
-        print(result)
-    else:
-        _print_rows(result.table(table), form)
+    with suppress(BrokenPipeError):  # the status still matters
+        if form == "table":
+            print(result)
+        else:
+            _print_rows(result.table(table), form)
     changed = result.summary["changes"] or result.summary["mixing_changes"]
     return _CHANGED if fail_on_change and changed else 0
 

@@ -9,6 +9,7 @@ import io
 import locale
 import logging
 import os
+import re
 import signal
 import sys
 import threading
@@ -52,6 +53,15 @@ def _signal_of(stop: KeyboardInterrupt) -> int:
     return signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT
 
 
+class _Printable(logging.Formatter):
+    """Text from a file or a model must not steer the terminal."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return re.sub(
+            r"[\0-\x08\x0b-\x1f\x7f-\x9f]", lambda c: ascii(c[0])[1:-1], super().format(record)
+        )
+
+
 class _NoPandas:
     def find_spec(self, name: str, path: object, target: object = None) -> None:
         if name == "pandas":
@@ -77,7 +87,7 @@ def _spare_pandas() -> None:
 def main(arguments: Sequence[str]) -> int:
     """Run a command and return its exit status."""
     handler = logging.StreamHandler(sys.stderr)
-    handler.setFormatter(logging.Formatter("cspm: %(message)s"))
+    handler.setFormatter(_Printable("cspm: %(message)s"))
     level, status = log.level, 0
     resumes = "; --resume goes on from the last checkpoint" if "mine" in arguments[:1] else ""
     log.addHandler(handler)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
+from itertools import islice
 from typing import Any
 from urllib.parse import unquote
 
@@ -12,7 +13,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import Frame, LocalPartitions, cut
-from cspm_spark.dataflow.session import DataFrame, SparkSession, setting
+from cspm_spark.dataflow.session import DataFrame, SparkSession, count_slots, setting
 from cspm_spark.dataflow.spark_partitions import SparkPartitions
 from cspm_spark.storage.locations import Location
 
@@ -45,10 +46,12 @@ def read_files(
     by_lines: Sequence[Location] = (),
     scan: Callable[[SparkSession], Frame] | None = None,
     is_quick: bool = False,
+    tables: int = 1,
 ) -> Frame:
     """Spark gives a task each of the `files` whole, and splits those `by_lines`.
 
-    If there is a `scan`, Spark's own reader does that in place of `parse`.
+    If there is a `scan`, Spark's own reader does that in place of `parse`. If a file is parsed
+    into many `tables` and slots would stand idle, several tasks each take a share of those.
     """
 
     def here(file: Location) -> list[pa.Table]:
@@ -61,19 +64,31 @@ def read_files(
         return scan(spark)
     ways = (
         (files, "binaryFile", "content", "null"),
-        (by_lines, "text", "value", "input_file_block_start()"),
+        (by_lines, "text", "value", "_metadata.file_block_start"),
     )
     scans = (
         load_files(spark, some, source).selectExpr(
-            f"input_file_name() as {FILE_COLUMN}",
+            f"_metadata.file_path as {FILE_COLUMN}",
             f"cast({split} as bigint) as split",
             f"cast({data} as binary) as data",
         )
         for some, source, data, split in ways
         if some
     )
-    rows: Frame = SparkPartitions(reduce(lambda a, b: a.union(b), scans), is_quick=is_quick)
-    return rows.flat_map(partial(_parsed, parse))
+    rows = reduce(lambda a, b: a.union(b), scans)
+    shares = min(tables, count_slots(spark) // len(files)) if tables > 2 else 1
+    if shares > 1:
+        rows = rows.selectExpr("*", f"explode(sequence(0, {shares - 1})) as share")
+        rows = rows.repartition(shares * len(files))
+    frame: Frame = SparkPartitions(rows, is_quick=is_quick)
+    return frame.flat_map(
+        partial(_shared, parse, shares) if shares > 1 else partial(_parsed, parse)
+    )
+
+
+def _shared(parse: Parse, shares: int, table: pa.Table) -> Iterator[pa.Table]:
+    for row, share in enumerate(table["share"].to_pylist()):
+        yield from islice(_parsed(parse, table.slice(row, 1)), share, None, shares)
 
 
 def _parsed(parse: Parse, table: pa.Table) -> Iterator[pa.Table]:

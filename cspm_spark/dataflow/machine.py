@@ -14,10 +14,14 @@ def available_cores() -> int:
 
 
 def machine_memory() -> int:
-    """In bytes; within a container, its limit."""
+    """In bytes; within a container or under `ulimit -v`, that limit."""
     limits = [2**63]
     with suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ImportError):
+        import resource
+
+        limits += (most for most in resource.getrlimit(resource.RLIMIT_AS)[:1] if most > 0)
     for file in _MEMORY_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(file).read_text()))

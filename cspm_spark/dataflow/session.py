@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Protocol, runtime_checkable
 from cspm_spark.dataflow.failures import explained
 from cspm_spark.dataflow.machine import machine_memory
 from cspm_spark.errors import CspmError, first_line, flag
-from cspm_spark.storage.locating import needs_spark
+from cspm_spark.storage.locating import is_classic, needs_spark
 
 # For annotations only: PySpark is slow to import, and the local engine never needs it.
 if TYPE_CHECKING:
@@ -38,7 +38,8 @@ _NO_CHECKSUMS = {
     for name in ("enabled", "enableFullRetryOnMismatch")
 }
 _LARGEST_HEAP = 16 << 30
-_SECONDS_PER_COLLECTION = 20
+_SECONDS_PER_COLLECTION = 60
+_UNLIMITED, _SLOTS_IF_UNLIMITED = 2**31 - 1, 32  # of executors, under dynamic allocation
 
 # Read at import, because the gateway's variables are what spark-submit hands to a Python job.
 UNDER_SPARK_SUBMIT = "PYSPARK_GATEWAY_PORT" in os.environ
@@ -132,10 +133,35 @@ class Caches:
 
 
 def count_slots(spark: SparkSession) -> int:
-    """How many tasks run at once. A range is cut into as many partitions as Spark has cores."""
-    with job(spark, "size the cluster"):
-        partitions = spark.range(100_000).selectExpr("spark_partition_id() as id")
-        return int(partitions.selectExpr("max(id)").collect()[0][0]) + 1
+    """How many tasks can run at once: now, or when the cluster has grown as its settings allow.
+
+    Executors register one by one, so ask again before each plan."""
+
+    def number(name: str, default: int = 0) -> int:
+        return int(spark.conf.get(f"spark.{name}", None) or default)
+
+    if stated := number("default.parallelism"):
+        return stated
+    if is_classic(spark):
+        now = spark.sparkContext.defaultParallelism
+    else:  # a range is cut into as many partitions as Spark has cores
+        with job(spark, "size the cluster"):
+            now = (
+                spark.range(100_000)
+                .selectExpr("spark_partition_id() as id")
+                .groupBy()
+                .max()
+                .collect()[0][0]
+                + 1
+            )
+    if (spark.conf.get("spark.master", None) or "").partition("[")[0] == "local":
+        return max(int(now) // number("task.cpus", 1), 1)
+    each, most = number("executor.cores", 1), number("cores.max")
+    coming = number("executor.instances") * each or most
+    if (spark.conf.get("spark.dynamicAllocation.enabled", None) or "").lower() == "true":
+        limit = number("dynamicAllocation.maxExecutors", _UNLIMITED)
+        coming = limit * each if limit < _UNLIMITED else most or _SLOTS_IF_UNLIMITED
+    return max(max(int(now), min(coming, most or coming)) // number("task.cpus", 1), 1)
 
 
 @contextmanager

@@ -24,7 +24,9 @@ from cspm_spark.dataflow.spark_partitions import SparkPartitions
 from cspm_spark.engines.census import Frequent, Loading, Vocabulary, make_vocabulary
 from cspm_spark.engines.linking import Linked, distinct_attributes, link
 from cspm_spark.engines.placement import Owners, Work
+from cspm_spark.errors import counted
 from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.progress import log
 
 BYTES_PER_TASK = 256 << 20  # what a Python worker may need for its partition
 _SMALLEST_TASK, _ROWS_PER_SAMPLE, _LEAST_SAMPLE = 8 << 20, 4096, 64
@@ -131,12 +133,11 @@ def link_graph(graph: Graph, loading: Loading, caches: Caches, arc_bytes: int = 
         tables = [*graph.edges.collect(), *graph.attributes.collect()]
         linked = link(graph.form, loading, alone, 0, tables)
         return LinkedGraph(LocalPartitions([linked]), alone, linked.vocabulary, None, graph.edges)
-    slots = count_slots(graph.spark)
     # What Python has to prepare is prepared once.
     attributes, edges = graph.attributes.kept(caches), graph.edges
     cells = _sized(attributes, ("id",), "size the attributes")
     attribute_bytes = _BYTES_PER_ROW * cells.rows + 2 * cells.bytes
-    tasks = _tasks(attribute_bytes, slots)
+    tasks = _tasks(attribute_bytes, count_slots(graph.spark))
     vocabulary, holders = _vocabulary(attributes, graph.id_type, loading, tasks)
 
     assert isinstance(edges, SparkPartitions)
@@ -145,7 +146,9 @@ def link_graph(graph: Graph, loading: Loading, caches: Caches, arc_bytes: int = 
     values = int(vocabulary.frequency.sum()) / holders
     per_row = max(_BYTES_PER_ROW, int(_BYTES_PER_VALUE * values), arc_bytes)
     edge_bytes = 2 * (arcs.rows * per_row + 2 * arcs.bytes)
+    slots = count_slots(graph.spark)
     partitions = max(_tasks(attribute_bytes + edge_bytes, slots), loading.placement.partitions or 1)
+    log.info("building in %s, for %s", counted(partitions, "task"), counted(slots, "slot"))
     owners = Owners.of_equal(arcs.work(edge_bytes) + cells.work(attribute_bytes), partitions)
     links = edges.map(partial(_to_owners, ("src", "dst"), owners.of))
     held = attributes.map(partial(_to_owners, ("id",), owners.of))

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from cspm_spark.arrays.ragged import Lists
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
-from cspm_spark.dataflow.session import Caches, setting
+from cspm_spark.dataflow.session import Caches, count_slots, setting
 from cspm_spark.engines.census import Loading
 from cspm_spark.engines.checks import warnings_on
 from cspm_spark.engines.distributing import link_graph
@@ -60,10 +60,7 @@ class GraphEngine:
         try:
             linked = link_graph(graph, loading, self._caches)
             self.vocabulary, self.types, self.sides = linked.vocabulary, graph.types, graph.sides
-            gathered, slots = (
-                gather(linked, loading, graph.types, graph.sides).kept(self._caches),
-                linked.slots,
-            )
+            gathered = gather(linked, loading, graph.types, graph.sides).kept(self._caches)
             self._edges = linked.edges
             del linked
             built = gathered.fold(
@@ -78,6 +75,7 @@ class GraphEngine:
             self.edges_by_kind = self.edges_by_type[[kind.type for kind in graph.types.kinds]]
             self.leaves = graph.types.leaves(self.vocabulary.values)
             self.warnings = warnings_on(graph, built.census, self.vocabulary, loading)
+            slots = graph.spark and count_slots(graph.spark)
             self.plan = loading.placement.plan(built.entries, self.counts.holders, slots)
             owners = Owners.of_equal(built.work, self.plan.shards)
             self._neighbourhoods = deal(gathered, owners, self.plan.tasks).kept(self._caches)

@@ -16,7 +16,7 @@ from cspm_spark.arrays.compiling import Floats, Ids, Ints
 from cspm_spark.arrays.hashing import as_numbers
 from cspm_spark.arrays.ragged import offsets
 from cspm_spark.dataflow.machine import available_cores, machine_memory, task_count
-from cspm_spark.errors import InputError, flag
+from cspm_spark.errors import InputError, counted, flag
 from cspm_spark.progress import log
 
 DRIVER_BUDGET = 2048  # MiB; less on a small machine
@@ -60,6 +60,13 @@ class Placement:
         busy = max(1, min(available_cores() if here else slots or 1, entries // least))
         shards = self.partitions or task_count(entries, most, busy)
         tasks = task_count(shards - 1, _SHARDS_PER_TASK, min(slots, shards)) if slots else busy
+        if not here:
+            log.info(
+                "%s in %s, for %s",
+                counted(shards, "shard"),
+                counted(tasks, "task"),
+                counted(slots or 1, "slot"),
+            )
         return Layout(shards, busy if here else 0, tasks)
 
     def _on_driver(self, entries: int, vertices: int) -> bool:

@@ -32,7 +32,7 @@ from cspm_spark.engines.kernels.shard import Pairs, Shard, Shrinking, Vertices, 
 T = TypeVar("T")
 S = TypeVar("S")
 
-_JOBS_PER_MISS = 8
+_JOBS_PER_MISS, _RECENT_ROUNDS = 8, 3
 
 
 class _First(NamedTuple):
@@ -54,11 +54,11 @@ class _Opened(Partitions[T]):
     """
 
     by_name: Partitions[T]
-    whole: Partitions[T]
+    whole: Callable[[], Partitions[T]]  # planned only if it is needed
     tries: _Tries
 
     def map(self, step: Callable[[T], S]) -> "_Opened[S]":
-        return _Opened(self.by_name.map(step), self.whole.map(step), self.tries)
+        return _Opened(self.by_name.map(step), lambda: self.whole().map(step), self.tries)
 
     def fold(
         self, name: str, summarise: Callable[[T], S], combine: Callable[[S, S], S]
@@ -70,18 +70,16 @@ class _Opened(Partitions[T]):
                 return self.by_name.fold(name, summarise, combine)
             except Lacking:
                 self.tries.misses += 1
-        return self.whole.fold(name, summarise, combine)
+        return self.whole().fold(name, summarise, combine)
 
     def kept(self, caches: Caches) -> Partitions[T]:
-        return self.whole.kept(caches)
+        return self.whole().kept(caches)
 
     def shuffle(
         self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Partitions[Any]
     ) -> "_Opened[S]":
-        by_name, whole = (
-            mail.shuffle(tasks, receive, *more) for mail in (self.by_name, self.whole)
-        )
-        return _Opened(by_name, whole, self.tries)
+        by_name = self.by_name.shuffle(tasks, receive, *more)
+        return _Opened(by_name, lambda: self.whole().shuffle(tasks, receive, *more), self.tries)
 
 
 class _CopyIndex(NamedTuple):
@@ -104,8 +102,14 @@ class SparkShards:
         self._run, self._tries = f"cspm-{uuid.uuid4().hex}", _Tries()
 
     def after(self, rounds: list[Pairs]) -> Partitions[Shard]:
-        current = partial(_current, self._run, Pairs.join(rounds))
-        return _Opened(self._names.map(current), self._first.map(current), self._tries)
+        """A copy that is found by its name gets only the latest merges."""
+        rounds, recent = [*rounds], rounds[-_RECENT_ROUNDS:]
+        earlier = sum(len(merges.left) for merges in rounds[:-_RECENT_ROUNDS])
+        return _Opened(
+            self._names.map(partial(_current, self._run, earlier, Pairs.join(recent))),
+            lambda: self._first.map(partial(_current, self._run, 0, Pairs.join(rounds))),
+            self._tries,
+        )
 
     def close(self) -> None:
         """What this misses goes when the executor ends."""
@@ -134,14 +138,15 @@ def _folder(run: str) -> Path:
     return Path(os.environ.get("SPARK_LOCAL_DIRS", tempfile.gettempdir()).split(",")[0], run)
 
 
-def _current(run: str, merges: Pairs, first: _First) -> Shard:
+def _current(run: str, earlier: int, merges: Pairs, first: _First) -> Shard:
+    """After so many `earlier` merges, and then these."""
     try:
-        return _working_copy(_folder(run) / first.name, merges, first)
+        return _working_copy(_folder(run) / first.name, earlier, merges, first)
     except (OSError, ImportError):  # in use by another attempt, a full disk, or no file locks
         return replayed(merges, _vertices(first))
 
 
-def _working_copy(path: Path, merges: Pairs, first: _First) -> Shard:
+def _working_copy(path: Path, earlier: int, merges: Pairs, first: _First) -> Shard:
     import fcntl
 
     path.parent.mkdir(mode=0o700, exist_ok=True)
@@ -151,16 +156,19 @@ def _working_copy(path: Path, merges: Pairs, first: _First) -> Shard:
         # The mapping holds the lock, for as long as the shard is in use.
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         index: _CopyIndex | None = unpack(whole.read_bytes()) if whole.exists() else None
-        changes = index is None or index.merges != len(merges.left)
+        total = earlier + len(merges.left)
+        changes = index is None or index.merges != total
+        if index is not None and index.merges < earlier:
+            raise Lacking
         if changes:
             whole.unlink(missing_ok=True)
-        if index is None or index.merges > len(merges.left):
+        if index is None or index.merges > total:
             index = _write(open_shard(_vertices(first)), file)
         shard = _mapped(file, index)
     if changes:
-        shard = merge(shard, taken(merges, slice(index.merges, None)))
+        shard = merge(shard, taken(merges, slice(index.merges - earlier, None)))
         draft.write_bytes(
-            pickle.dumps(_CopyIndex(index.lengths, len(merges.left), *shard.users[:2], shard.free))
+            pickle.dumps(_CopyIndex(index.lengths, total, *shard.users[:2], shard.free))
         )
         draft.rename(whole)
     return shard

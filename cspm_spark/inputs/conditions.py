@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from cspm_spark.arrays.ragged import whole
 from cspm_spark.errors import InputError, first_line, listed
 from cspm_spark.inputs.names import named
-from cspm_spark.inputs.spelling import iso_times, spell
+from cspm_spark.inputs.spelling import PLACEHOLDERS, iso_times, spell
 
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "in": operator.eq,
@@ -90,6 +90,8 @@ class Condition(NamedTuple):
         try:
             if isinstance(first, Decimal) and not pa.types.is_floating(cells.type):
                 fits = pa.types.is_integer(cells.type) and self.operands(cells.type)
+                if cells.type == pa.string():  # among numbers, a placeholder is an empty cell
+                    cells = pc.if_else(pc.is_in(cells, pa.array(PLACEHOLDERS)), None, cells)
                 cells = cells if fits else cells.cast(_NUMBER)
             elif isinstance(first, bool):
                 cells = cells.cast(pa.bool_())

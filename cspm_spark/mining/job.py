@@ -1,6 +1,7 @@
 """The main job: read, build, search, find, publish."""
 
 import os
+from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
@@ -28,7 +29,7 @@ from cspm_spark.inputs.opening import Input, open_graph
 from cspm_spark.inputs.options import GraphOption, InputOptions, asked
 from cspm_spark.mining.destination import Destination, destination
 from cspm_spark.mining.record import Record, Settings
-from cspm_spark.mixing.mixer import Mixer
+from cspm_spark.mixing.mixer import Mixer, Mixing
 from cspm_spark.model.mixing_text import NOT_CONVERGED
 from cspm_spark.model.model import Model
 from cspm_spark.progress import Stopwatch, log
@@ -147,17 +148,19 @@ def mine_graph(
         if finished := store.finished(record):
             return finished
 
-        state = SearchState()
+        state, mixer = SearchState(), Mixer(graph, engine)
+        fitted: Callable[[], Mixing] = mixer.find
         if settings.code_table:
             state, save = store.checkpoints(record)
+            if settings.findings and not engine.plan.threads:  # the driver will mostly be waiting
+                fitted = mixer.find_meanwhile()
+                watch.lap("mixing")
             limits = settings.max_merges, settings.time_limit
             run_search(coded, state, settings.search, *limits, save)
             watch.lap("search")
 
         if settings.findings:
-            log.info("drawing swaps for the mixing table")
-            mixer = Mixer(graph, engine)
-            mixing = mixer.find()
+            mixing = fitted()
             release_freed_memory()
             record.add_mixing(mixer, mixing)
             if not mixing.summary["converged"]:

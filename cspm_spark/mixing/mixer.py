@@ -1,7 +1,9 @@
 """Makes the mixing table of a graph, for one type of edge after another."""
 
+import threading
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -20,6 +22,7 @@ from cspm_spark.mixing.regression import Fit
 from cspm_spark.mixing.selection import Selection
 from cspm_spark.mixing.swaps import Comparisons, comparisons
 from cspm_spark.mixing.terms import Near, Same, Space, Term
+from cspm_spark.progress import log
 
 
 class Importance(NamedTuple):
@@ -54,11 +57,27 @@ class Mixer:
     @cached_property
     def _comparisons(self) -> dict[str | None, Comparisons]:
         """Making them, and then fitting them, are the two peaks of a driver's memory."""
+        log.info("drawing swaps for the mixing table")
         release_freed_memory()
         samples = {n: self.engine.sample(n) for n in range(len(self.types))}
         samples = {n: sample for n, sample in samples.items() if len(sample.source) > 1}
         found = comparisons(samples, self.space, self.engine.survey) if samples else {}
         return {self.types[n]: data for n, data in found.items()}
+
+    def find_meanwhile(self) -> Callable[[], Mixing]:
+        """Draw the swaps, which takes a job, and leave the fit to a thread. Call to wait for it.
+
+        A run that fails or is stopped does not wait for that thread."""
+        outcome, _ = Future[Mixing](), self._comparisons
+
+        def fit() -> None:
+            try:
+                outcome.set_result(self.find())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        threading.Thread(target=fit, daemon=True).start()
+        return outcome.result
 
     def find(self) -> Mixing:
         importance: list[Importance] = []

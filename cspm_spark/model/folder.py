@@ -4,7 +4,8 @@
 """
 
 import json
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+import zlib
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -38,7 +39,7 @@ class DamagedModel(InputError):
         return str(self.args[0])
 
     def __str__(self) -> str:
-        return f"{self.fault}; restore it or mine again"
+        return f"{self.fault}; restore it, or mine again with {flag('overwrite', True)}"
 
 
 def has_code_table(manifest: Manifest) -> bool:
@@ -64,14 +65,26 @@ def require_code_table(manifest: Manifest) -> None:
 
 
 def write_manifest(manifest: Manifest, folder: Location, tables: Iterable[str]) -> Manifest:
-    """Note the tables' part files, so that a reader can tell when one has gone."""
-    files = {
-        table: {part.location.name: part.size for part in (folder / table).data_files()}
-        for table in tables
-    }
-    manifest = manifest | {"files": files}
+    """Note the tables' part files, so that a reader can tell when one has gone or changed.
+
+    Only small tables are read again for a checksum. Every page of Parquet has its own."""
+    parts = {table: (folder / table).data_files() for table in tables}
+    files = {table: {part.location.name: part.size for part in its} for table, its in parts.items()}
+    small = (
+        part
+        for its in parts.values()
+        if sum(p.size for p in its) <= BRIEF_BUDGET << 20
+        for part in its
+    )
+    checksums = {_label(part): zlib.crc32(part.location.read()) for part in small}
+    manifest = manifest | {"files": files, "checksums": checksums}
     (folder / MANIFEST).write_json(manifest)
     return manifest
+
+
+def _label(part: Entry) -> str:
+    """With its size, since an earlier release may save the file anew and keep the checksum."""
+    return f"{part.location.parent.name}/{part.location.name}:{part.size}"
 
 
 def read_manifest(folder: Location) -> Manifest:
@@ -119,10 +132,17 @@ class StoredTable:
     parts: Sequence[Entry]
     schema: pa.Schema | None  # none if the files say it
     unchanged: Callable[[], bool]  # whether the folder still has the model that was opened
+    checksums: Mapping[str, int]
     copies: Sequence[bytes] | None = None
 
     def in_memory(self) -> "StoredTable":
-        return replace(self, copies=[part.location.read() for part in self.parts])
+        return replace(self, copies=[*map(self._read, self.parts)])
+
+    def _read(self, part: Entry) -> bytes:
+        data, checksum = part.location.read(), self.checksums.get(_label(part))
+        if checksum is not None and zlib.crc32(data) != checksum:
+            raise DamagedModel(f"{part.location} is damaged")
+        return data
 
     def batches(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
         """At least one. They need not come in order."""
@@ -173,12 +193,17 @@ class StoredTable:
             return
         for part in self.parts:
             with self.on_disk():
-                data = part.location.read()
+                data = self._read(part)
             yield data
 
 
 def model_publication(output: Location, overwrite: bool) -> Publication:
-    kind = OutputKind("a model", MANIFEST, read_manifest, [MANIFEST, POSITIONS, *SCHEMAS])
+    def recognise(folder: Location) -> None:
+        """Also one whose manifest is damaged, if it has the tables that every model has."""
+        if not all((folder / name).exists() for name in (MANIFEST, "standard_table", "coresets")):
+            read_manifest(folder)
+
+    kind = OutputKind("a model", MANIFEST, recognise, [MANIFEST, POSITIONS, *SCHEMAS])
     return publication_of(output, overwrite, kind)
 
 
@@ -215,7 +240,12 @@ def stored_tables(
         schema = SCHEMAS.get(name)
         if schema and name in lacking:
             schema = pa.schema(column for column in schema if column.name not in lacking[name])
-        table = StoredTable(parts[name], schema, lambda: content(home / MANIFEST) == record)
+        table = StoredTable(
+            parts[name],
+            schema,
+            lambda: content(home / MANIFEST) == record,
+            manifest.get("checksums", {}),
+        )
         if name in copied and (small or name not in LARGE):
             table = table.in_memory()
         moved = [part._replace(location=home / name / part.location.name) for part in table.parts]

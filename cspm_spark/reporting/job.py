@@ -1,7 +1,9 @@
 """Fills the page in, and writes it."""
 
+import errno
 import os
 import uuid
+from contextlib import suppress
 from functools import partial
 
 from cspm_spark.arguments import public
@@ -111,6 +113,12 @@ def _write(html: str, output: str | os.PathLike[str], spark: SparkSession | None
     try:
         draft.write(html.encode())
     except OSError as error:
+        with suppress(OSError):
+            draft.delete()
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO):
+            raise OSError(
+                f"cannot write {file} ({first_line(error)}); make room, or choose another"
+            ) from None
         raise InputError(f"cannot write {file} ({first_line(error)}); choose another") from None
     file.delete()
     draft.rename(file)

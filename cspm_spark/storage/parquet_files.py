@@ -19,13 +19,15 @@ _OF_A_STORE = re.compile(r"AWS Error|google::cloud|Azure Error")
 def _opened(file: pa.NativeFile, path: object) -> Iterator[pq.ParquetFile]:
     try:
         # Spark's INT96 timestamps reach beyond nanoseconds' years, as the common 9999-12-31 does.
-        yield pq.ParquetFile(file, pre_buffer=True, coerce_int96_timestamp_unit="us")
+        yield pq.ParquetFile(
+            file, pre_buffer=True, coerce_int96_timestamp_unit="us", page_checksum_verification=True
+        )
     except (OSError, pa.ArrowException) as why:
         if getattr(why, "errno", None) or _OF_A_STORE.search(str(why)):
             raise InputError(f"cannot read {path}: {first_line(why)}") from None
         raise InputError(
-            f"{path} is truncated or not Parquet ({first_line(why)}); write or copy it again, or "
-            f"name its format with {flag('edges_format')} or {flag('attributes_format')}"
+            f"{path} is truncated or not Parquet, or damaged ({first_line(why)}); write or "
+            f"copy it again, or name its format with {flag('edges_format')} or {flag('attributes_format')}"
         ) from None
 
 
@@ -68,6 +70,7 @@ def encoded(tables: Iterable[pa.Table], schema: pa.Schema) -> bytes:
         sink,
         schema,
         use_dictionary=[*text, *(f"{name}.list.element" for name in lists)],
+        write_page_checksum=True,
         write_statistics=[name for name in schema.names if name not in lists],
     ) as writer:
         for table in tables:

@@ -39,7 +39,7 @@ def submit(packed, cluster, tmp_path):
         start = [packed / "scripts" / "submit", packed / "conf" / "cluster.properties"]
         return [
             *(start if shipped else ["spark-submit"]), "--master", cluster.url,
-            "--executor-cores", "1",
+            "--executor-cores", "1", "--total-executor-cores", "2",
             "--executor-memory", "1g", "--conf", f"spark.driver.host={LOOPBACK}",
             job, *flags(*SAMPLE), "--output", tmp_path / "model",
             "--partitions", "4", "--search-on", where, *more,
@@ -156,3 +156,24 @@ def test_completion_over_several_hops_survives_a_lost_executor(
     order = [("id", "ascending"), ("rank", "ascending")]
     found = pq.read_table(tmp_path / "guesses").sort_by(order)
     assert found.to_pylist() == expected.table().sort_by(order).to_pylist()
+
+
+@pytest.mark.parametrize(
+    ("settings", "slots"),
+    [
+        ("cores.max=6", 6),
+        ("dynamicAllocation.enabled=true dynamicAllocation.maxExecutors=2 executor.cores=3", 6),
+        ("dynamicAllocation.enabled=true executor.cores=4", 32),
+    ],
+)
+def test_the_plan_is_for_the_slots_that_will_come(environment, tmp_path, settings, slots):
+    """It is made at once, before an executor can have registered."""
+    (job := tmp_path / "job.py").write_text(
+        "from cspm_spark.dataflow.session import count_slots, get_session\n"
+        "print('planned for', count_slots(get_session()), 'slots')"
+    )
+    settings = f"{settings} driver.host={LOOPBACK}".split()
+    with standalone_cluster(tmp_path, environment, cores=8) as cluster:
+        given = [part for setting in settings for part in ("--conf", f"spark.{setting}")]
+        _, output = run(["spark-submit", "--master", cluster.url, *given, job], environment)
+    assert f"planned for {slots} slots" in output

@@ -24,7 +24,16 @@ from cspm_spark.engines.protocol import Shards
 from cspm_spark.engines.working_copies import _Tries
 from cspm_spark.search.coded_graph import CodedGraph
 from tests.deployment.conftest import wait_until
-from tests.graphs import INSIGHTS, PAPER, SAMPLE, TABLES, assert_same_model, small_graphs, tables
+from tests.graphs import (
+    INSIGHTS,
+    PAPER,
+    SAMPLE,
+    TABLES,
+    assert_same_model,
+    read,
+    small_graphs,
+    tables,
+)
 from tests.reference import Reference, assert_exact
 
 
@@ -123,7 +132,7 @@ def test_plans_do_not_grow_and_no_kernel_is_sent(spark, monkeypatch):
     depths, ask = [], Shards.ask
 
     def spy(shards, *query):
-        partitions = getattr(shards.partitions, "whole", shards.partitions)
+        partitions = getattr(shards.partitions, "by_name", shards.partitions)
         depths.append(str(partitions.rows._jdf.queryExecution().analyzed()).count("\n"))
         # Or each task would compile it.
         assert b"numba" not in cloudpickle.dumps((partitions.steps, query))
@@ -267,3 +276,8 @@ def test_neither_shards_nor_results_are_cached_on_the_heap(spark):
         level = kept.rows.storageLevel
         kept.rows.unpersist()
         assert level == StorageLevel.DISK_ONLY
+
+
+def test_idle_slots_share_one_file(spark, monkeypatch):
+    monkeypatch.setattr("cspm_spark.inputs.readers.parquet._BATCH", 1000)
+    assert read(*SAMPLE, {"engine": "spark", "spark": spark}) == read(*SAMPLE, {})

@@ -27,7 +27,7 @@ def first(tmp_path, monkeypatch):
 def after(first, merges):
     """The shard, once its covers are checked."""
     some = taken(MERGES, slice(merges))
-    shard = working_copies._current("run", some, first)
+    shard = working_copies._current("run", 0, some, first)
     expected = working_copies.replayed(some, unpack(first.packed))
     assert close_shard(shard).covers.as_tuples() == close_shard(expected).covers.as_tuples()
     assert shard.users.compact().as_tuples() == expected.users.compact().as_tuples()
@@ -42,9 +42,18 @@ def test_a_shard_is_opened_once_and_each_merge_applied_once(first, monkeypatch):
     )
     for merges in (1, 3, 3):
         working_copies._current(
-            "run", taken(MERGES, slice(merges)), first._replace(packed=b"unread")
+            "run", 0, taken(MERGES, slice(merges)), first._replace(packed=b"unread")
         )
     assert applied == [2]
+    after(first, 3)
+
+
+def test_a_copy_needs_only_the_merges_that_it_lacks(first):
+    named = first._replace(packed=None)
+    after(first, 1)
+    with pytest.raises(Lacking):
+        working_copies._current("run", 2, taken(MERGES, slice(2, None)), named)
+    working_copies._current("run", 1, taken(MERGES, slice(1, None)), named)
     after(first, 3)
 
 
@@ -52,13 +61,13 @@ def test_a_query_by_name_is_asked_again_where_there_is_no_copy(first):
     def current(first):
         return SimpleNamespace(
             fold=lambda *_: (
-                asked.append(first.packed) or working_copies._current("run", MERGES, first).free
+                asked.append(first.packed) or working_copies._current("run", 0, MERGES, first).free
             )
         )
 
     asked = []
     opened = working_copies._Opened(
-        current(first._replace(packed=None)), current(first), working_copies._Tries()
+        current(first._replace(packed=None)), lambda: current(first), working_copies._Tries()
     )
     assert opened.fold("", None, None) == opened.fold("", None, None)
     assert asked == [None, first.packed, None]
@@ -70,7 +79,9 @@ def test_few_jobs_are_wasted_where_copies_are_always_missing():
         raise Lacking
 
     wasted, whole = [], SimpleNamespace(fold=lambda *_: "answer")
-    opened = working_copies._Opened(SimpleNamespace(fold=missing), whole, working_copies._Tries())
+    opened = working_copies._Opened(
+        SimpleNamespace(fold=missing), lambda: whole, working_copies._Tries()
+    )
     assert {opened.fold("", None, None) for _ in range(80)} == {"answer"}
     assert 2 < len(wasted) < 15
 
@@ -117,7 +128,7 @@ def test_a_copy_whose_worker_died_in_a_merge_is_made_again(first, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):  # noqa: PT012
         patch.setattr(working_copies, "merge", dies)
-        working_copies._current("run", MERGES, first)
+        working_copies._current("run", 0, MERGES, first)
     after(first, 3)
     after(first, 3)
 

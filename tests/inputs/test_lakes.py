@@ -261,3 +261,44 @@ def test_a_real_iceberg_catalog(connectors, lake):
     model = mine("table:ice.n.e", PAPER[1], **on)
     sql("insert into ice.n.e values (2, 5, date '2026-03-03')")
     verify(model, "table:ice.n.e", PAPER[1], **on)
+
+
+def test_delta_columns_that_are_mapped_by_id(tmp_path):
+    def column(name, number):
+        mapping = {"delta.columnMapping.id": number, "delta.columnMapping.physicalName": name}
+        return {"name": name, "type": "long", "nullable": True, "metadata": mapping}
+
+    ids = [pa.field(n, pa.int64(), metadata={"PARQUET:field_id": i}) for n, i in ("a2", "b1")]
+    write(tmp_path / "t" / "p.parquet", pa.table([[2], [1]], schema=pa.schema(ids)))
+    schema = json.dumps({"type": "struct", "fields": [column("src", 1), column("dst", 2)]})
+    about = {"id": "t", "format": {"provider": "parquet", "options": {}}, "partitionColumns": []}
+    mode = {"delta.columnMapping.mode": "id", "delta.columnMapping.maxColumnId": "2"}
+    part = {"path": "p.parquet", "size": (tmp_path / "t" / "p.parquet").stat().st_size}
+    actions = [
+        {"protocol": {"minReaderVersion": 2, "minWriterVersion": 5}},
+        {"metaData": about | {"schemaString": schema, "configuration": mode}},
+        {"add": part | {"partitionValues": {}, "modificationTime": 0, "dataChange": True}},
+    ]
+    (log := tmp_path / "t" / "_delta_log").mkdir()
+    (log / f"{0:020}.json").write_text("\n".join(map(json.dumps, actions)))
+    assert edges(tmp_path / "t") == [(1, 2)]
+
+
+@pytest.mark.parametrize("hint", [None, ""])
+def test_delta_needs_no_hint_at_its_last_checkpoint(tmp_path, hint):
+    DeltaTable(root := delta(tmp_path / "t")).create_checkpoint()
+    (root / "_delta_log" / f"{0:020}.json").unlink()
+    file = root / "_delta_log" / "_last_checkpoint"
+    file.unlink() if hint is None else file.write_text(hint)
+    assert verify(mine(root, PAPER[1]), root, PAPER[1]).vertices == 5
+
+
+def test_redshifts_manifest_lists_the_parts(tmp_path):
+    write(tmp_path / "0000_part_00.parquet", LIVE)
+    write(tmp_path / "0001_part_00.parquet", DELETED)
+    entries = [{"url": "s3://bucket/t/0000_part_00.parquet"}]
+    (tmp_path / "manifest").write_text(json.dumps({"entries": entries}))
+    assert edges(tmp_path) == ALL
+    (tmp_path / "0000_part_00.parquet").unlink()
+    with pytest.raises(InputError, match="copy all parts"):
+        edges(tmp_path)

@@ -53,7 +53,7 @@ def test_a_model_of_the_earlier_method_is_neither_damaged_nor_changed(cspm, tmp_
     new = mine(*graph, code_table=False, bipartite=True, attributes_of=["src", "dst"])
     assert new.mixing()["odds"] != old.mixing()["odds"]
     assert (verify(old, *graph).terms, verify(old, *graph).findings) == (1, 3)
-    assert len(members(old, *graph).table()) == 330
+    assert len(members(old, *graph).table()) == sum(old.findings()["holders"].to_pylist())
     for pair, compared in (((old, old), 0), ((old, new), None), ((new, old), None)):
         summary = diff(*pair, *graph).summary
         assert (summary["changes"], summary["mixing_changes"]) == (0, compared)
@@ -128,3 +128,29 @@ def test_the_manifest_tells_the_run(tmp_path):
     assert (manifest["options"]["directed"], manifest["options"]["max_merges"]) == (True, 7)
     assert manifest["search"]["stopped"] == "converged"
     assert " ".join(manifest["seconds"]) == "read build search mixing findings tables write"
+
+
+def test_no_changed_byte_is_read_as_data(stored):
+    part = stored / "mixing" / "part-00000.parquet"
+    whole = part.read_bytes()
+    for place in range(0, len(whole), 97):
+        part.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
+        with pytest.raises(InputError, match=r"mixing/part-00000\.parquet is damaged"):
+            Model.load(stored)
+
+
+def test_a_large_table_has_checksums_on_its_pages(sample_model, tmp_path, monkeypatch):
+    monkeypatch.setattr("cspm_spark.model.folder.BRIEF_BUDGET", 0)
+    sample_model.save(tmp_path / "m")
+    part = tmp_path / "m" / "standard_table" / "part-00000.parquet"
+    whole = part.read_bytes()
+    part.write_bytes(whole[:60] + bytes([whole[60] ^ 1]) + whole[61:])  # in the first page
+    with pytest.raises(InputError, match="damaged"):
+        Model.load(tmp_path / "m").table("standard_table")
+
+
+def test_a_model_with_a_cut_manifest_can_be_mined_again(stored):
+    (stored / "manifest.json").write_text('{"format_ver')
+    with pytest.raises(InputError, match="mine again with overwrite=True"):
+        Model.load(stored)
+    assert mine(*PAPER, output=stored, overwrite=True).manifest == Model.load(stored).manifest

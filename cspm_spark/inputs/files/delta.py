@@ -4,7 +4,7 @@ import json
 import tempfile
 from base64 import b85decode
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 from pathlib import Path
 from string import ascii_lowercase, ascii_uppercase, digits
@@ -43,6 +43,8 @@ _KNOWN_FEATURES = {
     "typeWidening",
     "v2Checkpoint",
     "vacuumProtocolCheck",
+    "variantType",  # a column of that type is still refused
+    "variantType-preview",
 }
 
 
@@ -52,16 +54,15 @@ def _local_log(root: Location, label: str, version: int | None) -> Iterator[str]
     found = (root / _LOG).data_files(skip=lambda name: name.endswith((".crc", ".tmp")))
     files = {e.location.path.removeprefix(f"{root.path}/{_LOG}/"): e.location for e in found}
     numbers = {name: int(name[:20]) for name in files if name[:20].isdigit()}
-    hint = files.get("_last_checkpoint")
-    first = json.loads(hint.read())["version"] if hint else 0
+    first = 0
+    with suppress(KeyError, ValueError):  # the hint may be missing or empty
+        first = json.loads(files["_last_checkpoint"].read())["version"]
     if version is not None:
         numbers = {name: n for name, n in numbers.items() if n <= version and "compact" not in name}
-        starts = [
-            n for name, n in numbers.items() if n <= first and (".checkpoint" in name or not n)
-        ]
+        starts = [n for name, n in numbers.items() if ".checkpoint" in name or not n]
         if not starts or version not in numbers.values():
             raise VersionGone(label, version)
-        first = max(starts)
+        first = max((n for n in starts if n <= first), default=min(starts))
     with tempfile.TemporaryDirectory() as folder:
         for name, place in files.items():
             if name.startswith("_sidecars/") or numbers.get(name, -1) >= first:
@@ -126,13 +127,22 @@ def _snapshot(table: DeltaTable, root: Location, label: str) -> Snapshot:
         raise unsupported(label, "Delta", f"the feature {listed(sorted(unknown))}")
     logical = pa.schema(table.schema().to_arrow())
     schema, about = plain_schema(logical), table.metadata()
-    mapped = about.configuration.get("delta.columnMapping.mode", "none") != "none"
+    mode = about.configuration.get("delta.columnMapping.mode", "none")
+    mapped, key = (
+        mode != "none",
+        b"delta.columnMapping." + (b"id" if mode == "id" else b"physicalName"),
+    )
     names = {
-        column.metadata[b"delta.columnMapping.physicalName"].decode() if mapped else column.name: (
-            column.name
-        )
-        for column in logical
+        column.metadata[key].decode() if mapped else column.name: column.name for column in logical
     }
+
+    def column_of(stored: pa.Field) -> str | None:
+        if mode != "id":
+            return names.get(stored.name)
+        if (number := (stored.metadata or {}).get(b"PARQUET:field_id")) is None:
+            raise unsupported(label, "Delta", "columns mapped by id, and a file without ids")
+        return names.get(number.decode())
+
     entries, values, deletes = [], {}, {}
     read = lru_cache(4)(lambda file: file.read())  # one file holds the vectors of many
     actions = pa.table(table.get_add_actions())
@@ -153,7 +163,7 @@ def _snapshot(table: DeltaTable, root: Location, label: str) -> Snapshot:
         table.version(),
         schema,
         Files(label, sorted(entries, key=lambda e: e.location.path), FolderColumns(keys, values)),
-        lambda stored: names.get(stored.name),
+        column_of,
         {column.name for column in schema if mapped and has_fields(column.type)},
         deletes,
     )

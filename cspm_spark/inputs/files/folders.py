@@ -2,9 +2,10 @@
 
 import json
 import re
+from contextlib import suppress
 from itertools import dropwhile
 
-from cspm_spark.errors import InputError, counted
+from cspm_spark.errors import InputError, counted, listed
 from cspm_spark.progress import log
 from cspm_spark.storage.locations import Entry, Location, is_denied, is_passed_over
 
@@ -77,6 +78,7 @@ def as_spark_reads(root: Location, entries: list[Entry]) -> list[Entry]:
     if (root / _STREAM_LOG).exists():
         committed = _committed(root / _STREAM_LOG)
         return [entry for entry in entries if entry.location.name in committed]
+    entries = _unloaded(entries)
     # By the folder in which a file's partitions begin; for any other file, its own.
     groups: dict[tuple[str, bool], list[Entry]] = {}
     for entry in entries:
@@ -96,6 +98,21 @@ def as_spark_reads(root: Location, entries: list[Entry]) -> list[Entry]:
         message = "passing over %s such as %s, as Spark does; a glob with ** would read them"
         log.warning(message, counted(len(others), "file"), others[0].location)
     return groups[chosen[0]]
+
+
+def _unloaded(entries: list[Entry]) -> list[Entry]:
+    """Those that Redshift's manifests list, if there are any."""
+    names = set()
+    for place in (entry.location for entry in entries if entry.location.name.endswith("manifest")):
+        with suppress(ValueError, KeyError, TypeError):
+            names |= {
+                part["url"].rpartition("/")[2] for part in json.loads(place.read())["entries"]
+            }
+    if missing := sorted(names - {entry.location.name for entry in entries}):
+        raise InputError(
+            f"a manifest lists {listed(missing, 3)}, which is not beside it; copy all parts"
+        )
+    return [entry for entry in entries if entry.location.name in names or not names]
 
 
 def _committed(folder: Location) -> set[str]:

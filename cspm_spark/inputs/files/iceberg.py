@@ -6,7 +6,7 @@ import json
 import re
 from collections import Counter
 from collections.abc import Callable
-from functools import lru_cache, partial, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -165,7 +165,7 @@ def _snapshot(
             raise unsupported(label, "Iceberg", "files outside its folder")
         return root / uri.removeprefix(home)
 
-    positions = lru_cache(64)(_positions)
+    positions = cache(_positions)  # each data file may be given the deletes of its whole partition
 
     def deleted(task: FileScanTask, rows: int) -> Ints:
         listings = (positions(find(f.file_path), f.file_format) for f in task.delete_files)

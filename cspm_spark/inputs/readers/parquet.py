@@ -176,12 +176,13 @@ class _Table(NamedTuple):
         by_spark = large and not any(_NOT_IN_SPARK.search(str(kind)) for kind in types)
         scan, files = partial(self._scan, finish), [part.entry.location for part in self.parts]
         parse = partial(_parse, finish, wanted)
-        return read_files(spark, parse, files, scan=scan if by_spark else None, is_quick=True)
+        tables = max(part.metadata.num_rows for part in self.parts) // _BATCH + 1
+        return read_files(spark, parse, files, (), scan if by_spark else None, True, tables)
 
     def _scan(self, finish: "_Finish", spark: SparkSession) -> Frame:
         """Ask for the wanted columns only: Spark cannot open every type that Arrow writes."""
         more = (
-            {FILE_COLUMN: "input_file_name()"}
+            {FILE_COLUMN: "_metadata.file_path"}
             if finish.folder_columns.schema or finish.live
             else {}
         )

@@ -1,6 +1,7 @@
 """From a file's bytes to text with plain line ends. Its name has no say in that."""
 
 import codecs
+import io
 import json
 import re
 import zipfile
@@ -11,6 +12,7 @@ from typing import IO, NamedTuple
 
 import pyarrow as pa
 
+from cspm_spark.dataflow.machine import machine_memory
 from cspm_spark.errors import InputError, first_line, flag, listed
 from cspm_spark.storage.locations import Location
 
@@ -20,7 +22,7 @@ _MAGIC = {
     "zstd": rb"\x28\xb5\x2f\xfd",
     "zip": rb"PK\x03\x04",
 }
-_HEAD_BYTES = 1 << 17
+_HEAD_BYTES, _PART_BYTES, LONGEST_LINE = 1 << 17, 1 << 22, 1 << 24
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def unpacked(name: str, most: int | None, file: pa.NativeFile) -> Unpacked:
             file.seek(0)
         elif packing:
             stream = pa.CompressedInputStream(file, packing)
-        data = stream.read() if most is None else stream.read(most)
+        data = stream.read(most) if most else _bounded(stream, name) if packing else stream.read()
     except (OSError, EOFError, ValueError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
         if not packing or isinstance(error, InputError):
             raise
@@ -89,6 +91,30 @@ def unpacked(name: str, most: int | None, file: pa.NativeFile) -> Unpacked:
             f"{name} is truncated or damaged ({first_line(error)}); copy it again"
         ) from None
     return Unpacked(data, packing, inner, most is None or len(data) < most)
+
+
+def _bounded(stream: IO[bytes], name: str) -> bytes:
+    """A small file may unpack to any size, and parsing takes several times as much again."""
+    limit, parts = machine_memory() // 8, []
+    while part := stream.read(_PART_BYTES):
+        parts.append(part)
+        if (len(parts) - 1) * _PART_BYTES > limit:
+            raise InputError(
+                f"{name} unpacks to over {limit >> 20:,} MiB, which is too much for this process's "
+                f"memory; unpack it, and use {flag('engine', word='spark')}"
+            )
+    return b"".join(parts)
+
+
+def check_lines(data: bytes, place: Place, skipped: int = 0) -> None:
+    """For data that a parser has failed on, in blocks of `LONGEST_LINE`."""
+    for number, line in enumerate(io.BytesIO(data), skipped + 1):
+        if len(line) > LONGEST_LINE:
+            raise place.error(
+                number,
+                f"it is longer than the limit of {LONGEST_LINE >> 20} MiB; shorten it, "
+                "or save the table as Parquet",
+            )
 
 
 def _member(archive: zipfile.ZipFile, file: str) -> tuple[IO[bytes], str] | None:

@@ -13,7 +13,7 @@ import pyarrow.csv
 from cspm_spark.arrays.ragged import whole
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs.spelling import spell
-from cspm_spark.inputs.text.decoding import Place
+from cspm_spark.inputs.text.decoding import LONGEST_LINE, Place, check_lines
 from cspm_spark.inputs.text.dialects import DATA, SPACES, Dialect, split
 
 _LAST_ROW = "\x1e"
@@ -144,7 +144,9 @@ def _read_csv(
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(column_names=numbers, use_threads=False, block_size=1 << 24),
+            pyarrow.csv.ReadOptions(
+                column_names=numbers, use_threads=False, block_size=LONGEST_LINE
+            ),
             pyarrow.csv.ParseOptions(
                 delimiter=delimiter,
                 quote_char=quoting and '"',
@@ -154,6 +156,7 @@ def _read_csv(
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(numbers, pa.string())),
         )
     except pa.ArrowInvalid as error:
+        check_lines(data, place, skipped)
         if bad and _LAST_ROW not in bad[0].text:
             text = bad[0].text
             raise _malformed(place, line_of(text), text, bad[0].actual_columns, dialect) from None

@@ -14,7 +14,7 @@ from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs import names
 from cspm_spark.inputs.names import BARE, VALUES, is_pair
 from cspm_spark.inputs.options import InputOptions
-from cspm_spark.inputs.text.decoding import Place
+from cspm_spark.inputs.text.decoding import LONGEST_LINE, Place, check_lines
 
 RECORDS = pa.schema({"id": pa.string(), "attribute": pa.string(), "value": pa.string()})
 
@@ -82,12 +82,13 @@ def parse_lines(data: bytes, schema: pa.Schema | None, place: Place) -> pa.Table
     try:
         return pyarrow.json.read_json(
             pa.BufferReader(data),
-            pyarrow.json.ReadOptions(use_threads=False, block_size=1 << 24),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=LONGEST_LINE),
             pyarrow.json.ParseOptions(
                 schema, unexpected_field_behavior="ignore" if schema else "infer"
             ),
         )
     except pa.ArrowException as error:
+        check_lines(data, place)
         raise _explain(data, first_line(error), place) from None
 
 

@@ -6,6 +6,7 @@
 """
 
 import os
+import re
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
@@ -29,6 +30,14 @@ def content(file: Location) -> bytes | None:
         return file.read() if file.exists() else None
     except OSError:
         return file.read() if file.exists() else None
+
+
+def _is_mounted(path: str) -> bool:
+    """A bind mount from the same file system shows only in Linux's list."""
+    with suppress(OSError), open("/proc/self/mountinfo", "rb") as mounts:
+        escaped = re.sub(rb"[ \t\n\\]", lambda c: b"\\%03o" % ord(c[0]), os.fsencode(path))
+        return any(line.split(b" ")[4] == escaped for line in mounts)
+    return os.path.ismount(path)
 
 
 def work_folder(output: Location) -> Location:
@@ -62,7 +71,7 @@ class Publication(ABC):
         self.staging = self.folder / f"new-{name}"
 
     def __enter__(self) -> Self:
-        if not self.output.root and os.path.ismount(self.output.path):
+        if not self.output.root and _is_mounted(self.output.path):
             raise InputError(
                 f"{self.output} is a mount point; give a folder inside it as {flag('output')}"
             )
