@@ -58,8 +58,8 @@ def read_files(
         return file.reading(lambda opened: [*parse(file.path, opened, None)])
 
     if spark is None:
-        tables = (table for file in (*files, *by_lines) for table in here(file))
-        return LocalPartitions([partition for table in tables for partition in cut(table)])
+        parsed = (table for file in (*files, *by_lines) for table in here(file))
+        return LocalPartitions([partition for table in parsed for partition in cut(table)])
     if scan:
         return scan(spark)
     ways = (

@@ -75,7 +75,7 @@ class GraphEngine:
             self.edges_by_kind = self.edges_by_type[[kind.type for kind in graph.types.kinds]]
             self.leaves = graph.types.leaves(self.vocabulary.values)
             self.warnings = warnings_on(graph, built.census, self.vocabulary, loading)
-            slots = graph.spark and count_slots(graph.spark)
+            slots = count_slots(graph.spark) if graph.spark else None
             self.plan = loading.placement.plan(built.entries, self.counts.holders, slots)
             owners = Owners.of_equal(built.work, self.plan.shards)
             self._neighbourhoods = deal(gathered, owners, self.plan.tasks).kept(self._caches)

@@ -27,7 +27,8 @@ def _opened(file: pa.NativeFile, path: object) -> Iterator[pq.ParquetFile]:
             raise InputError(f"cannot read {path}: {first_line(why)}") from None
         raise InputError(
             f"{path} is truncated or not Parquet, or damaged ({first_line(why)}); write or "
-            f"copy it again, or name its format with {flag('edges_format')} or {flag('attributes_format')}"
+            f"copy it again, or name its format with {flag('edges_format')} or "
+            f"{flag('attributes_format')}"
         ) from None
 
 
