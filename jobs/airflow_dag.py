@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
-from airflow.providers.standard.operators.python import ShortCircuitOperator
+from airflow.providers.standard.operators.python import PythonOperator, ShortCircuitOperator
 from airflow.providers.standard.sensors.python import PythonSensor
 from airflow.sdk import DAG, ObjectStoragePath
 from airflow.timetables.interval import CronDataIntervalTimetable
@@ -32,6 +32,7 @@ ATTRIBUTES = "{{ uri(var.value.cspm_input) }}/attributes/" + DAY
 MODEL = "{{ uri(var.value.cspm_output) }}/" + DAY
 CHANGES = "{{ uri(var.value.cspm_output) }}/changes/" + DAY
 READY = "{{ uri(var.value.cspm_ready) if var.value.get('cspm_ready', '') else '' }}"
+READING: list[str] = []  # your flags for reading the tables, such as "--bins", "5"
 RETRY_DELAY = timedelta(seconds=float(os.environ.get("CSPM_RETRY_SECONDS", "300")))
 
 
@@ -70,7 +71,8 @@ def written(ready: str, day: str, *partitions: str) -> bool:
 def last_finished(model: str) -> str | None:
     """The latest model before this one. Without any, the comparison is skipped."""
     folder, _, day = model.rpartition("/")
-    days = sorted((path.name for path in place(folder).iterdir()), reverse=True)
+    found = place(folder).iterdir() if place(folder).exists() else ()
+    days = sorted((path.name for path in found), reverse=True)
     earlier = (f"{folder}/{name}" for name in days if name.startswith("date=") and name < day)
     return next(filter(finished, earlier), None)
 
@@ -122,13 +124,23 @@ with DAG(
         poke_interval=RETRY_DELAY,
         timeout=timedelta(hours=12),
     )
+    # Each day keeps the cuts of the day before, so that its bins mean the same.
+    earlier = PythonOperator(task_id="find_earlier", python_callable=last_finished, op_args=[MODEL])
+    old = "{{ ti.xcom_pull(task_ids='find_earlier') or '' }}"
     # With --resume a retry goes on from the checkpoint, and a finished date is left as it is.
-    mine = submit("mine", "--output", MODEL, "--resume", post_execute=require_output)
-    earlier = ShortCircuitOperator(
-        task_id="find_earlier", python_callable=last_finished, op_args=[MODEL]
+    mine = submit(
+        "mine",
+        "--output",
+        MODEL,
+        "--resume",
+        f"--bins-from={old}",
+        *READING,
+        post_execute=require_output,
     )
-    old = "{{ ti.xcom_pull(task_ids='find_earlier') }}"
+    compare = ShortCircuitOperator(
+        task_id="has_earlier", python_callable=lambda model: bool(model), op_args=[old]
+    )
     diff = submit(
         "diff", "--output", CHANGES, "--overwrite", old, MODEL, post_execute=require_output
     )
-    wait >> mine >> submit("verify", MODEL) >> earlier >> diff
+    wait >> earlier >> mine >> submit("verify", MODEL) >> compare >> diff

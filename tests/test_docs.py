@@ -1,5 +1,6 @@
 """Runs the manual's examples. A block under a `<!-- not run: why -->` comment is passed over."""
 
+import contextlib
 import os
 import re
 import shlex
@@ -7,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import duckdb
 import pytest
 
 from cspm_spark.cli.arguments import parse, parsers
@@ -41,9 +43,12 @@ def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path):
             printed += subprocess.check_output(
                 command, cwd=tmp_path, env=environment | {"PATH": path}, text=True
             )
+        elif kind == "sql":
+            with contextlib.chdir(tmp_path):
+                assert [row[0] for row in duckdb.sql(code).fetchall()] == [1, 2]  # the weeks
     assert printed
     for kind, shown in blocks(page):
-        assert kind in shells or shown in printed
+        assert kind in (*shells, "sql") or shown in printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -4,7 +4,7 @@ The two graphs are taken for independent samples.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -27,6 +27,10 @@ from cspm_spark.model.schemas import TERM
 
 _FALSE_ALARMS = 0.05  # the chance of any, if nothing has changed
 _USUAL_COST = 20.0  # of a term, in bits
+# What matters in a finding: a tenth of its lift, and then five points or a quarter of its share.
+_LEAST_LIFT, _LEAST_POINTS = math.log(1.1), 0.05
+# Where links are dense, odds rise with the density alone, by up to about this power of it.
+_WITH_DENSITY, _SAME_DENSITY, _HINTING_Z = 0.6, 0.03, 2.5
 
 Finding = dict[str, Any]
 Link = tuple[str, str]  # a value of a core, and a leaf
@@ -41,7 +45,6 @@ SCHEMA = pa.schema(
         "new_rank": pa.int64(),
     }
 )
-UNCHANGED = "No term of the mixing table has changed beyond chance."
 
 Row = dict[str, Any]
 
@@ -67,6 +70,32 @@ def least_bits(tests: int) -> float:
     return NormalDist().inv_cdf(_FALSE_ALARMS / 2 / max(tests, 1)) ** 2 * BITS_PER_SQUARED_Z
 
 
+def finding_bits(old: Share, old_lift: float, new: Share, new_lift: float) -> float:
+    """Signed, for what the degrees do not explain; or none, for a change that does not matter.
+
+    If nobody holds the core any more, it is as if none of its holders matched."""
+    if not new.matches:
+        return change_bits(old, Share(0, new.holders or old.holders))
+
+    def odds(matches: float, holders: float) -> float:
+        return (matches + 0.5) / (max(holders - matches, 0) + 0.5)
+
+    before, now = (
+        odds(old.matches / old_lift, old.holders),
+        odds(new.matches / new_lift, new.holders),
+    )
+    due, share = 1 - 1 / (1 + odds(*old) * now / before), new.matches / new.holders
+    bits = change_bits(Share(due * old.holders, old.holders), new)
+    matters = abs(share - due) >= _LEAST_POINTS or abs(math.log(share / due)) >= LEAST_PAIR
+    return bits if matters and math.log(new_lift / old_lift) * np.sign(bits) >= _LEAST_LIFT else 0
+
+
+def growth(old: Model, new: Model) -> float:
+    """The logarithm of the ratio of their mean degrees."""
+    then, now = (model.manifest["input"] for model in (old, new))
+    return math.log(now["edges"] / now["vertices"] * then["vertices"] / then["edges"])
+
+
 def links_of(finding: Finding) -> list[Link]:
     return [(value, leaf) for value in finding["core"] for leaf in finding["leaves"]]
 
@@ -76,14 +105,18 @@ def known_links(model: Model) -> set[Link]:
     links = {
         link for finding in model.findings(mirrors=True).to_pylist() for link in links_of(finding)
     }
-    types, reverse = EdgeTypes.of(model.manifest["reading"]), set()
+    return links | reversed_links(model, links)
+
+
+def reversed_links(model: Model, links: Iterable[Link]) -> set[Link]:
+    types, reverse = EdgeTypes.of(model.manifest["reading"]), set[Link]()
     if model.manifest["options"]["directed"] and not types.both_directions:
-        return links
+        return reverse
     for value, leaf in links:
-        kind = next(n for n, kind in enumerate(types.kinds) if leaf.startswith(kind.prefix))
-        other = leaf.removeprefix(types.kinds[kind].prefix)
-        reverse.add((other, types.kinds[types.opposite(kind)].prefix + value))
-    return links | reverse
+        for kind in (n for n, kind in enumerate(types.kinds) if leaf.startswith(kind.prefix)):
+            other = leaf.removeprefix(types.kinds[kind].prefix)
+            reverse.add((other, types.kinds[types.opposite(kind)].prefix + value))
+    return reverse
 
 
 class Meetings:
@@ -126,50 +159,105 @@ def link_bits(link: Link, old: Meetings, new: Meetings) -> float:
     return change_bits(Share(expected, then.holders), now)
 
 
-def changes(old: Model, new: Model, mixer: Mixer, stays: Callable[[str], bool]) -> list[Row]:
-    """The largest first. `mixer` has the newer graph.
+class Move(NamedTuple):
+    """Of a term, by enough to matter."""
+
+    effect: Effect
+    z: float  # signed: positive if its odds have risen
+    row: Row
+
+
+def terms_of(model: Model) -> list[Effect]:
+    return [*map(Effect.of, mixing_text.detailed(model.manifest, model.mixing()))]
+
+
+def moves(old: Model, new: Model, mixer: Mixer) -> tuple[list[Move], int]:
+    """And the number of terms that were looked at. `mixer` has the newer graph.
 
     A term's odds depend on which others are fitted. So the older terms are fitted to the newer
     graph twice, alone and beside the newer ones, and a change must show both times.
     """
-    older, newer = (
-        [*map(Effect.of, mixing_text.detailed(model.manifest, model.mixing()))]
-        for model in (old, new)
-    )
-    exact = has_exact_swaps(new.manifest)
-    refit = mixer.refit if exact else partial(_as_stored, newer)
-    old_rank, new_rank = ({e.term(): n for n, e in enumerate(t, 1)} for t in (older, newer))
-    fresh = [effect for effect in newer if effect.term() not in old_rank]
+    older, newer, exact = terms_of(old), terms_of(new), has_exact_swaps(new.manifest)
+    refit, denser = mixer.refit if exact else partial(_as_stored, newer), growth(old, new)
+    known, listed = ({effect.term() for effect in its} for its in (older, newer))
+    fresh = [effect for effect in newer if effect.term() not in known]
     alone = refit(older)
     together = refit(older + fresh) if fresh else alone
-    found: list[tuple[Effect, float, Row]] = []
+    found: list[Move] = []
+
+    def note(effect: Effect, z: float, before: float, odds: list[float], row: Row) -> None:
+        rise = min((math.log(now / before) for now in odds), key=abs)
+        stronger = rise * math.log(before if before != 1 else odds[0]) > 0
+        by_density = max(_WITH_DENSITY * (denser if stronger else -denser), 0)
+        steps = min((effect.reach or 3) - 1, 7) if effect.kind == "near" else 1
+        if abs(rise) * steps >= LEAST_PAIR + by_density:
+            word = {"change": "stronger" if stronger else "weaker"}
+            found.append(Move(effect, math.copysign(z, rise), word | row))
+
     for then, first, second in zip(older, alone, together, strict=False):
         # If nobody holds its values any more, it is as if it had no effect.
         now = second or then._replace(odds=1.0, odds_low=1.0, odds_high=1.0)
         z = min(_shift(then, fit or now) for fit in (first, second))
         if not (exact or second):
             z = min(z, _beyond_missing(_as_stored([then], [then])[0] or then, 1))
-        change = (
-            "stronger" if math.log(now.odds / then.odds) * math.log(then.odds) > 0 else "weaker"
-        )
-        if then.term() not in new_rank and (second is None or second.gain_bits <= 0):
-            change = "gone"
-        odds = {"old_odds": then.odds, "new_odds": second and second.odds}
-        found.append((then, z, {"change": change, **odds}))
+        row: Row = {"old_odds": then.odds, "new_odds": second and second.odds}
+        usual = _usual(then, newer)
+        if then.term() not in listed and (second is None or second.gain_bits <= 0):
+            # A value that is no exception any more still has the factor of its attribute.
+            if usual is None:
+                row["change"] = "gone"
+            elif not exact:
+                now, row["new_odds"] = usual, usual.odds
+        note(then, z, then.odds, [now.odds, (first or now).odds], row)
     scale = math.sqrt(min(old.manifest["input"]["edges"] / new.manifest["input"]["edges"], 1))
     for effect, fit in zip(fresh, together[len(older) :], strict=True):
-        z = _beyond_missing(fit, scale) if fit else 0
-        found.append((effect, z, {"change": "new", "old_odds": None, "new_odds": effect.odds}))
-    rows: list[Row] = [
+        usual, row = _usual(effect, older), {"new_odds": effect.odds}
+        row |= {"old_odds": usual.odds} if usual else {"old_odds": None, "change": "new"}
+        if fit:
+            z = min(_beyond_missing(fit, scale), _shift(usual, fit) if usual else math.inf)
+            note(effect, z, usual.odds if usual else 1, [fit.odds], row)
+    return found, len(older) + len(fresh)
+
+
+def _usual(effect: Effect, others: list[Effect]) -> Effect | None:
+    """The `same` term to which this one is an exception."""
+    sames = (e for e in others if e.kind == "same" and e.edge_type == effect.edge_type)
+    its = (e for e in sames if (effect.value or "").startswith(f"{e.attribute}="))
+    return next(its, None) if effect.value == effect.other else None
+
+
+def changes(found: list[Move], tests: int, old: Model, new: Model) -> list[Row]:
+    """Those beyond chance, the surest first."""
+    old_rank, new_rank = ({e.term(): n for n, e in enumerate(terms_of(m), 1)} for m in (old, new))
+    rows = (
         {name: getattr(effect, name) for name in TERM}
         | row
         | {"change_bits": round(z * z * BITS_PER_SQUARED_Z, 2)}
         | {"old_rank": old_rank.get(effect.term()), "new_rank": new_rank.get(effect.term())}
         for effect, z, row in found
-        if stays(effect.value or "") and stays(effect.other or "")
+    )
+    sure = (row for row in rows if row["change_bits"] > least_bits(tests))
+    return sorted(sure, key=lambda row: -row["change_bits"])
+
+
+def is_borne_out(row: Row, found: list[Move], old: Model, new: Model) -> bool:
+    """More neighbours put more values around a vertex, and more surely. So if the density has
+    changed, a finding has only if a term that joins its core to a leaf has moved the same way."""
+    prefixes = [kind.prefix for kind in EdgeTypes.of(new.manifest["reading"]).kinds]
+    pairs = [
+        {value, leaf.removeprefix(p)}
+        for value, leaf in links_of(row)
+        for p in prefixes
+        if leaf.startswith(p)
     ]
-    rows = [row for row in rows if row["change_bits"] > least_bits(len(found))]
-    return sorted(rows, key=lambda row: -row["change_bits"])
+    way = 1 if row["change"] in ("new", "stronger") else -1
+    return abs(growth(old, new)) < _SAME_DENSITY or any(
+        pair == {effect.value, effect.other}
+        or (effect.attribute and all(value.startswith(f"{effect.attribute}=") for value in pair))
+        for effect, z, _ in found
+        if z * way > _HINTING_Z
+        for pair in pairs
+    )
 
 
 def _as_stored(stored: list[Effect], asked: Sequence[Effect]) -> list[Effect | None]:
@@ -198,9 +286,18 @@ def _beyond_missing(now: Effect, scale: float) -> float:
     return max(min(scale * z - needed, scale * now.clearance), 0) / math.hypot(1, scale)
 
 
+def unchanged(summary: Row, what: str) -> str:
+    among = " that could be compared" if summary.get("not_compared") else ""
+    return f"No {what}{among} has changed beyond chance."
+
+
 def list_changes(summary: Row, rows: list[Row]) -> str:
     if not rows:
-        return mixing_text.NOT_COMPARED if summary["mixing_changes"] is None else UNCHANGED
+        return (
+            mixing_text.NOT_COMPARED
+            if summary["mixing_changes"] is None
+            else unchanged(summary, "term of the mixing table")
+        )
     cells = [
         (
             row["change"],

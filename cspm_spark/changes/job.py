@@ -9,18 +9,21 @@ import pyarrow as pa
 
 from cspm_spark.arguments import EngineName, Positive, public
 from cspm_spark.arrays.compiling import Flags
-from cspm_spark.changes import evidence
+from cspm_spark.changes import comparison, evidence
 from cspm_spark.changes.evidence import Finding, Meetings, Share
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.errors import InputError, counted, listed
+from cspm_spark.engines.placement import Placement
+from cspm_spark.errors import InputError, counted
 from cspm_spark.findings.finder import FindingStrength, recount
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
-from cspm_spark.inputs.opening import open_as_mined
+from cspm_spark.inputs.opening import Input, open_as_mined
 from cspm_spark.inputs.options import GraphOption, InputOptions, asked
+from cspm_spark.mining.job import mine_graph
+from cspm_spark.mining.record import Settings
 from cspm_spark.mixing.mixer import Mixer
-from cspm_spark.model import display
+from cspm_spark.model import display, mixing_text
 from cspm_spark.model.folder import has_exact_swaps, sides_counted
 from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.model.numbering import Numbering, known_values, loading_for
@@ -29,7 +32,7 @@ from cspm_spark.progress import log
 from cspm_spark.result import Result, delivery
 
 # Readers of the first table pass over a folder with such a name.
-FOLDERS = {"changes": "", MIXING: "_mixing"}
+FOLDERS = {"changes": "", MIXING: "_mixing", "comparison": "_comparison"}
 CHANGES = ("new", "gone", "stronger", "weaker")
 _SCHEMA = pa.schema(
     {
@@ -41,6 +44,7 @@ _SCHEMA = pa.schema(
         "change_bits": pa.float64(),
         "old_rank": pa.int64(),
         "new_rank": pa.int64(),
+        "mirror": pa.bool_(),
     }
 )
 # These choose a day's rows, or say how its files are written.
@@ -82,7 +86,8 @@ def diff(
         **options: reading options, which add to those that the model was mined with.
 
     Returns:
-        The table `changes` of findings, the largest change first, and the table `mixing` of terms.
+        The table `changes` of findings, the surest change first, the table `mixing` of terms, and
+        the table `comparison`, which has all terms and shares of both models.
 
     >>> graph = networkx.karate_club_graph()
     >>> diff(mine(graph), mine(graph), graph).summary["changes"]
@@ -91,12 +96,21 @@ def diff(
     old, new = (as_model(model, spark, engine) for model in (old, new))
     reading = asked(input_options, options)
     _check_comparable(old, new)
-    stays = _unmoved(old, new)
-    before, after = (_comparable_findings(model, stays) for model in (old, new))
     given = open_as_mined(
         new.manifest, edges, attributes, engine, reading, spark, output, same_version=True
     )
     with delivery("diff", FOLDERS, given.output, overwrite) as deliver:
+        stored, new = new, _cut_alike(old, new, given, partitions)
+        cuts = [model.manifest["reading"]["cuts"] for model in (old, new)]
+        moved = sorted(name for name in cuts[0] | cuts[1] if cuts[0].get(name) != cuts[1].get(name))
+        marks = [
+            f"{name}{'=' if name else ''}{start}" for name in moved for start in ("[", "(-inf")
+        ]
+
+        def stays(*values: str | None) -> bool:
+            return not any(mark in (value or "") for mark in marks for value in values)
+
+        before, after = (_comparable_findings(model, stays) for model in (old, new))
         # Values and types that only the older graph had are counted too.
         types = [
             name for model in (old, new) for name in EdgeTypes.of(model.manifest["reading"]).names
@@ -111,15 +125,25 @@ def diff(
         loading = replace(loading_for(new, partitions), known=known, tallies=True)
         loading = replace(loading, sample=has_terms and exact)
         with GraphEngine(graph, loading) as built:
-            _check_graph(new, asdict(built.counts))
+            _check_graph(stored, asdict(built.counts))
             astars = Numbering(old, built.vocabulary.values, graph.types).sides(before)
             now = recount(built, *astars, sides_counted(old.manifest, graph.sides))
-            changed = evidence.changes(old, new, Mixer(graph, built), stays) if has_terms else []
+            moves, tests = evidence.moves(old, new, Mixer(graph, built)) if has_terms else ([], 0)
+        moves = [move for move in moves if stays(move.effect.value, move.effect.other)]
+        changed = evidence.changes(moves, tests, old, stored) if has_terms else []
         older, newer = before.to_pylist(), after.to_pylist()
         least = evidence.least_bits(len({*map(_content, older + newer)}))
         rows = [*_of_older(older, newer, *now), *_of_newer(old, new, newer)]
         rows = [row for row in rows if row["change_bits"] > least]
+        rows = [r for r in rows if not has_terms or evidence.is_borne_out(r, moves, old, new)]
         rows.sort(key=lambda row: (-row["change_bits"], row["core"], row["leaves"]))
+        ranks = {_content(row): row["rank"] for row in stored.findings(mirrors=True).to_pylist()}
+        # A mirror stands for itself, unless the same links have changed from the other end too.
+        said: set[evidence.Link] = set()
+        for row in sorted(rows, key=lambda row: row["mirror"]):
+            row["mirror"] &= not said.isdisjoint(evidence.links_of(row))
+            said |= evidence.reversed_links(new, evidence.links_of(row))
+            row["new_rank"] = ranks.get(_content(row))
         summary: dict[str, Any] = {
             "changes": len(rows),
             "old_findings": len(older),
@@ -129,16 +153,33 @@ def diff(
         summary |= {
             "mixing_changes": len(changed) if has_terms else None,
             "directed": graph.directed,
+            "not_compared": [name or "value" for name in moved],
+            "runs": [mixing_text.run_of(model.manifest) for model in (old, stored)],
         }
         tables = {
             "changes": Table.of(pa.Table.from_pylist(rows, _SCHEMA)),
             MIXING: Table.of(pa.Table.from_pylist(changed, evidence.SCHEMA)),
+            "comparison": Table.of(
+                pa.Table.from_pylist([*comparison.comparison(old, new)], comparison.SCHEMA)
+            ),
         }
-        return deliver(
-            tables,
-            summary,
-            f"{_list_changed_findings(summary, rows)}\n{evidence.list_changes(summary, changed)}",
-        )
+        lines = [_list_changed_findings(summary, rows), evidence.list_changes(summary, changed)]
+        if moved:
+            lines.append(mixing_text.not_compared(summary["not_compared"]))
+            log.warning("%s", lines[-1])
+        return deliver(tables, summary, "\n".join(lines))
+
+
+def _cut_alike(old: Model, new: Model, given: Input, partitions: int | None) -> Model:
+    """A bin means something else once the cuts have moved. Then the newer graph is mined again
+    with the older cuts, if this release's method made both models."""
+    then, now = (model.manifest["reading"]["cuts"] for model in (old, new))
+    if now | then == now or not (has_exact_swaps(old.manifest) and has_exact_swaps(new.manifest)):
+        return new
+    log.info("the bins have moved, so the newer graph is mined again with the older ones")
+    asked = {name: new.manifest["options"][name] for name in ("coresets", "min_frequency")}
+    graph = replace(given, cuts=now | then).graph()
+    return mine_graph(graph, Settings(**asked, code_table=False), Placement(partitions, "auto"))
 
 
 def _check_comparable(old: Model, new: Model) -> None:
@@ -161,23 +202,9 @@ def _check_comparable(old: Model, new: Model) -> None:
         )
 
 
-def _unmoved(old: Model, new: Model) -> Callable[[str], bool]:
-    """A value of a continuous attribute means something else once the cuts have moved."""
-    cuts = [model.manifest["reading"]["cuts"] for model in (old, new)]
-    moved = sorted(
-        name for name in cuts[0].keys() & cuts[1].keys() if cuts[0][name] != cuts[1][name]
-    )
-    if moved:
-        log.warning(
-            "the bins of %s have moved, so findings and pairs with them are left out", listed(moved)
-        )
-    marks = [f"{name}{'=' if name else ''}{start}" for name in moved for start in ("[", "(-inf")]
-    return lambda value: not any(mark in value for mark in marks)
-
-
-def _comparable_findings(model: Model, stays: Callable[[str], bool]) -> pa.Table:
+def _comparable_findings(model: Model, stays: Callable[..., bool]) -> pa.Table:
     table = model.findings(mirrors=True)
-    kept = (all(map(stays, row["core"] + row["leaves"])) for row in table.to_pylist())
+    kept = (stays(*row["core"], *row["leaves"]) for row in table.to_pylist())
     return table.filter(pa.array(kept, pa.bool_()))
 
 
@@ -197,25 +224,22 @@ def _content(finding: Finding) -> tuple[tuple[str, ...], tuple[str, ...]]:
 def _of_older(
     older: list[Finding], newer: list[Finding], now: FindingStrength, paying: Flags
 ) -> Iterator[dict[str, Any]]:
-    ranks = {_content(finding): finding["rank"] for finding in newer}
-    for finding, frequency, holders, pays in zip(
-        older, now.frequency, now.holders, paying, strict=True
+    listed = {*map(_content, newer)}
+    for finding, frequency, holders, lift, pays in zip(
+        older, now.frequency, now.holders, now.lift, paying, strict=True
     ):
-        then, rank = (
-            Share(finding["frequency"], display.holders(finding)),
-            ranks.get(_content(finding)),
-        )
-        # If nobody holds the core any more, it is as if none of its holders matched.
-        bits = evidence.change_bits(then, Share(frequency, holders or then.holders))
+        then = Share(finding["frequency"], display.holders(finding))
+        bits = evidence.finding_bits(then, finding["lift"], Share(frequency, holders), lift)
+        stands = pays or _content(finding) in listed
         yield {
             "core": finding["core"],
             "leaves": finding["leaves"],
-            "change": "stronger" if bits > 0 else "weaker" if pays or rank else "gone",
+            "change": "stronger" if bits > 0 else "weaker" if stands else "gone",
             "old_confidence": finding["confidence"],
             "new_confidence": frequency / max(holders, 1),
             "change_bits": round(abs(bits), 4),
             "old_rank": finding["rank"],
-            "new_rank": rank,
+            "mirror": finding["mirror_of"] is not None,
         }
 
 
@@ -242,13 +266,13 @@ def _of_newer(old: Model, new: Model, newer: list[Finding]) -> Iterator[dict[str
             "change_bits": round(
                 bits[0] + sum(max(more - evidence.least_bits(1), 0) for more in bits[1:]), 4
             ),
-            "new_rank": finding["rank"],
+            "mirror": finding["mirror_of"] is not None,
         }
 
 
 def _list_changed_findings(summary: dict[str, Any], rows: list[dict[str, Any]]) -> str:
     if not rows:
-        return "No finding has changed beyond chance."
+        return evidence.unchanged(summary, "finding")
     kinds = ", ".join(f"{summary[change]:,} {change}" for change in CHANGES if summary[change])
     cells = [
         (

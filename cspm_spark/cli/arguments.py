@@ -128,6 +128,7 @@ def _add_mine(parser: _Parser) -> None:
     add("--positions", action="store_true", help="also store each a-star's vertices")
     add("--no-findings", action="store_true", help="store neither mixing table nor findings")
     add("--no-code-table", action="store_true", help="skip the search, and store only those two")
+    parser.reading.add_argument("--bins-from", metavar="MODEL", help="keep this model's cuts")
     add = parser.running.add_argument
     add("--search-on", choices=get_args(SearchOn), help="on Spark, where the search runs (auto)")
     about = "the memory that auto lets a search on the driver take (2048, or less)"
@@ -196,8 +197,8 @@ def _add_diff(parser: _Parser) -> None:
     _add_output(parser, "a copy of the changes")
     add = parser.choosing.add_argument
     add("--format", choices=_FORMS, dest="form", help="(table)")
-    about = "for CSV and JSON: findings, or terms (changes)"
-    add("--table", choices=("changes", "mixing"), help=about)
+    about = "changed findings, changed terms, or all terms and shares side by side (changes)"
+    add("--table", choices=("changes", "mixing", "comparison"), help=about)
     add("--fail-on-change", action="store_true", help="exit with status 3 if there is a change")
 
 

@@ -128,7 +128,9 @@ def diff(
 ) -> int:
     result = cspm_spark.diff(**flags)
     with suppress(BrokenPipeError):  # the status still matters
-        if form == "table":
+        if form == "table" and table == "comparison":
+            print(mixing_text.list_comparison(result.summary, result.table(table).to_pylist()))
+        elif form == "table":
             print(result)
         else:
             _print_rows(result.table(table), form)

@@ -16,7 +16,7 @@ from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.attribute_tables import Visible
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.meaning.graph import Graph, read_graph
-from cspm_spark.inputs.meaning.values import Reading
+from cspm_spark.inputs.meaning.values import Cuts, Reading
 from cspm_spark.inputs.names import id_column
 from cspm_spark.inputs.options import InputOptions, targets_of
 from cspm_spark.inputs.readers.in_memory import Parts, graph_source, is_from
@@ -38,10 +38,14 @@ class Input:
     output: Location | None
     directed: bool = False
     as_mined: Reading | None = None  # how a stored model's graph was read
+    cuts: Cuts | None = None  # for the bins, in place of that model's or of quantiles
 
     def graph(self, visible: Visible | None = None) -> Graph:
         tables = self.sources["edges"], self.sources["attributes"]
-        return read_graph(*tables, self.options, self.spark, self.directed, self.as_mined, visible)
+        cuts = (self.as_mined or {}).get("cuts") if self.cuts is None else self.cuts
+        return read_graph(
+            *tables, self.options, self.spark, self.directed, self.as_mined, cuts, visible
+        )
 
     def open_beside(self, table: Any, role: str) -> Source:
         """A further table, which has no say in the engine."""

@@ -31,7 +31,7 @@ from cspm_spark.mining.destination import Destination, destination
 from cspm_spark.mining.record import Record, Settings
 from cspm_spark.mixing.mixer import Mixer, Mixing
 from cspm_spark.model.mixing_text import NOT_CONVERGED
-from cspm_spark.model.model import Model
+from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.progress import Stopwatch, log
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.rounds import SearchState, run_search
@@ -59,6 +59,7 @@ def mine(
     positions: bool = False,
     findings: bool = True,
     code_table: bool = True,
+    bins_from: ModelOrPath | None = None,
     input_options: InputOptions | None = None,
     spark: SparkSession | None = None,
     **options: GraphOption,
@@ -83,6 +84,7 @@ def mine(
         positions: also store the vertices of each a-star.
         findings: whether to make the mixing table and the findings.
         code_table: whether to search for the code table, which takes most of the time.
+        bins_from: an earlier model, or its folder, whose cuts of continuous columns are to be kept.
         input_options: reading options as one object.
         spark: the session to use, in place of the active one.
         **options: reading options, such as `drop_values=["NA"]` or `bins=5`; see `InputOptions`.
@@ -106,16 +108,21 @@ def open_run(arguments: dict[str, Any]) -> tuple[Input, Settings, Placement]:
     """From the `arguments` of `mine`, by name."""
     settings = Settings(*(arguments[part.name] for part in fields(Settings)))
     placement = Placement(*(arguments[part.name] for part in fields(Placement)))
+    reading, cuts = asked(arguments["input_options"], arguments["options"]), None
+    if arguments["bins_from"]:
+        earlier = as_model(arguments["bins_from"], arguments["spark"], arguments["engine"]).manifest
+        cuts = earlier["reading"]["cuts"]
+        reading = {n: earlier["options"]["input"][n] for n in ("bins", "continuous")} | reading
     given = open_graph(
         arguments["edges"],
         arguments["attributes"],
         arguments["directed"],
         placement.engine(arguments["engine"]),
-        InputOptions(**asked(arguments["input_options"], arguments["options"])),
+        InputOptions(**reading),
         arguments["spark"],
         arguments["output"],
     )
-    return given, settings, placement
+    return replace(given, cuts=cuts), settings, placement
 
 
 def mine_graph(

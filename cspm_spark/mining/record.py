@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
 
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
@@ -112,6 +113,7 @@ class Record:
         manifest = {
             "format_version": version,
             "cspm_spark_version": __version__,
+            "mined_at": datetime.now(UTC).isoformat(timespec="seconds"),
             **searched,
             **self._summaries,
             "options": self._options,

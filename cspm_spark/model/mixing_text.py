@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.errors import counted
+from cspm_spark.errors import counted, flag, listed, redacted
 from cspm_spark.model import display
 from cspm_spark.model.folder import Manifest, has_exact_swaps
 
@@ -29,6 +29,25 @@ BARE_VALUES = "values without an attribute"
 _MOST_NAMED, _MOST_SHARES = 3, 6
 
 Row = dict[str, Any]
+
+
+def not_compared(attributes: list[str]) -> str:
+    return (
+        f"Findings and pairs with values of {listed(attributes)} were not compared, since its bins "
+        f"differ. Mine both graphs again, the newer with {flag('bins_from')}."
+    )
+
+
+def run_of(manifest: Manifest) -> Row:
+    """What names a run. An earlier release kept no date."""
+    path = redacted(manifest["reading"]["edges"]["source"]).removeprefix("edges ").strip("'\"")
+    sizes = {name: manifest["input"][name] for name in ("vertices", "edges")}
+    where = manifest["options"]["input"].get("edges_where")
+    found = {
+        "data": f"{path} where {where}" if where else path,
+        "mined_at": manifest.get("mined_at"),
+    }
+    return found | sizes | {"findings": (manifest.get("findings") or {}).get("listed")}
 
 
 def is_weighted(manifest: Manifest) -> bool:
@@ -283,3 +302,37 @@ def list_terms(
             ),
         ]
     )
+
+
+def compared(row: Row, directed: bool) -> tuple[str, str, str, str]:
+    """Before, now, their ratio, and what they are of."""
+    if row["kind"] == "share":
+        figures = (
+            "unlisted" if (share := row[f"{age}_share"]) is None else display.share(share)
+            for age in ("old", "new")
+        )
+        what = f"the share of {subject(row)}"
+    else:
+        figures = (
+            "unknown" if (factor := row[f"{age}_factor"]) is None else odds(factor)
+            for age in ("old", "new")
+        )
+        what = ("links of: " if row["kind"] == "activity" else "") + label(row, directed)
+    ratio = odds(row["ratio"])
+    if row["ratio_low"] is not None:
+        ends = {"odds_low": row["ratio_low"], "odds_high": row["ratio_high"]}
+        ratio += (
+            " (unbounded)"
+            if ends == {"odds_low": 0, "odds_high": math.inf}
+            else f" ({interval(ends)})"
+        )
+    return next(figures), next(figures), ratio, what
+
+
+def list_comparison(summary: Row, rows: list[Row]) -> str:
+    if not rows:
+        return "Neither model lists a term."
+    table = display.grid(
+        ("before", "now", "ratio", "what"), (compared(row, summary["directed"]) for row in rows)
+    )
+    return f"{table}\nA factor that a model does not list is unknown, and need not be 1."

@@ -19,6 +19,9 @@ def page(package: str, name: str, **values: Any) -> str:
     )
     templates.filters |= {"n": "{:,.0f}".format, "cut": display.shortened, "redacted": redacted}
     templates.filters |= {"counted": counted, "share": display.share, "times": display.times}
+    templates.filters["moment"] = lambda at: (
+        f"on {at[:10]} at {at[11:16]} UTC" if at else "at an unknown time"
+    )
     templates.globals |= {
         "display": display,
         "findings_text": findings_text,

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -112,10 +112,16 @@ def _neighbours_alike(rows: Floats) -> list[int]:
     return order
 
 
-def odds_axis(terms: list[Row]) -> tuple[Callable[[float], float], list[float]]:
+def share_axis() -> tuple[Callable[[float], float], list[float]]:
+    return lambda share: round(6 + 88 * share, 2), [0, 0.25, 0.5, 0.75, 1]
+
+
+def odds_axis(
+    terms: list[Row], columns: Sequence[str] = ("odds_low", "odds", "odds_high")
+) -> tuple[Callable[[float], float], list[float]]:
     """A logarithmic scale in percent, which holds these terms' intervals, and its ticks."""
-    ends = [1, *(term[end] for term in terms for end in ("odds_low", "odds", "odds_high"))]
-    ends = [end for end in ends if 0 < end < math.inf]
+    ends = [1, *(term[end] for term in terms for end in columns)]
+    ends = [end for end in ends if end and end < math.inf]
     margin = 0.1 + math.log10(max(ends) / min(ends)) / 20
     low, high = math.log10(min(ends)) - margin, math.log10(max(ends)) + margin
 

@@ -9,7 +9,6 @@ from functools import partial
 from cspm_spark.arguments import public
 from cspm_spark.dataflow.session import SparkSession, session_for
 from cspm_spark.errors import InputError, first_line
-from cspm_spark.model import mixing_text
 from cspm_spark.model.folder import has_code_table
 from cspm_spark.model.model import Model, ModelOrPath, from_one_model, with_terms
 from cspm_spark.model.numbering import Numbering, known_values
@@ -20,7 +19,10 @@ from cspm_spark.result import Result, open_result
 from cspm_spark.storage.locating import locate
 
 _MARK = '<meta name="generator" content="cspm-spark">'
-_TABLES = {"alarms": {"pairs": "pairs"}, "diff": {"changes": "", MIXING: "_mixing"}}  # in folders
+_TABLES = {
+    "alarms": {"pairs": "pairs"},
+    "diff": {"changes": "", MIXING: "_mixing", "comparison": "_comparison"},
+}  # in folders
 _MOST_ROWS = 1000
 _page = partial(page, __package__, attraction=attraction, charts=charts, stars=stars)
 _DROPPED = {
@@ -79,13 +81,11 @@ def _render_result(result: Result) -> str:
         terms = (
             result.table(MIXING)[:_MOST_ROWS].to_pylist() if summary.get("mixing_changes") else []
         )
-        changes = result.table()[:_MOST_ROWS].to_pylist()
+        changes = [row for row in result.table().to_pylist() if not row.get("mirror")]
+        changes.sort(key=lambda row: -abs(row["new_confidence"] - (row["old_confidence"] or 0)))
+        pairs = result.table("comparison").to_pylist() if "runs" in summary else []
         return _page(
-            "diff.html",
-            summary=summary,
-            changes=changes,
-            terms=terms,
-            not_compared=mixing_text.NOT_COMPARED,
+            "diff.html", summary=summary, changes=changes, terms=terms, pairs=pairs, most=_MOST_ROWS
         )
     pairs = result.table("pairs").sort_by("rank")
     kept = pairs.filter(pairs["keep"])[:_MOST_ROWS].to_pylist()

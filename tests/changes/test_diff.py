@@ -101,7 +101,11 @@ def test_the_command_and_its_report(cspm, sample_model, tmp_path):
     status, printed, _ = cspm(*command)
     assert (status, "chess" in printed) == (0, True)
     assert cspm("report", tmp_path / "d", "--output", tmp_path / "r.html")[0] == 0
-    assert "<bdi>chess</bdi>" in (tmp_path / "r.html").read_text()
+    page = (tmp_path / "r.html").read_text()
+    assert "<bdi>chess</bdi>" in page
+    assert "<dt>new</dt><dd>1</dd>" in page  # its mirrors are not counted
+    assert "with 3,000 vertices, 4,045 edges and 3 findings" in page
+    assert "unknown" in cspm(*command, "--table", "comparison")[1]
     assert "the older model first" in cspm("diff", tmp_path / "new", tmp_path / "old", *graph)[2]
 
 
@@ -118,13 +122,64 @@ def test_models_that_cannot_be_compared(options, message):
         diff(mine(*PAPER, **options), mine(*PAPER), *PAPER)
 
 
-def test_bins_that_have_moved_are_no_news(caplog):
+def test_bins_that_have_moved_are_no_news():
     edges = pa.table({"src": range(599), "dst": range(1, 600)})
     people = [pa.table({"id": range(600), "size": np.arange(600) + shift}) for shift in (0.5, 7.5)]
     models = [mine(edges, rows, input_options=InputOptions(bins=2)) for rows in people]
     assert len(models[0].findings())
     assert diff(*models, edges, people[1]).summary["changes"] == 0
-    assert "the bins of 'size' have moved" in caplog.text
+
+
+def test_a_change_among_moved_bins_is_found_and_cuts_can_be_kept(cspm, file, tmp_path):
+    random = np.random.default_rng(0)
+    views = random.lognormal(5, 1, 2000)
+    plain = random.integers(2000, size=(2, 8000))
+    ring = random.choice(np.argsort(views)[-350:], (2, 2000))
+    graphs = [
+        (pa.table([*ends], ["src", "dst"]), pa.table({"id": range(2000), "views": views * growth}))
+        for ends, growth in ((plain, 1), (np.hstack([plain, ring]), 1.01))
+    ]
+    old, new = (mine(*graph, bins=5, code_table=False) for graph in graphs)
+    kept = mine(*graphs[1], bins_from=old, code_table=False)
+    cuts = [model.manifest["reading"]["cuts"] for model in (old, kept, new)]
+    assert cuts[0] == cuts[1] != cuts[2]
+    for model in (new, kept):
+        result = diff(old, model, *graphs[1])
+        first = result.table("mixing").to_pylist()[0]
+        assert (first["change"], first["value"]) == ("new", f"views=[{cuts[0]['views'][-1]}, inf)")
+        assert result.summary["not_compared"] == []
+    del old.manifest["mixing"]["swap_accuracy"]  # as an earlier release has it
+    result = diff(old, new, *graphs[1])
+    assert result.summary["not_compared"] == ["views"]
+    assert "values of 'views' were not compared" in str(result)
+    assert "No finding has changed" not in str(result)
+
+
+@pytest.mark.parametrize("name", ["deezer-ro", "polblogs"])
+def test_a_graph_that_has_only_grown_or_shrunk_is_no_news(real_data, name):
+    edges, rows = map(pq.read_table, paths(real_data / name))
+    part = edges.filter(np.random.default_rng(0).random(len(edges)) < 0.6)
+    small, large = (mine(its, rows, code_table=False) for its in (part, edges))
+    for old, new, graph in ((small, large, edges), (large, small, part)):
+        summary = diff(old, new, graph, rows).summary
+        assert (summary["changes"], summary["mixing_changes"]) == (0, 0)
+
+
+def test_the_word_follows_the_effect_and_the_comparison_has_every_term():
+    usual = {("same", "district"): 8}
+    loose = usual | {("alike", "district=d0", "district=d0"): 1.5 / 8}
+    graphs = [town(seed, 4000, 12, forces) for seed, forces in enumerate((loose, usual))]
+    models = [mine(*graph, code_table=False) for graph in graphs]
+    rise, fall = diff(*models, *graphs[1]), diff(*models[::-1], *graphs[0])
+    for result, word in ((rise, "stronger"), (fall, "weaker")):
+        (row,) = result.table("mixing").to_pylist()
+        assert (row["value"], row["change"]) == ("district=d0", word)
+        assert sorted([row["old_odds"], row["new_odds"]]) == pytest.approx([1.5, 8], rel=0.3)
+    rows = {row["kind"]: row for row in rise.table("comparison").to_pylist()}
+    assert rows["same"]["ratio_low"] < 1 < rows["same"]["ratio_high"] < 1.3
+    assert (rows["alike"]["new_factor"], rows["alike"]["ratio"]) == (None, None)
+    assert (rows["share"]["old_share"], rows["share"]["new_share"]) == (1, 1)
+    assert rows["activity"]["old_factor"] < 1
 
 
 def term_changes(old, new, **on):

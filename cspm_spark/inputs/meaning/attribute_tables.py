@@ -15,6 +15,7 @@ from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.meaning.cells import Melt
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids, groups_in
 from cspm_spark.inputs.meaning.values import (
+    Cuts,
     Reading,
     Spell,
     choose,
@@ -69,6 +70,7 @@ def values_in(
     id_type: pa.DataType,
     options: InputOptions,
     as_mined: Reading | None,
+    cuts: Cuts | None,
     visible: Visible | None,
 ) -> tuple[Frame, Frame, dict[str, Any]]:
     """The visible rows and the hidden ones, and a record of how they were spelled."""
@@ -103,7 +105,7 @@ def values_in(
                 f"the cells of %s are read as lists; {flag('categorical')} keeps them whole", names
             )
             profile = profile_of(cells := cells_by(options, lists))
-        spell = decide_spelling(cells, profile, shape, options, (as_mined or {}).get("cuts"))
+        spell = decide_spelling(cells, profile, shape, options, cuts)
     spell = replace(spell, compose=not as_written)
     hidden = cells_by(options, lists, shown=False, chosen=True) if visible else LocalPartitions([])
     record = {"cuts": dict(spell.cuts), "lists": sorted(lists)}

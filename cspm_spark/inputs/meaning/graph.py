@@ -24,6 +24,7 @@ from cspm_spark.inputs.meaning.edge_types import EdgeTypes, find_types
 from cspm_spark.inputs.meaning.ids import IdColumn
 from cspm_spark.inputs.meaning.sides import Sides, remark_on_names, with_sides
 from cspm_spark.inputs.meaning.values import (
+    Cuts,
     Reading,
 )
 from cspm_spark.inputs.meaning.weights import census
@@ -65,6 +66,7 @@ def read_graph(
     spark: SparkSession | None,
     directed: bool,
     as_mined: Reading | None,
+    cuts: Cuts | None,
     visible: Visible | None,
 ) -> Graph:
     """Attributes of ids that are not `visible` decide nothing, not even a spelling or a bin."""
@@ -108,7 +110,7 @@ def read_graph(
     types, type_record = find_types(
         edges[0], typed, type_rows, options, EdgeTypes.of(as_mined or {})
     )
-    shown, hidden, spelling = values_in(holders, id_type, options, as_mined, visible)
+    shown, hidden, spelling = values_in(holders, id_type, options, as_mined, cuts, visible)
     reading: dict[str, Any] = {
         "edges": _record([_of_links(table) for table in links]),
         "attributes": _record([_of_holders(table) for table in holders]),
