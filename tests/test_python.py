@@ -165,7 +165,7 @@ def test_a_path_stands_for_its_model(sample_model, tmp_path):
     assert cspm_spark.verify(str(path), *SAMPLE).merges == 49
     assert cspm_spark.diff(path, path, *SAMPLE, output=tmp_path / "d").summary["changes"] == 0
     assert cspm_spark.report(path) == cspm_spark.report(sample_model)
-    assert "10 older and 10 newer findings" in cspm_spark.report(tmp_path / "d")
+    assert "4,045 edges and 3 findings" in cspm_spark.report(tmp_path / "d")
     with pytest.raises(
         InputError, match="`model` is a Table; give a value of type Model or text or a path"
     ):

@@ -187,3 +187,8 @@ def judge_pairs(log: Log, window: int, cache: Caches) -> AlarmPairs:
     score = bits * share + cosine / (1 + np.exp2(-np.clip(bits, -50, 50)))
     keep = significant & (share >= LEAST_SHARE)
     return AlarmPairs(keys, leads.at(keys), leads.at(other_way), explains.at(keys), score, keep)
+
+
+def is_uncertain(leads: Ints, trails: Ints) -> Flags:
+    """For each kept pair, whether the order of its events leaves open which alarm is the cause."""
+    return order_bits(leads, trails) <= objective.significant_bits(len(leads))

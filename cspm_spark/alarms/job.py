@@ -13,7 +13,6 @@ import pyarrow.compute as pc
 from cspm_spark import progress
 from cspm_spark.alarms import direction, likelihood, rules, suppression
 from cspm_spark.alarms.clocks import SECOND
-from cspm_spark.alarms.direction import order_bits
 from cspm_spark.alarms.log import Log, cut_log
 from cspm_spark.alarms.reading import read_events, read_rules, read_topology
 from cspm_spark.arguments import EngineName, Positive, Ranking, public
@@ -27,7 +26,6 @@ from cspm_spark.inputs.options import InputOptions, LogOption, asked
 from cspm_spark.inputs.spelling import folded
 from cspm_spark.model import display
 from cspm_spark.result import Result, delivery
-from cspm_spark.search import objective
 
 _FOLDERS = {name: name for name in ("pairs", "rules", "events")}
 _SOME_EVENTS = 20
@@ -220,8 +218,7 @@ def list_rules(summary: dict[str, Any], pairs: pa.Table) -> str:
 
 def _kept_rules(pairs: pa.Table) -> list[str]:
     kept = pairs.filter(pairs["keep"])
-    bits = order_bits(*(np.asarray(kept[name]) for name in ("leads", "trails")))
-    unsure = bits <= objective.significant_bits(len(kept))
+    unsure = direction.is_uncertain(*(np.asarray(kept[name]) for name in ("leads", "trails")))
     effects: dict[tuple[str, bool], list[str]] = {}
     for pair, is_unsure in zip(kept.to_pylist(), unsure.tolist(), strict=True):
         effects.setdefault((pair["cause"], is_unsure), []).append(pair["effect"])

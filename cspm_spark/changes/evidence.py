@@ -185,9 +185,12 @@ def moves(old: Model, new: Model, mixer: Mixer) -> tuple[list[Move], int]:
     together = refit(older + fresh) if fresh else alone
     found: list[Move] = []
 
-    def note(effect: Effect, z: float, before: float, odds: list[float], row: Row) -> None:
+    def note(
+        effect: Effect, usual: Effect | None, z: float, before: float, odds: list[float], row: Row
+    ) -> None:
+        """An exception gets stronger in the direction of the `usual` factor."""
         rise = min((math.log(now / before) for now in odds), key=abs)
-        stronger = rise * math.log(before if before != 1 else odds[0]) > 0
+        stronger = rise * math.log(usual.odds if usual else before if before != 1 else odds[0]) > 0
         by_density = max(_WITH_DENSITY * (denser if stronger else -denser), 0)
         steps = min((effect.reach or 3) - 1, 7) if effect.kind == "near" else 1
         if abs(rise) * steps >= LEAST_PAIR + by_density:
@@ -208,14 +211,14 @@ def moves(old: Model, new: Model, mixer: Mixer) -> tuple[list[Move], int]:
                 row["change"] = "gone"
             elif not exact:
                 now, row["new_odds"] = usual, usual.odds
-        note(then, z, then.odds, [now.odds, (first or now).odds], row)
+        note(then, usual, z, then.odds, [now.odds, (first or now).odds], row)
     scale = math.sqrt(min(old.manifest["input"]["edges"] / new.manifest["input"]["edges"], 1))
     for effect, fit in zip(fresh, together[len(older) :], strict=True):
         usual, row = _usual(effect, older), {"new_odds": effect.odds}
         row |= {"old_odds": usual.odds} if usual else {"old_odds": None, "change": "new"}
         if fit:
             z = min(_beyond_missing(fit, scale), _shift(usual, fit) if usual else math.inf)
-            note(effect, z, usual.odds if usual else 1, [fit.odds], row)
+            note(effect, usual, z, usual.odds if usual else 1, [fit.odds], row)
     return found, len(older) + len(fresh)
 
 

@@ -28,6 +28,10 @@ def share(part: float) -> str:
     return f"{min(part, 0.99) if part < 1 else part:.0%}" if part >= 0.01 else "under 1%"
 
 
+def percent(part: float) -> str:
+    return f"{part:.1%}" if part >= 0.001 else "<0.1%"
+
+
 def confidence(part: float | None) -> str:
     """Of a finding that may not be known, or may not hold at all."""
     return "-" if part is None else share(part) if part else "0%"
@@ -114,9 +118,9 @@ def astar_grid(astars: pa.Table) -> str:
     rows = [
         (
             str(astar["rank"]),
-            f"{astar['evidence_bits']:.1f}{'*' if astar['significant'] else ' '}",
+            f"{astar['evidence_bits']:z.1f}{'*' if astar['significant'] else ' '}",
             f"{astar['lift']:.2f}",
-            f"{astar['confidence']:.1%}",
+            percent(astar["confidence"]),
             f"{astar['frequency']:,}",
             f"{astar['code_bits']:.2f}",
             pattern(astar),

@@ -1,6 +1,7 @@
 """Fills in a template. Whatever goes into it is escaped."""
 
 from typing import Any
+from urllib.parse import quote
 
 import jinja2
 
@@ -22,6 +23,7 @@ def page(package: str, name: str, **values: Any) -> str:
     templates.filters["moment"] = lambda at: (
         f"on {at[:10]} at {at[11:16]} UTC" if at else "at an unknown time"
     )
+    templates.filters["anchor"] = lambda value: "#value=" + quote(display.shortened(value), safe="")
     templates.globals |= {
         "display": display,
         "findings_text": findings_text,

@@ -34,11 +34,15 @@ def _on_border(node: Row, towards: Row) -> list[float]:
     return [*(node["centre"] + step / (np.abs(step) / (node["size"] / 2 + 4)).max()).round(1)]
 
 
-def of_findings(findings: list[Row]) -> Row:
-    return _map(
+def of_findings(findings: list[Row], alike: list[Row]) -> Row:
+    """The cores of the findings that are `alike` get a ring too."""
+    found = _map(
         (f["core"], f["leaves"], display.sentence(f), bisect_left(_LIFTS, f["lift"]))
         for f in findings
     )
+    cores = (tuple(finding["core"]) for finding in alike)
+    found["rings"] = {*cores, *networkx.nodes_with_selfloops(found["graph"])}
+    return found
 
 
 def of_causes(pairs: list[Row]) -> Row:

@@ -6,15 +6,18 @@ import uuid
 from contextlib import suppress
 from functools import partial
 
+import numpy as np
+
+from cspm_spark.alarms.direction import is_uncertain
 from cspm_spark.arguments import public
 from cspm_spark.dataflow.session import SparkSession, session_for
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.model.folder import has_code_table
 from cspm_spark.model.model import Model, ModelOrPath, from_one_model, with_terms
-from cspm_spark.model.numbering import Numbering, known_values
 from cspm_spark.model.pages import page
 from cspm_spark.model.schemas import MIXING
 from cspm_spark.reporting import attraction, charts, stars
+from cspm_spark.reporting.lookup import Lookup
 from cspm_spark.result import Result, open_result
 from cspm_spark.storage.locating import locate
 
@@ -88,19 +91,20 @@ def _render_result(result: Result) -> str:
             "diff.html", summary=summary, changes=changes, terms=terms, pairs=pairs, most=_MOST_ROWS
         )
     pairs = result.table("pairs").sort_by("rank")
-    kept = pairs.filter(pairs["keep"])[:_MOST_ROWS].to_pylist()
-    return _page("alarms.html", summary=summary, pairs=kept)
+    kept = pairs.filter(pairs["keep"])
+    unsure = is_uncertain(*(np.asarray(kept[name]) for name in ("leads", "trails")))
+    return _page("alarms.html", summary=summary, pairs=kept[:_MOST_ROWS].to_pylist(), unsure=unsure)
 
 
 def _render(model: Model) -> str:
     counts = model.manifest["input"] | model.manifest["reading"].get("edge_types", {})
     counts |= model.manifest["reading"].get("weights", {})
     dropped = {about: n for key, about in _DROPPED.items() if (n := counts.get(key))}
-    heat = listing = None
-    if has_code_table(model.manifest):
-        heat = charts.relations(model, Numbering(model, known_values(model)))
-        listing = stars.within_budget(model)
-    parts = {"heat": heat, "listing": listing, **with_terms(model)}
+    parts = {
+        "lookup": Lookup(model).data(),
+        "listing": has_code_table(model.manifest),
+        **with_terms(model),
+    }
     return _page("report.html", model=model, dropped=dropped, **parts)
 
 

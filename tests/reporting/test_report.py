@@ -2,6 +2,7 @@ import csv
 import io
 import re
 import shutil
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -9,10 +10,10 @@ import pyarrow.csv
 import pytest
 from playwright.sync_api import sync_playwright
 
-from cspm_spark import InputError, Model, find_alarm_rules, mine, report
-from cspm_spark.model.display import shortened
-from cspm_spark.model.numbering import Numbering, known_values
-from cspm_spark.reporting import attraction, charts
+from benchmarks.towns import town
+from cspm_spark import InputError, Model, diff, find_alarm_rules, mine, report
+from cspm_spark.model.display import shortened, times
+from cspm_spark.reporting import attraction
 from tests.graphs import PAPER, ROOT, SAMPLE, bundled, tables
 
 HOSTILE = {
@@ -47,9 +48,7 @@ def visit(browser, tmp_path):
     page, faults = browser.new_context(offline=True).new_page(), []
     page.on("pageerror", lambda error: faults.append(error))
     page.on("console", lambda message: faults.append(message.text))
-    page.on(
-        "request", lambda request: request.url.endswith("/r.html") or faults.append(request.url)
-    )
+    page.on("request", lambda request: "/r.html" in request.url or faults.append(request.url))
 
     def open_report(model):
         report(model, tmp_path / "r.html")
@@ -65,29 +64,68 @@ def column(page, number):
     return page.locator(f"#rows td:nth-child({number})").all_text_contents()
 
 
-def test_the_table_searches_filters_sorts_and_pages(visit, sample_model):
+def part(page, title):
+    return page.locator(f"#about div:has(> h3:text-is('{title}')) li").all_inner_texts()
+
+
+def test_the_table_filters_sorts_and_pages(visit, sample_model):
     page, astars = visit(sample_model), sample_model.to_pandas()
     assert page.inner_text("#count") == f"1 to 15 of {len(astars):,}"
     page.click("#next")
     assert page.inner_text("#count").startswith("16 to 30")
+    assert 0 < page.locator("#rows tr >> nth=0").bounding_box()["y"] < page.viewport_size["height"]
+    assert page.evaluate("document.activeElement.id") == "next"
     page.check("#significant")
     assert page.inner_text("#count").endswith(f"of {astars.significant.sum()}")
-    page.fill("#core", "singer")
-    page.fill("#leaf", "guitar")
-    wanted = astars[astars.significant & (astars.core.str[0] == "singer")]
-    wanted = wanted[["guitar" in leaves for leaves in wanted.leaves]]
-    page.get_by_role("button", name="Vertices").click()
-    assert column(page, 3) == [str(n) for n in sorted(wanted.frequency, reverse=True)]
-    page.get_by_role("button", name="Vertices").click()
-    assert column(page, 3) == [str(n) for n in sorted(wanted.frequency)]
+    page.fill("#search", "guitar")
+    page.select_option("#role", "leaf")
+    wanted = astars[astars.significant & ["guitar" in leaves for leaves in astars.leaves]]
+    page.get_by_role("button", name="Encoded").click()
+    assert column(page, 3) == [str(n) for n in sorted(wanted.frequency, reverse=True)][:15]
+    page.get_by_role("button", name="Encoded").click()
+    assert column(page, 3) == [str(n) for n in sorted(wanted.frequency)][:15]
     page.fill("#search", "no such value")
-    assert page.inner_text("#count") == "No a-star matches."
+    assert page.inner_text("#matches") == "No value matches."
+
+
+def test_a_value_is_looked_up_and_the_address_keeps_it(visit):
+    page = visit(mine(*SAMPLE, code_table=False))
+    assert page.locator("#search").bounding_box()["y"] < 500
+    page.fill("#search", "  GO ")
+    assert page.inner_text("#about h2") == "go"
+    assert "chess and go attract each other" in part(page, "Its terms")[0]
+    assert "Having go multiplies the number of links" in part(page, "Its activity")[0]
+    assert "150 of 150 (100%)" in part(page, "Findings with it as a leaf")[0]
+    assert len(part(page, "Findings with it as the core")) == 1
+    page.click("#about a:has-text('chess') >> nth=0")
+    page.wait_for_selector("#about h2:has-text('chess')")
+    assert (page.url.endswith("#value=chess"), page.inner_text("#about > p >> nth=0")) == (
+        True,
+        "150 vertices hold it.",
+    )
+    page.go_back()
+    page.wait_for_selector("#about h2:has-text('go')")
+    page.click("#map a:has-text('singer')")
+    page.reload()
+    assert page.inner_text("#about h2") == "singer"
+
+
+def test_a_whole_value_comes_before_a_part_and_the_direction_is_told(visit):
+    edges, _ = bundled()
+    cells = pa.table({"id": range(600), "country": ["TR", "TRY", "US"] * 200})
+    page = visit(
+        mine(edges.filter(np.asarray(edges["src"]) % 3 == 2).slice(0, 300), cells, directed=True)
+    )
+    page.fill("#search", "tr")
+    assert page.inner_text("#about h2") == "country=TR"
+    assert page.locator("#matches a").all_inner_texts() == ["country=TRY"]
+    assert "a directed graph, mined on 20" in page.inner_text("header")
 
 
 def test_findings_come_first_as_stars_and_as_a_map(visit, sample_model):
     page = visit(sample_model)
     sections = [section.get_attribute("id") for section in page.locator("section").all()]
-    assert sections[:5] == ["mixing", "pairs", "stars", "map", "code-table"]
+    assert sections[:5] == ["lookup", "mixing", "pairs", "activity", "stars"]
     assert page.locator("figcaption").count() == 3
     assert page.inner_text("figcaption p >> nth=0") == (
         "Of 150 vertices with singer, 150 (100%) have drums and guitar around them."
@@ -105,7 +143,7 @@ def test_attributes_lead_with_their_matrices(visit):
     folder = ROOT / "data" / "college"
     page = visit(mine(folder / "friends.csv", folder / "students.csv", max_merges=0))
     sections = [section.get_attribute("id") for section in page.locator("section").all()]
-    assert sections[:5] == ["mixing", "attributes", "matrices", "pairs", "stars"]
+    assert sections[:5] == ["lookup", "mixing", "attributes", "matrices", "pairs"]
     assert page.inner_text("#attributes").index("dorm") < page.inner_text("#attributes").index(
         "year"
     )
@@ -138,14 +176,14 @@ def test_values_stay_text_and_inside_the_page(visit, hostile_model, width):
     page = visit(hostile_model)
     page.set_viewport_size({"width": width, "height": 800})
     for value in HOSTILE.values():
-        page.fill("#core", value[:150])
+        page.fill("#search", value[:150])
+        page.select_option("#role", "core")
         assert set(column(page, 1)) == {shortened(value)}
-    page.fill("#core", "")
     page.fill("#search", "creme BRULEE")
     assert column(page, 1)
     assert HOSTILE["bass"] in page.inner_text("#stars")
     assert HOSTILE["bass"] in page.locator("#map").text_content()
-    assert (page.title(), page.locator("img").count()) == ("Attribute-stars", 0)
+    assert (page.title()[:15], page.locator("img").count()) == ("the edges table", 0)
     assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
@@ -186,20 +224,71 @@ def test_a_large_model_fits_and_says_what_it_left_out(visit):
     assert page.inner_text("#count") == f"1 to 15 of {held}"
 
 
-def test_the_heat_map_counts_every_vertex_that_matches():
+def test_the_values_around_one_count_every_vertex_that_matches(visit):
     edges, rows = bundled()
     model, held = mine(edges, rows), rows.to_pandas().groupby("id").value.agg(set)
     around = {vertex: set() for vertex in held.index}
     for edge in edges.to_pylist():
         for u, v in (edge.values(), reversed(edge.values())):
             around[u] |= held[v] if u != v else set()
-    heat = charts.relations(model, Numbering(model, known_values(model)))
-    assert {"bass", "mic", "cook"} <= set(heat.leaves)
-    for (core,), cells in zip(heat.cores, heat.cells, strict=True):
-        for leaf, cell in zip(heat.leaves, cells, strict=True):
-            near = [leaf in around[vertex] for vertex in held.index if core in held[vertex]]
-            usual = np.mean([leaf in values for values in around.values()])
-            assert (cell.vertices, cell.lift) == (sum(near), pytest.approx(np.mean(near) / usual))
+    page = visit(model)
+    for core, leaf, title in (
+        ("bass", "mic", "Most"),
+        ("cook", "cook", "Most"),
+        ("cook", "bass", "Least"),
+    ):
+        near = [leaf in around[vertex] for vertex in held.index if core in held[vertex]]
+        usual = np.average([leaf in around[v] for v in held.index], weights=held.map(len))
+        page.fill("#search", core)
+        share = np.mean(near)
+        line = f"{leaf} {sum(near)} ({share:.1%}), {times(share / usual)}\u00d7 the usual"
+        assert line in part(page, f"{title} often around it")
+
+
+def test_values_that_attract_their_own_kind_have_a_ring():
+    finding = {"core": ["a"], "leaves": ["b"], "frequency": 9, "confidence": 0.5, "lift": 2}
+    alike = finding | {"core": ["b"]}
+    assert attraction.of_findings([finding], [alike])["rings"] == {("b",)}
+
+
+@pytest.fixture(scope="module")
+def pages():
+    """A model, changes of every kind, and alarm rules."""
+    before = {
+        ("same", "district"): 6,
+        ("attract", "job=j1", "job=j2"): 30,
+        ("attract", "job=j5", "job=j6"): 40,
+    }
+    after = {
+        ("same", "district"): 2,
+        ("attract", "job=j3", "job=j4"): 30,
+        ("attract", "job=j5", "job=j6"): 9,
+    }
+    graphs = [town(0, 4000, 8, forces) for forces in (before, after)]
+    models = [mine(*graph, max_merges=3) for graph in graphs]
+    changes = diff(*models, *graphs[1])
+    assert {"new", "gone", "weaker"} <= {*changes.table()["change"].to_pylist()}
+    return models[1], changes, find_alarm_rules(ROOT / "data" / "alarms" / "events.csv")
+
+
+@pytest.mark.parametrize(("width", "media"), [(390, "screen"), (1280, "screen"), (700, "print")])
+def test_every_figure_is_in_view(visit, pages, width, media):
+    for shown in pages:
+        page = visit(shown)
+        page.set_viewport_size({"width": width, "height": 800})
+        page.emulate_media(media=media)
+        boxes = (
+            "all => all.map(one => one.getBoundingClientRect().toJSON()).filter(box => box.width)"
+        )
+        cells = page.eval_on_selector_all(".forest td, .astars td, .axis b", boxes)
+        assert cells
+        assert all(box["left"] >= 0 and box["right"] <= width for box in cells)
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        ticks = page.eval_on_selector_all(".axis span", boxes)
+        assert all(a["right"] < b["left"] for a, b in pairwise(ticks) if a["top"] == b["top"])
+        page.wait_for_function("""() => [...document.querySelectorAll(".wide")].every(box =>
+            box.scrollWidth <= box.clientWidth + 1
+            || (box.tabIndex === 0 && box.matches(".scrolls")))""")
 
 
 def test_only_a_report_is_replaced(cspm, sample_model, tmp_path):
@@ -241,5 +330,6 @@ def test_the_report_of_alarm_rules_draws_the_causes(visit, cspm, tmp_path, ranki
     page = visit(found)
     assert page.locator(".map > path").count() == found.summary["kept_pairs"] > 0
     assert HOSTILE["bass"] in page.locator("#pairs").inner_text()
+    assert ("direction uncertain" in page.inner_text("#pairs")) == ("uncertain" in str(found))
     assert cspm("report", tmp_path / "rules", "--output", tmp_path / "s.html")[0] == 0
     assert (tmp_path / "s.html").read_text() == (tmp_path / "r.html").read_text()

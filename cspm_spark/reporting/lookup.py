@@ -1,0 +1,149 @@
+"""What the page knows of each value, as far as its size allows. Values go by their numbers."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cspm_spark.arrays.ragged import Lists
+from cspm_spark.inputs.meaning.edge_types import EdgeTypes
+from cspm_spark.model import display, mixing_text
+from cspm_spark.model.folder import has_code_table
+from cspm_spark.model.model import Model, with_terms
+from cspm_spark.model.numbering import Numbering, known_values
+from cspm_spark.model.schemas import ACTIVITY, FINDINGS, MIXING
+from cspm_spark.reporting.charts import FAINT_BITS, poisson_bits
+
+MOST_ASTARS, _AROUND, _MOST_PAIRS = 20_000, 8, 10_000_000
+_BYTES = {
+    "values": 600_000,
+    "terms": 400_000,
+    "findings": 400_000,
+    "around": 700_000,
+    "astars": 2_000_000,
+}
+_ESCAPED = "<>&'"  # each of these takes six bytes in a script element
+
+
+def _bytes(data: object) -> int:
+    text = json.dumps(data, ensure_ascii=False, separators=(",", ":"))
+    return 1 + len(text.encode()) + 5 * sum(map(text.count, _ESCAPED))
+
+
+class Lookup:
+    def __init__(self, model: Model) -> None:
+        self._model, self._numbering = model, Numbering(model, known_values(model))
+        self._prefixes = [kind.prefix for kind in EdgeTypes.of(model.manifest["reading"]).kinds]
+        self._values: list[str] = self._numbering.values.to_pylist()
+        self._number: dict[str, int] = {}
+        self._names: list[list[Any]] = []
+        self._holders = dict(zip(self._values, self._numbering.frequency.tolist(), strict=True))
+        self._spent = 0
+
+    def data(self) -> dict[str, Any]:
+        """`cut` names the parts that did not fit whole."""
+        parts = {
+            "values": (
+                self._value(value)
+                for value in sorted(self._values, key=lambda v: -self._holders[v])
+            ),
+            "terms": self._terms(),
+            "findings": self._findings(),
+            "around": self._around(),
+            "astars": self._astars(),
+        }
+        found: dict[str, Any] = {"cut": []}
+        for name, rows in parts.items():
+            found[name], self._spent = [], 0
+            for row in rows:
+                found[name].append(row)
+                self._spent += _bytes(row)
+                if self._spent > _BYTES[name]:
+                    found["cut"].append(name)
+                    break
+        return found | {"values": self._names, "prefixes": self._prefixes}
+
+    def _value(self, value: str) -> int:
+        if value not in self._number:
+            self._number[value] = len(self._names)
+            self._names.append([display.shortened(value), self._holders[value]])
+            self._spent += _bytes(self._names[-1])
+        return self._number[value]
+
+    def _leaf(self, leaf: str) -> int:
+        """The kind of edge is the remainder."""
+        kind = next(n for n, prefix in enumerate(self._prefixes) if leaf.startswith(prefix))
+        return self._value(leaf.removeprefix(self._prefixes[kind])) * len(self._prefixes) + kind
+
+    def _sides(self, astar: dict[str, Any]) -> list[Any]:
+        return [
+            [*map(self._value, astar["core"])],
+            [*map(self._leaf, astar["leaves"])],
+            astar["frequency"],
+        ]
+
+    def _terms(self) -> Iterator[list[Any]]:
+        """Each is its table, its sentence, the values that it names, and any whole attribute."""
+        manifest = self._model.manifest
+        if not manifest.get(MIXING):
+            return
+        terms, activity = self._model.mixing(), with_terms(self._model)[ACTIVITY]
+        said = [mixing_text.activity_sentence(manifest, row) for row in activity]
+        tables = (
+            (ACTIVITY, activity, said),
+            (MIXING, terms.to_pylist(), mixing_text.sentences(manifest, terms, len(terms))),
+        )
+        for table, rows, sentences in tables:
+            for row, text in zip(rows, sentences, strict=True):
+                named = [
+                    self._value(value)
+                    for value in dict.fromkeys((row["value"], row.get("other")))
+                    if value
+                ]
+                yield [
+                    table,
+                    display.shortened(text, 600),
+                    named,
+                    None if named else row["attribute"],
+                ]
+
+    def _findings(self) -> Iterator[list[Any]]:
+        if self._model.manifest.get(FINDINGS):
+            for row in self._model.findings(mirrors=True).to_pylist():
+                yield [*self._sides(row), display.how_often(row), display.times(row["lift"])]
+
+    def _around(self) -> Iterator[list[Any]]:
+        """For the commonest values: the leaves that are most and least often around their holders,
+        beyond chance. What is usual is taken over the holders of all values."""
+        numbering, frequency = self._numbering, self._numbering.frequency
+        chosen = np.argsort(-frequency, kind="stable")[: _MOST_PAIRS // len(numbering.leaves)]
+        key = np.full(len(frequency), len(chosen), np.uint32)
+        key[chosen] = np.arange(len(chosen))
+        start, values = numbering.coresets.sets
+        met = numbering.meetings(Lists(start, key[values]), len(chosen) + 1).dense(len(chosen) + 1)
+        usual, leaves = met.sum(axis=1) / frequency.sum(), numbering.leaves.to_pylist()
+        for value, found in zip(chosen.tolist(), met.T, strict=False):
+            expected = usual * frequency[value]
+            clear = np.flatnonzero(poisson_bits(found, expected) >= FAINT_BITS)
+            # One more of each keeps a few vertices from coming first.
+            ratio = (found[clear] + 1) / (expected[clear] + 1)
+            order = np.argsort(-ratio, kind="stable")
+            ends = clear[order][ratio[order] > 1], clear[order][ratio[order] < 1][::-1]
+            lists = (
+                [
+                    [self._leaf(leaves[n]), int(found[n]), display.times(found[n] / expected[n])]
+                    for n in end[:_AROUND]
+                ]
+                for end in ends
+            )
+            yield [self._value(self._values[value]), *lists]
+
+    def _astars(self) -> Iterator[list[Any]]:
+        if has_code_table(self._model.manifest):
+            for row in self._model.top(MOST_ASTARS).to_pylist():
+                figures = (
+                    float(f"{row[name]:.5g}")
+                    for name in ("confidence", "lift", "evidence_bits", "code_bits")
+                )
+                yield [*self._sides(row), *figures, int(row["significant"])]
