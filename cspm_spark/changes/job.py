@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from cspm_spark.arguments import EngineName, Positive, public
 from cspm_spark.arrays.compiling import Flags
-from cspm_spark.changes import comparison, evidence
+from cspm_spark.changes import comparison, evidence, terms
 from cspm_spark.changes.evidence import Finding, Meetings, Share
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.dataflow.table import Table
@@ -128,14 +128,15 @@ def diff(
             _check_graph(stored, asdict(built.counts))
             astars = Numbering(old, built.vocabulary.values, graph.types).sides(before)
             now = recount(built, *astars, sides_counted(old.manifest, graph.sides))
-            moves, tests = evidence.moves(old, new, Mixer(graph, built)) if has_terms else ([], 0)
+            moves, tests = terms.moves(old, new, Mixer(graph, built)) if has_terms else ([], 0)
         moves = [move for move in moves if stays(move.effect.value, move.effect.other)]
-        changed = evidence.changes(moves, tests, old, stored) if has_terms else []
+        changed = terms.changes(moves, tests, old, stored) if has_terms else []
         older, newer = before.to_pylist(), after.to_pylist()
+        by_lift = not (has_terms or evidence.is_as_dense(old, new))
         least = evidence.least_bits(len({*map(_content, older + newer)}))
-        rows = [*_of_older(older, newer, *now), *_of_newer(old, new, newer)]
+        rows = [*_of_older(older, newer, *now, by_lift), *_of_newer(old, new, newer)]
         rows = [row for row in rows if row["change_bits"] > least]
-        rows = [r for r in rows if not has_terms or evidence.is_borne_out(r, moves, old, new)]
+        rows = [r for r in rows if not has_terms or terms.is_borne_out(r, moves, old, new)]
         rows.sort(key=lambda row: (-row["change_bits"], row["core"], row["leaves"]))
         ranks = {_content(row): row["rank"] for row in stored.findings(mirrors=True).to_pylist()}
         # A mirror stands for itself, unless the same links have changed from the other end too.
@@ -158,12 +159,12 @@ def diff(
         }
         tables = {
             "changes": Table.of(pa.Table.from_pylist(rows, _SCHEMA)),
-            MIXING: Table.of(pa.Table.from_pylist(changed, evidence.SCHEMA)),
+            MIXING: Table.of(pa.Table.from_pylist(changed, terms.SCHEMA)),
             "comparison": Table.of(
                 pa.Table.from_pylist([*comparison.comparison(old, new)], comparison.SCHEMA)
             ),
         }
-        lines = [_list_changed_findings(summary, rows), evidence.list_changes(summary, changed)]
+        lines = [_list_changed_findings(summary, rows), terms.list_changes(summary, changed)]
         if moved:
             lines.append(mixing_text.not_compared(summary["not_compared"]))
             log.warning("%s", lines[-1])
@@ -222,14 +223,16 @@ def _content(finding: Finding) -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 
 def _of_older(
-    older: list[Finding], newer: list[Finding], now: FindingStrength, paying: Flags
+    older: list[Finding], newer: list[Finding], now: FindingStrength, paying: Flags, by_lift: bool
 ) -> Iterator[dict[str, Any]]:
     listed = {*map(_content, newer)}
     for finding, frequency, holders, lift, pays in zip(
         older, now.frequency, now.holders, now.lift, paying, strict=True
     ):
         then = Share(finding["frequency"], display.holders(finding))
-        bits = evidence.finding_bits(then, finding["lift"], Share(frequency, holders), lift)
+        bits = evidence.finding_bits(
+            then, Share(frequency, holders), (finding["lift"], lift), by_lift
+        )
         stands = pays or _content(finding) in listed
         yield {
             "core": finding["core"],
@@ -272,7 +275,7 @@ def _of_newer(old: Model, new: Model, newer: list[Finding]) -> Iterator[dict[str
 
 def _list_changed_findings(summary: dict[str, Any], rows: list[dict[str, Any]]) -> str:
     if not rows:
-        return evidence.unchanged(summary, "finding")
+        return terms.unchanged(summary, "finding")
     kinds = ", ".join(f"{summary[change]:,} {change}" for change in CHANGES if summary[change])
     cells = [
         (

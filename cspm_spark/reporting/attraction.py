@@ -34,14 +34,20 @@ def _on_border(node: Row, towards: Row) -> list[float]:
     return [*(node["centre"] + step / (np.abs(step) / (node["size"] / 2 + 4)).max()).round(1)]
 
 
-def of_findings(findings: list[Row], alike: list[Row]) -> Row:
-    """The cores of the findings that are `alike` get a ring too."""
+def of_findings(findings: list[Row], alike: list[Row], terms: list[Row]) -> Row:
+    """A ring goes to each value that a finding or a term draws to its own kind."""
     found = _map(
         (f["core"], f["leaves"], display.sentence(f), bisect_left(_LIFTS, f["lift"]))
         for f in findings
     )
     cores = (tuple(finding["core"]) for finding in alike)
-    found["rings"] = {*cores, *networkx.nodes_with_selfloops(found["graph"])}
+    own = {
+        t["value"] or f"{t['attribute']}=": t["odds"]
+        for t in terms
+        if t["kind"] != "near" and t["value"] == t["other"]
+    }
+    drawn = (n for n in found["graph"] if own.get(n[0], own.get(n[0][: n[0].find("=") + 1], 0)) > 1)
+    found["rings"] = {*cores, *drawn, *networkx.nodes_with_selfloops(found["graph"])}
     return found
 
 

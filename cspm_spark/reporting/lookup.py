@@ -125,11 +125,10 @@ class Lookup:
         usual, leaves = met.sum(axis=1) / frequency.sum(), numbering.leaves.to_pylist()
         for value, found in zip(chosen.tolist(), met.T, strict=False):
             expected = usual * frequency[value]
-            clear = np.flatnonzero(poisson_bits(found, expected) >= FAINT_BITS)
-            # One more of each keeps a few vertices from coming first.
-            ratio = (found[clear] + 1) / (expected[clear] + 1)
-            order = np.argsort(-ratio, kind="stable")
-            ends = clear[order][ratio[order] > 1], clear[order][ratio[order] < 1][::-1]
+            bits = poisson_bits(found, expected)
+            clear = np.flatnonzero(bits >= FAINT_BITS)
+            clear = clear[np.argsort(-bits[clear], kind="stable")]
+            ends = clear[(more := found[clear] > expected[clear])], clear[~more]
             lists = (
                 [
                     [self._leaf(leaves[n]), int(found[n]), display.times(found[n] / expected[n])]

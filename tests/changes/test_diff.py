@@ -176,7 +176,9 @@ def test_the_word_follows_the_effect_and_the_comparison_has_every_term():
         assert (row["value"], row["change"]) == ("district=d0", word)
         assert sorted([row["old_odds"], row["new_odds"]]) == pytest.approx([1.5, 8], rel=0.3)
     rows = {row["kind"]: row for row in rise.table("comparison").to_pylist()}
-    assert rows["same"]["ratio_low"] < 1 < rows["same"]["ratio_high"] < 1.3
+    same = rows["same"]
+    assert same["ratio"] == pytest.approx(same["new_factor"] / same["old_factor"], rel=1e-3)
+    assert 0.8 < same["ratio_low"] < same["ratio"] < same["ratio_high"] < 1.25
     assert (rows["alike"]["new_factor"], rows["alike"]["ratio"]) == (None, None)
     assert (rows["share"]["old_share"], rows["share"]["new_share"]) == (1, 1)
     assert rows["activity"]["old_factor"] < 1

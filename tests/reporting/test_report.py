@@ -79,7 +79,7 @@ def test_the_table_filters_sorts_and_pages(visit, sample_model):
     assert page.inner_text("#count").endswith(f"of {astars.significant.sum()}")
     page.fill("#search", "guitar")
     page.select_option("#role", "leaf")
-    wanted = astars[astars.significant & ["guitar" in leaves for leaves in astars.leaves]]
+    wanted = astars[astars.significant & astars.leaves.map(lambda leaves: "guitar" in leaves)]
     page.get_by_role("button", name="Encoded").click()
     assert column(page, 3) == [str(n) for n in sorted(wanted.frequency, reverse=True)][:15]
     page.get_by_role("button", name="Encoded").click()
@@ -248,7 +248,9 @@ def test_the_values_around_one_count_every_vertex_that_matches(visit):
 def test_values_that_attract_their_own_kind_have_a_ring():
     finding = {"core": ["a"], "leaves": ["b"], "frequency": 9, "confidence": 0.5, "lift": 2}
     alike = finding | {"core": ["b"]}
-    assert attraction.of_findings([finding], [alike])["rings"] == {("b",)}
+    term = {"kind": "alike", "value": "a", "other": "a", "odds": 1.5}
+    assert attraction.of_findings([finding], [alike], [])["rings"] == {("b",)}
+    assert attraction.of_findings([finding], [], [term])["rings"] == {("a",)}
 
 
 @pytest.fixture(scope="module")

@@ -59,7 +59,7 @@ function about(value) {
       part("Findings with it as a leaf", found((row) => row[LEAVES].some((leaf) => plain(leaf) === value)), none("findings")),
     ] : []),
     element("div", "halves", part("Most often around it", met(1), unclear), part("Least often around it", met(2), unclear)),
-    element("p", "note", "These count its holders that have at least one such neighbour, and compare with the holders of all values. Nothing is held fixed, not even the degrees."),
+    element("p", "note", "These count its holders that have at least one such neighbour, and compare with the holders of all values. The clearest come first. Nothing is held fixed, not even the degrees."),
   ];
 }
 

@@ -1,0 +1,224 @@
+"""Which terms of the mixing table have changed."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from cspm_spark.changes.evidence import (
+    Link,
+    Meetings,
+    growth,
+    is_as_dense,
+    least_bits,
+    link_bits,
+    links_of,
+)
+from cspm_spark.errors import counted
+from cspm_spark.inputs.meaning.edge_types import EdgeTypes
+from cspm_spark.mixing.effects import Effect
+from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
+from cspm_spark.mixing.mixer import Mixer
+from cspm_spark.mixing.terms import LEAST_PAIR
+from cspm_spark.model import display, mixing_text
+from cspm_spark.model.folder import has_exact_swaps
+from cspm_spark.model.model import Model
+from cspm_spark.model.schemas import TERM
+
+_USUAL_COST = 20.0  # of a term, in bits
+# Where links are dense, odds rise with the density alone, by up to about this power of it.
+_WITH_DENSITY, _HINTING_Z = 0.6, 2.5
+SCHEMA = pa.schema(
+    {
+        **TERM,
+        "change": pa.string(),
+        "old_odds": pa.float64(),
+        "new_odds": pa.float64(),
+        "change_bits": pa.float64(),
+        "old_rank": pa.int64(),
+        "new_rank": pa.int64(),
+    }
+)
+
+
+Row = dict[str, Any]
+
+
+class Move(NamedTuple):
+    """Of a term, by enough to matter."""
+
+    effect: Effect
+    z: float  # signed: positive if its odds have risen
+    row: Row
+
+
+def terms_of(model: Model) -> list[Effect]:
+    return [*map(Effect.of, mixing_text.detailed(model.manifest, model.mixing()))]
+
+
+def moves(old: Model, new: Model, mixer: Mixer) -> tuple[list[Move], int]:
+    """And the number of terms that were looked at. `mixer` has the newer graph.
+
+    A term's odds depend on which others are fitted. So the older terms are fitted to the newer
+    graph twice, alone and beside the newer ones, and a change must show both times.
+    """
+    older, newer, exact = terms_of(old), terms_of(new), has_exact_swaps(new.manifest)
+    refit, denser = mixer.refit if exact else partial(_as_stored, newer), growth(old, new)
+    known, listed = ({effect.term() for effect in its} for its in (older, newer))
+    fresh = [effect for effect in newer if effect.term() not in known]
+    alone = refit(older)
+    together = refit(older + fresh) if fresh else alone
+    found: list[Move] = []
+
+    def note(
+        effect: Effect, usual: Effect | None, z: float, before: float, odds: list[float], row: Row
+    ) -> None:
+        """An exception gets stronger in the direction of the `usual` factor."""
+        rise = min((math.log(now / before) for now in odds), key=abs)
+        stronger = rise * math.log(usual.odds if usual else before if before != 1 else odds[0]) > 0
+        by_density = max(_WITH_DENSITY * (denser if stronger else -denser), 0)
+        steps = min((effect.reach or 3) - 1, 7) if effect.kind == "near" else 1
+        if abs(rise) * steps >= LEAST_PAIR + by_density:
+            word = {"change": "stronger" if stronger else "weaker"}
+            found.append(Move(effect, math.copysign(z, rise), word | row))
+
+    for then, first, second in zip(older, alone, together, strict=False):
+        # If nobody holds its values any more, it is as if it had no effect.
+        now = second or then._replace(odds=1.0, odds_low=1.0, odds_high=1.0)
+        z = min(_shift(then, fit or now) for fit in (first, second))
+        if not (exact or second):
+            z = min(z, _beyond_missing(_as_stored([then], [then])[0] or then, 1))
+        row: Row = {"old_odds": then.odds, "new_odds": second and second.odds}
+        usual = _usual(then, newer)
+        if then.term() not in listed and (second is None or second.gain_bits <= 0):
+            # A value that is no exception any more still has the factor of its attribute.
+            if usual is None:
+                row["change"] = "gone"
+            elif not exact:
+                now, row["new_odds"] = usual, usual.odds
+        note(then, usual, z, then.odds, [now.odds, (first or now).odds], row)
+    scale = math.sqrt(min(old.manifest["input"]["edges"] / new.manifest["input"]["edges"], 1))
+    for effect, fit in zip(fresh, together[len(older) :], strict=True):
+        usual, row = _usual(effect, older), {"new_odds": effect.odds}
+        row |= {"old_odds": usual.odds} if usual else {"old_odds": None, "change": "new"}
+        if fit:
+            z = min(_beyond_missing(fit, scale), _shift(usual, fit) if usual else math.inf)
+            note(effect, usual, z, usual.odds if usual else 1, [fit.odds], row)
+    return _not_overlooked(found, old, new), len(older) + len(fresh)
+
+
+def _not_overlooked(found: list[Move], old: Model, new: Model) -> list[Move]:
+    """Among very many values, the older run may have overlooked a pair. So the holders of a new
+    pair must have met more or less often than before, unless nearly all met anyway."""
+    types, links = EdgeTypes.of(new.manifest["reading"]), {}
+    for effect, z, row in found:
+        if row["change"] == "new" and effect.value and abs(z) > _HINTING_Z:
+            number = types.names.index(effect.edge_type) if effect.edge_type else 0
+            prefix = next(kind.prefix for kind in types.kinds if kind[1:] == (number, False))
+            links[effect] = effect.value, f"{prefix}{effect.other}"
+    if not links:
+        return found
+    then, now = Meetings(old, links.values()), Meetings(new, links.values())
+
+    def has_moved(link: Link, z: float) -> bool:
+        met, holders = then.share(link)
+        return met > 0.9 * holders or link_bits(link, then, now) * np.sign(z) > least_bits(1)
+
+    return [
+        move for move in found if move.effect not in links or has_moved(links[move.effect], move.z)
+    ]
+
+
+def _usual(effect: Effect, others: list[Effect]) -> Effect | None:
+    """The `same` term to which this one is an exception."""
+    sames = (e for e in others if e.kind == "same" and e.edge_type == effect.edge_type)
+    its = (e for e in sames if (effect.value or "").startswith(f"{e.attribute}="))
+    return next(its, None) if effect.value == effect.other else None
+
+
+def changes(found: list[Move], tests: int, old: Model, new: Model) -> list[Row]:
+    """Those beyond chance, the surest first."""
+    old_rank, new_rank = ({e.term(): n for n, e in enumerate(terms_of(m), 1)} for m in (old, new))
+    rows: Iterable[Row] = (
+        {name: getattr(effect, name) for name in TERM}
+        | row
+        | {"change_bits": round(z * z * BITS_PER_SQUARED_Z, 2)}
+        | {"old_rank": old_rank.get(effect.term()), "new_rank": new_rank.get(effect.term())}
+        for effect, z, row in found
+    )
+    sure = (row for row in rows if row["change_bits"] > least_bits(tests))
+    return sorted(sure, key=lambda row: -row["change_bits"])
+
+
+def is_borne_out(row: Row, found: list[Move], old: Model, new: Model) -> bool:
+    """More neighbours put more values around a vertex, and more surely. So if the density has
+    changed, a finding has only if a term that joins its core to a leaf has moved the same way."""
+    prefixes = [kind.prefix for kind in EdgeTypes.of(new.manifest["reading"]).kinds]
+    pairs = [
+        {value, leaf.removeprefix(p)}
+        for value, leaf in links_of(row)
+        for p in prefixes
+        if leaf.startswith(p)
+    ]
+    way = 1 if row["change"] in ("new", "stronger") else -1
+    return is_as_dense(old, new) or any(
+        pair == {effect.value, effect.other}
+        or (effect.attribute and all(value.startswith(f"{effect.attribute}=") for value in pair))
+        for effect, z, _ in found
+        if z * way > _HINTING_Z
+        for pair in pairs
+    )
+
+
+def _as_stored(stored: list[Effect], asked: Sequence[Effect]) -> list[Effect | None]:
+    """An earlier release's terms cannot be fitted again, so its own figures must do."""
+    rows = {}
+    for effect in stored:
+        beyond = abs(math.log(effect.odds)) - (0 if effect.attribute else LEAST_PAIR)
+        clearance = beyond / max(effect.error(1), 1e-4)
+        rows[effect.term()] = effect._replace(cost_bits=_USUAL_COST, clearance=clearance)
+    return [rows.get(effect.term()) for effect in asked]
+
+
+def _shift(then: Effect, now: Effect) -> float:
+    """In standard errors."""
+    error = math.hypot(then.error(now.odds), now.error(then.odds), 1e-4)  # the last, of rounding
+    return abs(math.log(now.odds / then.odds)) / error
+
+
+def _beyond_missing(now: Effect, scale: float) -> float:
+    """The standard errors by which a term is too strong for the older model to have missed it.
+
+    `scale` is what a z-score shrinks by in the older graph, if that was smaller.
+    """
+    saved, cost = max(now.gain_bits + now.cost_bits, 0), now.cost_bits
+    z, needed = (math.sqrt(bits / BITS_PER_SQUARED_Z) for bits in (saved, cost))
+    return max(min(scale * z - needed, scale * now.clearance), 0) / math.hypot(1, scale)
+
+
+def unchanged(summary: Row, what: str) -> str:
+    among = " that could be compared" if summary.get("not_compared") else ""
+    return f"No {what}{among} has changed beyond chance."
+
+
+def list_changes(summary: Row, rows: list[Row]) -> str:
+    if not rows:
+        return (
+            mixing_text.NOT_COMPARED
+            if summary["mixing_changes"] is None
+            else unchanged(summary, "term of the mixing table")
+        )
+    cells = [
+        (
+            row["change"],
+            mixing_text.odds(row["old_odds"]),
+            mixing_text.odds(row["new_odds"]),
+            mixing_text.label(row, summary["directed"]),
+        )
+        for row in rows
+    ]
+    table = display.grid(("change", "odds before", "now", "term"), cells)
+    return f"{counted(len(rows), 'term')} of the mixing table changed beyond chance:\n{table}"
