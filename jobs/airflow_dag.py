@@ -33,6 +33,7 @@ MODEL = "{{ uri(var.value.cspm_output) }}/" + DAY
 CHANGES = "{{ uri(var.value.cspm_output) }}/changes/" + DAY
 READY = "{{ uri(var.value.cspm_ready) if var.value.get('cspm_ready', '') else '' }}"
 READING: list[str] = []  # your flags for reading the tables, such as "--bins", "5"
+CONNECTIONS = {"s3": "aws_default", "gs": "google_cloud_default", "abfs": "wasb_default"}
 RETRY_DELAY = timedelta(seconds=float(os.environ.get("CSPM_RETRY_SECONDS", "300")))
 
 
@@ -46,9 +47,12 @@ def uri(path: str) -> str:
 
 
 def place(spark_uri: str) -> ObjectStoragePath:
-    """Airflow takes what precedes an @ for a connection, and gets the account from that."""
+    """Without a connection, Airflow would use the worker's own credentials.
+
+    It takes what precedes an @ for a connection, so Azure's account must be the connection's."""
     spelled = re.sub(r"^(?:abfs|wasb)s?://([^/@]+)@[^/]*", r"abfs://\1", spark_uri)
-    return ObjectStoragePath(re.sub(r"^s3[an]://", "s3://", spelled))
+    spelled = re.sub(r"^s3[an]://", "s3://", spelled)
+    return ObjectStoragePath(spelled, conn_id=CONNECTIONS.get(spelled.partition(":")[0]))
 
 
 def finished(folder: str) -> bool:

@@ -52,7 +52,13 @@ def command_line():
 def keys(prefix, record):
     for key, inner in record.items():
         yield f"{prefix}{key}"
-        if isinstance(inner, dict) and key not in ("files", "coverage", "methods", "edges_by_kind"):
+        if isinstance(inner, dict) and key not in (
+            "files",
+            "checksums",
+            "coverage",
+            "methods",
+            "edges_by_kind",
+        ):
             yield from keys(f"{prefix}{key}.", inner)
 
 

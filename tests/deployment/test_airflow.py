@@ -130,7 +130,7 @@ print(day.render(dag_run={"logical_date": None, "run_after": run.run_after}, mac
 def test_airflow_is_given_the_place_that_spark_means(airflow, tmp_path):
     code = """
 import airflow_dag
-airflow_dag.ObjectStoragePath = print
+airflow_dag.ObjectStoragePath = lambda path, conn_id: print(path, conn_id)
 airflow_dag.place("abfss://box@account.dfs.core.windows.net/x")
 airflow_dag.place("s3a://bucket/x")
 airflow_dag.uri("/lake")
@@ -139,5 +139,5 @@ airflow_dag.uri("/lake")
     _, output = run(
         [python, "-c", code], airflow[1] | {"HADOOP_CONF_DIR": "x"}, cwd=tmp_path / "dags"
     )
-    assert "abfs://box/x\ns3://bucket/x\n" in output
+    assert "abfs://box/x wasb_default\ns3://bucket/x aws_default\n" in output
     assert "begin it with hdfs:// or file://" in output
