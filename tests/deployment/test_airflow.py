@@ -70,7 +70,7 @@ def test_it_waits_mines_resumes_verifies_and_can_run_again(airflow, tmp_path, sa
     assert not (tmp_path / "models" / "changes").exists()
 
     manifest = (model / "manifest.json").read_bytes()
-    mine(pq.read_table(SAMPLE[0])[:500], SAMPLE[1], output=model.with_name("date=2026-02-20"))
+    mine(*SAMPLE, attributes_where="value != 'chess'", output=model.with_name("date=2026-02-20"))
     model.with_name("date=2026-02-28").mkdir()  # a day that never finished
     status, output = run(command, variables)
     assert (status, "nothing to do" in output) == (0, True)
