@@ -1,14 +1,15 @@
-"""When a day has ended: wait for its input, mine it, verify the model, and list what has changed.
+"""When a day has ended: wait for its input, mine it, verify it, and report what has changed.
 
 Needs Airflow 3, its Spark provider, the connection `spark_default` and three Variables:
 
     cspm_home     the folder with jobs/ and conf/
     cspm_input    holds edges/date=YYYY-MM-DD/ and attributes/date=YYYY-MM-DD/
-    cspm_output   gets date=YYYY-MM-DD/ and changes/date=YYYY-MM-DD/
+    cspm_output   gets date=YYYY-MM-DD/, changes/date=YYYY-MM-DD/ and reports/date=YYYY-MM-DD.html
 
 docs/operations.md has the optional ones.
 """
 
+import json
 import os
 import re
 from datetime import UTC, datetime, timedelta
@@ -31,6 +32,8 @@ EDGES = "{{ uri(var.value.cspm_input) }}/edges/" + DAY
 ATTRIBUTES = "{{ uri(var.value.cspm_input) }}/attributes/" + DAY
 MODEL = "{{ uri(var.value.cspm_output) }}/" + DAY
 CHANGES = "{{ uri(var.value.cspm_output) }}/changes/" + DAY
+REPORT = "{{ uri(var.value.cspm_output) }}/reports/" + DAY + ".html"
+GRAPH = "--edges", EDGES, "--attributes", ATTRIBUTES
 READY = "{{ uri(var.value.cspm_ready) if var.value.get('cspm_ready', '') else '' }}"
 READING: list[str] = []  # your flags for reading the tables, such as "--bins", "5"
 CONNECTIONS = {"s3": "aws_default", "gs": "google_cloud_default", "abfs": "wasb_default"}
@@ -59,12 +62,24 @@ def finished(folder: str) -> bool:
     return bool((place(folder) / "_SUCCESS").exists())
 
 
+def committed(log: ObjectStoragePath, date: str) -> bool:
+    """By Delta's log, since a table with column mapping has no folders that name a date.
+
+    A date before all those in the log has passed into a checkpoint."""
+    commits = (file for file in log.iterdir() if file.name.endswith(".json"))
+    lines = (line for file in commits for line in file.read_bytes().splitlines() if line)
+    added = (json.loads(line).get("add", {}).get("partitionValues", {}) for line in lines)
+    dates = {v for cells in added for v in cells.values() if re.match(r"\d{4}-\d\d-", v or "")}
+    return date in dates or date < min(dates, default=date)
+
+
 def arrived(partition: str) -> bool:
-    """Delta and Iceberg write no _SUCCESS. If the day is not committed yet, `mine` tries again."""
+    """Delta and Iceberg write no _SUCCESS. If Iceberg has yet to commit, `mine` tries again."""
     table, _, day = partition.rpartition("/")
-    for log, folder in (("_delta_log", day), ("metadata", f"data/{day}")):
-        if (place(table) / log).exists():
-            return bool((place(table) / folder).exists())
+    if (log := place(table) / "_delta_log").exists():
+        return committed(log, day.removeprefix("date="))
+    if (place(table) / "metadata").exists():
+        return bool((place(table) / "data" / day).exists())
     return finished(partition)
 
 
@@ -102,7 +117,7 @@ def submit(job: str, *arguments: str, **details: Any) -> SparkSubmitOperator:
         task_id=job,
         name=f"cspm {job} {DAY}",
         application=f"{HOME}/jobs/{job}.py",
-        application_args=[*arguments, "--edges", EDGES, "--attributes", ATTRIBUTES],
+        application_args=[*arguments],
         properties_file=PROPERTIES,
         pre_execute=add_to_the_sites_settings,
         **details,
@@ -138,6 +153,7 @@ with DAG(
         MODEL,
         "--resume",
         f"--bins-from={old}",
+        *GRAPH,
         *READING,
         post_execute=require_output,
     )
@@ -145,6 +161,8 @@ with DAG(
         task_id="has_earlier", python_callable=lambda model: bool(model), op_args=[old]
     )
     diff = submit(
-        "diff", "--output", CHANGES, "--overwrite", old, MODEL, post_execute=require_output
+        "diff", "--output", CHANGES, "--overwrite", old, MODEL, *GRAPH, post_execute=require_output
     )
-    wait >> earlier >> mine >> submit("verify", MODEL) >> compare >> diff
+    verify = submit("verify", MODEL, *GRAPH)
+    wait >> earlier >> mine >> verify >> submit("report", MODEL, "--output", REPORT)
+    verify >> compare >> diff

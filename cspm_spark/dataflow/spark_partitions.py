@@ -1,8 +1,10 @@
 """Partitions on Spark: rows of a table, or objects as binary rows."""
 
 import gc
+import socket
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial, reduce
 from itertools import chain
@@ -181,6 +183,7 @@ def _run(
     else:
         on_command_line.clear()
     _spare_collection(len(sys.modules))
+    _acknowledge()
     return sink(reduce(lambda partitions, step: step(partitions), steps, source(batches)))
 
 
@@ -189,6 +192,15 @@ def _spare_collection(modules: int) -> None:
     """Spark's workers collect garbage after every task, which takes longer than most of our tasks.
     So what is there is set aside, again whenever more has been imported."""
     gc.freeze()
+
+
+def _acknowledge() -> None:
+    """An executor holds a task's rows back until the worker has acknowledged its function (Nagle's
+    algorithm), and Linux puts that off for 40 ms, which is twice what a small task takes.
+    Spark does not hand us the socket, but it is among a worker's first files."""
+    for number in range(3, 10) if sys.platform == "linux" else ():
+        with suppress(OSError), socket.fromfd(number, socket.AF_INET, socket.SOCK_STREAM) as link:
+            link.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
 
 
 def _bundled(things: Iterable[T], bytes_of: Callable[[T], int]) -> Iterator[list[T]]:

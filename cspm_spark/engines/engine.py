@@ -71,6 +71,7 @@ class GraphEngine:
                 self._ending.enter_context(setting(graph.spark, _ADAPTIVE, "false"))
             self._samples = built.samples
             self.counts = built.census.counts(self.vocabulary, graph.directed)
+            self.skew = built.squares * self.counts.holders / max(built.entries, 1) ** 2
             self.edges_by_type = built.census.edges_by_type(graph.directed)
             self.edges_by_kind = self.edges_by_type[[kind.type for kind in graph.types.kinds]]
             self.leaves = graph.types.leaves(self.vocabulary.values)

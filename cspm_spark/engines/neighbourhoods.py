@@ -77,6 +77,7 @@ class Gathered(NamedTuple):
     parts: tuple[Neighbourhoods, ...] = ()
     census: Census = Census()
     entries: int = 0  # of all first covers together
+    squares: int = 0  # of those covers' sizes
     samples: tuple[tuple[VertexSample, list[ArcSample]], ...] = ()  # the arcs by type; if asked for
     work: tuple[Work, ...] = ()
 
@@ -147,7 +148,9 @@ class _Gathering(NamedTuple):
                 (self.sampling.vertices(VertexSample(sources, linked.totals[rows])), arcs)
             )
         work = Work.among(found.ids, sizes + 1, _SAMPLED_PER_RANGE)
-        return Gathered((found,), Census(), int(sizes.sum()), (*samples,), (work,))
+        return Gathered(
+            (found,), Census(), int(sizes.sum()), int(sizes @ sizes), (*samples,), (work,)
+        )
 
 
 def deal(gathered: Partitions[Gathered], owners: Owners, tasks: int) -> Partitions[Neighbourhoods]:

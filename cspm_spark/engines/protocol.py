@@ -172,6 +172,7 @@ def _answer(
 class Engine(Protocol):
     counts: Counts
     edges_by_kind: Ints
+    skew: float  # at first, the cover that a value lies in is so many times the mean cover
 
     def shards(self) -> Shards[Shard]:
         """As they stand after all merges so far."""

@@ -8,9 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Ids, Ints
+from cspm_spark.arrays.ragged import Lists, offsets, taken, transpose
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.search.coded_graph import CodedGraph
-from cspm_spark.search.selection import Candidates, among, chain, distinct, uncontested
+from cspm_spark.search.queries import Gains
+from cspm_spark.search.selection import Candidates, among, cascade, chain, distinct, uncontested
 
 PARTNERS = 10  # proposed for each surveyed leafset
 DRIFT = 0.9  # a leafset is surveyed again when it has shrunk to this share
@@ -28,15 +30,17 @@ def batched(coded: CodedGraph, candidates: Candidates) -> Iterator[None]:
         proposed = coded.likely_partners(stale, PARTNERS).keys()
         leading = candidates.keys[_leaders(candidates, positions, CLAIMED_TO_EVALUATE)]
         evaluated = distinct(np.concatenate([proposed, leading]))
-        _evaluate(coded, candidates, evaluated)
+        gains = _evaluate(coded, candidates, evaluated)
         candidates.surveyed_at[stale] = positions[stale]
-        candidates.promising[stale] = _in_a_pair(candidates, len(positions))[stale]
+        wanted = _in_a_pair(candidates, len(positions))
+        candidates.promising[stale] = wanted[stale]
 
         chosen = _leaders(candidates, positions, CLAIMED_TO_MERGE)
         chosen = chosen[among(candidates.keys[chosen], evaluated)]
-        plan = chain(Pairs.of(candidates.keys[chosen]), candidates.shared[chosen], positions)
-        merged = coded.merge(plan)
-        candidates.scores[chosen[merged]] = 0
+        pairs, shared = Pairs.of(candidates.keys[chosen]), candidates.shared[chosen]
+        following = _following(coded, pairs, shared, Pairs.of(evaluated), gains, wanted)
+        merged = coded.merge(Pairs.join([chain(pairs, shared, positions), following]))
+        candidates.scores[chosen[merged[: len(chosen)]]] = 0
         _discount(candidates, positions, coded.table.positions)
         yield
 
@@ -58,7 +62,7 @@ def _due_for_survey(candidates: Candidates, positions: Ints) -> Ids:
     return np.flatnonzero((positions > 0) & (shrunk | bereft)).astype(np.uint32)
 
 
-def _evaluate(coded: CodedGraph, candidates: Candidates, keys: Ints) -> None:
+def _evaluate(coded: CodedGraph, candidates: Candidates, keys: Ints) -> Gains:
     """Score pairs by their gain, times the share of the smaller leafset that they take.
 
     A merge that uses a leafset up leaves no scraps behind, which pays in later rounds.
@@ -67,6 +71,22 @@ def _evaluate(coded: CodedGraph, candidates: Candidates, keys: Ints) -> None:
     bits, shared = coded.gains(pairs)
     smaller = np.minimum(positions[pairs.left], positions[pairs.right])
     candidates.update(keys, bits * (shared / smaller), shared)
+    return Gains(bits, shared)
+
+
+def _following(
+    coded: CodedGraph, chosen: Pairs, claims: Ints, pairs: Pairs, gains: Gains, wanted: Flags
+) -> Pairs:
+    """Those of the `pairs` that the chosen ones make gain, and that take no `wanted` leafset on.
+
+    A pair that uses a leafset up saves its spelling as well."""
+    starts, positions = np.concatenate(chosen), coded.table.positions
+    claimed = np.bincount(starts, np.tile(claims, 2), len(positions)).astype(np.int64)
+    sides = np.column_stack(pairs)
+    near = gains.bits[:, None] + coded.table.lines.spelling[sides] > 0
+    near &= ~wanted[sides[:, ::-1]] & (gains.shared[:, None] > 0)
+    hopes = transpose(Lists(offsets(near.sum(axis=1)), sides[near]), len(positions))
+    return taken(pairs, cascade(pairs, gains.shared, hopes, positions - claimed, starts))
 
 
 def _leaders(candidates: Candidates, positions: Ints, share: float) -> Ints:

@@ -138,7 +138,7 @@ class CodedGraph:
         # A leafset meets at most its users' covers, and on each shard at most all leafsets.
         shards, uses = self._engine.shards(), int(self._codes.usage.sum())
         cover, cores = positions.sum() / uses, uses / self._engine.counts.holders
-        met = (positions[leafsets] * (cover / cores)).astype(np.int64) + 1
+        met = (positions[leafsets] * (self._engine.skew * cover / cores)).astype(np.int64) + 1
         sizes = np.minimum(met, shards.number * np.count_nonzero(positions))
         found: list[Pairs] = []
         for batch in shards.batches("partners", sizes):

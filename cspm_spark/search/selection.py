@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, helper, kernel
-from cspm_spark.arrays.ragged import Rows
+from cspm_spark.arrays.ragged import Lists, Rows
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.search import objective
 
@@ -178,3 +178,25 @@ def chain(pairs: Pairs, shared: Ints, positions: Ints) -> Pairs:
         if _takes_whole(shared[row], positions[pairs.right[row]]):
             heir[right] = len(positions) + row
     return chained
+
+
+@kernel
+def cascade(pairs: Pairs, shared: Ints, hopes: Lists, left_over: Ints, starts: Ids) -> Ints:
+    """The rows of the pairs that would use a leafset up, each once the one before it is merged.
+
+    `hopes` lists by leafset the pairs that gain only if they take all that is `left_over` of it.
+    Otherwise a path of rare values would be merged from its ends, one pair a round.
+    """
+    rows, found = np.empty(len(shared), np.int64), 0
+    for start in starts:
+        leafset, i = np.int64(start), hopes.start[start]
+        while i < hopes.start[leafset + 1]:
+            row = hopes.item[i]
+            other = np.int64(pairs.left[row]) + np.int64(pairs.right[row]) - leafset
+            i += 1
+            if left_over[leafset] == shared[row] <= left_over[other]:
+                left_over[leafset] = 0
+                left_over[other] -= shared[row]
+                rows[found], found = row, found + 1
+                leafset, i = other, hopes.start[other]
+    return rows[:found]

@@ -96,6 +96,9 @@ def _in_arrow(uri: _Uri) -> Location:
             f"pyarrow cannot reach {uri.root}{uri.path} ({first_line(error)}); "
             "correct the URI, or run under spark-submit"
         ) from None
+    if system.type_name == "abfs" and not prefix:  # the container begins the path
+        prefix, _, path = uri.path[1:].partition("/")
+        uri = uri._replace(root=f"{uri.root}/{prefix}", path=f"/{path}")
     return ArrowLocation(uri.root, uri.path, system, prefix.rstrip("/"))
 
 

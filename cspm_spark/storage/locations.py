@@ -151,6 +151,11 @@ class ArrowLocation(Location):
     def _inner(self) -> str:
         return self.prefix + self.path
 
+    def _make_parent(self) -> None:
+        """Of the object stores, only Azure's hierarchical accounts have real folders."""
+        if not self.in_object_store or self.system.type_name == "abfs":
+            self._patiently(lambda: self.system.create_dir(self.prefix + self.parent.path))
+
     def _entry_of(self, info: arrow_fs.FileInfo, location: Location) -> Entry:
         return Entry(location, info.size or 0, info.type == arrow_fs.FileType.Directory)
 
@@ -188,8 +193,7 @@ class ArrowLocation(Location):
         return self._patiently(opened)
 
     def write(self, data: bytes) -> None:
-        if not self.in_object_store:
-            self.system.create_dir(self.prefix + self.parent.path)
+        self._make_parent()
 
         def put() -> None:
             with self.system.open_output_stream(self._inner, compression=None) as file:
@@ -204,13 +208,18 @@ class ArrowLocation(Location):
     def rename(self, target: Location) -> None:
         if target.exists():
             raise FileExistsError(f"{target} exists")
-        if self.root:
+        if self.in_object_store:  # Azure's flat accounts cannot move, and the others only pretend
+            self.copy(target)
+            self.delete()
+        elif self.root:
             self.system.move(self._inner, self.prefix + target.path)
         else:
             os.rename(self.path, target.path)
 
     def copy(self, target: Location) -> None:
-        self._patiently(lambda: self.system.copy_file(self._inner, self.prefix + target.path))
+        assert isinstance(target, ArrowLocation)
+        target._make_parent()
+        self._patiently(lambda: self.system.copy_file(self._inner, target._inner))
 
     def delete(self) -> None:
         if not self.root and os.path.islink(self.path):

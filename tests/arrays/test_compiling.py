@@ -90,3 +90,17 @@ def test_kernels_that_came_with_a_package_serve_wherever_it_lies(tmp_path):
     run(tmp_path / "built" / "twice.py")
     script = (tmp_path / "built").rename(tmp_path / "moved") / "twice.py"
     assert run(script) == run(script, NUMBA_CACHE_DIR=str(tmp_path / "own")) == "42 1\n"
+
+
+def test_kernels_from_a_zip_are_kept_wherever_it_lies(tmp_path):
+    """Spark gives each application its own copy of what is on --py-files."""
+    (tmp_path / "source" / "pack").mkdir(parents=True)
+    (tmp_path / "source" / "pack" / "__init__.py").touch()
+    (tmp_path / "source" / "pack" / "twice.py").write_text(KERNEL)
+    (tmp_path / "main.py").write_text("import pack.twice")
+    first = shutil.make_archive(tmp_path / "first" / "code", "zip", tmp_path / "source")
+    second = shutil.copy(first, tmp_path)
+    assert [run(tmp_path / "main.py", PYTHONPATH=first) for _ in range(2)] == ["42 0\n", "42 1\n"]
+    own = {"NUMBA_CACHE_DIR": str(tmp_path / "own")}
+    run(tmp_path / "main.py", PYTHONPATH=first, **own)
+    assert run(tmp_path / "main.py", PYTHONPATH=second, **own) == "42 1\n"

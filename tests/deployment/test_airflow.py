@@ -1,16 +1,21 @@
-"""The shipped DAG under `airflow dags test`, from an environment of Airflow's own."""
+"""The shipped DAG under a scheduler and under `airflow dags test`, from an environment of Airflow's own."""
 
 import json
 import os
 import shutil
+import sqlite3
+from contextlib import ExitStack, closing
+from datetime import date, timedelta
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
 
-from benchmarks.cluster import family, started
-from cspm_spark import Model, mine
+from benchmarks.cluster import LOOPBACK, family, free_port, started
+from cspm_spark import Model
 from tests.deployment.conftest import LAPTOP, run, wait_until
 from tests.graphs import ROOT, SAMPLE, assert_same_model
 
@@ -42,40 +47,101 @@ def airflow(environment, tmp_path):
     return [os.environ["CSPM_AIRFLOW"], "dags", "test", "cspm", DAY], variables
 
 
-def deliver(tmp_path, edges, attributes):
+def deliver(tmp_path, edges, attributes, day=DAY):
     for name, file in (("edges", edges), ("attributes", attributes)):
-        folder = tmp_path / "in put" / name / f"date={DAY}"
+        folder = tmp_path / "in put" / name / f"date={day}"
         folder.mkdir(parents=True)
         shutil.copy(file, folder)
         (folder / "_SUCCESS").touch()
 
 
-def test_it_waits_mines_resumes_verifies_and_can_run_again(airflow, tmp_path, sample_model):
-    command, variables = airflow
-    log, model = tmp_path / "log", tmp_path / "models" / f"date={DAY}"
-    with started(command, log, env=variables) as dag:
-        wait_until(lambda: "Poking" in log.read_text())
-        assert "spark-submit" not in log.read_text()
-        deliver(tmp_path, *SAMPLE)
-        wait_until(lambda: "round 4:" in log.read_text())
-        for member in family(dag)[1:]:
-            if "java" in member.name():
-                for victim in family(member):
-                    victim.kill()
-        assert dag.wait(600) == 0
-    assert "resuming after round" in log.read_text()
-    assert "lossless" in log.read_text()
-    assert_same_model(Model.load(model), sample_model)
+@pytest.fixture
+def scheduler(airflow, tmp_path):
+    """With the two services that it needs, on loopback."""
+    (command, *_), variables = airflow
+    port = free_port()
+    variables |= {
+        "AIRFLOW__API__BASE_URL": f"http://{LOOPBACK}:{port}",
+        "AIRFLOW__CORE__DAGS_ARE_PAUSED_AT_CREATION": "false",
+        "AIRFLOW__CORE__PARALLELISM": "2",
+        "CSPM_RETRY_SECONDS": "10",
+        "NO_PROXY": LOOPBACK,
+    }
+    with ExitStack() as services:
 
-    assert not (tmp_path / "models" / "changes").exists()
+        def start(name, *flags):
+            log = tmp_path / f"{name}.log"
+            return services.enter_context(started([command, name, *flags], log, env=variables))
 
-    manifest = (model / "manifest.json").read_bytes()
-    mine(*SAMPLE, attributes_where="value != 'chess'", output=model.with_name("date=2026-02-20"))
-    model.with_name("date=2026-02-28").mkdir()  # a day that never finished
-    status, output = run(command, variables)
-    assert (status, "nothing to do" in output) == (0, True)
-    assert (model / "manifest.json").read_bytes() == manifest
-    assert len(pq.read_table(tmp_path / "models" / "changes" / f"date={DAY}")) > 0
+        start("api-server", "--host", LOOPBACK, "--port", str(port), "--apps", "execution")
+        wait_until(lambda: f"{LOOPBACK}:{port}" in (tmp_path / "api-server.log").read_text())
+        start("dag-processor")
+        yield start("scheduler", "--skip-serve-logs")
+
+
+def test_a_scheduler_mines_two_days_with_a_failed_try_between(
+    airflow, scheduler, tmp_path, sample_model
+):
+    def asked(query):
+        with closing(sqlite3.connect(tmp_path / "airflow.db", timeout=60)) as database:
+            return dict(database.execute(query).fetchall())
+
+    def runs():
+        return asked("select substr(logical_date, 1, 10), state from dag_run")
+
+    def logs(kind, task):
+        files = (tmp_path / "logs").glob(f"*/run_id={kind}*/task_id={task}/*.log")
+        return "".join(file.read_text() for file in files)
+
+    def wait_for(day):
+        wait_until(lambda: runs().get(day) in ("success", "failed"), 600)
+        assert runs()[day] == "success", asked("select task_id, state from task_instance")
+
+    wait_until(runs)
+    (second,), models = runs(), tmp_path / "models"
+    first, unfinished = (str(date.fromisoformat(second) - timedelta(n)) for n in (2, 1))
+    values = pq.read_table(SAMPLE[1])
+    pq.write_table(values.filter(pc.field("value") != "chess"), tmp_path / "earlier.parquet")
+    deliver(tmp_path, SAMPLE[0], tmp_path / "earlier.parquet", first)
+    status, output = run([airflow[0][0], "dags", "trigger", "cspm", "-l", first], airflow[1])
+    assert status == 0, output
+    wait_for(first)
+    assert not (models / "changes").exists()
+    assert ("Poking" in logs("scheduled", "wait_for_input"), logs("scheduled", "mine")) == (
+        True,
+        "",
+    )
+
+    (models / f"date={unfinished}").mkdir()
+    deliver(tmp_path, *SAMPLE, second)
+    wait_until(lambda: "round 4:" in logs("scheduled", "mine"))
+    java = next(member for member in family(scheduler) if "java" in member.name())
+    for victim in family(java):
+        victim.kill()
+    wait_for(second)
+    assert "resuming after round" in logs("scheduled", "mine")
+    assert "lossless" in logs("scheduled", "verify")
+    assert_same_model(Model.load(models / f"date={second}"), sample_model)
+    assert len(pq.read_table(models / "changes" / f"date={second}")) > 0
+    pages = [(models / "reports" / f"date={day}.html").read_text() for day in (first, second)]
+    assert ["chess" in page for page in pages] == [False, True]
+
+
+def test_the_sensor_finds_a_day_of_a_delta_table_that_maps_its_columns(airflow, tmp_path):
+    mapped = {"delta.columnMapping.mode": "name"}
+    for day in ("2026-02-27", DAY):
+        rows = pa.table({"src": [1], "date": [date.fromisoformat(day)]})
+        write_deltalake(
+            tmp_path / "t", rows, mode="append", partition_by="date", configuration=mapped
+        )
+    assert not list((tmp_path / "t").glob("date=*"))
+    code = f"""
+from airflow_dag import arrived
+print([arrived(f"file://{tmp_path}/t/date=2026-{{d}}") for d in ("01-09", "02-28", "03-01", "03-02")])
+"""
+    python = Path(airflow[0][0]).with_name("python")
+    _, output = run([python, "-c", code], airflow[1], cwd=tmp_path / "dags")
+    assert "[True, False, True, False]" in output
 
 
 def test_a_failing_job_fails_its_task(airflow, tmp_path):

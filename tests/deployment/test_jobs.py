@@ -28,7 +28,7 @@ def test_every_job_writes_what_its_command_does(environment, cspm, tmp_path):
         "evaluate": graph,
         "alarms": ["--events", ROOT / "data" / "alarms" / "events.csv", "--suppress"],
     }
-    assert {*jobs, "airflow_dag"} == {path.stem for path in (ROOT / "jobs").glob("*.py")}
+    assert {*jobs, "report", "airflow_dag"} == {path.stem for path in (ROOT / "jobs").glob("*.py")}
     submit = [ROOT / "scripts" / "submit", LAPTOP]
     for job, arguments in jobs.items():
         there, here = (
