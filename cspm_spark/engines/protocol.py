@@ -71,7 +71,10 @@ class Shards(Generic[S]):
         )
 
     def row_ranges(self, sizes: Ints | Ids, counts: int = _COUNTS_PER_RANGE) -> list[slice]:
-        return even_ranges(sizes, task_count(int(sizes.sum()), counts, self.parallelism))
+        """On Spark each range costs a message from every shard, so a small query has few."""
+        total = int(sizes.sum())
+        worth = self.parallelism if self.are_here else total // _COUNTS_PER_RANGE + 1
+        return even_ranges(sizes, task_count(total, counts, min(self.parallelism, worth)))
 
     def answers(
         self,

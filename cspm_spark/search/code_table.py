@@ -8,15 +8,18 @@ import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
 from cspm_spark.arrays.ragged import Lists, Rows, Tally, offsets, taken, transpose
+from cspm_spark.dataflow.machine import machine_memory
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.engines.protocol import COUNTS_ON_DRIVER, Engine
+from cspm_spark.errors import OutOfMemory, flag
 from cspm_spark.search import objective, queries
 from cspm_spark.search.gains import Coresets, Lines, Slot, copy_lines, merge_lines
 from cspm_spark.search.queries import Gains
 
 _LINES_PER_PARTITION, _MOST_BATCHES = 500_000, 8
+_BYTES_PER_LINE, _SAMPLED_ONE_IN = 56, 61  # at the peak of counting them
 
 
 class LineList(NamedTuple):
@@ -185,6 +188,7 @@ class CodeTable:
 
     def _count(self) -> tuple[LineList, Ints]:
         """The lines to hold, and each leafset's positions."""
+        self._refuse_if_too_many()
         shards, parts, positions = self._engine.shards(), [], []
         most = self.leafsets * self._width * shards.number  # counts; in batches they take less room
         batches = min(most // COUNTS_ON_DRIVER + 1, _MOST_BATCHES, self.leafsets)
@@ -194,6 +198,22 @@ class CodeTable:
             parts.append(LineList.of(some, rows))
             positions.append(rows.sums())
         return LineList.join(parts), np.concatenate(positions)
+
+    def _refuse_if_too_many(self) -> None:
+        """A small table with many columns can have more lines than a huge graph."""
+        memory = machine_memory()
+        if self.leafsets * self._width * _BYTES_PER_LINE <= memory / 2:
+            return
+        some = np.arange(_SAMPLED_ONE_IN // 2, self.leafsets, _SAMPLED_ONE_IN, np.uint32)
+        count = partial(queries.count_lines, Pairs(some, some), self._width)
+        lines = _SAMPLED_ONE_IN * len(self._engine.shards().sums("lines", count, self._width).key)
+        if lines * _BYTES_PER_LINE > 0.8 * memory:
+            raise OutOfMemory(
+                f"the values of vertices and those around them make about {lines / 1e6:,.0f} "
+                f"million pairs, which would fill the {memory / 2**30:.1f} GiB here. Leave columns "
+                f"out with {flag('exclude_columns')}, raise {flag('min_frequency')}, or use Spark "
+                f"(to mine, with {flag('search_on', word='executors')})"
+            )
 
     def _count_merges(self, pairs: Pairs) -> Rows:
         count = partial(queries.count_merges, pairs, self._width)

@@ -12,6 +12,8 @@ from cspm_spark.search.paper import basic, partial
 from cspm_spark.search.selection import Candidates
 
 SEARCHES = {"batched": batched, "basic": basic, "partial": partial}
+# A long batched search ends when its last rounds together save less than this share of the bits.
+_LONG, _LAST_ROUNDS, _WORTH_ROUNDS = 40, 3, 1 / 2000
 
 
 class Round(NamedTuple):
@@ -31,6 +33,13 @@ class SearchState:
     stopped: str = "converged"  # or the limit that was reached
 
 
+def _has_dwindled(rounds: list[Round], initial_bits: float) -> bool:
+    if len(rounds) < _LONG:
+        return False
+    before, now = rounds[-1 - _LAST_ROUNDS].saved_bits, rounds[-1].saved_bits
+    return now - before < _WORTH_ROUNDS * (initial_bits - now)
+
+
 def run_search(
     coded: CodedGraph,
     state: SearchState,
@@ -39,11 +48,13 @@ def run_search(
     time_limit: float | None,
     after_round: Callable[[], None],
 ) -> None:
-    """Search until no merge is left or a limit is reached."""
+    """Search until no merge is worth a round, or a limit is reached."""
     began, coded.merge_limit = time.monotonic(), max_merges
     rounds = SEARCHES[method](coded, state.candidates)
     with round_reporter(coded.initial.total_bits, max_merges) as report:
         while coded.merge_count != max_merges:
+            if method == "batched" and _has_dwindled(state.rounds, coded.initial.total_bits):
+                return
             if time_limit is not None and time.monotonic() - began >= time_limit:
                 state.stopped = "time_limit"
                 return

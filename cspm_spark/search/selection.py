@@ -13,6 +13,7 @@ _TIE = 0.999  # scores closer than this count as equal
 # In positions. Chaining larger leafsets is too greedy: it costs bits on dense graphs.
 _LARGEST_CHAINED = 200
 _FEW_SHARED = 128
+_SHORTEST_CASCADE = 16  # a shorter one is left to later rounds, which choose with more care
 
 
 @dataclass
@@ -189,7 +190,7 @@ def cascade(pairs: Pairs, shared: Ints, hopes: Lists, left_over: Ints, starts: I
     """
     rows, found = np.empty(len(shared), np.int64), 0
     for start in starts:
-        leafset, i = np.int64(start), hopes.start[start]
+        leafset, i, first = np.int64(start), hopes.start[start], found
         while i < hopes.start[leafset + 1]:
             row = hopes.item[i]
             other = np.int64(pairs.left[row]) + np.int64(pairs.right[row]) - leafset
@@ -199,4 +200,5 @@ def cascade(pairs: Pairs, shared: Ints, hopes: Lists, left_over: Ints, starts: I
                 left_over[other] -= shared[row]
                 rows[found], found = row, found + 1
                 leafset, i = other, hopes.start[other]
+        found = found if found - first >= _SHORTEST_CASCADE else first
     return rows[:found]

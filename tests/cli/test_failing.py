@@ -5,6 +5,8 @@ import gzip
 import os
 import subprocess
 
+import numpy as np
+import pyarrow as pa
 import pytest
 
 from cspm_spark import mine
@@ -52,6 +54,17 @@ def test_what_unpacks_beyond_the_memory_is_refused(cspm, file, monkeypatch):
     edges = file(gzip.compress(b"src,dst\n" + b"1,2\n" * 4_000_000, 1), "e.gz")
     status, _, error = cspm("mine", *flags(edges, SAMPLE[1]), "--dry-run")
     assert (status, "unpacks to over 1 MiB" in error) == (2, True)
+
+
+def test_a_wide_table_whose_pairs_of_values_would_fill_the_memory_is_refused(monkeypatch):
+    monkeypatch.setattr("cspm_spark.search.code_table.machine_memory", lambda: 32 << 20)
+    draw = np.random.default_rng(0).integers
+    edges = pa.table({"src": draw(500, size=5000), "dst": draw(500, size=5000)})
+    cells = {f"c{n}": np.array([*"abcdefghij"])[draw(10, size=500)] for n in range(100)}
+    table, early = pa.table({"id": range(500), **cells}), {"max_merges": 0, "findings": False}
+    with pytest.raises(MemoryError, match=r"about 1 million pairs.*exclude_columns"):
+        mine(edges, table, **early)
+    assert mine(edges, table, exclude_columns=[*cells][50:], **early).manifest["astars"] > 200_000
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""The shipped DAG under a scheduler and under `airflow dags test`, from an environment of Airflow's own."""
+"""The shipped DAG under a scheduler and `airflow dags test`, in Airflow's own environment."""
 
 import json
 import os
@@ -137,7 +137,8 @@ def test_the_sensor_finds_a_day_of_a_delta_table_that_maps_its_columns(airflow, 
     assert not list((tmp_path / "t").glob("date=*"))
     code = f"""
 from airflow_dag import arrived
-print([arrived(f"file://{tmp_path}/t/date=2026-{{d}}") for d in ("01-09", "02-28", "03-01", "03-02")])
+days = "01-09", "02-28", "03-01", "03-02"
+print([arrived(f"file://{tmp_path}/t/date=2026-{{day}}") for day in days])
 """
     python = Path(airflow[0][0]).with_name("python")
     _, output = run([python, "-c", code], airflow[1], cwd=tmp_path / "dags")

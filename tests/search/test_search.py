@@ -113,6 +113,27 @@ def test_a_hubs_cover_shrinks_by_many_merges_a_round():
     assert search["rounds"] < 40
 
 
+def path_of_rare_values(length):
+    edges = pa.table({"src": range(length - 1), "dst": range(1, length)})
+    return edges, pa.table({"id": range(length), "value": [f"v{n}" for n in range(length)]})
+
+
+def test_a_path_whose_merges_each_wait_for_the_last_takes_few_rounds():
+    graph = path_of_rare_values(100)
+    model, one_by_one = mine(*graph, findings=False), mine(*graph, findings=False, search="basic")
+    assert model.manifest["search"]["rounds"] < 10
+    ours, theirs = (m.manifest["description_length"]["final"] for m in (model, one_by_one))
+    assert ours["total_bits"] <= theirs["total_bits"] + 1e-6
+    assert verify(model, *graph).merges > 90
+
+
+def test_a_long_search_ends_when_its_rounds_save_next_to_nothing(monkeypatch):
+    monkeypatch.setattr("cspm_spark.search.batched._following", lambda *_: Pairs.join([]))
+    short, long = (mine(*path_of_rare_values(n), findings=False) for n in (120, 3000))
+    assert short.manifest["search"]["merges"] > 110
+    assert long.manifest["search"]["rounds"] == 40
+
+
 def test_splitting_large_questions_changes_nothing(sample_model, monkeypatch):
     monkeypatch.setattr("cspm_spark.engines.protocol.COUNTS_PER_QUERY", 50)
     assert_same_model(mine(*SAMPLE), sample_model)

@@ -133,7 +133,7 @@ def test_a_kill_while_publishing_loses_nothing(store, monkeypatch, first):
     earlier, later, output = mine(*PAPER, max_merges=1), mine(*PAPER), store.uri("model")
     monkeypatch.setattr(committing, "_DEAD_AFTER_SECONDS", 0)
     step, seen = committing.ByCommitting._step, set()
-    for fatal in (3,) if first else (4, 11):
+    for fatal in (3,) if first else (4, 13):
         locate(output).delete() if first else earlier.save(output, overwrite=True)
         steps = itertools.count()
 
