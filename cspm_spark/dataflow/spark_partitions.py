@@ -184,7 +184,9 @@ def _run(
         on_command_line.clear()
     _spare_collection(len(sys.modules))
     _acknowledge()
-    return sink(reduce(lambda partitions, step: step(partitions), steps, source(batches)))
+    yield from sink(reduce(lambda partitions, step: step(partitions), steps, source(batches)))
+    for _ in batches:  # after a refusal: Spark would replace a worker that left rows unread
+        pass
 
 
 @cache
