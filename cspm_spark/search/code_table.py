@@ -204,7 +204,7 @@ class CodeTable:
         memory = machine_memory()
         if self.leafsets * self._width * _BYTES_PER_LINE <= memory / 2:
             return
-        some = np.arange(_SAMPLED_ONE_IN // 2, self.leafsets, _SAMPLED_ONE_IN, np.uint32)
+        some = np.arange(_SAMPLED_ONE_IN // 2, self.leafsets, _SAMPLED_ONE_IN, dtype=np.uint32)
         count = partial(queries.count_lines, Pairs(some, some), self._width)
         lines = _SAMPLED_ONE_IN * len(self._engine.shards().sums("lines", count, self._width).key)
         if lines * _BYTES_PER_LINE > 0.8 * memory:
