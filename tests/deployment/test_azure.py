@@ -4,9 +4,11 @@ import hmac
 import os
 import shutil
 from base64 import b64encode
+from types import SimpleNamespace
 from urllib.parse import urlencode
 
 import pytest
+from pyarrow.fs import AzureFileSystem
 
 from benchmarks.cluster import LOOPBACK, free_port, started
 from cspm_spark import Model
@@ -28,7 +30,7 @@ def shared_access_signature():
 
 
 @pytest.fixture
-def uri(tmp_path):
+def port(tmp_path):
     if not shutil.which("azurite-blob"):
         pytest.skip("needs azurite-blob on PATH, from the npm package azurite")
     port, log = free_port(), tmp_path / "azurite.log"
@@ -37,14 +39,26 @@ def uri(tmp_path):
     accounts = {"AZURITE_ACCOUNTS": f"account:{b64encode(KEY).decode()}"}
     with started(command, log, env=os.environ | accounts, cwd=tmp_path):
         wait_until(lambda: "listens" in log.read_text(), 60)
+        yield port
+
+
+def with_the_accounts_key(port):
+    """Azurite deletes folders only for the key, which pyarrow does not take from a URI."""
+    place = {"authority": f"{LOOPBACK}:{port}", "scheme": "http"}
+    places = {f"{kind}_storage_{key}": place[key] for kind in ("blob", "dfs") for key in place}
+    system = AzureFileSystem("account", account_key=b64encode(KEY).decode(), **places)
+    return SimpleNamespace(FileSystem=SimpleNamespace(from_uri=lambda uri: (system, "")))
+
+
+def test_the_life_of_a_model(port, cspm, sample_model, monkeypatch):
+    def uri(path):
         query = f"enable_tls=false&{shared_access_signature()}"
-        yield lambda path: f"abfs://account@{LOOPBACK}:{port}/box/{path}?{query}"
+        return f"abfs://account@{LOOPBACK}:{port}/box/{path}?{query}"
 
-
-def test_the_life_of_a_model(uri, cspm, sample_model, monkeypatch):
     monkeypatch.setattr("cspm_spark.mining.destination._SECONDS_BETWEEN", 0)  # for a checkpoint
     for path in SAMPLE:
         locate(uri(f"in/{path.name}")).write(path.read_bytes())
+    monkeypatch.setattr("cspm_spark.storage.locating.arrow_fs", with_the_accounts_key(port))
     graph, model = flags(*(uri(f"in/{path.name}") for path in SAMPLE)), uri("model")
     for command in (
         ["mine", *graph, "--output", model],
