@@ -201,13 +201,12 @@ def test_a_signal_waits_until_java_is_launched(monkeypatch):
 
 
 def test_kill_9_before_any_write_rename_or_delete_loses_nothing(output):
-    earlier, expected = mine(*PAPER), mine(*SAMPLE, max_merges=12)
+    brief, brief_flags = {"max_merges": 12, "findings": False}, ("--max-merges=12", "--no-findings")
+    earlier, expected = mine(*PAPER), mine(*SAMPLE, **brief)
     seen = set()
     for fatal in range(1, 100):
         earlier.save(output, overwrite=True)
-        status = run_faulty(
-            signal.SIGKILL, fatal, output, "--overwrite", "--max-merges", "12"
-        ).returncode
+        status = run_faulty(signal.SIGKILL, fatal, output, "--overwrite", *brief_flags).returncode
         if status == 0:
             break
         assert status == -signal.SIGKILL
@@ -222,7 +221,7 @@ def test_kill_9_before_any_write_rename_or_delete_loses_nothing(output):
                 mine(*SAMPLE, output=output)
             assert_same_model(Model.load(output), earlier)
             seen.add("set aside")
-        mine(*SAMPLE, output=output, max_merges=12, overwrite=True, resume=True)
+        mine(*SAMPLE, output=output, overwrite=True, resume=True, **brief)
         assert_same_model(Model.load(output), expected)
         assert names(output.parent) == ["model"]
     assert (status, seen) == (0, {2, "set aside", 12})
