@@ -111,7 +111,7 @@ def test_the_life_of_a_model(store, cspm, sample_model):
 
 def test_the_life_of_a_model_through_s3a(store, connectors, sample_model, caplog):
     graph, output, on = upload(store, "s3a"), store.uri("model", "s3a"), {"spark": connectors}
-    run_faulty(signal.SIGKILL, 14, store.uri("model"))
+    run_faulty(signal.SIGKILL, 17, store.uri("model"))
     with caplog.at_level(logging.INFO, "cspm_spark"):
         mine(*graph, output=output, resume=True, **on)
     assert "resuming after round 4" in caplog.text
