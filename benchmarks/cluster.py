@@ -82,7 +82,7 @@ def standalone_cluster(
         flags = "--cores", cores, "--memory", "2g", "--webui-port", 0, "--work-dir"
         workers = [start(name, "worker.Worker", *flags, folder / name, url) for name in ("a", "b")]
         for _ in range(120):
-            with suppress(OSError):
+            with suppress(OSError, json.JSONDecodeError):  # it answers in HTML while it starts
                 if get_json(f"http://{LOOPBACK}:{page}/json/")["aliveworkers"] == len(workers):
                     break
             time.sleep(1)
