@@ -86,7 +86,7 @@ def upload(store, scheme="s3"):
 
 def test_the_life_of_a_model(store, cspm, sample_model):
     graph, model = flags(*upload(store)), store.uri("model")
-    assert run_faulty(signal.SIGKILL, 17, model).returncode == -signal.SIGKILL
+    assert run_faulty(signal.SIGKILL, "round 5", model).returncode == -signal.SIGKILL
     said = []
     for command in (
         ["mine", *graph, "--output", model, "--resume"],
@@ -111,7 +111,7 @@ def test_the_life_of_a_model(store, cspm, sample_model):
 
 def test_the_life_of_a_model_through_s3a(store, connectors, sample_model, caplog):
     graph, output, on = upload(store, "s3a"), store.uri("model", "s3a"), {"spark": connectors}
-    run_faulty(signal.SIGKILL, 17, store.uri("model"))
+    run_faulty(signal.SIGKILL, "round 5", store.uri("model"))
     with caplog.at_level(logging.INFO, "cspm_spark"):
         mine(*graph, output=output, resume=True, **on)
     assert "resuming after round 4" in caplog.text
@@ -187,7 +187,7 @@ def test_a_passing_503_is_outlasted(store, monkeypatch):
     monkeypatch.setattr(locations, "_PAUSES", (0,) * len(locations._PAUSES))
     requests = itertools.count()
     store.refuses = lambda method, key: next(requests) % 9 == 0 and "503 Slow Down"
-    store.assert_holds_only(mine(*PAPER, findings=False, output=store.uri("model")))
+    store.assert_holds_only(mine(*PAPER, output=store.uri("model")))
 
 
 def test_no_name_is_written_twice_in_a_second(store):

@@ -21,29 +21,32 @@ from cspm_spark.model.folder import model_publication
 from cspm_spark.storage.locating import locate
 from tests.graphs import CSPM, PAPER, ROOT, SAMPLE, assert_same_model, flags
 
-# Runs `cspm`, saving a checkpoint every round, and sends itself a signal just before the Nth
-# change that it makes to the file system.
+# Runs `cspm`, saving a checkpoint every round, and sends itself a signal just before a given step.
+# That is "change N" to the file system, or the saving of "round N".
 FAULTY = """
 import itertools, os, sys
 from cspm_spark import cli
 from cspm_spark.storage import locations
 from cspm_spark.mining import destination
 destination._SECONDS_BETWEEN = destination._TIMES_THE_COST = 0
-number, fatal, changes = int(sys.argv.pop(1)), int(sys.argv.pop(1)), itertools.count(1)
-def faulty(change):
-    def changed(*arguments):
-        if next(changes) == fatal:
+number, fatal = int(sys.argv.pop(1)), sys.argv.pop(1)
+counts = {"change": itertools.count(1), "round": itertools.count(1)}
+def watch(owner, name, kind):
+    step = getattr(owner, name)
+    def faulty(*arguments):
+        if f"{kind} {next(counts[kind])}" == fatal:
             os.kill(os.getpid(), number)
-        return change(*arguments)
-    return changed
+        return step(*arguments)
+    setattr(owner, name, faulty)
 for name in ("write", "rename", "delete"):
-    setattr(locations.ArrowLocation, name, faulty(getattr(locations.ArrowLocation, name)))
+    watch(locations.ArrowLocation, name, "change")
+watch(destination.Checkpoints, "save_if_due", "round")
 cli.run()
 """
 
 
 def run_faulty(number, fatal, output, *more):
-    command = [sys.executable, "-c", FAULTY, str(int(number)), str(fatal), "mine", *flags(*SAMPLE)]
+    command = [sys.executable, "-c", FAULTY, str(int(number)), fatal, "mine", *flags(*SAMPLE)]
     return subprocess.run([*command, "--output", output, *more], capture_output=True, text=True)
 
 
@@ -201,12 +204,11 @@ def test_a_signal_waits_until_java_is_launched(monkeypatch):
 
 
 def test_kill_9_before_any_write_rename_or_delete_loses_nothing(output):
-    brief, brief_flags = {"max_merges": 12, "findings": False}, ("--max-merges=12", "--no-findings")
-    earlier, expected = mine(*PAPER), mine(*SAMPLE, **brief)
+    earlier, expected = mine(*PAPER), mine(*SAMPLE, max_merges=12)
     seen = set()
-    for fatal in range(1, 100):
+    for fatal in (f"change {number}" for number in range(1, 100)):
         earlier.save(output, overwrite=True)
-        status = run_faulty(signal.SIGKILL, fatal, output, "--overwrite", *brief_flags).returncode
+        status = run_faulty(signal.SIGKILL, fatal, output, "--overwrite", "--max-merges=12").returncode
         if status == 0:
             break
         assert status == -signal.SIGKILL
@@ -221,7 +223,7 @@ def test_kill_9_before_any_write_rename_or_delete_loses_nothing(output):
                 mine(*SAMPLE, output=output)
             assert_same_model(Model.load(output), earlier)
             seen.add("set aside")
-        mine(*SAMPLE, output=output, overwrite=True, resume=True, **brief)
+        mine(*SAMPLE, output=output, max_merges=12, overwrite=True, resume=True)
         assert_same_model(Model.load(output), expected)
         assert names(output.parent) == ["model"]
     assert (status, seen) == (0, {2, "set aside", 12})
@@ -230,7 +232,7 @@ def test_kill_9_before_any_write_rename_or_delete_loses_nothing(output):
 @pytest.mark.parametrize("search", ["batched", "basic", "partial"])
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_signals_keep_the_checkpoint(output, caplog, search, number):
-    stopped = run_faulty(number, 14, output, "--search", search)
+    stopped = run_faulty(number, "round 5", output, "--search", search)
     assert stopped.returncode == 128 + number
     assert "Traceback" not in stopped.stderr
     with caplog.at_level(logging.INFO, "cspm_spark"):
@@ -242,7 +244,7 @@ def test_signals_keep_the_checkpoint(output, caplog, search, number):
 @pytest.mark.parametrize("where", ["driver", "executors"])
 def test_spark_resumes_on_a_hadoop_uri(spark, lake, sample_model, caplog, monkeypatch, where):
     output = f"viewfs://lake/data/{where}"
-    run_faulty(signal.SIGKILL, 14, lake / where)
+    run_faulty(signal.SIGKILL, "round 5", lake / where)
     monkeypatch.setattr(destination, "_SECONDS_BETWEEN", 0)
     with caplog.at_level(logging.INFO, "cspm_spark"):
         mine(*SAMPLE, output=output, resume=True, spark=spark, search_on=where)
@@ -252,7 +254,7 @@ def test_spark_resumes_on_a_hadoop_uri(spark, lake, sample_model, caplog, monkey
 
 
 def test_a_checkpoint_of_another_run_is_refused(output):
-    run_faulty(signal.SIGKILL, 14, output)
+    run_faulty(signal.SIGKILL, "round 5", output)
     fewer = pq.read_table(SAMPLE[0]).slice(1)
     for edges, options in ((fewer, {}), (SAMPLE[0], {"directed": True})):
         with pytest.raises(InputError, match="from other input, other options"):
@@ -263,7 +265,7 @@ def test_a_checkpoint_of_another_run_is_refused(output):
 
 @pytest.mark.parametrize("damage", ["flipped", "cut"])
 def test_a_damaged_checkpoint_is_noticed(output, sample_model, caplog, damage):
-    run_faulty(signal.SIGKILL, 14, output)
+    run_faulty(signal.SIGKILL, "round 5", output)
     (saved,) = output.parent.rglob("checkpoint-*")
     data = bytearray(saved.read_bytes())
     data[data.index(b"gains.npy") + 170] ^= 1
