@@ -109,11 +109,12 @@ class Site:
 
 
 @pytest.fixture
-def site(packed, tmp_path):
+def site(request, tmp_path):
     if not (weed := shutil.which("weed")) or "CSPM_JARS" not in os.environ:
         pytest.skip("needs SeaweedFS's `weed` on PATH, and S3's connector in CSPM_JARS")
     if any(Path(folder).resolve().is_relative_to("/tmp") for folder in (ROOT, sys.prefix)):
         pytest.skip("each host has a /tmp of its own, so the checkout must lie elsewhere")
+    packed = request.getfixturevalue("packed")  # only now, because it takes minutes
     spark = {"spark": Path(pyspark.__file__).parent, "jars": os.environ["CSPM_JARS"]}
     with network(tmp_path, ["driver", "master", "a", "b", "store"]) as (hosts, names):
         hosts["store"].boot(names, {"weed": Path(weed).resolve().parent})
