@@ -208,7 +208,9 @@ def test_kill_9_before_any_write_rename_or_delete_loses_nothing(output):
     seen = set()
     for fatal in (f"change {number}" for number in range(1, 100)):
         earlier.save(output, overwrite=True)
-        status = run_faulty(signal.SIGKILL, fatal, output, "--overwrite", "--max-merges=12").returncode
+        status = run_faulty(
+            signal.SIGKILL, fatal, output, "--overwrite", "--max-merges=12"
+        ).returncode
         if status == 0:
             break
         assert status == -signal.SIGKILL
