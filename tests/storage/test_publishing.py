@@ -203,14 +203,15 @@ def test_a_signal_waits_until_java_is_launched(monkeypatch):
     assert steps == ["launched", "stopped"]
 
 
-def test_kill_9_before_any_write_rename_or_delete_loses_nothing(output):
-    earlier, expected = mine(*PAPER), mine(*SAMPLE, max_merges=12)
+@pytest.mark.parametrize("findings", [False, pytest.param(True, marks=pytest.mark.deployment)])
+def test_kill_9_before_any_write_rename_or_delete_loses_nothing(output, findings):
+    options = {"max_merges": 12, "findings": findings}
+    more = ["--overwrite", "--max-merges=12", *([] if findings else ["--no-findings"])]
+    earlier, expected = mine(*PAPER), mine(*SAMPLE, **options)
     seen = set()
     for fatal in (f"change {number}" for number in range(1, 100)):
         earlier.save(output, overwrite=True)
-        status = run_faulty(
-            signal.SIGKILL, fatal, output, "--overwrite", "--max-merges=12"
-        ).returncode
+        status = run_faulty(signal.SIGKILL, fatal, output, *more).returncode
         if status == 0:
             break
         assert status == -signal.SIGKILL
@@ -225,7 +226,7 @@ def test_kill_9_before_any_write_rename_or_delete_loses_nothing(output):
                 mine(*SAMPLE, output=output)
             assert_same_model(Model.load(output), earlier)
             seen.add("set aside")
-        mine(*SAMPLE, output=output, max_merges=12, overwrite=True, resume=True)
+        mine(*SAMPLE, output=output, overwrite=True, resume=True, **options)
         assert_same_model(Model.load(output), expected)
         assert names(output.parent) == ["model"]
     assert (status, seen) == (0, {2, "set aside", 12})
