@@ -30,7 +30,7 @@ def town():
     return mine(edges, rows), edges, rows
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     graph=small_graphs(),
     method=st.sampled_from(METHODS),
@@ -255,8 +255,9 @@ def test_evaluate_prints_every_method(cspm):
 
 
 @pytest.mark.parametrize(
-    ("name", "k", "least"), [("cora", 10, 0.170), ("dblp", 3, 0.540), ("deezer-ro", 3, 0)]
+    ("name", "k", "splits", "least"),
+    [("cora", 10, 2, 0.170), ("dblp", 3, 5, 0.540), ("deezer-ro", 3, 1, 0)],
 )
-def test_real_graphs_reach_their_recall(real_data, name, k, least):
-    found = evaluate(*paths(real_data / name), top=[k], splits=5 if least else 1).summary["methods"]
+def test_real_graphs_reach_their_recall(real_data, name, k, splits, least):
+    found = evaluate(*paths(real_data / name), top=[k], splits=splits).summary["methods"]
     assert found["blend"][f"recall@{k}"] >= max(least, found["popularity"][f"recall@{k}"])

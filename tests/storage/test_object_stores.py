@@ -187,7 +187,7 @@ def test_a_passing_503_is_outlasted(store, monkeypatch):
     monkeypatch.setattr(locations, "_PAUSES", (0,) * len(locations._PAUSES))
     requests = itertools.count()
     store.refuses = lambda method, key: next(requests) % 9 == 0 and "503 Slow Down"
-    store.assert_holds_only(mine(*PAPER, output=store.uri("model")))
+    store.assert_holds_only(mine(*PAPER, findings=False, output=store.uri("model")))
 
 
 def test_no_name_is_written_twice_in_a_second(store):
