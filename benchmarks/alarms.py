@@ -13,7 +13,7 @@ import pandas as pd
 
 from benchmarks.tables import Row, print_table
 from cspm_spark import find_alarm_rules
-from cspm_spark.arguments import Ranking
+from cspm_spark.alarms.job import AlarmRanking
 
 _SHIFT = 20_011  # seconds, for each further type: beyond any delay, and in step with no daily round
 
@@ -32,7 +32,7 @@ def compare_rankings(folder: Path) -> Row:
         ranking: find_alarm_rules(
             events, topology, known_rules=known, ranking=ranking, suppress=True
         )
-        for ranking in get_args(Ranking)
+        for ranking in get_args(AlarmRanking)
     }
     summary = results["likelihood"].summary
     rules, types = summary["known_rules"]["rules"], summary["alarm_types"]

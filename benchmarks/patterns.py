@@ -21,7 +21,6 @@ from benchmarks.tables import Row, print_table
 from cspm_spark.completion.evaluation import Split, guesses, metrics
 from cspm_spark.engines.placement import Placement
 from cspm_spark.inputs.opening import open_graph
-from cspm_spark.mining.record import Settings
 
 
 def _graphs(folders: list[Path]) -> Iterator[tuple[str, Any, Any, list[str]]]:
@@ -35,10 +34,10 @@ def compare(
     graph: tuple[str, Any, Any, list[str]], top: int, splits: int, validating: bool
 ) -> list[Row]:
     title, edges, attributes, planted = graph
-    given, rows = open_graph(edges, attributes, False, "local", None, None), []
+    given, rows = open_graph(edges, attributes, {"directed": False, "engine": "local"}), []
     cores = pa.array(planted, pa.string())
     for seed in range(splits):
-        runs = guesses(given, Split(seed, validating), Settings(), top, Placement(None, "auto"))
+        runs = guesses(given, Split(seed, validating), {}, top, Placement(None, "auto"))
         for name, found, truth in islice(runs, 2):
             wanted = {"all": truth, "planted cores": truth.filter(pc.is_in(truth["value"], cores))}
             rows += [(of, name, metrics(found, t, top)["recall"]) for of, t in wanted.items() if t]

@@ -7,7 +7,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cspm_spark.errors import CspmError, InputError, VerificationError
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.version import __version__
 
 if TYPE_CHECKING:
@@ -39,7 +38,7 @@ _HOMES = {
     "verify": "mining.verification",
     "Verification": "mining.verification",
 }
-__all__ = ["CspmError", "InputError", "InputOptions", "VerificationError", "__version__"]
+__all__ = ["CspmError", "InputError", "VerificationError", "__version__"]
 __all__ += _HOMES
 
 

@@ -39,7 +39,7 @@ class InputError(CspmError, ValueError):
 
     >>> mine(networkx.karate_club_graph(), bins=1)
     Traceback (most recent call last):
-    cspm_spark.errors.InputError: `bins` is 1; give a whole number, 2 or more
+    cspm_spark.errors.InputError: `bins` is 1; it should be greater than or equal to 2
     """
 
 

@@ -1,21 +1,20 @@
 """From a model and a graph to the holders of each chosen finding's core."""
 
 import operator
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arguments import EngineName, Positive, public
+from cspm_spark.arguments import Positive, public
 from cspm_spark.arrays.compiling import Flags, Ids, Ints, kernel
 from cspm_spark.arrays.ragged import Lists, from_lists, looked_up, offsets, transpose
-from cspm_spark.dataflow.session import Caches, SparkSession
+from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.census import Census
 from cspm_spark.engines.checks import checked_counts
@@ -27,13 +26,12 @@ from cspm_spark.engines.neighbourhoods import Neighbourhoods, Seen
 from cspm_spark.errors import InputError, counted, flag, listed
 from cspm_spark.findings.surroundings import Totals, count_totals, is_around
 from cspm_spark.inputs.meaning.sides import Sides
-from cspm_spark.inputs.opening import open_as_mined
-from cspm_spark.inputs.options import GraphOption, InputOptions, asked
 from cspm_spark.model import display
 from cspm_spark.model.folder import sides_counted
 from cspm_spark.model.model import Model, ModelOrPath, as_model
-from cspm_spark.model.numbering import Numbering, known_values, loading_for
+from cspm_spark.model.numbering import Numbering, loading_for, open_as_mined
 from cspm_spark.model.schemas import VALUE_SET
+from cspm_spark.options import GraphJobOptions
 from cspm_spark.result import Result, delivery
 
 _USUAL_TOP = 20
@@ -53,26 +51,19 @@ def members(
     edges: Any,
     attributes: Any = None,
     *,
-    output: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
     top: Positive | None = None,
-    rank: Sequence[Positive] | Positive | None = None,
-    engine: EngineName = "auto",
-    partitions: Positive | None = None,
-    input_options: InputOptions | None = None,
-    spark: SparkSession | None = None,
-    **options: GraphOption,
+    rank: Sequence[Positive] | None = None,
+    **options: Unpack[GraphJobOptions],
 ) -> Result:
     """List who follows each finding, and who is an exception to it.
 
     Args:
-        model: a `Model`, or the path of its folder.
-        edges, attributes: the graph, as for `mine`. The model need not have seen it.
-        output, overwrite: a folder to store the result in, and whether to replace one there.
+        model: the model, or the path of its folder.
+        edges: the edge table, as for `mine`. The model need not have seen the graph.
+        attributes: the attribute table.
         top: take the first so many findings that are not mirrors (20).
         rank: or take the findings with these ranks.
-        engine, partitions, input_options, spark: as for `mine`.
-        **options: reading options, which add to those that the model was mined with.
+        **options: as for `mine`. Reading options add to those that the model was mined with.
 
     Returns:
         The table `members`, with a row for each active holder of each chosen finding's core.
@@ -81,19 +72,16 @@ def members(
     >>> members(mine(*graph), *graph, rank=1).table().column_names
     ['rank', 'id', 'matches', 'missing', 'witnesses']
     """
-    model = as_model(model, spark, engine)
-    reading = asked(input_options, options)
+    model = as_model(model, options)
     chosen = _choose(model, top, rank)
-    given = open_as_mined(
-        model.manifest, known_values(model), edges, attributes, engine, reading, spark, output
-    )
+    given = open_as_mined(model, edges, attributes, options)
     with (
-        delivery("members", {"members": ""}, given.output, overwrite) as deliver,
+        delivery("members", {"members": ""}, given.output, given.overwrite) as deliver,
         closing(Caches()) as caches,
     ):
         graph = given.graph()
         sides = sides_counted(model.manifest, graph.sides)
-        linked = link_graph(graph, loading_for(model, partitions), caches)
+        linked = link_graph(graph, loading_for(model, given.partitions), caches)
         vocabulary = linked.vocabulary
         numbering, values = Numbering(model, vocabulary.values, graph.types), len(vocabulary.values)
         cores, leaves = numbering.sides(chosen)

@@ -5,13 +5,15 @@ import random
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, Unpack
 
 import pyarrow as pa
 from hypothesis import strategies as st
 
-from cspm_spark import InputOptions
+from cspm_spark.arguments import public
 from cspm_spark.errors import on_command_line
 from cspm_spark.inputs.opening import open_graph
+from cspm_spark.options import MineOptions
 
 ROOT = Path(__file__).parent.parent
 TABLES = ("astars", "coresets", "standard_table", "merges", "rounds")
@@ -82,11 +84,16 @@ def naming_flags():
         on_command_line.clear()
 
 
+@public
+def opened(edges: Any, attributes: Any, **options: Unpack[MineOptions]):
+    """**options: as for `mine`."""
+    return open_graph(edges, attributes, {"directed": False, "engine": "local"} | options)
+
+
 @naming_flags()
 def read(edges, attributes, on, **options):
     """The sorted tidy rows that an engine would get, less those with a null."""
-    where = {"engine": "local", "spark": None} | on
-    graph = open_graph(edges, attributes, False, options=InputOptions(**options), **where).graph()
+    graph = opened(edges, attributes, **on, **options).graph()
     return tuple(
         sorted(
             tuple(row.values())

@@ -11,7 +11,8 @@ from pathlib import Path
 import duckdb
 import pytest
 
-from cspm_spark.cli.arguments import parse, parsers
+from cspm_spark.cli.commands import COMMANDS
+from cspm_spark.cli.flags import parse
 from tests.graphs import ROOT
 
 PAGES = [
@@ -62,14 +63,15 @@ def test_links_lead_somewhere(page):
         )
 
 
-@pytest.mark.parametrize("command", parsers()[1])
-def test_each_help_has_an_example_that_parses(command, capsys):
-    with pytest.raises(SystemExit):
-        parse([command, "--help"])
-    example = capsys.readouterr().out.partition("example:\n")[2]
-    assert parse(shlex.split(example)[1:])["command"] == command
+@pytest.mark.parametrize("command", COMMANDS)
+def test_each_help_has_an_example_that_parses(command, cspm):
+    status, shown, _ = cspm(command, "--help")
+    run, _ = parse(shlex.split(shown.partition("example: cspm ")[2]))
+    assert (status, run) == (0, COMMANDS[command].run)
 
 
-def test_help_begins_with_the_three_flags_that_a_newcomer_needs():
-    shown = re.findall(r"^  (--[\w-]+)", parsers()[1]["mine"].format_help(), re.MULTILINE)
+def test_help_begins_with_the_three_flags_that_a_newcomer_needs(cspm):
+    shown = re.findall(r"^\W{1,6}(--[\w-]+)", cspm("mine", "--help")[1], re.MULTILINE)
     assert shown[:3] == ["--edges", "--attributes", "--output"]
+    assert "--drop-values" in shown
+    assert "--drop-values" not in cspm("score", "--help")[1]

@@ -1,14 +1,11 @@
 """What a Python caller gets that the command line has no need of."""
 
 import ast
-import dataclasses
 import doctest
 import inspect
 import logging
-import pickle
 import re
 import shlex
-from dataclasses import fields
 
 import nbclient
 import nbformat
@@ -19,8 +16,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cspm_spark
-from cspm_spark import InputError, InputOptions, Model, mine
-from cspm_spark.cli.arguments import parsers
+from cspm_spark import InputError, Model, mine
+from cspm_spark.cli.commands import COMMANDS
+from cspm_spark.cli.flags import flags_of
 from cspm_spark.dataflow.session import setting
 from cspm_spark.errors import as_flag, flag, negated
 from tests.graphs import (
@@ -28,7 +26,6 @@ from tests.graphs import (
     ROOT,
     SAMPLE,
     advised_options,
-    assert_same_model,
     flags,
     naming_flags,
 )
@@ -61,31 +58,23 @@ def test_the_docstring_names_the_parameters_and_its_example_runs(
         assert {*parameters} - {"self", "cls"} <= {*re.findall(r"\w+", thing.__doc__)}
 
 
-def test_every_reading_option_is_a_keyword_of_its_own_type():
-    of_graphs, of_logs = (
-        inspect.signature(f).parameters for f in (mine, cspm_spark.find_alarm_rules)
-    )
-    for option in fields(InputOptions):
-        assert (of_graphs | of_logs)[option.name].annotation == option.type
-
-
 @pytest.mark.parametrize(
     ("wrong", "message"),
     [
-        ({"directed": "false"}, "`directed` is 'false'; give true or false"),
+        ({"directed": "false"}, "`directed` is 'false'; it should be a valid boolean"),
         ({"findings": None}, "`findings` is None"),
         ({"overwrite": 2}, "`overwrite` is 2"),
-        ({"max_merges": "3"}, "give a whole number, 0 or more"),
-        ({"partitions": True}, "give a whole number, 1 or more"),
-        ({"time_limit": "1"}, "give a number, 0 or more"),
-        ({"search": ["basic"]}, "choose from 'batched'"),
-        ({"output": 7}, "give text or a path"),
-        ({"spark": "local[2]"}, "type SparkSession"),
-        ({"input_options": {"bins": 2}}, "type InputOptions"),
+        ({"max_merges": "3"}, "a valid integer"),
+        ({"partitions": True}, "a valid integer"),
+        ({"min_frequency": 0}, "greater than or equal to 1"),
+        ({"time_limit": "1"}, "a valid number"),
+        ({"search": ["basic"]}, "it should be 'batched', 'basic' or 'partial'"),
+        ({"output": 7}, "a valid string or an instance of PathLike"),
+        ({"spark": "local[2]"}, "instance of SparkSession"),
         ({"only_ones": "no"}, "`only_ones` is 'no'"),
-        ({"bins": 2.5}, "give a whole number, 2 or more"),
-        ({"drop_values": [0]}, "give text, or a list"),
-        ({"edges_where": 1}, "`edges_where` is 1; give text"),
+        ({"bins": 2.5}, "a valid integer"),
+        ({"drop_values": [0]}, "`drop_values` is 0; it should be a valid string"),
+        ({"edges_where": 1}, "`edges_where` is 1; it should be a valid string"),
     ],
 )
 def test_an_argument_of_the_wrong_type_is_refused(wrong, message):
@@ -93,21 +82,20 @@ def test_an_argument_of_the_wrong_type_is_refused(wrong, message):
         mine(*PAPER, **wrong)
 
 
-def test_options_and_methods_check_their_types_too(sample_model):
+def test_methods_check_their_types_too(sample_model):
     for call in (
-        lambda: InputOptions(no_header="false"),
         lambda: sample_model.findings(mirrors="false"),
         lambda: sample_model.top(core=7),
         lambda: sample_model.mixing(-1),
         lambda: cspm_spark.members(sample_model, *SAMPLE, rank=["1"]),
     ):
-        with pytest.raises(InputError, match="; give "):
+        with pytest.raises(InputError, match="; it should be "):
             call()
 
 
-def test_numpys_values_and_none_serve_as_they_did(tmp_path):
-    loose = {"max_merges": np.int64(1), "directed": np.True_, "positions": 1, "overwrite": None}
-    model = mine(*PAPER, output=tmp_path, drop_values=np.array(["c"]), min_frequency=None, **loose)
+def test_numpys_values_serve_as_pythons(tmp_path):
+    loose = {"max_merges": np.int64(1), "directed": np.True_, "positions": True}
+    model = mine(*PAPER, output=tmp_path, drop_values=np.array(["c"]), **loose)
     found = Model.load(tmp_path).manifest["options"]
     assert found == model.manifest["options"]
     assert [found[n] for n in ("max_merges", "directed", "positions", "min_frequency")] == [
@@ -119,34 +107,21 @@ def test_numpys_values_and_none_serve_as_they_did(tmp_path):
     assert found["input"]["drop_values"] == ["c"]
 
 
-def test_a_changed_copy_of_options_adds_to_the_models():
-    model = mine(*PAPER, drop_values=["c"])
-
-    def unseen(options):
-        changed = dataclasses.replace(options, edges_where="src < 4")
-        result = cspm_spark.score(model, *PAPER, input_options=pickle.loads(pickle.dumps(changed)))
-        assert result.summary["input"]["edges"] == 4
-        return result.summary["unseen_values"]
-
-    assert (unseen(InputOptions()), unseen(InputOptions(drop_values=()))) == (0, 1)
-
-
 def test_top_is_a_keyword_as_it_is_a_flag(sample_model):
     for method in (sample_model.findings, sample_model.mixing):
-        assert method(top=2) == method(2) == method(n=2) == method()[:2]
-        with pytest.raises(InputError, match="not both"):
-            method(1, top=2)
+        assert method(top=2) == method(2) == method()[:2]
 
 
-def test_keywords_add_to_input_options_and_to_the_models():
-    both = mine(*PAPER, drop_values=["c"], input_options=InputOptions(drop_values="b", bins=3))
-    assert_same_model(both, mine(*PAPER, input_options=InputOptions(drop_values=["c"], bins=3)))
+def test_keywords_add_to_the_models():
+    both = mine(*PAPER, drop_values=["c"], bins=3)
+    chosen = cspm_spark.score(both, *PAPER, edges_where="src < 4").summary
+    assert (chosen["input"]["edges"], chosen["unseen_values"]) == (4, 0)
     assert both.manifest["options"]["input"]["bins"] == 3
     assert cspm_spark.score(both, *PAPER, continuous=()).summary["unseen_values"] == 0
     assert cspm_spark.score(both, *PAPER, drop_values=()).summary["unseen_values"] == 1
 
 
-@pytest.mark.parametrize("function", [mine, cspm_spark.score, InputOptions])
+@pytest.mark.parametrize("function", [mine, cspm_spark.score])
 def test_a_misspelt_keyword_gets_the_nearest_name(function):
     with pytest.raises(TypeError, match=r"'drop_value'; did you mean 'drop_values'\?"):
         function(drop_value=["NA"])
@@ -167,7 +142,7 @@ def test_a_path_stands_for_its_model(sample_model, tmp_path):
     assert cspm_spark.report(path) == cspm_spark.report(sample_model)
     assert "4,045 edges and 3 findings" in cspm_spark.report(tmp_path / "d")
     with pytest.raises(
-        InputError, match="`model` is a Table; give a value of type Model or text or a path"
+        InputError, match="`model` is a Table; it should be an instance of Model or"
     ):
         cspm_spark.score(*PAPER)
 
@@ -256,8 +231,8 @@ def test_an_advised_value_is_the_same_in_the_shell_and_in_python(value):
 
 
 def test_every_advised_option_is_a_flag_and_a_keyword():
-    actions = (action for parser in parsers()[1].values() for action in parser.flags().values())
-    is_switch = {action.option_strings[0]: action.nargs == 0 for action in actions}
+    every = (flag for command in COMMANDS for flag in flags_of(command).items())
+    is_switch = {as_flag(name): flag.annotation in (bool, bool | None) for name, flag in every}
     keywords = {n for f in (FUNCTIONS | METHODS).values() for n in inspect.signature(f).parameters}
     advised = advised_options(ROOT / "cspm_spark")
     assert len(advised) > 40

@@ -1,4 +1,4 @@
-"""Which of two alarms comes first. `docs/alarms.md` explains the score.
+"""Which of two alarms comes first. `docs/alarms.md` explains the counts.
 
 A pair of alarms is keyed `cause * alarms + effect`.
 """
@@ -86,7 +86,6 @@ class AlarmPairs(NamedTuple):
     leads: Ints
     trails: Ints
     explains: Ints
-    score: Floats
     keep: Flags
 
 
@@ -149,16 +148,6 @@ def _raised(partition: TimePartition) -> Sightings:
     return Sightings(events, partition.alarm[events].astype(np.int64), np.zeros_like(events))
 
 
-def _together(window: int, partition: TimePartition) -> Sightings:
-    """In either order, or at once. Keyed by the pair whose cause has the lower number."""
-    event, seen = partition.before(
-        partition.own, partition.start + window, np.arange(partition.alarms)
-    )
-    keys = partition.pairs(seen, event)
-    keys = np.minimum(keys, reversed_keys(keys, partition.alarms))
-    return Sightings(event, keys, np.zeros_like(event))
-
-
 def judge_pairs(log: Log, window: int, cache: Caches) -> AlarmPairs:
     alarms, windows = len(log.names), np.array([window])
 
@@ -180,13 +169,8 @@ def judge_pairs(log: Log, window: int, cache: Caches) -> AlarmPairs:
     raised = count("count each alarm", _raised).capped.sums
     explains, won, _ = count("explain each event", partial(_explained, windows, causes, raised))
     share = won.at(keys) / np.maximum(capped.at(keys), 1)
-    together = count("count alarms together", partial(_together, window)).capped
-    cause, effect = np.divmod(keys, alarms)
-    cosine = together.at(np.minimum(keys, other_way)) / np.sqrt(raised[cause] * raised[effect])
-    # The second term, at most about 1, orders the pairs whose direction is in doubt.
-    score = bits * share + cosine / (1 + np.exp2(-np.clip(bits, -50, 50)))
     keep = significant & (share >= LEAST_SHARE)
-    return AlarmPairs(keys, leads.at(keys), leads.at(other_way), explains.at(keys), score, keep)
+    return AlarmPairs(keys, leads.at(keys), leads.at(other_way), explains.at(keys), keep)
 
 
 def is_uncertain(leads: Ints, trails: Ints) -> Flags:

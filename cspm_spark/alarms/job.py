@@ -1,9 +1,8 @@
 """From a log to rules, pairs and marked events."""
 
-import os
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pyarrow as pa
@@ -14,16 +13,18 @@ from cspm_spark.alarms import direction, likelihood, rules, suppression
 from cspm_spark.alarms.clocks import SECOND
 from cspm_spark.alarms.log import Log, cut_log
 from cspm_spark.alarms.reading import known_in_log, read_events, read_rules, read_topology
-from cspm_spark.arguments import EngineName, Positive, Ranking, public
-from cspm_spark.dataflow.session import Caches, SparkSession
+from cspm_spark.arguments import public
+from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.decisions import decide, recording
 from cspm_spark.inputs.opening import open_tables
-from cspm_spark.inputs.options import InputOptions, LogOption, asked
 from cspm_spark.model import display
+from cspm_spark.options import LogJobOptions, ReadingOptions
 from cspm_spark.result import Result, delivery
+
+AlarmRanking = Literal["likelihood", "code"]
 
 _FOLDERS = {name: name for name in ("pairs", "rules", "events")}
 _SOME_EVENTS = 20
@@ -36,30 +37,22 @@ def find_alarm_rules(
     events: Any,
     topology: Any = None,
     *,
-    output: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
     window: float | None = None,
-    ranking: Ranking = "likelihood",
+    ranking: AlarmRanking = "likelihood",
     known_rules: Any = None,
     suppress: bool = False,
-    engine: EngineName = "auto",
-    partitions: Positive | None = None,
-    input_options: InputOptions | None = None,
-    spark: SparkSession | None = None,
-    **options: LogOption,
+    **options: Unpack[LogJobOptions],
 ) -> Result:
     """Find which alarms set off which others, in a log.
 
     Args:
-        events: a table of alarm type, device, start and perhaps end, or a list of such tables.
+        events: a table of alarm type, device, start and perhaps end, or several such.
         topology: the links between devices, as an edge table.
-        output, overwrite: a folder to store the result in, and whether to replace one there.
         window: the seconds within which an effect follows. By default the log shows it.
-        ranking: "likelihood", "direction", or the paper's "code".
+        ranking: how pairs are kept and ordered; the paper's way is by code length.
         known_rules: a table of `(cause, effect)` to compare with.
-        suppress: also return the log as `events`, with derived alarms marked.
-        engine, partitions, input_options, spark: as for `mine`.
-        **options: reading options, such as `alarm_column` or `time_format`.
+        suppress: also give the log as the table `events`, with derived alarms marked.
+        **options: as for `mine`, and those that name the log's columns.
 
     Returns:
         The tables `pairs` and `rules`.
@@ -68,16 +61,15 @@ def find_alarm_rules(
     >>> result.table("pairs").select(["cause", "effect"]).to_pylist()[0]
     {'cause': 'power_failure', 'effect': 'battery_low'}
     """
-    reading = InputOptions(**asked(input_options, options))
-    placement = Placement(partitions, "auto")
     if window is not None and not 1e-6 <= window <= 1e9:
         raise InputError(f"{flag('window')} is {window!r}; give seconds, above 0")
     beside = {"topology": topology, "rules": known_rules}
     named = {"events": events} | {role: t for role, t in beside.items() if t is not None}
-    given = open_tables(named, engine, reading, spark, output)
-    sources, session = given.sources, given.spark
+    given = open_tables(named, options)
+    sources, session, reading = given.sources, given.spark, given.options
+    placement = Placement(given.partitions, "auto")
     with (
-        delivery("alarms", _FOLDERS, given.output, overwrite) as deliver,
+        delivery("alarms", _FOLDERS, given.output, given.overwrite) as deliver,
         closing(Caches()) as cache,
         recording([*given.decisions]) as decisions,
     ):
@@ -87,7 +79,9 @@ def find_alarm_rules(
             if "topology" in sources
             else _NO_LINKS
         )
-        told = [read_rules(one, reading.fold_values, session) for one in sources.get("rules", ())]
+        told = [
+            read_rules(one, reading["fold_values"], session) for one in sources.get("rules", ())
+        ]
         wanted, reach = round(window * SECOND) if window else None, int(direction.WINDOWS[-1])
         if wanted:
             reach = 10 * wanted if ranking == "likelihood" else wanted  # for the background
@@ -106,7 +100,7 @@ def find_alarm_rules(
             )
         judged, fitted = _without_single_sightings(judged, fitted)
         model = rules.mine_events(log, chosen, placement, session)
-        found, pairs = rules.rules_and_pairs(model, log, judged, fitted, ranking)
+        found, pairs = rules.rules_and_pairs(model, log, judged, fitted)
         tables: dict[str, Table] = {
             "pairs": Table.of(pairs),
             "rules": Table.of(found),
@@ -136,15 +130,15 @@ def find_alarm_rules(
         return deliver(tables, summary, list_rules(summary, pairs))
 
 
-def _check_columns(log: Log, columns: dict[str, str | None], options: InputOptions) -> None:
+def _check_columns(log: Log, columns: dict[str, str | None], options: ReadingOptions) -> None:
     events, types = int(log.frequency.sum()), len(log.names)
-    if not options.alarm_column and events >= _SOME_EVENTS and types > 0.9 * events:
+    if not options["alarm_column"] and events >= _SOME_EVENTS and types > 0.9 * events:
         raise InputError(
             f"column {columns['alarm']!r} has {types:,} types of alarm in {events:,} events, as a "
             f"row id would; name the column of types with {flag('alarm_column')}"
         )
     devices = log.devices
-    if len(devices) == 1 and not options.device_column:
+    if len(devices) == 1 and not options["device_column"]:
         reading = f"all events are on one device, {devices[0]!r} in column {columns['device']!r}"
         decide(reading, f"{flag('device_column')} names another column")
 

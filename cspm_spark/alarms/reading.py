@@ -25,9 +25,9 @@ from cspm_spark.inputs.meaning.samples import Cells, sample_columns
 from cspm_spark.inputs.meaning.tables import InputTable
 from cspm_spark.inputs.meaning.values import without_case
 from cspm_spark.inputs.meaning.versions import Versions
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import composed, folded, respelled
+from cspm_spark.options import ReadingOptions, reading_options
 from cspm_spark.progress import log
 
 _NAMED = ["alarm", "device"]
@@ -58,7 +58,7 @@ def _names(ids: IdColumn, fold: bool, table: pa.Table) -> pa.Array:
 
 
 def read_events(
-    sources: list[Source], options: InputOptions, spark: SparkSession | None, keep_all: bool
+    sources: list[Source], options: ReadingOptions, spark: SparkSession | None, keep_all: bool
 ) -> Events:
     first, *others = logs = [_events(source, options, spark, keep_all) for source in sources]
     if any(other.columns != first.columns for other in others):
@@ -66,7 +66,7 @@ def read_events(
             f"the logs differ in their columns; make them alike, or drop {flag('suppress', True)}"
         )
     rows = joined([one.rows for one in logs])
-    for part in _NAMED if "events" not in options.as_is else ():
+    for part in _NAMED if "events" not in options["as_is"] else ():
         counts = sum((one.cells[part].counts for one in logs), Counter[str]())
         cells = Cells(counts, bound=min(one.cells[part].bound for one in logs))
         found = Column(part, str(first.reading[part]), cells, options, as_is("events")).text(counts)
@@ -79,7 +79,7 @@ def _in_one_spelling(part: str, found: ColumnType, rows: pa.Table) -> pa.Table:
 
 
 def _events(
-    source: Source, options: InputOptions, spark: SparkSession | None, keep_all: bool
+    source: Source, options: ReadingOptions, spark: SparkSession | None, keep_all: bool
 ) -> Events:
     found: dict[str, str | None] = {}
     for part in names.EVENT_COLUMNS:
@@ -106,7 +106,7 @@ def _events(
     alarm, device = examine_ids(source, peeked, used[:2])
     clocks = {
         part: find_clock(
-            Clock(f"column {name!r} of {source.label}", name, options.time_format),
+            Clock(f"column {name!r} of {source.label}", name, options["time_format"]),
             source.schema.field(name).type,
             days[part],
             peeked,
@@ -114,7 +114,7 @@ def _events(
         for part in days
         if (name := found[part])
     }
-    first, last, fold = clocks["start"], clocks.get("end"), options.fold_values
+    first, last, fold = clocks["start"], clocks.get("end"), options["fold_values"]
 
     def named(table: pa.Table) -> dict[str, pa.Array]:
         return {
@@ -145,13 +145,13 @@ def _pairs(source: Source, fold: bool, ends: list[str], spark: SparkSession | No
 
 
 def read_topology(
-    sources: list[Source], events: Events, options: InputOptions, spark: SparkSession | None
+    sources: list[Source], events: Events, options: ReadingOptions, spark: SparkSession | None
 ) -> pa.Table:
     """Distinct `(left, right)`, in this process: there are far fewer devices than events."""
     devices = union_over(
         events.rows, "list the devices", lambda t: t["device"].unique().to_pylist()
     )
-    logged, steps = sorted(devices - {None}), () if "ids" in options.as_is else [*STEPS]
+    logged, steps = sorted(devices - {None}), () if "ids" in options["as_is"] else [*STEPS]
     known, parts = (
         LocalPartitions([without(steps, pa.array(logged, pa.string()))]),
         list[pa.Table](),
@@ -163,7 +163,7 @@ def read_topology(
             table.keys = find_ends(table, [Cells(Counter(logged), dict.fromkeys(logged, 0))])
         check_ends(table, known, steps)
         parts += (
-            _pairs(table.source, options.fold_values, [table.keys[0], end], spark)
+            _pairs(table.source, options["fold_values"], [table.keys[0], end], spark)
             for end in table.keys[1:]
         )
     links = _spelled_as(
@@ -171,7 +171,7 @@ def read_topology(
     )
     left, right = ({*end.to_pylist()} for end in links.columns)
     met = [len(end.intersection(logged)) for end in (left, right, left | right)]
-    if "join" not in options.as_is and (
+    if "join" not in options["as_is"] and (
         5 * met[2] < len(logged) or 20 * min(met) < met[2] >= FEW / 2
     ):
         raise doubt(
@@ -197,7 +197,7 @@ def _spelled_as(logged: list[str], pairs: pa.Table, tried: Sequence[str], about:
 
 def read_rules(source: Source, fold: bool, spark: SparkSession | None) -> pa.Table:
     """`(left, right)`: cause and effect."""
-    ends = names.rule_columns(source.schema.names, InputOptions())
+    ends = names.rule_columns(source.schema.names, reading_options({}))
     if ends is None:
         raise source.columns.missing("cause and effect columns", "Call them so")
     pairs = _pairs(source, fold, list(ends), spark)

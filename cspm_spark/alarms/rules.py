@@ -16,7 +16,6 @@ from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.placement import Placement
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.mining.job import mine_graph
-from cspm_spark.mining.record import Settings
 from cspm_spark.model.model import Model
 
 _EDGES = pa.schema({"src": pa.int64(), "dst": pa.int64()})
@@ -39,12 +38,13 @@ def mine_events(log: Log, window: int, placement: Placement, spark: SparkSession
     """Each event is a vertex, whose one value is the number of its alarm."""
     edges, attributes = log.each(partial(_edges, window)), log.each(_attributes)
     graph = Graph(edges, attributes, pa.int64(), spark, directed=True)
-    return mine_graph(graph, Settings(findings=False), placement)
+    return mine_graph(graph, {"findings": False}, placement)
 
 
 def rules_and_pairs(
-    model: Model, log: Log, judged: AlarmPairs, fitted: Likelihood | None, ranking: str
+    model: Model, log: Log, judged: AlarmPairs, fitted: Likelihood | None
 ) -> tuple[pa.Table, pa.Table]:
+    """By the fitted likelihood, or without one by code length."""
     astars, alarms = model.table(), len(log.names)
     cause = to_lists(astars["core"].cast(pa.list_(pa.int32()))).item.astype(np.int64)
     derived = to_lists(astars["leaves"].cast(pa.list_(pa.int32())))
@@ -54,8 +54,7 @@ def rules_and_pairs(
     code = np.asarray(astars["code_bits"])
     pair_code = code[rule[np.unique(pair, return_index=True)[1]]]  # a-stars come by code length
 
-    leads, trails, explains, score, keep = (looked_up(keys, judged.key, c) for c in judged[1:])
-    gain = delay = share = pa.nulls(len(keys), pa.float64())
+    leads, trails, explains, keep = (looked_up(keys, judged.key, c) for c in judged[1:])
     if fitted:
         has, unweighted = np.isin(keys, fitted.key), fitted.unweighted[keys % alarms]
         gain, score = (
@@ -64,11 +63,11 @@ def rules_and_pairs(
         )
         delay = pa.array(looked_up(keys, fitted.key, fitted.delay), mask=~has)
         share, keep = (looked_up(keys, fitted.key, c) for c in (fitted.share, fitted.keep))
-    # A pair's score is shared out among the a-stars that it occurs in.
-    rule_score: Any = np.bincount(rule, (score / followed)[pair] * frequency[rule])
-    if ranking == "code":
+        # A pair's score is shared out among the a-stars that it occurs in.
+        rule_score: Any = np.bincount(rule, (score / followed)[pair] * frequency[rule])
+    else:
+        gain = delay = share = pa.nulls(len(keys), pa.float64())
         score, rule_score = -pair_code, -code
-
     rules = {
         "cause": log.names.take(cause),
         "derived": _sorted_names(derived, log.names),

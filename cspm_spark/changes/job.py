@@ -1,17 +1,15 @@
 """From two models, and the newer one's graph, to what has changed."""
 
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, Unpack
 
 import pyarrow as pa
 
-from cspm_spark.arguments import EngineName, Positive, public
+from cspm_spark.arguments import public
 from cspm_spark.arrays.compiling import Flags
 from cspm_spark.changes import comparison, evidence, terms
 from cspm_spark.changes.evidence import Finding, Meetings, Share
-from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
@@ -19,16 +17,15 @@ from cspm_spark.errors import InputError, counted
 from cspm_spark.findings.finder import FindingStrength, recount
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.meaning.tables import Reading, records_of
-from cspm_spark.inputs.opening import Input, open_as_mined
-from cspm_spark.inputs.options import GraphOption, InputOptions, asked
+from cspm_spark.inputs.opening import Input
 from cspm_spark.mining.job import mine_graph
-from cspm_spark.mining.record import Settings
 from cspm_spark.mixing.mixer import Mixer
 from cspm_spark.model import display, mixing_text
 from cspm_spark.model.folder import has_exact_swaps, sides_counted
 from cspm_spark.model.model import Model, ModelOrPath, as_model
-from cspm_spark.model.numbering import Numbering, known_values, loading_for
+from cspm_spark.model.numbering import Numbering, known_values, loading_for, open_as_mined
 from cspm_spark.model.schemas import MIXING, VALUE_SET
+from cspm_spark.options import GraphJobOptions, reading_options
 from cspm_spark.progress import log
 from cspm_spark.result import Result, delivery
 
@@ -70,25 +67,18 @@ def diff(
     new: ModelOrPath,
     edges: Any,
     attributes: Any = None,
-    *,
-    output: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    engine: EngineName = "auto",
-    partitions: Positive | None = None,
-    input_options: InputOptions | None = None,
-    spark: SparkSession | None = None,
-    **options: GraphOption,
+    **options: Unpack[GraphJobOptions],
 ) -> Result:
     """Find what has changed between two models, beyond chance.
 
     The older findings are recounted on the newer graph, and the older terms are fitted to it.
 
     Args:
-        old, new: each a `Model`, or the path of its folder.
-        edges, attributes: the graph that `new` was mined from, as for `mine`.
-        output, overwrite: a folder to store the result in, and whether to replace one there.
-        engine, partitions, input_options, spark: as for `mine`.
-        **options: reading options, which add to those that the model was mined with.
+        old: the older model, or the path of its folder.
+        new: the newer one.
+        edges: the edge table that the newer model was mined from.
+        attributes: its attribute table.
+        **options: as for `mine`. Reading options add to those that the model was mined with.
 
     Returns:
         The table `changes` of findings, the surest change first, the table `mixing` of terms, and
@@ -98,22 +88,11 @@ def diff(
     >>> diff(mine(graph), mine(graph), graph).summary["changes"]
     0
     """
-    old, new = (as_model(model, spark, engine) for model in (old, new))
-    reading = asked(input_options, options)
+    old, new = (as_model(model, options) for model in (old, new))
     _check_comparable(old, new)
-    given = open_as_mined(
-        new.manifest,
-        known_values(new),
-        edges,
-        attributes,
-        engine,
-        reading,
-        spark,
-        output,
-        same_version=True,
-    )
-    with delivery("diff", FOLDERS, given.output, overwrite) as deliver:
-        stored, new = new, _cut_alike(old, new, given, partitions)
+    given = open_as_mined(new, edges, attributes, options, same_version=True)
+    with delivery("diff", FOLDERS, given.output, given.overwrite) as deliver:
+        stored, new = new, _cut_alike(old, new, given)
         prefixes = {k.prefix for m in (old, new) for k in EdgeTypes.of(m.manifest["reading"]).kinds}
         moved = comparison.read_otherwise(old, new)
 
@@ -135,7 +114,7 @@ def diff(
         has_terms = all(model.manifest.get(MIXING) for model in (old, new))
         exact = has_exact_swaps(new.manifest)
         has_terms &= has_exact_swaps(old.manifest) == exact
-        loading = replace(loading_for(new, partitions), known=known, tallies=True)
+        loading = replace(loading_for(new, given.partitions), known=known, tallies=True)
         loading = replace(loading, sample=has_terms and exact)
         with GraphEngine(graph, loading) as built:
             _check_graph(stored, asdict(built.counts))
@@ -188,7 +167,7 @@ def diff(
         return deliver(tables, summary, "\n".join(lines))
 
 
-def _cut_alike(old: Model, new: Model, given: Input, partitions: int | None) -> Model:
+def _cut_alike(old: Model, new: Model, given: Input) -> Model:
     """A bin means something else once the cuts have moved. Then the newer graph is mined again
     with the older cuts, if this release's method made both models."""
     then, now = (model.manifest["reading"]["cuts"] for model in (old, new))
@@ -198,7 +177,7 @@ def _cut_alike(old: Model, new: Model, given: Input, partitions: int | None) -> 
     log.info("the bins have moved, so the newer graph is mined again with the older ones")
     asked = {name: new.manifest["options"][name] for name in ("coresets", "min_frequency")}
     graph = replace(given, mined=given.mined._replace(cuts=now | then)).graph()
-    return mine_graph(graph, Settings(**asked, code_table=False), Placement(partitions, "auto"))
+    return mine_graph(graph, asked | {"code_table": False}, Placement(given.partitions, "auto"))
 
 
 def _check_comparable(old: Model, new: Model) -> None:
@@ -208,7 +187,7 @@ def _check_comparable(old: Model, new: Model) -> None:
             raise InputError(display.lacks("findings", f"the {name} model"))
         asked = model.manifest["options"]
         own = {key: asked[key] for key in ("directed", "min_frequency", "coresets")}
-        options.append(own | asdict(InputOptions(**asked["input"])))
+        options.append(own | dict(reading_options(asked["input"])))
     differences = [
         f"{key} was {then!r} and is {options[1][key]!r}"
         for key, then in options[0].items()

@@ -4,7 +4,6 @@ Exit status: 0 done, 2 bad usage or input, 3 changed (`diff`), 128 + N after sig
 """
 
 import codecs
-import gc
 import io
 import locale
 import logging
@@ -18,7 +17,7 @@ from collections.abc import Sequence
 from types import FrameType
 from typing import NoReturn
 
-from cspm_spark.cli.arguments import parse
+from cspm_spark.cli.flags import parse
 from cspm_spark.dataflow.failures import explained
 from cspm_spark.errors import CspmError, InputError, on_command_line, redacted
 from cspm_spark.progress import log
@@ -62,28 +61,6 @@ class _Printable(logging.Formatter):
         )
 
 
-class _NoPandas:
-    def find_spec(self, name: str, path: object, target: object = None) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError(name)
-
-
-def _spare_pandas() -> None:
-    """Arrow imports pandas just to ask whether a list is a Series. It asks once, so let it fail.
-
-    That saves a fifth of `cspm mine` on the sample graph (0.33 of 1.7 s), and a sixth of `cspm
-    mixing`. Spark Connect's client does hand Series to Arrow.
-    """
-    if "pandas" not in sys.modules and "SPARK_REMOTE" not in os.environ:
-        import pyarrow
-
-        sys.meta_path.insert(0, finder := _NoPandas())
-        try:
-            pyarrow.array([0])
-        finally:
-            sys.meta_path.remove(finder)
-
-
 def main(arguments: Sequence[str]) -> int:
     """Run a command and return its exit status."""
     handler = logging.StreamHandler(sys.stderr)
@@ -93,13 +70,10 @@ def main(arguments: Sequence[str]) -> int:
     log.addHandler(handler)
     on_command_line.set()
     try:
-        flags = parse(arguments)
+        command, flags = parse(arguments)
         log.setLevel(logging.WARNING if flags.pop("quiet", False) else logging.INFO)
-        _spare_pandas()
-        from cspm_spark.cli import commands
-
         try:
-            status = getattr(commands, flags.pop("command"))(**flags) or 0
+            status = command(**flags) or 0
         except OSError:
             raise
         except Exception as error:  # Spark can also fail outside a job
@@ -144,10 +118,7 @@ def run(*command: str) -> None:
     # py4j would log a stack trace to the root logger when a call is interrupted.
     logging.getLogger().addHandler(logging.NullHandler())
     warnings.filterwarnings("ignore", category=FutureWarning, module="pyspark")
-    # Imports make many objects that live to the end. Searching them for cycles is waste.
-    gc.set_threshold(200_000)
     status = main([*command, *sys.argv[1:]])
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # nothing is left to unwind
-    gc.freeze()
     if status:  # Databricks counts any exit as a failure
         sys.exit(status)

@@ -19,10 +19,10 @@ from cspm_spark.completion.targets import Targets, check_baseline
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.exchange import Network, State
 from cspm_spark.errors import InputError, flag
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering
 from cspm_spark.model.schemas import VALUE_SET
+from cspm_spark.options import ReadingOptions
 from cspm_spark.progress import log
 
 WITHOUT_ASTARS = "blend without a-stars"
@@ -38,8 +38,8 @@ COLUMNS = {
 }
 
 
-def refuse_edge_types(options: InputOptions, advice: str) -> None:
-    if options.edge_type_column or options.both_directions:
+def refuse_edge_types(options: ReadingOptions, advice: str) -> None:
+    if options["edge_type_column"] or options["both_directions"]:
         raise InputError(
             f"completion cannot use edge types; {advice} without {flag('edge_type_column')} and "
             f"{flag('both_directions', True)}. {flag('edges_where')} can still choose the edges of "

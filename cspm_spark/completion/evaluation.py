@@ -1,18 +1,17 @@
 """Hides some vertices' attributes, and measures how well each method finds them again."""
 
-import os
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arguments import Coresets, Count, EngineName, Positive, public
+from cspm_spark.arguments import Count, Positive, public, with_defaults
 from cspm_spark.arrays.compiling import Flags
 from cspm_spark.arrays.hashing import id_draws
 from cspm_spark.arrays.ragged import whole
@@ -21,7 +20,7 @@ from cspm_spark.completion.completer import WITHOUT_ASTARS, Completer, refuse_ed
 from cspm_spark.completion.filling import Filler, network_for
 from cspm_spark.completion.targets import Targets
 from cspm_spark.dataflow.partitions import Frame
-from cspm_spark.dataflow.session import Caches, SparkSession
+from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.spark_partitions import frame_of
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.census import Loading
@@ -30,11 +29,10 @@ from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.opening import Input, open_graph
-from cspm_spark.inputs.options import GraphOption, InputOptions, asked
 from cspm_spark.mining.job import mine_graph
-from cspm_spark.mining.record import Settings
 from cspm_spark.model import display
 from cspm_spark.model.numbering import loading_for
+from cspm_spark.options import EvaluateOptions, Settings, reading_options
 from cspm_spark.progress import log
 from cspm_spark.result import Result, delivery
 
@@ -74,33 +72,24 @@ def evaluate(
     edges: Any,
     attributes: Any = None,
     *,
-    output: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
     top: Sequence[Positive] = (3, 10),
     splits: Positive = 1,
     seed: Count = 0,
     fill: Sequence[str] = (),
-    coresets: Coresets = "single",
-    directed: bool | None = None,
-    min_frequency: Positive = 1,
-    engine: EngineName = "auto",
-    partitions: Positive | None = None,
-    input_options: InputOptions | None = None,
-    spark: SparkSession | None = None,
-    **options: GraphOption,
+    **options: Unpack[EvaluateOptions],
 ) -> Result:
     """Measure how well each completion method guesses attributes that are hidden from it.
 
     Each split mines on 40% of the vertices and tests on another 50%.
 
     Args:
-        edges, attributes: the graph, as for `mine`.
-        output, overwrite: a folder to store the result in, and whether to replace one there.
+        edges: the edge table, as for `mine`.
+        attributes: the attribute table.
         top: the K of Recall@K and NDCG@K.
-        splits, seed: how many splits to average over, and the seed of the first.
+        splits: how many splits to average over.
+        seed: that of the first split.
         fill: attributes of which to hide a fifth of the cells instead, and fill them again.
-        coresets, directed, min_frequency, engine, partitions, input_options, spark: as for `mine`.
-        **options: reading options, as for `mine`.
+        **options: as for `mine`.
 
     Returns:
         The table `metrics`, with a row for each split, method and K. The summary has the means.
@@ -109,23 +98,22 @@ def evaluate(
     >>> sorted(result.summary["methods"]["neighbours"])
     ['ndcg@1', 'recall@1']
     """
-    reading = InputOptions(**asked(input_options, options))
-    settings = Settings(coresets=coresets, min_frequency=min_frequency)
+    settings = with_defaults(Settings, options)
     if not (tops := sorted({*top})):
         raise InputError(f"{flag('top')} is empty; give a K, such as 10")
     if not fill:
-        refuse_edge_types(reading, "evaluate")
-    placement = Placement(partitions, "auto")
-    given = open_graph(edges, attributes, directed, engine, reading, spark, output)
-    with delivery("evaluate", {"metrics": ""}, given.output, overwrite) as deliver:
+        refuse_edge_types(reading_options(options), "evaluate")
+    given = open_graph(edges, attributes, options)
+    placement = Placement(given.partitions, "auto")
+    loading = Loading(settings["min_frequency"], placement)
+    with delivery("evaluate", {"metrics": ""}, given.output, given.overwrite) as deliver:
         rows: list[dict[str, Any]] = []
         if not fill:  # with most attributes hidden, a broken join would not show
             with closing(Caches()) as caches:
-                Network(given.graph(), Loading(min_frequency, placement), caches)
+                Network(given.graph(), loading, caches)
         for number in range(seed, seed + splits):
             log.info("split %d of %d", number - seed + 1, splits)
             if fill:
-                loading = Loading(min_frequency, placement)
                 rows += _refilled(
                     given.graph(), [*dict.fromkeys(fill)], number, sorted({1, *tops}), loading
                 )

@@ -1,16 +1,15 @@
 """From a model and a graph to the likeliest values."""
 
-import os
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arguments import EngineName, MethodName, Positive, public
+from cspm_spark.arguments import Positive, public
 from cspm_spark.completion.attributes import Attributes
 from cspm_spark.completion.completer import Completer, refuse_edge_types
 from cspm_spark.completion.filling import Filler, network_for
@@ -22,16 +21,15 @@ from cspm_spark.completion.targets import (
     refuse_strangers,
 )
 from cspm_spark.dataflow.partitions import joined
-from cspm_spark.dataflow.session import Caches, SparkSession
+from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.exchange import Network
 from cspm_spark.errors import InputError, counted, flag
-from cspm_spark.inputs.opening import open_as_mined
-from cspm_spark.inputs.options import GraphOption, InputOptions, asked
 from cspm_spark.model import display
 from cspm_spark.model.folder import require_code_table
 from cspm_spark.model.model import ModelOrPath, as_model
-from cspm_spark.model.numbering import known_values, loading_for
+from cspm_spark.model.numbering import loading_for, open_as_mined
+from cspm_spark.options import GraphJobOptions, reading_options
 from cspm_spark.result import Result, delivery
 
 _DOUBTFUL = 10
@@ -43,34 +41,29 @@ def complete(
     edges: Any,
     attributes: Any = None,
     *,
-    output: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
     top: Positive = 10,
-    method: MethodName | None = None,
-    vertices: Sequence[int | str] | Any = None,
+    method: Literal["blend", "astar", "neighbours", "popularity"] | None = None,
+    vertices: Any = None,
     baseline: Any = None,
     fill: Sequence[str] = (),
     check: Sequence[str] = (),
-    engine: EngineName = "auto",
-    partitions: Positive | None = None,
-    input_options: InputOptions | None = None,
-    spark: SparkSession | None = None,
-    **options: GraphOption,
+    **options: Unpack[GraphJobOptions],
 ) -> Result:
     """Guess missing attributes from the neighbours, or find the cells that are wrong.
 
+    `docs/completion.md` describes the methods. `vertices` may also be a list of ids.
+
     Args:
-        model: a `Model`, or the path of its folder.
-        edges, attributes: the graph, as for `mine`.
-        output, overwrite: a folder to store the result in, and whether to replace one there.
+        model: the model, or the path of its folder.
+        edges: the edge table, as for `mine`.
+        attributes: the attribute table.
         top: how many values to guess for each vertex, or for each cell.
-        method: "blend" unless there is a baseline, and then "astar"; see `docs/completion.md`.
-        vertices: a list or a table of ids, in place of all vertices without attributes.
+        method: blend unless there is a baseline, and then astar.
+        vertices: a table of ids, in place of all vertices without attributes.
         baseline: another model's table `(id, value, score)`, to fuse with.
         fill: attributes whose blank cells are to be guessed, in place of whole vertices.
         check: attributes whose filled cells are each to get the chance of their value.
-        engine, partitions, input_options, spark: as for `mine`.
-        **options: reading options, which add to those that the model was mined with.
+        **options: as for `mine`. Reading options add to those that the model was mined with.
 
     Returns:
         The table `values`, with the likeliest values in order, or with the checked cells.
@@ -80,29 +73,26 @@ def complete(
     >>> complete(mine(graph), graph, top=1, method="neighbours").table()["value"].to_pylist()
     ['club=Officer']
     """
-    model = as_model(model, spark, engine)
-    reading = asked(input_options, options)
+    model = as_model(model, options)
     method = method or ("blend" if baseline is None else "astar")
     if fill and check:
         raise InputError(f"give {flag('fill')} or {flag('check')}, since their tables differ")
     if not (names := [*dict.fromkeys(fill or check)]):
         require_code_table(model.manifest)
-        refuse_edge_types(InputOptions(**model.manifest["options"]["input"]), "mine a model")
+        refuse_edge_types(reading_options(model.manifest["options"]["input"]), "mine a model")
     elif method == "astar" or baseline is not None:
         raise InputError(
             f"{flag('baseline')} and {flag('method', word='astar')} are only for whole vertices; "
             "leave them out"
         )
-    given = open_as_mined(
-        model.manifest, known_values(model), edges, attributes, engine, reading, spark, output
-    )
+    given = open_as_mined(model, edges, attributes, options)
     listed = None if vertices is None else given.open_beside(as_table(vertices), "vertices")
     scored = None if baseline is None else given.open_beside(baseline, "baseline")
     with (
-        delivery("complete", {"values": ""}, given.output, overwrite) as deliver,
+        delivery("complete", {"values": ""}, given.output, given.overwrite) as deliver,
         closing(Caches()) as caches,
     ):
-        graph, loading = given.graph(), loading_for(model, partitions)
+        graph, loading = given.graph(), loading_for(model, given.partitions)
         chosen = read_beside(listed, graph) if listed else None
         if chosen:
             refuse_strangers(chosen, graph, as_table(vertices) is vertices)

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -22,10 +22,10 @@ from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.meaning.ids import examine_ids
 from cspm_spark.inputs.meaning.join import respelled_ids
 from cspm_spark.inputs.meaning.samples import sample_rows
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.in_memory import arrow_source, is_from
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import composed, spell
+from cspm_spark.options import ReadingOptions
 from cspm_spark.progress import log
 
 
@@ -39,11 +39,11 @@ def as_table(vertices: Any) -> Any:
     return vertices
 
 
-def _id_column(source: Source, options: InputOptions) -> str:
+def _id_column(source: Source, options: ReadingOptions) -> str:
     """Named as in the attribute table, or by a usual name, or the only column."""
     columns = source.schema.names
     found = names.id_column(columns, options) or names.id_column(
-        columns, replace(options, id_column=None)
+        columns, options | {"id_column": None}
     )
     if found is None and len(columns) > 1:
         raise source.columns.missing("id column", "Call it 'id'")
@@ -87,7 +87,7 @@ def refuse_strangers(chosen: Frame, graph: Graph, is_table: bool) -> None:
 
     for rows in (graph.attributes, graph.edges):
         wanted -= union_over(rows, "look up the vertices", met) if wanted else set()
-    if len(wanted) > allowed and "join" not in graph.options.as_is:
+    if len(wanted) > allowed and "join" not in graph.options["as_is"]:
         raise doubt(
             f"neither the edges nor the attributes have the id {listed(sorted(wanted), 5)}",
             "Spell the vertices as the graph does",

@@ -10,7 +10,7 @@ from cspm_spark.inputs.decisions import FEW, as_is, decide, doubt, recording
 from cspm_spark.inputs.meaning.edge_tables import EdgeTable
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.names import TIMES, is_called
-from cspm_spark.inputs.options import EACH_ROW
+from cspm_spark.options import EACH_ROW
 
 # Ends with such names are vertices of one kind, and with the first ones a link has a direction.
 _DIRECTED = (
@@ -31,10 +31,10 @@ def checked_counts(graph: Graph, census: Census, vocabulary: Vocabulary) -> Coun
     )
     if table and census.edges.vertices >= FEW / 2:
         with recording(graph.decisions):
-            if "join" not in options.as_is:
+            if "join" not in options["as_is"]:
                 _check_overlap(graph, census)
                 _check_numbering(graph, table, census)
-            if "edges" not in options.as_is and not options.weight_column:
+            if "edges" not in options["as_is"] and not options["weight_column"]:
                 _check_amounts(graph, table, census)
     if table and graph.may_have_direction and census.mutual_arcs < 0.9 * census.edges.distinct:
         _check_direction(table, census)
@@ -79,7 +79,7 @@ def _check_numbering(graph: Graph, table: EdgeTable, census: Census) -> None:
     lows, highs = (-census.spans[:, 0]).astype(int), census.spans[:, 1]
     low, high, first, last = lows[:2].min(), highs[:2].max(), lows[2], highs[2]
     is_shifted = (low == first - 1 and high < last) or (high == last + 1 and low > first)
-    if first in (0, 1) and is_shifted and 2 * holders > last and graph.options.row_ids is None:
+    if first in (0, 1) and is_shifted and 2 * holders > last and graph.options["row_ids"] is None:
         raise doubt(
             f"the edges count from {low} to {high:.0f} and the attributes from {first} to "
             f"{last:.0f}, so a shift by one would meet more ids",

@@ -126,7 +126,7 @@ def _vocabulary(
 
 def link_graph(graph: Graph, loading: Loading, caches: Caches, arc_bytes: int = 0) -> LinkedGraph:
     """`arc_bytes` are those of a message that a task may have to hold for each arc."""
-    if graph.options.weight_column and not loading.sample:
+    if graph.options["weight_column"] and not loading.sample:
         graph = replace(graph, edges=graph.edges.map(lambda rows: rows.drop_columns("weight")))
     if graph.spark is None:
         alone = Owners(np.empty(0, np.int64))

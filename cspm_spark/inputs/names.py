@@ -4,9 +4,10 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 from cspm_spark.errors import InputError, flag, listed, on_command_line
-from cspm_spark.inputs.options import InputOptions, targets_of
+from cspm_spark.options import ReadingOptions, targets_of
 
 # Names are compared without case, spaces or punctuation. Earlier entries win.
 ENDPOINTS = (
@@ -126,38 +127,38 @@ def named(names: Sequence[str], wanted: str) -> str | None:
     return wanted if wanted in names else found[0] if len(found) == 1 else None
 
 
-def endpoints(names: Sequence[str], options: InputOptions) -> tuple[str, str] | None:
+def endpoints(names: Sequence[str], options: ReadingOptions) -> tuple[str, str] | None:
     """Of several target columns, the first. Their source may be named as an id is."""
     target = next(iter(targets_of(options)), None)
     for src_name, dst_name in (*ENDPOINTS, *((name, "") for name in IDS if target)):
         src, dst = (
             named(names, given) if given else usual(names, [name])
-            for given, name in ((options.src_column, src_name), (target, dst_name))
+            for given, name in ((options["src_column"], src_name), (target, dst_name))
         )
         if src is not None and dst is not None and src != dst:
             return src, dst
     twice = (name for name in names if name.lower().endswith("id") and f"{name}.1" in names)
-    first = None if options.src_column or options.dst_column else next(twice, None)
+    first = None if options["src_column"] or options["dst_column"] else next(twice, None)
     return (first, f"{first}.1") if first else None
 
 
-def id_column(names: Sequence[str], options: InputOptions) -> str | None:
-    return named(names, options.id_column) if options.id_column else usual(names, IDS)
+def id_column(names: Sequence[str], options: ReadingOptions) -> str | None:
+    return named(names, options["id_column"]) if options["id_column"] else usual(names, IDS)
 
 
-def event_column(names: Sequence[str], options: InputOptions, part: str = "alarm") -> str | None:
-    given = getattr(options, f"{part}_column")
+def event_column(names: Sequence[str], options: ReadingOptions, part: str = "alarm") -> str | None:
+    given: Any = options.get(f"{part}_column")
     return named(names, given) if given else usual(names, EVENT_COLUMNS[part])
 
 
-def rule_columns(names: Sequence[str], options: InputOptions) -> tuple[str, str] | None:
+def rule_columns(names: Sequence[str], options: ReadingOptions) -> tuple[str, str] | None:
     cause, effect = usual(names, ["cause"]), usual(names, ["effect", "derived"])
     return (cause, effect) if cause and effect else None
 
 
 # For each role of a table: what marks a row as its header, and its columns if it has none.
 LINKS = ("edges", "topology")
-Marks = Callable[[Sequence[str], InputOptions], object]
+Marks = Callable[[Sequence[str], ReadingOptions], object]
 ROLES: dict[str, tuple[Marks, tuple[str, ...]]] = {
     "edges": (endpoints, ("src", "dst")),
     "attributes": (id_column, ("id", "value")),
@@ -190,9 +191,9 @@ class Columns:
             raise self.missing(f"column {wanted!r}", f"Correct {named_by}")
         return name
 
-    def given(self, options: InputOptions, option: str) -> str | None:
+    def given(self, options: ReadingOptions, option: str) -> str | None:
         """The column that an option names, if it is set."""
-        wanted = getattr(options, option)
+        wanted: Any = options.get(option)
         return self.require(wanted, flag(option)) if wanted else None
 
 
@@ -226,27 +227,28 @@ class Shape:
         return replace(first, values=values, only=max(s.only for s in shapes), without=without)
 
 
-def for_table(own: Sequence[str], of_all: Sequence[str], options: InputOptions) -> InputOptions:
+def for_table(own: Sequence[str], of_all: Sequence[str], options: ReadingOptions) -> ReadingOptions:
     """Of several attribute tables, each takes the options that do not name another's columns."""
 
     def fits(name: str | None) -> bool:
         return bool(name and (named(own, name) or not named([*dict.fromkeys(of_all)], name)))
 
-    ends: Sequence[str | None] = (options.src_column, *targets_of(options)) * options.bipartite
+    ends: Sequence[str | None] = (options["src_column"], *targets_of(options)) * options[
+        "bipartite"
+    ]
     if targets_of(options)[1:] and all(named(own, end) for end in targets_of(options)):
-        ends = (options.src_column,)  # one sheet is both tables
+        ends = (options["src_column"],)  # one sheet is both tables
     its_end = next((end for end in ends if end and named(own, end)), None)
-    return replace(
-        options,
-        id_column=options.id_column if fits(options.id_column) else its_end,
-        value_column=options.value_column if fits(options.value_column) else None,
-        attribute_column=options.attribute_column if fits(options.attribute_column) else None,
-        columns=[*filter(fits, options.columns)] or options.columns,
-        exclude_columns=[*filter(fits, options.exclude_columns)],
-    )
+    return options | {
+        "id_column": options["id_column"] if fits(options["id_column"]) else its_end,
+        "value_column": options["value_column"] if fits(options["value_column"]) else None,
+        "attribute_column": attribute if fits(attribute := options["attribute_column"]) else None,
+        "columns": [*filter(fits, options["columns"])] or options["columns"],
+        "exclude_columns": [*filter(fits, options["exclude_columns"])],
+    }
 
 
-def edge_columns(table: Columns, options: InputOptions) -> tuple[str, str]:
+def edge_columns(table: Columns, options: ReadingOptions) -> tuple[str, str]:
     table.given(options, "src_column")
     for target in targets_of(options):
         table.require(target, flag("dst_column"))
@@ -275,7 +277,7 @@ def naming_targets(names: Sequence[str]) -> str:
     return each if on_command_line.is_set() else flag("dst_column", *names)
 
 
-def attribute_shape(table: Columns, options: InputOptions) -> Shape:
+def attribute_shape(table: Columns, options: ReadingOptions) -> Shape:
     vertex = table.given(options, "id_column") or id_column(table.names, options)
     if vertex is None:
         raise table.missing(
@@ -283,7 +285,7 @@ def attribute_shape(table: Columns, options: InputOptions) -> Shape:
             f"If it has no ids, and the edges give row numbers, pass {flag('row_ids', 0)} or "
             f"{flag('row_ids', 1)} for the first row's; otherwise name it with {flag('id_column')}",
         )
-    excluded = {named(table.names, name) for name in options.exclude_columns}
+    excluded = {named(table.names, name) for name in options["exclude_columns"]}
     rest = [n for n in table.names if n != vertex and n not in excluded and not INDEX.fullmatch(n)]
     value = table.given(options, "value_column") or usual(rest, VALUES)
     attribute = table.given(options, "attribute_column") or usual(rest, ATTRIBUTES)
@@ -293,13 +295,13 @@ def attribute_shape(table: Columns, options: InputOptions) -> Shape:
             f"correct {flag('id_column')}, or name another column for the values"
         )
     rest = [name for name in rest if name not in table.constant or name in (value, attribute)]
-    if options.value_column and not options.attribute_column and len(rest) > 2:
+    if options["value_column"] and not options["attribute_column"] and len(rest) > 2:
         attribute = None
-    chosen = [name for name in options.columns if named(table.names, name)]
-    if options.attribute_column and not value:
+    chosen = [name for name in options["columns"] if named(table.names, name)]
+    if options["attribute_column"] and not value:
         raise table.missing("value column", f"Name it with {flag('value_column')}")
     others = [n for n in rest if n not in (value, attribute, *table.incidental)]
-    if others and value and not (chosen or options.value_column or options.attribute_column):
+    if others and value and not (chosen or options["value_column"] or options["attribute_column"]):
         triples = (
             flag("attribute_column", attribute)
             if attribute
@@ -311,12 +313,12 @@ def attribute_shape(table: Columns, options: InputOptions) -> Shape:
             f"or {flag('columns')} to take each column as an attribute"
         )
     if value and attribute and attribute != value and not chosen:
-        without = tuple(n for n in options.exclude_columns if not named(table.names, n))
-        return Shape("triples", vertex, (value,), attribute, tuple(options.columns), without)
-    for name in options.exclude_columns:
+        without = tuple(n for n in options["exclude_columns"] if not named(table.names, n))
+        return Shape("triples", vertex, (value,), attribute, tuple(options["columns"]), without)
+    for name in options["exclude_columns"]:
         table.require(name, flag("exclude_columns"))
-    if options.columns:
-        wanted = {table.require(name, flag("columns")) for name in options.columns}
+    if options["columns"]:
+        wanted = {table.require(name, flag("columns")) for name in options["columns"]}
         rest = [name for name in table.names if name in wanted - excluded - {vertex}]
     if value and (not chosen or rest == [value]):
         return Shape("long", vertex, (value,))

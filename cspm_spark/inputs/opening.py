@@ -9,23 +9,21 @@ from dataclasses import dataclass, field, replace
 from itertools import chain, repeat
 from typing import Any
 
-import pyarrow as pa
-
+from cspm_spark.arguments import with_defaults
 from cspm_spark.dataflow import session
 from cspm_spark.dataflow.machine import machine_memory
 from cspm_spark.dataflow.session import SparkSession
-from cspm_spark.errors import InputError, flag
+from cspm_spark.errors import InputError
 from cspm_spark.inputs.decisions import recording
 from cspm_spark.inputs.meaning.attribute_tables import Visible
-from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.meaning.graph import Graph, read_graph
 from cspm_spark.inputs.meaning.tables import Reading
 from cspm_spark.inputs.meaning.values import Mined
 from cspm_spark.inputs.names import id_column
-from cspm_spark.inputs.options import InputOptions, targets_of
 from cspm_spark.inputs.readers.in_memory import Parts, graph_source, is_from
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.sources import CATALOG, open_source
+from cspm_spark.options import ReadingOptions, RunOptions, reading_options, targets_of
 from cspm_spark.progress import log
 from cspm_spark.storage.locating import is_remote, locate, needs_spark
 from cspm_spark.storage.locations import Location
@@ -36,10 +34,12 @@ class Input:
     """Tables that are open but not yet read, and the place for what comes of them."""
 
     sources: Mapping[str, list[Source]]  # by role
-    options: InputOptions
+    options: ReadingOptions
     spark: SparkSession | None  # none for the local engine
     reason: str  # for that engine
     output: Location | None
+    overwrite: bool
+    partitions: int | None
     decisions: list[str]  # those that opening the tables took
     directed: bool | None = None  # if a flag, a model or NetworkX has said
     mined: Mined = field(default_factory=Mined)
@@ -58,22 +58,17 @@ class Input:
 
 
 def open_tables(
-    tables: Mapping[str, Any],
-    engine: str,
-    options: InputOptions | None,
-    spark: SparkSession | None,
-    output: Any,
-    versions: Reading | None = None,
+    tables: Mapping[str, Any], asked: Mapping[str, Any], versions: Reading | None = None
 ) -> Input:
-    """`tables` has a table or a list of them for some of `names.ROLES`.
-
-    `versions` is a model's record of its input."""
-    options, given = options or InputOptions(), spark
+    """`tables` has a table or a list of them for some of `names.ROLES`. `asked` are a job's
+    options, and `versions` is a model's record of its input."""
+    options, run = reading_options(asked), with_defaults(RunOptions, asked)
+    engine, given, output = run["engine"], run["spark"], run["output"]
     tables = {
         role: [*t] if isinstance(t, list | tuple) and t else [t] for role, t in tables.items()
     }
     every = [*chain(*tables.values())]
-    reason = _why_spark([*every, output], spark) if engine == "auto" else "as asked"
+    reason = _why_spark([*every, output], given) if engine == "auto" else "as asked"
     spark = _session(every, given) if reason and engine != "local" else None
     sources, decisions = _open_all(tables, options, spark, versions or {})
     if not reason:
@@ -89,11 +84,16 @@ def open_tables(
     folder = None if output is None else locate(output, spark or given)
     for source in chain(*sources.values()):
         _keep_apart(folder, source)
-    return Input(sources, options, spark, reason, folder, decisions)
+    return Input(
+        sources, options, spark, reason, folder, run["overwrite"], run["partitions"], decisions
+    )
 
 
 def _open_all(
-    tables: Mapping[str, Any], options: InputOptions, spark: SparkSession | None, versions: Reading
+    tables: Mapping[str, Any],
+    options: ReadingOptions,
+    spark: SparkSession | None,
+    versions: Reading,
 ) -> tuple[dict[str, list[Source]], list[str]]:
     """A graph file that is given for both roles is parsed once."""
     sources: dict[str, list[Source]] = {role: [] for role in tables}
@@ -119,15 +119,9 @@ def _open_all(
 
 
 def open_graph(
-    edges: Any,
-    attributes: Any,
-    directed: bool | None,
-    engine: str,
-    options: InputOptions | None,
-    spark: SparkSession | None,
-    output: Any = None,
-    versions: Reading | None = None,
+    edges: Any, attributes: Any, options: Mapping[str, Any], versions: Reading | None = None
 ) -> Input:
+    directed = options.get("directed")
     if attributes is None and is_from(edges, "graphframes"):
         edges, attributes = edges.edges, edges.vertices
     elif is_from(edges, "networkx"):
@@ -140,39 +134,8 @@ def open_graph(
         attributes = edges
     elif attributes is None:
         raise InputError("give an attribute table beside the edges, or a whole graph alone")
-    tables = {"edges": edges, "attributes": attributes}
-    given = open_tables(tables, engine, options, spark, output, versions)
+    given = open_tables({"edges": edges, "attributes": attributes}, options, versions)
     return replace(given, directed=directed)
-
-
-def open_as_mined(
-    manifest: dict[str, Any],
-    values: pa.Array,
-    edges: Any,
-    attributes: Any,
-    engine: str,
-    asked: Mapping[str, Any],
-    spark: SparkSession | None,
-    output: Any = None,
-    same_version: bool = False,
-) -> Input:
-    """To be read as a model's own graph was, but for the options that are `asked` for."""
-    options = InputOptions(**manifest["options"]["input"] | dict(asked))
-    mined = Mined(manifest["reading"], values, manifest["input"], manifest["reading"]["cuts"])
-    if not mined.knows("types"):
-        options = replace(options, as_is=(*options.as_is, "files", "ids", "edges", "attributes"))
-    directed, types = manifest["options"]["directed"], EdgeTypes.of(manifest["reading"])
-    if (bool(options.edge_type_column), options.both_directions) != (
-        bool(types.names),
-        types.both_directions,
-    ):
-        raise InputError(
-            f"{flag('edge_type_column')} and {flag('both_directions', True)} must be as when the "
-            "model was mined; leave them out, or mine again"
-        )
-    versions = manifest["reading"] if same_version else None
-    given = open_graph(edges, attributes, directed, engine, options, spark, output, versions)
-    return replace(given, mined=mined)
 
 
 def _keep_apart(output: Location | None, source: Source) -> None:

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,11 +21,11 @@ from cspm_spark.inputs.files.folders import as_spark_reads, finished_files
 from cspm_spark.inputs.files.lakes import Lakes
 from cspm_spark.inputs.files.listing import Files, Version, VersionGone, find_files
 from cspm_spark.inputs.names import ROLES, id_column
-from cspm_spark.inputs.options import InputOptions, declared_format, targets_of
 from cspm_spark.inputs.readers.in_memory import table_source
 from cspm_spark.inputs.readers.parquet import parquet_source
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.readers.spark_tables import catalog_table, in_catalog
+from cspm_spark.options import ReadingOptions, declared_format, targets_of
 from cspm_spark.progress import log
 from cspm_spark.storage.locating import locate
 from cspm_spark.storage.locations import Entry, Location
@@ -38,12 +38,12 @@ _TABLE_NAME = re.compile(r"\w+(\.\w+){0,2}")
 def open_source(
     table: Any,
     role: str,
-    options: InputOptions,
+    options: ReadingOptions,
     spark: SparkSession | None,
     origin: Mapping[str, Any] | None = None,
 ) -> Source:
     """`role` is one of `names.ROLES`. A lake table is opened at the version in `origin`, if any."""
-    where = getattr(options, f"{role}_where", None)
+    where: Any = options.get(f"{role}_where")
     conditions = []
     if where and where.strip():
         from cspm_spark.inputs.sql import parse_conditions
@@ -72,8 +72,8 @@ def open_source(
     if source.dialect and source.dialect.first_row:
         reading = f"the first row of {source.label} is taken for {source.dialect.first_row}"
         decide(reading, f"{flag('no_header', True)} keeps it")
-    named = [v for k, v in asdict(options).items() if k.endswith("_column") and isinstance(v, str)]
-    named += [*targets_of(options), *options.ids_within, *(test.column for test in conditions)]
+    named = [v for k, v in options.items() if k.endswith("_column") and isinstance(v, str)]
+    named += [*targets_of(options), *options["ids_within"], *(test.column for test in conditions)]
     if nested := [name for name in named if "." in name and name not in source.schema.names]:
         source = flattened(source, nested)
     source = _with_ids(source, role, options)
@@ -82,12 +82,12 @@ def open_source(
     return narrowed(source, conditions) if conditions else source
 
 
-def _with_ids(source: Source, role: str, options: InputOptions) -> Source:
+def _with_ids(source: Source, role: str, options: ReadingOptions) -> Source:
     """Row numbers take the place of any ids that the table has."""
     columns, (marks, _) = source.schema.names, ROLES[role]
-    if role == "attributes" and options.row_ids is not None and source.format != "node-link":
+    if role == "attributes" and options["row_ids"] is not None and source.format != "node-link":
         return numbered(
-            source, id_column(columns, options) or options.id_column or "id", options.row_ids
+            source, id_column(columns, options) or options["id_column"] or "id", options["row_ids"]
         )
     index = source.row_index if can_count(source) else None
     if index and not marks(columns, options) and marks([*columns, index[0]], options):
@@ -99,7 +99,7 @@ def _open_path(
     path: str,
     label: str,
     role: str,
-    options: InputOptions,
+    options: ReadingOptions,
     conditions: list[Condition],
     spark: SparkSession | None,
     version: Version | None,
@@ -139,7 +139,7 @@ def _lying_in(location: Location | None, files: Files, source: Source) -> Source
 
 
 def _file_source(
-    files: Files, role: str, options: InputOptions, spark: SparkSession | None
+    files: Files, role: str, options: ReadingOptions, spark: SparkSession | None
 ) -> Source:
     declared = declared_format(options, role)
     by_name = any(entry.location.name.endswith((".parquet", ".pq")) for entry in files.entries)

@@ -130,7 +130,7 @@ class _Folder(Destination):
 
     def finished(self, record: Record) -> Model | None:
         publication, stored = self._publication, self._stored_manifest()
-        if stored.get("fingerprint") == record.fingerprint(stored.get("cspm_spark_version", "")):
+        if "fingerprint" in stored and record.has_made(stored):
             try:
                 model = open_model(publication.output, self._budget)
             except DamagedModel as error:
@@ -141,7 +141,7 @@ class _Folder(Destination):
                 log.warning("%s; mining it again", error.fault)
                 publication.check_free()
                 return None
-            lacking = record.settings.findings and not model.manifest.get(MIXING)
+            lacking = record.settings["findings"] and not model.manifest.get(MIXING)
             if not (lacking and publication.overwrite):
                 log.info("%s is already mined from this input; nothing to do", publication.output)
                 files = model.manifest["files"]

@@ -2,18 +2,17 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from datetime import UTC, datetime
 
+from cspm_spark.arguments import with_defaults
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.errors import InputError, flag
 from cspm_spark.findings.finder import Findings
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.inputs.options import recorded
 from cspm_spark.mixing.matrices import matrices
 from cspm_spark.mixing.mixer import Mixer, Mixing
-from cspm_spark.model.folder import WITH_EDGE_TYPES, WITHOUT_CODE_TABLE, Manifest
+from cspm_spark.model.folder import FORMAT_VERSION, Manifest
 from cspm_spark.model.ranking import Ranking
 from cspm_spark.model.schemas import (
     ACTIVITY,
@@ -25,6 +24,7 @@ from cspm_spark.model.schemas import (
     VALUE_PAIRS,
 )
 from cspm_spark.model.tables import CodeTables, findings_table, table_of
+from cspm_spark.options import GraphOptions, Settings
 from cspm_spark.progress import Stopwatch
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.rounds import SearchState
@@ -33,27 +33,13 @@ from cspm_spark.version import __version__
 _OF_THE_SEARCH = ("description_length", "astars", "significant_astars", "search")
 
 
-@dataclass(frozen=True)
-class Settings:
-    """Engine and partitions are not among them: they change nothing in the result."""
+def _as_recorded(options: Manifest) -> Manifest:
+    return dict(json.loads(json.dumps(options)))
 
-    search: str = "batched"
-    coresets: str = "single"
-    max_merges: int | None = None
-    time_limit: float | None = None
-    min_frequency: int = 1
-    positions: bool = False
-    findings: bool = True
-    code_table: bool = True
 
-    def __post_init__(self) -> None:
-        if not self.code_table and (self.positions or not self.findings):
-            why = (
-                f"{flag('positions', True)} needs"
-                if self.positions
-                else f"{flag('findings', False)} would leave only"
-            )
-            raise InputError(f"{why} the code table; drop it, or drop {flag('code_table', False)}")
+def _fingerprint(version: str, options: Manifest, content: list[object]) -> str:
+    of_search = {name: value for name, value in options.items() if name != "findings"}
+    return hashlib.sha256(json.dumps([version, of_search, content]).encode()).hexdigest()
 
 
 class Record:
@@ -69,24 +55,29 @@ class Record:
     ) -> None:
         self.settings, self.engine, self.coded, self.watch = settings, engine, coded, watch
         self._reading, self._decisions = graph.reading, graph.decisions
-        asked = asdict(settings) | {"directed": graph.directed, "input": recorded(graph.options)}
-        if settings.code_table:  # as the releases without that option have it
-            del asked["code_table"]
-        self._options = json.loads(json.dumps(asked))
-        # Of all that decides the search: the graph's content, not its files or their order.
-        del asked["findings"]
+        reading = with_defaults(GraphOptions, graph.options)
+        self._options = _as_recorded({**settings, "directed": graph.directed, "input": reading})
+        # What decides the search is the graph's content, not its files or their order.
         content = [coded.digest(), engine.vocabulary.values.to_pylist(), asdict(engine.counts)]
         if graph.types:
             content += [graph.types.names, engine.edges_by_kind.tolist()]
-        if graph.options.weight_column:
+        if graph.options["weight_column"]:
             content.append(graph.reading["weights"])
-        self._decisive = [asked, content]
+        self._content = content
         self._tables: dict[str, Table] = {}
         self._summaries: Manifest = {FINDINGS: None, MIXING: None}
 
-    def fingerprint(self, version: str = __version__) -> str:
-        """As that release would give it, so that its finished model is recognised."""
-        return hashlib.sha256(json.dumps([version, *self._decisive]).encode()).hexdigest()
+    def fingerprint(self) -> str:
+        return _fingerprint(__version__, self._options, self._content)
+
+    def has_made(self, manifest: Manifest) -> bool:
+        """Whether a run of any release with this graph and these options wrote the manifest."""
+        stored, version = manifest["options"], manifest["cspm_spark_version"]
+        reading = with_defaults(GraphOptions, stored["input"])
+        options = {**with_defaults(Settings, stored), "input": reading}
+        options["findings"] = self.settings["findings"]
+        is_alike = _as_recorded(options) == self._options
+        return is_alike and manifest["fingerprint"] == _fingerprint(version, stored, self._content)
 
     def add_mixing(self, mixer: Mixer, mixing: Mixing) -> None:
         self._tables[MIXING] = table_of(MIXING, mixing.effects)
@@ -102,16 +93,15 @@ class Record:
     def close(self, state: SearchState) -> tuple[Manifest, dict[str, Table]]:
         coded, engine = self.coded, self.engine
         code_tables = CodeTables(coded, engine)
-        name = "astars" if self.settings.code_table else VALUE_PAIRS
+        name = "astars" if self.settings["code_table"] else VALUE_PAIRS
         tables = {name: code_tables.lines(name), **code_tables.tables()}
-        version = WITH_EDGE_TYPES if engine.types else 1
-        if self.settings.code_table:
+        if self.settings["code_table"]:
             tables |= code_tables.history(state.rounds)
             searched = self._searched(code_tables.ranking, state)
         else:
-            searched, version = dict.fromkeys(_OF_THE_SEARCH), WITHOUT_CODE_TABLE
+            searched = dict.fromkeys(_OF_THE_SEARCH)
         manifest = {
-            "format_version": version,
+            "format_version": FORMAT_VERSION,
             "cspm_spark_version": __version__,
             "mined_at": datetime.now(UTC).isoformat(timespec="seconds"),
             **searched,
@@ -133,7 +123,7 @@ class Record:
             manifest["edges_by_kind"] = dict(
                 zip(prefixes, engine.edges_by_kind.tolist(), strict=True)
             )
-        positions = {POSITIONS: code_tables.positions()} if self.settings.positions else {}
+        positions = {POSITIONS: code_tables.positions()} if self.settings["positions"] else {}
         self.watch.lap("tables")
         return manifest, tables | self._tables | positions
 

@@ -3,30 +3,28 @@
 import operator
 from dataclasses import dataclass, replace
 from itertools import compress, zip_longest
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.arguments import EngineName, Positive, public
+from cspm_spark.arguments import public
 from cspm_spark.arrays.hashing import id_hashes
 from cspm_spark.arrays.ragged import whole
-from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.errors import VerificationError
 from cspm_spark.findings.finder import candidates, recounted
 from cspm_spark.findings.surroundings import MOST_COUNTED
-from cspm_spark.inputs.opening import open_as_mined
-from cspm_spark.inputs.options import GraphOption, InputOptions, asked
 from cspm_spark.mixing.effects import Effect
 from cspm_spark.mixing.matrices import matrices
 from cspm_spark.mixing.mixer import Mixer
 from cspm_spark.model.folder import has_code_table, has_exact_swaps, sides_counted
 from cspm_spark.model.model import Model, ModelOrPath, as_model, lines_of
-from cspm_spark.model.numbering import Numbering, known_values, loading_for
+from cspm_spark.model.numbering import Numbering, known_values, loading_for, open_as_mined
 from cspm_spark.model.schemas import ACTIVITY, FINDINGS, IMPORTANCE, MATRIX, MIXING, VALUE_PAIRS
 from cspm_spark.model.tables import CodeTables, findings_table, table_of
+from cspm_spark.options import VerifyOptions
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.objective import DescriptionLength
 
@@ -55,23 +53,15 @@ class Verification:
 
 @public
 def verify(
-    model: ModelOrPath,
-    edges: Any,
-    attributes: Any = None,
-    *,
-    engine: EngineName = "auto",
-    partitions: Positive | None = None,
-    input_options: InputOptions | None = None,
-    spark: SparkSession | None = None,
-    **options: GraphOption,
+    model: ModelOrPath, edges: Any, attributes: Any = None, **options: Unpack[VerifyOptions]
 ) -> Verification:
     """Replay a model on its graph, decode it again, and recompute its tables and bits.
 
     Args:
-        model: a `Model`, or the path of its folder.
-        edges, attributes: the graph, as for `mine`. A lake table is read as it was mined.
-        engine, partitions, input_options, spark: as for `mine`.
-        **options: reading options, which add to those that the model was mined with.
+        model: the model, or the path of its folder.
+        edges: the edge table, as for `mine`. A lake table is read as it was mined.
+        attributes: the attribute table.
+        **options: as for `mine`. Reading options add to those that the model was mined with.
 
     Raises:
         VerificationError: at the first difference.
@@ -80,21 +70,11 @@ def verify(
     >>> verify(mine(graph), graph).vertices
     34
     """
-    model = as_model(model, spark, engine)
-    reading = asked(input_options, options)
-    given = open_as_mined(
-        model.manifest,
-        known_values(model),
-        edges,
-        attributes,
-        engine,
-        reading,
-        spark,
-        same_version=True,
-    )
+    model = as_model(model, options)
+    given = open_as_mined(model, edges, attributes, options, same_version=True)
     has_findings, has_mixing = (bool(model.manifest.get(name)) for name in (FINDINGS, MIXING))
     searched = has_code_table(model.manifest)
-    loading = replace(loading_for(model, partitions), known=None, searching=searched)
+    loading = replace(loading_for(model, given.partitions), known=None, searching=searched)
     loading = replace(loading, tallies=has_findings, sample=has_exact_swaps(model.manifest))
     with GraphEngine(graph := given.graph(), loading) as built:
         values = built.vocabulary.values

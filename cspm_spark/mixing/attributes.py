@@ -40,7 +40,7 @@ def attributes_of(
     graph: Graph, values: list[str], frequency: Ints, holders: int
 ) -> list[Attribute]:
     """By name. An attribute with a single value says no more than that value, and is left out."""
-    table, categorical = graph.reading.get("attributes", {}), graph.options.categorical
+    table, categorical = graph.reading.get("attributes", {}), graph.options["categorical"]
     columns = table.get("columns", [])
     members = defaultdict(list)
     for number in np.flatnonzero(frequency).tolist():

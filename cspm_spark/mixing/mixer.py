@@ -49,7 +49,7 @@ class Mixer:
         self.types: Sequence[str | None] = graph.types.names or [None]
         attributes = attributes_of(graph, self.values, frequency, engine.counts.holders)
         self.space = Space(attributes, frequency, graph.directed, len(self.types))
-        self._weighted = bool(graph.options.weight_column)
+        self._weighted = bool(graph.options["weight_column"])
         self._columns = graph.reading.get("attributes", {}).get("columns", [])
         self._value = {value: number for number, value in enumerate(self.values)}
         self._attribute = {attribute.name: number for number, attribute in enumerate(attributes)}

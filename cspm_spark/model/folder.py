@@ -24,9 +24,7 @@ from cspm_spark.storage.parquet_files import batches_in, new_part
 from cspm_spark.storage.publishing.outputs import publication_of
 from cspm_spark.storage.publishing.publication import OutputKind, Publication, content
 
-# A model is stored in the first version that can hold it.
-WITH_EDGE_TYPES = 2
-WITHOUT_CODE_TABLE = FORMAT_VERSION = 3
+FORMAT_VERSION = 3
 MANIFEST = "manifest.json"
 
 Manifest = dict[str, Any]

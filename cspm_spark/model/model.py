@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arguments import Count, public
+from cspm_spark.arguments import Count, public, with_defaults
 from cspm_spark.arrays.compiling import Ints
 from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.session import DataFrame, SparkSession, get_session, session_for
@@ -42,6 +42,7 @@ from cspm_spark.model.schemas import (
     SCHEMAS,
     VALUE_PAIRS,
 )
+from cspm_spark.options import EngineOptions
 from cspm_spark.storage.locating import locate
 from cspm_spark.storage.locations import Location
 from cspm_spark.storage.publishing.outputs import steadily
@@ -171,19 +172,19 @@ class Model:
         return Table.of(self.table(name)).to_spark(spark) if rows is None else rows
 
     @public
-    def mixing(self, n: Count | None = None, *, top: Count | None = None) -> pa.Table:
+    def mixing(self, top: Count | None = None) -> pa.Table:
         """What shapes the graph: the factors by which values change the odds of a link.
 
         Each is measured with the others held fixed. The strongest evidence comes first.
 
         Args:
-            n, top: either one keeps only the first so many terms.
+            top: keep only the first so many.
 
         >>> term = mine(networkx.karate_club_graph()).mixing(1).to_pylist()[0]
         >>> term["attribute"], term["kind"], term["odds"] > 1
         ('club', 'same', True)
         """
-        return _first(self.table(MIXING), n, top)
+        return self.table(MIXING)[:top]
 
     @public
     def importance(self, top: Count | None = None) -> pa.Table:
@@ -214,9 +215,8 @@ class Model:
     @public
     def findings(
         self,
-        n: Count | None = None,
-        *,
         top: Count | None = None,
+        *,
         core: str | None = None,
         leaf: str | None = None,
         mirrors: bool = False,
@@ -224,8 +224,9 @@ class Model:
         """The a-stars that pay for themselves against chance, the strongest first.
 
         Args:
-            n, top: either one keeps only the first so many.
-            core, leaf: keep those with this value in the core, or among the leaves.
+            top: keep only the first so many.
+            core: keep those with this value in the core.
+            leaf: keep those with this value among the leaves.
             mirrors: add those that only restate a stronger one from the other end.
 
         >>> model = mine("data/sample/edges.parquet", "data/sample/attributes.parquet")
@@ -234,7 +235,7 @@ class Model:
         """
         found, wanted = self.table(FINDINGS), self._spellings(core, leaf)
         found = found if mirrors else found.filter(found["mirror_of"].is_null())
-        return _first(found.take(_rows_with(found, wanted)), n, top)
+        return found.take(_rows_with(found, wanted))[:top]
 
     @public
     def top(
@@ -249,8 +250,9 @@ class Model:
 
         Args:
             n: how many.
-            by: "evidence", or "code" for the paper's order by code length.
-            core, leaf: keep those with this value in the coreset, or in the leafset.
+            by: the order; the paper's is by code length.
+            core: keep those with this value in the coreset.
+            leaf: keep those with this value in the leafset.
 
         >>> mine(networkx.karate_club_graph()).top(1, core="club=Officer")["leaves"].to_pylist()
         [['club=Officer']]
@@ -361,22 +363,18 @@ def summaries(model: Model, most: int) -> Iterator[str]:
         yield findings_text.list_findings(model.manifest, model.findings(), most)
 
 
-def _first(rows: pa.Table, n: int | None, top: int | None) -> pa.Table:
-    if n is not None and top is not None:
-        raise InputError("give `n` or `top`, not both")
-    return rows[: top if n is None else n]
-
-
 def open_model(folder: Location, budget: int) -> Model:
     manifest, tables = steadily(folder, MANIFEST, lambda: read_folder(folder, budget))
     return Model(manifest, tables, tables)
 
 
-def as_model(model: ModelOrPath, spark: SparkSession | None = None, engine: str = "auto") -> Model:
-    """For one use."""
+def as_model(model: ModelOrPath, options: Mapping[str, Any] | None = None) -> Model:
+    """For one use, by a job with these options."""
     if isinstance(model, Model):
         return model
-    return open_model(locate(model, spark or session_for(model, engine)), BRIEF_BUDGET)
+    run = with_defaults(EngineOptions, options or {})
+    spark = run["spark"] or session_for(model, run["engine"])
+    return open_model(locate(model, spark), BRIEF_BUDGET)
 
 
 def from_one_model(folder: Location, read: Callable[[Model], T]) -> T:

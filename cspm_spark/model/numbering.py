@@ -1,8 +1,9 @@
 """From a stored model's sets of values back to the numbers that the kernels work with."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,8 +25,10 @@ from cspm_spark.engines.census import Loading
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.engines.placement import Placement
-from cspm_spark.errors import VerificationError
+from cspm_spark.errors import InputError, VerificationError, flag
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
+from cspm_spark.inputs.meaning.values import Mined
+from cspm_spark.inputs.opening import Input, open_graph
 from cspm_spark.model.folder import has_code_table
 from cspm_spark.model.model import Model, lines_of, source_of
 from cspm_spark.search.code_table import LineList
@@ -177,3 +180,23 @@ def loading_for(model: Model, partitions: int | None) -> Loading:
     """Take a graph as the model's own was taken, and keep every value that the model knows."""
     least = model.manifest["options"]["min_frequency"]
     return Loading(least, Placement(partitions), known_values(model))
+
+
+def open_as_mined(
+    model: Model, edges: Any, attributes: Any, asked: Mapping[str, Any], same_version: bool = False
+) -> Input:
+    """To be read as the model's own graph was, but for the options that are `asked` for."""
+    manifest, reading = model.manifest, model.manifest["reading"]
+    options = {**manifest["options"]["input"], **asked, "directed": manifest["options"]["directed"]}
+    mined = Mined(reading, known_values(model), manifest["input"], reading["cuts"])
+    if not mined.knows("types"):
+        options["as_is"] = (*options.get("as_is", ()), "files", "ids", "edges", "attributes")
+    types = EdgeTypes.of(reading)
+    kinds = bool(options.get("edge_type_column")), options.get("both_directions", False)
+    if kinds != (bool(types.names), types.both_directions):
+        raise InputError(
+            f"{flag('edge_type_column')} and {flag('both_directions', True)} must be as when the "
+            "model was mined; leave them out, or mine again"
+        )
+    given = open_graph(edges, attributes, options, reading if same_version else None)
+    return replace(given, mined=mined)

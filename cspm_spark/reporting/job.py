@@ -52,7 +52,7 @@ def report(
     """Make an HTML report that needs no other file and no network.
 
     Args:
-        model: a `Model`, the result of `find_alarm_rules` or `diff`, or the folder of any of them.
+        model: a model, alarm rules or a diff, or the folder of any of them.
         output: a file to write the report to. Only an earlier report is replaced.
         spark: with a session, the paths may be any URIs that Spark can reach.
 

@@ -1,25 +1,22 @@
 """From a model and a graph to the bits of each vertex."""
 
-import os
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import pyarrow as pa
 
-from cspm_spark.arguments import EngineName, Positive, public
+from cspm_spark.arguments import public
 from cspm_spark.dataflow.partitions import Partitions, tables_in
-from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.id_spelling import without
-from cspm_spark.inputs.opening import open_as_mined
-from cspm_spark.inputs.options import GraphOption, InputOptions, asked
 from cspm_spark.model import display
 from cspm_spark.model.folder import require_code_table
 from cspm_spark.model.model import Model, ModelOrPath, as_model
-from cspm_spark.model.numbering import Numbering, known_values, loading_for
+from cspm_spark.model.numbering import Numbering, loading_for, open_as_mined
+from cspm_spark.options import GraphJobOptions
 from cspm_spark.result import Result, delivery
 from cspm_spark.scoring.prices import EXPLANATION, SCORES, Informed, Prices, informed
 
@@ -32,41 +29,31 @@ def score(
     edges: Any,
     attributes: Any = None,
     *,
-    output: str | os.PathLike[str] | None = None,
-    overwrite: bool = False,
-    explain: int | str | Any = None,
-    engine: EngineName = "auto",
-    partitions: Positive | None = None,
-    input_options: InputOptions | None = None,
-    spark: SparkSession | None = None,
-    **options: GraphOption,
+    explain: str | int | None = None,
+    **options: Unpack[GraphJobOptions],
 ) -> Result:
     """Measure how well each vertex fits a model, which need not have seen the graph.
 
     Args:
-        model: a `Model`, or the path of its folder.
-        edges, attributes: the graph, as for `mine`.
-        output, overwrite: a folder to store the result in, and whether to replace one there.
-        explain: the id of a vertex, whose a-stars the table `explanation` then lists.
-        engine, partitions, input_options, spark: as for `mine`.
-        **options: reading options, which add to those that the model was mined with.
+        model: the model, or the path of its folder.
+        edges: the edge table, as for `mine`.
+        attributes: the attribute table.
+        explain: the id of a vertex whose a-stars are to be listed.
+        **options: as for `mine`. Reading options add to those that the model was mined with.
 
     Returns:
-        The table `scores`, with a row for each vertex that has attributes.
+        The table `scores`, with a row for each vertex that has attributes, and any `explanation`.
 
     >>> graph = networkx.karate_club_graph()
     >>> score(mine(graph), graph).summary["drift"]
     0.0
     """
-    model = as_model(model, spark, engine)
-    reading = asked(input_options, options)
+    model = as_model(model, options)
     require_code_table(model.manifest)
-    given = open_as_mined(
-        model.manifest, known_values(model), edges, attributes, engine, reading, spark, output
-    )
-    with delivery("score", {"scores": ""}, given.output, overwrite) as deliver:
+    given = open_as_mined(model, edges, attributes, options)
+    with delivery("score", {"scores": ""}, given.output, given.overwrite) as deliver:
         graph = given.graph()
-        with GraphEngine(graph, loading_for(model, partitions)) as built:
+        with GraphEngine(graph, loading_for(model, given.partitions)) as built:
             numbering = Numbering(model, built.vocabulary.values, graph.types)
             built.use_coresets(numbering.coresets)
             built.merge(numbering.merges)

@@ -11,7 +11,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from benchmarks.generate_alarms import alarm_log
-from cspm_spark import InputError, InputOptions, find_alarm_rules
+from cspm_spark import InputError, find_alarm_rules
 from cspm_spark.alarms.clocks import microseconds
 from cspm_spark.alarms.job import _kept_rules
 from tests.graphs import ROOT
@@ -19,7 +19,7 @@ from tests.graphs import ROOT
 COLUMNS = ["alarm", "device", "start"]
 
 
-by_direction = partial(find_alarm_rules, ranking="direction")
+by_code_length = partial(find_alarm_rules, ranking="code")
 
 
 def log_of(rows):
@@ -31,7 +31,7 @@ def planted():
     return alarm_log(events=12_000, types=20, rules=3)
 
 
-@pytest.fixture(scope="module", params=["likelihood", "direction"])
+@pytest.fixture(scope="module", params=["likelihood", "code"])
 def expected(planted, request):
     return find_alarm_rules(
         *planted[:2], ranking=request.param, known_rules=planted.true_rules, suppress=True
@@ -71,23 +71,25 @@ def test_counts_follow_their_definitions(rows, window, partitions):
         leads.update({(a, alarm) for a, t in before if t > last})
     assume(leads and any(device < 3 for _, device, _ in rows))
     links = pa.table({"src": [0, 2], "dst": [1, 1]})
-    result = by_direction(log_of(rows), links, window=window, partitions=partitions)
+    result = by_code_length(log_of(rows), links, window=window, partitions=partitions)
     pairs = {(row["cause"], row["effect"]): row for row in result.table().to_pylist()}
     assert {pair: row["followed"] for pair, row in pairs.items()} == followed
     for pair, row in pairs.items():
         assert (row["leads"], row["trails"]) == (leads[pair], leads[pair[::-1]])
     rules = result.table("rules").to_pylist()
     assert {(rule["cause"], leaf) for rule in rules for leaf in rule["derived"]} == pairs.keys()
-    assert sum(r["score"] for r in rules) == pytest.approx(sum(p["score"] for p in pairs.values()))
 
 
 def test_planted_rules_lead_and_are_kept(planted, expected):
     known = expected.summary["known_rules"]
-    assert (known["coverage"]["9"], known["recall"]) == (1, 1)
-    assert known["precision"] > 0.5
-    by_code = by_direction(*planted[:2], ranking="code").to_pandas()
-    assert by_code.code_bits.is_monotonic_increasing
-    assert by_code.keep.sum() == 9
+    assert (known["recall"], known["precision"] > 0.5) == (1, True)
+    pairs, rules = expected.to_pandas(), expected.to_pandas("rules")
+    if expected.summary["ranking"] == "code":
+        assert pairs.code_bits.is_monotonic_increasing
+        assert pairs.keep.sum() == 9
+    else:
+        assert known["coverage"]["9"] == 1
+        assert rules.score.sum() == pytest.approx(pairs.score.sum())
 
 
 def test_every_explanation_is_a_kept_cause_nearby(planted, expected):
@@ -147,7 +149,7 @@ def test_renaming_and_reordering_change_nothing(planted, expected):
 
 def test_a_quiet_log_gets_a_window_no_longer_than_its_delays():
     events = ROOT / "data" / "alarms" / "events.csv"  # effects come within 25 s
-    assert by_direction(events).summary["window_seconds"] == 30
+    assert by_code_length(events).summary["window_seconds"] == 30
 
 
 def test_a_cycle_of_rules_leaves_an_alarm_of_each_incident():
@@ -159,7 +161,7 @@ def test_a_cycle_of_rules_leaves_an_alarm_of_each_incident():
     ]
     rows += [(alarm, "at once", 5) for alarm in "abc"]
     rows += [(alarm, "in turn", time) for time, alarm in enumerate("abcabc")]
-    result = by_direction(log_of(rows), window=1, suppress=True)
+    result = by_code_length(log_of(rows), window=1, suppress=True)
     assert result.summary["kept_pairs"] == 3
     visible = Counter(event["device"] for event in marked(result) if event["explained_by"] is None)
     assert (visible["at once"], visible["in turn"]) == (3, 1)
@@ -256,7 +258,7 @@ GOOD = [("a", 1, 0), ("b", 1, 5)]
             "the topology has 0 of the log's 1 devices",
         ),
         (GOOD, {"known_rules": pa.table({"cause": [1], "effect": [2]})}, "spell them alike"),
-        (GOOD, {"input_options": InputOptions(end_column="over")}, "no column 'over'"),
+        (GOOD, {"end_column": "over"}, "no column 'over'"),
     ],
 )
 def test_bad_input_names_its_fix(rows, arguments, message):

@@ -7,9 +7,10 @@ from datetime import UTC, datetime, time, timedelta
 import pyarrow as pa
 import pytest
 
-from cspm_spark import InputError, InputOptions, find_alarm_rules
+from cspm_spark import InputError, find_alarm_rules
 from cspm_spark.alarms.reading import read_events
 from cspm_spark.inputs.opening import open_tables
+from cspm_spark.options import reading_options
 from tests.graphs import naming_flags
 
 TIMES = [datetime(2026, 3, 4, 0, 5, 9, tzinfo=UTC), datetime(2026, 3, 14, 13, 0, 0, tzinfo=UTC)]
@@ -19,9 +20,9 @@ TIMES = [datetime(2026, 3, 4, 0, 5, 9, tzinfo=UTC), datetime(2026, 3, 14, 13, 0,
 def times(columns, on=None, part="start", **options):
     log = pa.table({"alarm": ["a", "b"], "device": [1, 1], **columns})
     spark = on and on["spark"]
-    source = open_tables({"events": log}, "local", None, None, None).sources["events"]
+    source = open_tables({"events": log}, {"engine": "local"}).sources["events"]
     rows = pa.concat_tables(
-        read_events(source, InputOptions(**options), spark, False).rows.collect()
+        read_events(source, reading_options(options), spark, False).rows.collect()
     )
     return rows[part].cast(pa.timestamp("us", "UTC")).to_pylist()
 

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.planted import plant
 from benchmarks.towns import town
-from cspm_spark import InputError, InputOptions, diff, mine
+from cspm_spark import InputError, diff, mine
 from cspm_spark.arrays.ragged import Lists
 from cspm_spark.mining.record import Record
 from cspm_spark.mixing.mixer import Mixer
@@ -114,7 +114,7 @@ def test_the_command_and_its_report(cspm, sample_model, tmp_path):
     [
         ({"findings": False}, "the older model has no findings"),
         ({"directed": True}, "directed was True and is False"),
-        ({"input_options": InputOptions(fold_values=True)}, "fold_values was True"),
+        ({"fold_values": True}, "fold_values was True"),
     ],
 )
 def test_models_that_cannot_be_compared(options, message):
@@ -125,7 +125,7 @@ def test_models_that_cannot_be_compared(options, message):
 def test_bins_that_have_moved_are_no_news():
     edges = pa.table({"src": range(599), "dst": range(1, 600)})
     people = [pa.table({"id": range(600), "size": np.arange(600) + shift}) for shift in (0.5, 7.5)]
-    models = [mine(edges, rows, input_options=InputOptions(bins=2)) for rows in people]
+    models = [mine(edges, rows, bins=2) for rows in people]
     assert len(models[0].findings())
     assert diff(*models, edges, people[1]).summary["changes"] == 0
 

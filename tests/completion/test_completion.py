@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.planted import plant
-from cspm_spark import InputError, InputOptions, complete, evaluate, mine
+from cspm_spark import InputError, complete, evaluate, mine
 from cspm_spark.completion import evaluation, methods
 from cspm_spark.engines import exchange
 from tests.graphs import SAMPLE, assert_same_model, bundled, flags, paths, small_graphs, tables
@@ -227,9 +227,7 @@ def test_hidden_attributes_reach_neither_the_model_nor_the_predictions(monkeypat
     forged = pa.table(
         {"id": ids, "kind": np.where(known, kind, "secret"), "size": size + 9 * ~known}
     )
-    results = [
-        evaluate(edges, t, top=[2], input_options=InputOptions(bins=3)) for t in (honest, forged)
-    ]
+    results = [evaluate(edges, t, top=[2], bins=3) for t in (honest, forged)]
     assert_same_model(*models)
     assert models[0].manifest["fingerprint"] == models[1].manifest["fingerprint"]
     assert predictions[:6] == predictions[6:]

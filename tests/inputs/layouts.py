@@ -6,8 +6,7 @@ import pandas as pd
 from cspm_spark.engines.census import Census, Loading
 from cspm_spark.engines.checks import checked_counts
 from cspm_spark.engines.distributing import link_graph
-from cspm_spark.inputs.opening import open_graph
-from cspm_spark.inputs.options import InputOptions
+from tests.graphs import opened
 
 _draw = np.random.default_rng(1)
 IDS = np.arange(1, 121)
@@ -31,7 +30,7 @@ def saved(file, table, name):
 
 def understood(edges, attributes, directed=None, **options):
     """The distinct links, the distinct values of the vertices, and the decisions."""
-    given = open_graph(edges, attributes, directed, "local", InputOptions(**options), None)
+    given = opened(edges, attributes, directed=directed, **options)
     graph = given.graph()
     linked = link_graph(graph, Loading(), None)
     census = linked.partitions.fold("", lambda one: one.census, Census.plus)

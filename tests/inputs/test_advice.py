@@ -3,12 +3,11 @@
 import ast
 import re
 import shlex
-from dataclasses import fields
 
 import pyarrow.parquet as pq
 import pytest
 
-from cspm_spark import InputOptions
+from cspm_spark.options import reading_options
 from tests.graphs import ROOT
 
 PAIRS = [(n, n % 12 + 1) for n in range(1, 13)] + [(1, 5), (2, 7)]
@@ -166,7 +165,7 @@ def test_the_advice_gives_the_clean_result(cspm, file, tmp_path, case, steps):
 
 
 def test_every_reading_flag_that_is_advised_is_followed_above():
-    flags = {"--" + option.name.replace("_", "-") for option in fields(InputOptions)}
+    flags = {"--" + name.replace("_", "-") for name in reading_options({})}
     sources = (
         p for part in ("inputs", "alarms") for p in (ROOT / "cspm_spark" / part).rglob("*.py")
     )

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cspm_spark import InputError, InputOptions, complete, find_alarm_rules, members, mine, score
+from cspm_spark import InputError, complete, find_alarm_rules, members, mine, score
 from tests.graphs import PAPER, ROOT, assert_same_model, bundled, read
 
 LINKS = pa.table({"src": [1, 2], "dst": [2, 3]})
@@ -32,7 +32,7 @@ def test_a_flag_that_is_given_again_adds_up_or_is_refused(cspm, file):
     printed = cspm("mine", *given, *more)[1]
     assert ("\nedges: 2\n" in printed, "values from 'x', 'z'" in printed) == (True, True)
     status, _, error = cspm("mine", *given, "--bins", 2, "--bins", 3)
-    assert (status, "--bins is given twice" in error) == (2, True)
+    assert (status, "--bins specified multiple times" in error) == (2, True)
 
 
 def test_two_numberings_are_kept_apart_and_outputs_have_the_users_ids(on, tmp_path):
@@ -42,8 +42,8 @@ def test_two_numberings_are_kept_apart_and_outputs_have_the_users_ids(on, tmp_pa
     users = pa.table({"user": range(59), "age": ["old", "young"] * 29 + ["old"]})
     films = pa.table({"film": range(60), "genre": ["noir", "anime"] * 30})
     graph = likes, [users, films]
-    options = InputOptions(src_column="user", dst_column="film", bipartite=True)
-    model = mine(*graph, input_options=options, output=tmp_path / "m", positions=True, **on)
+    options = {"src_column": "user", "dst_column": "film", "bipartite": True}
+    model = mine(*graph, **options, output=tmp_path / "m", positions=True, **on)
     assert [model.manifest["input"][n] for n in ("vertices", "edges")] == [120, 241]
     assert model.table("inverted_database").column_names[-2:] == ["id", "side"]
     for row in members(model, *graph, **on).table().to_pylist():
@@ -264,8 +264,8 @@ def test_a_log_may_come_in_parts_with_nested_fields_and_zero_dates(file):
         for a, d, s in log.itertuples(index=False)
     ]
     parts = [file("\n".join(rows[n::2]), f"{n}.jsonl") for n in range(2)]
-    options = InputOptions(alarm_column="labels.name", device_column="labels.host")
-    found = find_alarm_rules(parts, input_options=options)
+    options = {"alarm_column": "labels.name", "device_column": "labels.host"}
+    found = find_alarm_rules(parts, **options)
     assert found.table("pairs") == find_alarm_rules(log).table("pairs")
 
 

@@ -167,6 +167,6 @@ def test_a_file_that_is_named_is_read_whatever_its_name(on, tmp_path, name):
 def test_small_parts_make_few_partitions(on, tmp_path):
     for n in range(40):
         write(tmp_path / f"k={n % 2}" / f"{n}.parquet", pa.table({"src": [n], "dst": [n + 1]}))
-    given = open_graph(tmp_path, PAPER[1], False, options=None, **on)
+    given = open_graph(tmp_path, PAPER[1], {"directed": False, **on})
     parts = given.graph().edges.collect()
     assert (len(parts) <= 2, sum(map(len, parts))) == (True, 40)

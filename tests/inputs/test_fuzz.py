@@ -6,9 +6,10 @@ from contextlib import suppress
 
 import pytest
 
-from cspm_spark import InputError, InputOptions
+from cspm_spark import InputError
 from cspm_spark.alarms.reading import read_events
 from cspm_spark.inputs.opening import open_tables
+from cspm_spark.options import reading_options
 from tests.graphs import read
 from tests.inputs.test_formats import ATTRIBUTE_FILES, EDGE_FILES, EDGE_TABLE, ROW_TABLE
 from tests.inputs.test_graph_files import WHOLE
@@ -46,8 +47,8 @@ def mutated(draw, content):
 
 def read_as(role, path):
     if role == "events":
-        source = open_tables({role: path}, "local", None, None, None).sources[role]
-        return read_events(source, InputOptions(), None, True).rows.collect()
+        source = open_tables({role: path}, {"engine": "local"}).sources[role]
+        return read_events(source, reading_options({}), None, True).rows.collect()
     return read(path, ROW_TABLE, {}) if role == "edges" else read(EDGE_TABLE, path, {})
 
 

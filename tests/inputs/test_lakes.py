@@ -103,7 +103,7 @@ def test_a_delta_table_gives_its_live_rows(on, tmp_path):
 
 
 def test_a_table_is_read_at_the_version_that_was_opened(on, tmp_path):
-    given = open_graph(delta(tmp_path), PAPER[1], False, options=None, **on)
+    given = open_graph(delta(tmp_path), PAPER[1], {"directed": False, **on})
     write_deltalake(tmp_path, DELETED, mode="overwrite")
     assert sum(map(len, given.graph().edges.collect())) == len(LIVE)
 
@@ -285,7 +285,7 @@ def test_a_real_iceberg_catalog(connectors, lake):
     sql(f"insert into ice.n.e values {rows}")
     assert edges("table:ice.n.e", on) == edges(lake / "ice/n/e") == ALL
     assert edges("table:ice.n.e", on, edges_where="day = '2026-03-01'") == OF_FIRST
-    opened = open_graph("table:ice.n.e", PAPER[1], False, options=None, **on)
+    opened = open_graph("table:ice.n.e", PAPER[1], {"directed": False, **on})
     sql("delete from ice.n.e where dst = 3")
     assert sum(map(len, opened.graph().edges.collect())) == 3
     assert opened.sources["edges"][0].version

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cspm_spark import InputError, InputOptions, mine, verify
+from cspm_spark import InputError, mine, verify
 from cspm_spark.engines import census
 from tests.graphs import PAPER, assert_same_model, read, tables
 
@@ -234,7 +234,7 @@ def test_limits_name_the_offending_column(on, monkeypatch, limit, message):
 def test_quantiles_are_even_and_stored(on):
     people = pa.table({"id": range(100), "x": [n / 8 for n in range(100)]})
     assert set(Counter(value for _, value in read(EDGE, people, on, bins=4)[1]).values()) == {25}
-    model = mine(EDGE, people, input_options=InputOptions(bins=4))
+    model = mine(EDGE, people, bins=4)
     assert model.manifest["reading"]["cuts"] == {"x": [3.125, 6.25, 9.375]}
     assert verify(model, EDGE, people).vertices == 100
 

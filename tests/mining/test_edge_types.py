@@ -12,7 +12,6 @@ import pytest
 from benchmarks.planted import plant
 from cspm_spark import (
     InputError,
-    InputOptions,
     Model,
     complete,
     diff,
@@ -25,7 +24,7 @@ from cspm_spark import (
 )
 from tests.graphs import PAPER, SAMPLE, assert_same_model, flags, tables
 
-TYPED = {"input_options": InputOptions(edge_type_column="type")}
+TYPED = {"edge_type_column": "type"}
 
 
 def typed(edges, types):
@@ -128,8 +127,8 @@ def test_both_directions(on, column):
     values = [*"abcd" * 100, *"ef" * 100, *"gghh" * 50]
     edges, rows = tables(arcs, list(enumerate(values)))
     graph, (out, back) = (typed(edges, "t"), rows), ("t:", "<t:") if column else ("out:", "in:")
-    options = InputOptions(edge_type_column=column, both_directions=True)
-    model = mine(*graph, directed=True, input_options=options, **on)
+    options = {"edge_type_column": column, "both_directions": True}
+    model = mine(*graph, directed=True, **options, **on)
     found = {(row["core"][0], *row["leaves"]) for row in model.findings(mirrors=True).to_pylist()}
     assert found == {("a", out + "b"), ("c", out + "d"), ("b", back + "a"), ("d", back + "c")}
     assert model.manifest["findings"] == {"listed": 2, "mirrors": 2}
@@ -153,13 +152,11 @@ def test_an_ignored_column_of_types_is_pointed_out_and_the_advice_works(cspm, tm
 def test_refusals():
     graph = typed(PAPER[0], "t"), PAPER[1]
     many = typed(pa.table({"src": range(99), "dst": range(1, 100)}), [*range(99)])
-    unknown = InputOptions(edge_type_column="type", edge_types="u")
+    unknown = {"edge_type_column": "type", "edge_types": "u"}
     for message, refused in {
         "more than 32 types.*edge_types": lambda: mine(many, PAPER[1], **TYPED),
-        "names 'u', but .* has 't'": lambda: mine(*graph, input_options=unknown),
-        "needs directed=True": lambda: mine(
-            *graph, input_options=InputOptions(both_directions=True)
-        ),
+        "names 'u', but .* has 't'": lambda: mine(*graph, **unknown),
+        "needs directed=True": lambda: mine(*graph, both_directions=True),
         "as when the model was mined": lambda: score(mine(*graph), *graph, **TYPED),
         "cannot use edge types; mine": lambda: complete(mine(*graph, **TYPED), *graph),
         "cannot use edge types; evaluate": lambda: evaluate(*graph, **TYPED),

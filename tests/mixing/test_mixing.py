@@ -11,7 +11,7 @@ import pytest
 
 from benchmarks.planted import rewire, shuffle_people
 from benchmarks.towns import FORCES, judge, terms_of, town
-from cspm_spark import InputError, InputOptions, Model, VerificationError, mine, verify
+from cspm_spark import InputError, Model, VerificationError, mine, verify
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines import sampling
 from cspm_spark.model.schemas import SCHEMAS
@@ -66,7 +66,7 @@ def test_each_type_of_edge_is_judged_alone():
     noise = rewire(TOWN, 1)[0]
     types = ["knows"] * len(edges) + ["meets"] * len(noise)
     typed = pa.concat_tables([edges, noise.cast(edges.schema)]).append_column("type", [types])
-    model = quick(typed, rows, input_options=InputOptions(edge_type_column="type"))
+    model = quick(typed, rows, edge_type_column="type")
     assert set(model.mixing()["edge_type"].to_pylist()) == {"knows"}
     assert terms_of(model).keys() == FORCES.keys()
 
@@ -100,7 +100,7 @@ def test_numbers_and_bins_have_an_order_unless_they_are_codes():
         (age, {"categorical": ["age"]}, False),
     ):
         wide = pa.table({"id": ages["id"], "age": column})
-        terms = terms_of(quick(edges, wide, input_options=InputOptions(**options)))
+        terms = terms_of(quick(edges, wide, **options))
         assert (("near", "age") in terms) == near
         assert not near or terms["near", "age"]["odds"] == pytest.approx(2, rel=0.15)
 

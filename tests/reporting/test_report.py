@@ -323,7 +323,7 @@ def test_no_csv_cell_starts_a_formula(cspm, hostile_model, tmp_path, command):
     assert not any(cell.startswith(("=", "+", "@")) for cell in cells)
 
 
-@pytest.mark.parametrize("ranking", ["likelihood", "direction"])
+@pytest.mark.parametrize("ranking", ["likelihood", "code"])
 def test_the_report_of_alarm_rules_draws_the_causes(visit, cspm, tmp_path, ranking):
     log = pyarrow.csv.read_csv(ROOT / "data" / "alarms" / "events.csv")
     names = [name.replace("power_failure", HOSTILE["bass"]) for name in log[0].to_pylist()]

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.scoring import roc_auc, swapped
-from cspm_spark import InputError, InputOptions, Model, mine, score
+from cspm_spark import InputError, Model, mine, score
 from tests.graphs import PAPER, ROOT, SAMPLE, bundled, flags, small_graphs, tables
 from tests.reference import greedy_cover, merges_of
 
@@ -100,7 +100,7 @@ def test_misfit_finds_swapped_vertices():
 def test_a_new_graph_is_cut_at_the_models_bins():
     edges = pa.table({"src": range(39), "dst": range(1, 40)})
     old, new = (pa.table({"id": range(40), "size": np.arange(40) * by}) for by in (0.5, 0.7))
-    model = mine(edges, old, input_options=InputOptions(bins=2))
+    model = mine(edges, old, bins=2)
     assert score(model, edges, new).summary["unseen_values"] == 0
 
 
@@ -132,9 +132,9 @@ def test_the_command_replaces_only_its_own_output(cspm, sample_model, tmp_path):
 
 
 def test_reading_options_add_to_the_models_unless_they_are_cleared():
-    model = mine(*PAPER, input_options=InputOptions(drop_values=["c"]))
+    model = mine(*PAPER, drop_values=["c"])
 
     def scored(**options):
-        return score(model, *PAPER, input_options=InputOptions(**options)).table()
+        return score(model, *PAPER, **options).table()
 
     assert scored(edges_where="src > 0") == score(model, *PAPER).table() != scored(drop_values=())

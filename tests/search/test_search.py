@@ -50,7 +50,7 @@ def test_each_search_agrees_with_the_literal_one(search, graph, directed, partit
 @given(graph=small_graphs(), order=st.randoms(use_true_random=False))
 def test_overlapping_merges_in_one_round_keep_their_exact_gains(graph, order):
     """Any plan at all, so that merges are skipped and later counts go wrong."""
-    opened = open_graph(*tables(*graph), False, "local", None, None)
+    opened = open_graph(*tables(*graph), {"directed": False, "engine": "local"})
     engine = GraphEngine(opened.graph(), Loading(placement=Placement(2)))
     coded = CodedGraph(engine, CoreTable.of_single_values(engine.vocabulary.frequency))
     leafsets = [frozenset(value) for value in engine.vocabulary.values.to_pylist()]

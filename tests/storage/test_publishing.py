@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cspm_spark import InputError, InputOptions, Model, __version__, mine
+from cspm_spark import InputError, Model, __version__, mine
 from cspm_spark.dataflow.session import get_session
 from cspm_spark.dataflow.spark_partitions import SparkPartitions
 from cspm_spark.dataflow.table import Table
@@ -315,9 +315,10 @@ def test_resuming_leaves_alone_what_an_earlier_release_finished(output):
     manifest = (output / "manifest.json").read_bytes()
     assert Model.load(output).manifest["cspm_spark_version"] != __version__
     edges, typed = PAPER[0].append_column("type", [list("xxyxy")]), {"edge_type_column": "type"}
-    options = {"positions": True, "input_options": InputOptions(**typed)}
-    mine(edges, PAPER[1], output=output, resume=True, **options)
+    mine(edges, PAPER[1], output=output, resume=True, positions=True, **typed)
     assert (output / "manifest.json").read_bytes() == manifest
+    with pytest.raises(InputError, match="pass overwrite=True"):
+        mine(edges, PAPER[1], output=output, resume=True, **typed)
 
 
 def test_resuming_a_model_that_has_lost_a_part_takes_overwrite(output):

@@ -8,7 +8,7 @@ from pathlib import PurePosixPath
 
 from cspm_spark.errors import InputError, counted, listed
 from cspm_spark.inputs.decisions import as_is, decide, doubt
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.options import ReadingOptions
 from cspm_spark.storage.locations import Entry, Location, is_denied, is_passed_over
 
 _STREAM_LOG, _UNFINISHED = "_spark_metadata", "_temporary"
@@ -73,7 +73,7 @@ def _check_finished(root: Location, found: list[Entry]) -> None:
         decide(f"{problem}, which are passed over", "a glob would read them")
 
 
-def as_spark_reads(root: Location, entries: list[Entry], options: InputOptions) -> list[Entry]:
+def as_spark_reads(root: Location, entries: list[Entry], options: ReadingOptions) -> list[Entry]:
     """Its partitions, or else the files at its top. `entries` are all that lie in and below it."""
     if not entries or entries[0].location == root:
         return entries
@@ -100,7 +100,7 @@ def as_spark_reads(root: Location, entries: list[Entry], options: InputOptions) 
         endings = {PurePosixPath(entry.location.name).suffix for entry in groups[chosen[0]]}
         alike = [place for place in others if PurePosixPath(place.name).suffix in endings]
         every = f"the glob {root}/**/*{min(endings)}"
-        if alike and "files" not in options.as_is:
+        if alike and "files" not in options["as_is"]:
             raise doubt(
                 f"{root} has more files of its kind in another folder, such as {alike[0]}",
                 f"If they are parts of the table, give {every}",

@@ -15,7 +15,7 @@ from cspm_spark.dataflow.files import FILE_COLUMN
 from cspm_spark.errors import InputError, counted, first_line, flag, listed
 from cspm_spark.inputs.conditions import Condition
 from cspm_spark.inputs.decisions import as_is, decide, doubt
-from cspm_spark.inputs.options import InputOptions
+from cspm_spark.options import ReadingOptions
 from cspm_spark.storage.locations import Entry, Location, is_passed_over
 
 T = TypeVar("T")
@@ -58,10 +58,10 @@ class Unevenness:
                     f"{flag('exclude_columns')}"
                 )
 
-    def judge(self, names: Iterable[str | None], label: str, options: InputOptions) -> None:
+    def judge(self, names: Iterable[str | None], label: str, options: ReadingOptions) -> None:
         """A column may have been added. If another went when it came, it may have been renamed."""
         absent = [name for name in names if name and name in self.lacking]
-        for name in absent if "files" not in options.as_is else ():
+        for name in absent if "files" not in options["as_is"] else ():
             for other in (
                 n for n in self.lacking if {*self.lacking[n]}.isdisjoint(self.lacking[name])
             ):

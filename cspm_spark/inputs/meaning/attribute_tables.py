@@ -19,8 +19,8 @@ from cspm_spark.inputs.meaning.tables import InputTable
 from cspm_spark.inputs.meaning.values import Mined, Splits, Typing
 from cspm_spark.inputs.meaning.versions import Versions
 from cspm_spark.inputs.names import Shape, attribute_shape
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
+from cspm_spark.options import ReadingOptions
 
 Visible = Callable[[pa.Array], Flags]
 
@@ -35,8 +35,8 @@ class AttributeTable(NamedTuple):
 
 
 def _shape(table: InputTable) -> Shape:
-    columns, options = table.source.columns, replace(table.options, id_column=table.keys[0])
-    kept = [n for n in columns.names if n not in {*table.left_out} - {*options.exclude_columns}]
+    columns, options = table.source.columns, table.options | {"id_column": table.keys[0]}
+    kept = [n for n in columns.names if n not in {*table.left_out} - {*options["exclude_columns"]}]
     shape = attribute_shape(replace(columns, names=kept) if kept[1:] else columns, options)
     return replace(shape, name=table.record.get("attribute", shape.name))
 
@@ -65,7 +65,7 @@ def name_after_files(tables: list[InputTable]) -> None:
     bare = [t for t in tables if t.source.dialect and not t.source.dialect.preamble]
     for table in (table for table in bare if "attribute" in table.mined):
         table.record["attribute"] = table.mined["attribute"]
-    bare = [t for t in bare if not t.mined and "attributes" not in t.options.as_is]
+    bare = [t for t in bare if not t.mined and "attributes" not in t.options["as_is"]]
     for pair in combinations([table for table in bare if table.names == ["id", "value"]], 2):
         for table in pair:
             table.look(table.names)
@@ -82,18 +82,18 @@ def name_after_files(tables: list[InputTable]) -> None:
 def values_in(
     tables: list[AttributeTable],
     id_type: pa.DataType,
-    options: InputOptions,
+    options: ReadingOptions,
     mined: Mined,
     visible: Visible | None,
 ) -> tuple[Frame, Frame, dict[str, Any]]:
     """The visible rows and the hidden ones, and a record of how they were spelled."""
 
     def melted(
-        its: InputOptions, splits: Splits, counted: bool = False, shown: bool = True
+        its: ReadingOptions, splits: Splits, counted: bool = False, shown: bool = True
     ) -> Frame:
         frames, peek = [], counted and len({type(table.peeked) for table in tables}) == 1
         for source, shape, rows, peeked, ids, _ in tables:
-            named = mined.knows("types") and shape.values[0] not in options.categorical
+            named = mined.knows("types") and shape.values[0] not in options["categorical"]
             melt = Melt(
                 shape, ids, id_type, source.untyped, its, mined.knows("lists"), named, splits
             )

@@ -15,7 +15,6 @@ from cspm_spark.inputs.meaning.ids import IdColumn
 from cspm_spark.inputs.meaning.lists import BRACKETS, OBJECT, parse_lists, parse_objects
 from cspm_spark.inputs.meaning.samples import LITERAL, TYPED, UNTYPED
 from cspm_spark.inputs.names import BARE, Shape, is_pair
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import (
     NO_TEXT,
     among,
@@ -26,6 +25,7 @@ from cspm_spark.inputs.spelling import (
     spell,
     without_empty,
 )
+from cspm_spark.options import ReadingOptions
 
 
 class _AttributeCells(NamedTuple):
@@ -118,7 +118,7 @@ class Melt:
     id: IdColumn
     id_type: pa.DataType
     untyped: frozenset[str]
-    options: InputOptions
+    options: ReadingOptions
     declared_lists: bool  # whether Neo4j's headers are heeded
     named_values: bool  # whether the bare value `city=Oslo` is of the attribute `city`
     splits: Mapping[str, str]  # by attribute: how its cells are split
@@ -170,18 +170,20 @@ class Melt:
 
     def _declared(self, column: str) -> str | None:
         """The name of a column that Neo4j's header calls a list."""
-        heeded = self.declared_lists and column not in self.options.categorical
+        heeded = self.declared_lists and column not in self.options["categorical"]
         found = re.fullmatch(r"(.+):\w+\[\]|(:LABEL)", column)
         return (found[1] or found[2]) if found and heeded else None
 
     def _tidy(self, cells: _AttributeCells) -> pa.Array:
-        dropped, text = pa.array(self.options.drop_values, pa.string()), cells.cell
-        if self.options.fold_values:
+        dropped, text = pa.array(self.options["drop_values"], pa.string()), cells.cell
+        if self.options["fold_values"]:
             text, dropped = without_empty(respelled(text, folded)), respelled(dropped, folded)
         gone = pc.is_in(text, dropped) if len(dropped) else None
-        if any("=" in value for value in self.options.drop_values):
+        if any("=" in value for value in self.options["drop_values"]):
             name = (
-                respelled(cells.attribute, folded) if self.options.fold_values else cells.attribute
+                respelled(cells.attribute, folded)
+                if self.options["fold_values"]
+                else cells.attribute
             )
             for spelled in (text, in_digits(text)):
                 gone = pc.or_(
@@ -195,7 +197,7 @@ class Melt:
 
         if OBJECT in self.splits.values() and pc.any(objects := having(OBJECT)).as_py():
             cells = self._opened(cells, objects)
-        separator, only = self.options.list_separator, self.options.list_columns
+        separator, only = self.options["list_separator"], self.options["list_columns"]
         if self._declared(column):
             separator, only = separator or ";", ()
         ways = [(way, having(way)) for way in {*self.splits.values()} - {OBJECT}]

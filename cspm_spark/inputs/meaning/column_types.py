@@ -16,7 +16,6 @@ from cspm_spark.errors import counted, flag, listed
 from cspm_spark.inputs import parsers
 from cspm_spark.inputs.decisions import decide, doubt, is_notable
 from cspm_spark.inputs.meaning.samples import LITERAL, TYPED, UNTYPED, Cells
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.parsers import CODE, FALSE, MISSING, MONEY, TRUE, read_number
 from cspm_spark.inputs.spelling import (
     DATE,
@@ -29,6 +28,7 @@ from cspm_spark.inputs.spelling import (
     in_digits,
     respelled,
 )
+from cspm_spark.options import ReadingOptions
 
 Counts = Mapping[str, int]
 WHOLE = re.compile(rf"[-+]?\d+(\.0*)?|{ROUND_NUMBER}")
@@ -102,7 +102,7 @@ class Column:
     name: str  # none for the values that have no attribute
     shown: str
     cells: Cells
-    options: InputOptions
+    options: ReadingOptions
     as_written: str  # the flag that overrides its type
     mined: ColumnType | None = None  # in the model by which it is read
     known: Collection[str] = ()  # that model's spellings
@@ -133,7 +133,7 @@ class Column:
         return f"{self.name}={cell}" if self.name else cell
 
     def _is_kept(self, cell: str) -> bool:
-        kept = self.options.keep_values
+        kept = self.options["keep_values"]
         return cell in kept or self._value(cell) in kept or cell in self.known
 
     def _decide(self, reading: str) -> None:
@@ -166,7 +166,7 @@ class Column:
         days = {re.sub(parsers.MOMENT, r"\g<day>", cell) for cell in others}
         if not days:
             return ColumnType("date")
-        told = re.split(r"[T ,]*%[HI]", self.options.time_format or "")[0]
+        told = re.split(r"[T ,]*%[HI]", self.options["time_format"] or "")[0]
         for tried in (*([one] for one in (told, self.mined and self.mined.form) if one), _FORMATS):
             formats = parsers.fitting_formats(days, tried)
             if np.mean([bool(parsers.iso_day(day, formats[0])) for day in days]) >= _MOST:
@@ -188,7 +188,7 @@ class Column:
     def _number(self, filled: Counts) -> ColumnType | None:
         readings = {
             mark: {cell: found for cell in filled if (found := read_number(cell, mark))}
-            for mark in self.options.decimal_mark or ".,"
+            for mark in self.options["decimal_mark"] or ".,"
             if most(filled, lambda cell, mark=mark: read_number(cell, mark))  # type: ignore[misc]
         }
         if not readings:

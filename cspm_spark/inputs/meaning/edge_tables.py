@@ -16,8 +16,8 @@ from cspm_spark.inputs.meaning.tables import InputTable
 from cspm_spark.inputs.meaning.versions import Versions
 from cspm_spark.inputs.meaning.weights import amounts
 from cspm_spark.inputs.names import INDEX
-from cspm_spark.inputs.options import EACH_ROW
 from cspm_spark.inputs.readers.source import Source
+from cspm_spark.options import EACH_ROW
 
 
 class EdgeTable(NamedTuple):
@@ -35,7 +35,9 @@ class EdgeTable(NamedTuple):
 def read_edges(table: InputTable, of_attributes: Collection[str]) -> Iterator[EdgeTable]:
     options, columns, ends = table.options, table.source.columns, table.keys
     typed, groups = columns.given(options, "edge_type_column"), groups_in(table.source, options)
-    named = None if options.weight_column == EACH_ROW else columns.given(options, "weight_column")
+    named = (
+        None if options["weight_column"] == EACH_ROW else columns.given(options, "weight_column")
+    )
     for option, name in (("edge_type_column", typed), ("weight_column", named)):
         if name in ends:
             raise InputError(f"{name!r} is an end of the edges; name another {flag(option)}")
@@ -55,7 +57,7 @@ def read_edges(table: InputTable, of_attributes: Collection[str]) -> Iterator[Ed
     for dst in targets:
         record = source.origin | {"src": src.name, "dst": dst.name} | table.record
         yield EdgeTable(
-            source, rows, [src, dst], typed, named or options.weight_column, ignored, record
+            source, rows, [src, dst], typed, named or options["weight_column"], ignored, record
         )
 
 

@@ -13,9 +13,9 @@ from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError, counted, flag, listed
 from cspm_spark.inputs.decisions import decide
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import composed, spell
+from cspm_spark.options import ReadingOptions
 
 MAX_TYPES = 32
 
@@ -97,10 +97,10 @@ def _census(rows: Frame, column: str, wanted: Sequence[str] = ()) -> Counter[str
 
 
 def find_types(
-    edges: Source, column: str | None, rows: Frame, options: InputOptions, known: EdgeTypes
+    edges: Source, column: str | None, rows: Frame, options: ReadingOptions, known: EdgeTypes
 ) -> tuple[EdgeTypes, dict[str, Any]]:
     """And the record of them. The `known` types are a model's, and are kept though absent."""
-    wanted = composed(pa.array(options.edge_types, pa.string())).to_pylist()
+    wanted = composed(pa.array(options["edge_types"], pa.string())).to_pylist()
     counts = _census(rows, column, wanted) if column else Counter()
     without, about = counts.pop(None, 0), f"column {column!r} of {edges.label}"
     found = sorted(map(str, counts))
@@ -124,7 +124,7 @@ def find_types(
     record = {
         "column": column,
         "types": names,
-        "both_directions": options.both_directions,
+        "both_directions": options["both_directions"],
         "edges_with_null_type": without,
     }
-    return EdgeTypes(tuple(names), options.both_directions), record
+    return EdgeTypes(tuple(names), options["both_directions"]), record

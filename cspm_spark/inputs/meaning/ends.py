@@ -46,7 +46,7 @@ def check_ends(table: InputTable, known: Frame, steps: Sequence[str]) -> None:
             f"{source.label} counts vertices from 1, but the other table has an id 0; "
             "add 1 to its ids"
         )
-    if source.format == "json" and not table.options.edges_format:
+    if source.format == "json" and not table.options["edges_format"]:
         sample = source.peek(ends, table.spark).fold("try the edges", _first_rows, min) or []
         if min(_shares(sample, among(known, {c for row in sample for c in row})), default=1) < 0.5:
             raise _unknown_ends(
@@ -94,7 +94,7 @@ def _tried(
             f"If it holds the targets, pass {flag('edges_format', word=dialect.format)}",
         )
     strange = [cell for cell in first if cell not in elsewhere]
-    if low > 0.5 and strange and not options.no_header:
+    if low > 0.5 and strange and not options["no_header"]:
         rest_known = all(met.intersection(row[:2]) for row in rest)
         about = f"the first row of {source.label}"
         if (rest_known and (alone or is_numbering(first))) or _counts(source, strange, spark):

@@ -30,8 +30,8 @@ from cspm_spark.inputs.meaning.tables import InputTable, records_of
 from cspm_spark.inputs.meaning.values import Mined
 from cspm_spark.inputs.meaning.weights import census
 from cspm_spark.inputs.names import for_table
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
+from cspm_spark.options import ReadingOptions, reading_options
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Graph:
     id_type: pa.DataType
     spark: SparkSession | None  # none for the local engine
     directed: bool
-    options: InputOptions = field(default_factory=InputOptions)
+    options: ReadingOptions = field(default_factory=lambda: reading_options({}))
     reading: dict[str, Any] = field(default_factory=dict)  # how the input was understood
     hidden: Frame = field(default_factory=lambda: LocalPartitions([]))  # attribute rows kept out
     types: EdgeTypes = field(default_factory=EdgeTypes)
@@ -63,14 +63,14 @@ GraphForm = tuple[pa.DataType, bool, EdgeTypes]  # what a task needs to know of 
 
 def read_graph(
     sources: Mapping[str, list[Source]],
-    options: InputOptions,
+    options: ReadingOptions,
     spark: SparkSession | None,
     directed: bool,
     mined: Mined,
     visible: Visible | None,
 ) -> Graph:
     """Attributes of ids that are not `visible` decide nothing, not even a spelling or a bin."""
-    if options.both_directions and not directed:
+    if options["both_directions"] and not directed:
         raise InputError(
             f"{flag('both_directions', True)} needs {flag('directed', True)}; without that, each "
             "edge goes both ways"
@@ -114,7 +114,7 @@ def read_graph(
     )
     sides = Sides(tuple(dict.fromkeys(column.side for column in ids if column.side)), own_type)
     id_type = pa.string() if sides.names else own_type
-    if options.row_ids is not None:
+    if options["row_ids"] is not None:
         _check_row_ids(holders, links)
 
     typed = links[0].type_column
@@ -138,7 +138,7 @@ def read_graph(
         reading["edge_types"] = type_record
     if sides.names:
         reading["sides"] = [*sides.names]
-    if options.weight_column:
+    if options["weight_column"]:
         found = (census(t.source, str(t.weight_column), t.rows, ends_of(t, id_type)) for t in links)
         reading["weights"] = dict(sorted(sum(found, Counter[str]()).items()))
     arcs = joined([arcs_in(table, id_type, types, directed) for table in links])

@@ -14,9 +14,9 @@ from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.decisions import decide
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import NO_TEXT, PLACEHOLDERS, ROUND_NUMBER, in_digits, spell
+from cspm_spark.options import ReadingOptions
 
 _INTEGER = rf"^((0|-?[1-9]\d*)(\.0+)?|{ROUND_NUMBER})$"
 _SCIENTIFIC = r"^-?\d\.\d+[eE]\+\d\d$"
@@ -116,8 +116,8 @@ def _joined(parts: list[pa.Array]) -> pa.Array:
     return pc.binary_join_element_wise(*escaped, "/")
 
 
-def groups_in(source: Source, options: InputOptions) -> list[str]:
-    return [source.columns.require(name, flag("ids_within")) for name in options.ids_within]
+def groups_in(source: Source, options: ReadingOptions) -> list[str]:
+    return [source.columns.require(name, flag("ids_within")) for name in options["ids_within"]]
 
 
 def _integers(text: pa.Array) -> pa.Array:

@@ -28,10 +28,10 @@ from cspm_spark.inputs.meaning.id_spelling import (
 from cspm_spark.inputs.meaning.lists import parse_lists
 from cspm_spark.inputs.meaning.samples import Cells, sample_rows
 from cspm_spark.inputs.meaning.tables import InputTable
-from cspm_spark.inputs.options import InputOptions, targets_of
 from cspm_spark.inputs.parsers import CODE, MISSING
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import among, spell
+from cspm_spark.options import reading_options, targets_of
 
 _WIDEST = 30  # further columns are not tried
 _ID_LIKE = re.compile(r"(?i)(id|key|number|no|nr)$")
@@ -46,7 +46,7 @@ def named_ends(table: InputTable) -> None:
     )
     if source.dialect and source.dialect.sample:
         table.keys = table.names[:2]
-    elif options.src_column or options.dst_column or names.endpoints(table.names, options):
+    elif options["src_column"] or options["dst_column"] or names.endpoints(table.names, options):
         more = (source.columns.require(t, flag("dst_column")) for t in targets_of(options)[1:])
         table.keys = [*names.edge_columns(source.columns, options), *more]
     elif {*mined} <= {*table.names}:
@@ -72,7 +72,7 @@ def find_join(
     for table in (table for table in tables if not table.cells):
         table.look(table.keys or table.names[:_WIDEST])
         is_empty = not table.cells and {*table.keys} & {*table.source.plain_columns()}
-        if is_empty and tables[2:] and "files" not in options.as_is:
+        if is_empty and tables[2:] and "files" not in options["as_is"]:
             cause = f"{table.source.label} has no rows"
             raise doubt(cause, f"Check its export, or go on without it with {as_is('files')}")
     for table, candidates in zip(holders, choices, strict=True):
@@ -80,7 +80,7 @@ def find_join(
     ids = [table.cells[table.keys[0]] for table in holders if table.cells]
     for table in links:
         table.keys = table.keys or find_ends(table, ids)
-    if "ids" in options.as_is or not ids:
+    if "ids" in options["as_is"] or not ids:
         return []
     for table in (table for table in links if table.cells):
         _split_lists(table, ids)
@@ -109,7 +109,7 @@ def _changed(source: Source, columns: list[str], rule: Callable[[pa.Array], pa.A
 
 
 def _has_usual_ends(table: InputTable) -> bool:
-    return len(table.keys) == 2 and bool(names.endpoints(table.keys, InputOptions()))
+    return len(table.keys) == 2 and bool(names.endpoints(table.keys, reading_options({})))
 
 
 def _overlap(ids: Iterable[Cells], ends: Iterable[Cells]) -> tuple[set[str], set[str]]:
@@ -135,8 +135,8 @@ def _id_candidates(table: InputTable) -> list[str]:
     others = [n for n in table.names if n not in table.keys and not names.usual([n], names.VALUES)]
     if table.keys and (
         told
-        or options.row_ids is not None
-        or "ids" in options.as_is
+        or options["row_ids"] is not None
+        or "ids" in options["as_is"]
         or not (others and table.names[2:])
     ):
         return table.keys
@@ -250,7 +250,7 @@ def _drop_blank_ends(table: InputTable, ids: list[Cells]) -> None:
         stands_out = targets[code] > max(2 * busiest, targets.total() / others[0].bound / 100, 4)
         if code.removesuffix(".0") not in known and code not in sources.counts:
             blanks += [code] * (stands_out or (len(others) > 1 and code[0] in "0-"))
-        elif {*dropping} <= {*table.options.drop_values}:
+        elif {*dropping} <= {*table.options["drop_values"]}:
             blanks.append(code)
         elif stands_out and others[1:]:
             raise doubt(

@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 from cspm_spark.errors import flag, listed
 from cspm_spark.inputs.decisions import decide, doubt, is_notable
 from cspm_spark.inputs.meaning.column_types import Counts, most, without_missing
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.parsers import matches, read_number
 from cspm_spark.inputs.text.records import named_cells
+from cspm_spark.options import ReadingOptions
 
 BRACKETS, OBJECT = "brackets", "object"  # any other way to split a cell is its separator
 _QUOTED = "|".join(rf"{mark}(?:[^{mark}\\]|\\.)*{mark}" for mark in "'\"")
@@ -78,7 +78,7 @@ def parse_objects(cells: pa.Array) -> pa.Array:
     return pa.array([[*named_cells("", one)] for one in objects], _ENTRIES).take(coded.indices)
 
 
-def way_to_split(counts: Counts, shown: str, is_told: bool, options: InputOptions) -> str | None:
+def way_to_split(counts: Counts, shown: str, is_told: bool, options: ReadingOptions) -> str | None:
     """None if each cell is one value, or if a flag has told its separator."""
     cells, keeping = without_missing(counts), flag("categorical", shown)
     if most(cells, lambda cell: isinstance(_as_object(cell), dict)) and [*cells] != ["{}"]:
@@ -90,7 +90,7 @@ def way_to_split(counts: Counts, shown: str, is_told: bool, options: InputOption
     else:
         return None
     if way == "," and most(cells, lambda cell: read_number(cell, ",")):
-        if options.decimal_mark:
+        if options["decimal_mark"]:
             return None
         raise doubt(
             f"{shown!r} holds cells such as {listed([c for c in cells if ',' in c], 3)}",

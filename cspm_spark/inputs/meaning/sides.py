@@ -14,8 +14,8 @@ from cspm_spark.dataflow.table import Table
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.meaning.ids import IdColumn
 from cspm_spark.inputs.names import id_space, named
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers.source import Source
+from cspm_spark.options import ReadingOptions
 
 Keyed = tuple[Source, Sequence[IdColumn]]  # a table, and its ends or its one id
 
@@ -69,14 +69,14 @@ class Sides:
 
 
 def with_sides(
-    edges: list[Keyed], attributes: list[Keyed], options: InputOptions, heed_files: bool
+    edges: list[Keyed], attributes: list[Keyed], options: ReadingOptions, heed_files: bool
 ) -> list[list[IdColumn]]:
     """The id columns of each table, each with its side if there are several."""
     columns = [[*ids] for _, ids in (*edges, *attributes)]
     spaces = {id_space(column.name) for ids in columns for column in ids} - {None}
     declared = heed_files and (len(spaces) > 1 or any(source.bipartite for source, _ in edges))
-    if not (options.bipartite or declared):
-        if options.attributes_of:
+    if not (options["bipartite"] or declared):
+        if options["attributes_of"]:
             raise InputError(
                 f"{flag('attributes_of')} needs {flag('bipartite', True)}, which keeps the two "
                 "ends apart"
@@ -87,7 +87,7 @@ def with_sides(
         # Without a declaration, the sides are named after the first table's ends.
         for place, end in enumerate(ids):
             ids[place] = replace(end, side=_name(id_space(end.name) or first[place]))
-    if options.bipartite and columns[0][0].side == columns[0][1].side:
+    if options["bipartite"] and columns[0][0].side == columns[0][1].side:
         raise InputError(
             f"{edges[0][0].label} has one id space for both ends; drop {flag('bipartite', True)}"
         )
@@ -96,7 +96,7 @@ def with_sides(
         dict(zip(("src", "dst", *first), [str(end.side) for end in columns[0]] * 2, strict=True))
         | sides
     )
-    told = [*options.attributes_of]
+    told = [*options["attributes_of"]]
     if len(told) not in (0, 1, len(attributes)):
         raise InputError(
             f"give {flag('attributes_of')} one end for each of {len(attributes)} tables"

@@ -11,10 +11,10 @@ from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.inputs.meaning.id_spelling import sampling_key
 from cspm_spark.inputs.meaning.samples import Cells, sample_columns
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.parsers import matches
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import spell
+from cspm_spark.options import ReadingOptions
 
 Reading = Mapping[str, Any]  # as in a manifest
 
@@ -39,7 +39,7 @@ class RowChoice(NamedTuple):
 class InputTable:
     source: Source
     role: str
-    options: InputOptions
+    options: ReadingOptions
     spark: SparkSession | None
     mined: Reading = field(default_factory=dict)  # a model's record of such a table
     keys: list[str] = field(default_factory=list)  # its id, or its source and targets, once known
@@ -50,7 +50,7 @@ class InputTable:
     def __post_init__(self) -> None:
         self.source = self.source.remembering()
         self.leave_out(self.mined.get("left_out", ()))
-        for choice in self.mined.get("rows", ()) if self.role not in self.options.as_is else ():
+        for choice in self.mined.get("rows", ()) if self.role not in self.options["as_is"] else ():
             if choice[0] in self.names:
                 self.choose(RowChoice(*choice))
 
@@ -73,7 +73,7 @@ class InputTable:
 
     def leave_out(self, names: Iterable[str]) -> None:
         """Of the attributes, unless the user has named them."""
-        if left_out := {*self.left_out, *names} - {*self.options.columns}:
+        if left_out := {*self.left_out, *names} - {*self.options["columns"]}:
             self.record["left_out"] = sorted(left_out)
 
     @property

@@ -29,9 +29,9 @@ from cspm_spark.inputs.meaning.lists import BRACKETS, way_to_split
 from cspm_spark.inputs.meaning.samples import LITERAL, Cells, sample_cells
 from cspm_spark.inputs.meaning.tables import Reading
 from cspm_spark.inputs.names import BARE, Shape
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.parsers import matches, read_number
 from cspm_spark.inputs.spelling import NO_TEXT, among, composed, in_digits
+from cspm_spark.options import ReadingOptions
 
 Splits = Mapping[str, str]
 _BIT, _ONE = r"[01](\.0*)?|(?i:true|false)", r"1(\.0*)?|(?i:true)"
@@ -103,9 +103,9 @@ def _by_column(cells: pa.Table, rules: Mapping[str, Callable[[pa.Array], pa.Arra
 class Typing:
     """Decides how the cells are split and spelled, or follows a model in that."""
 
-    cells: Callable[[InputOptions, Splits, bool], Frame]  # melted; if the last is true, counted
+    cells: Callable[[ReadingOptions, Splits, bool], Frame]  # melted; if the last is true, counted
     shape: Shape
-    options: InputOptions
+    options: ReadingOptions
     mined: Mined
 
     def decide(self) -> tuple[Splits, Spell, dict[str, Any]]:
@@ -115,9 +115,11 @@ class Typing:
         self._check_names([*columns, *splits])
         chosen = {n: its for n, its in columns.items() if self._is_typed(n) and its.counts}
         types = self._types(chosen)
-        bits = {n for n in chosen if options.only_ones and self._has_bits(n, types[n], chosen[n])}
+        bits = {
+            n for n in chosen if options["only_ones"] and self._has_bits(n, types[n], chosen[n])
+        }
         continuous = [n for n in chosen if self._is_continuous(n, types[n], chosen[n])]
-        if continuous and options.bins is None:
+        if continuous and options["bins"] is None:
             raise InputError(
                 f"continuous attribute {listed(map(self._shown, continuous))}: cut it into "
                 f"quantiles with {flag('bins', word='N')}, leave it out with "
@@ -129,7 +131,7 @@ class Typing:
         spell = Spell(types, {}, frozenset(bits), self.mined.knows("lists"), self.shape)
         if uncut := [name for name in continuous if name not in cuts]:
             cells = self.cells(options, splits, False).map(spell.typed)
-            found = find_cuts(cells, uncut, spell.dates, options.bins or 0)
+            found = find_cuts(cells, uncut, spell.dates, options["bins"] or 0)
             cuts = {**cuts, **found}
         records = {name: its.record() for name, its in sorted(types.items())}
         record = {
@@ -144,16 +146,16 @@ class Typing:
         return name or self.shape.values[0]
 
     def _is_typed(self, name: str) -> bool:
-        return self.shape.takes(name) and self._shown(name) not in self.options.categorical
+        return self.shape.takes(name) and self._shown(name) not in self.options["categorical"]
 
     def _split(self) -> tuple[Splits, dict[str, Cells]]:
         """The values of an object's keys may be lists again, so a split calls for another look."""
         mined, options = self.mined.reading or {}, self.options
         splits = {**dict.fromkeys(mined.get("lists", ()), BRACKETS), **mined.get("splits", {})}
         splits, seen = {n: way for n, way in splits.items() if self._is_typed(n)}, set[str]()
-        separator, only = options.list_separator, options.list_columns
+        separator, only = options["list_separator"], options["list_columns"]
         while not mined:
-            columns = self._look(replace(options, list_separator=None, list_columns=()), splits)
+            columns = self._look(options | {"list_separator": None, "list_columns": ()}, splits)
             fresh = [name for name in sorted(columns.keys() - seen) if self._is_typed(name)]
             seen |= {*fresh}
             told = {n for n in fresh if separator and (not only or self._shown(n) in only)}
@@ -166,7 +168,7 @@ class Typing:
                 break
         return splits, self._look(options, splits) if mined or separator else columns
 
-    def _look(self, options: InputOptions, splits: Splits) -> dict[str, Cells]:
+    def _look(self, options: ReadingOptions, splits: Splits) -> dict[str, Cells]:
         return sample_cells(self.cells(options, splits, True), len(self.shape.values), without_case)
 
     def _check_names(self, attributes: list[str]) -> None:
@@ -174,9 +176,9 @@ class Typing:
         for option, names in (
             ("columns", self.shape.only),
             ("exclude_columns", self.shape.without),
-            ("continuous", options.continuous),
-            ("categorical", () if self.mined.reading else options.categorical),
-            ("list_columns", options.list_columns),
+            ("continuous", options["continuous"]),
+            ("categorical", () if self.mined.reading else options["categorical"]),
+            ("list_columns", options["list_columns"]),
         ):
             if unknown := [name for name in names if name not in (*shown, *self.shape.values)]:
                 raise InputError(
@@ -205,13 +207,13 @@ class Typing:
 
     def _has_bits(self, name: str, found: ColumnType, cells: Cells) -> bool:
         filled = (found.replaced.get(cell, cell) for cell in without_missing(cells.counts))
-        is_free = name != BARE and name not in self.options.continuous
+        is_free = name != BARE and name not in self.options["continuous"]
         return is_free and all(re.fullmatch(_BIT, cell) for cell in filled)
 
     def _is_continuous(self, name: str, found: ColumnType, cells: Cells) -> bool:
         """A few fractions among whole numbers do not make it so."""
         filled = without_missing(cells.counts)
-        if self._shown(name) in self.options.continuous:
+        if self._shown(name) in self.options["continuous"]:
             if filled and found.kind not in ("number", "date"):
                 raise InputError(
                     f"{flag('continuous')} names {self._shown(name)!r}, which holds text; it must "

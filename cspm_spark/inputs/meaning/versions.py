@@ -52,7 +52,7 @@ class Versions:
         """Those of the columns that are sampled."""
         plain = {*self.source.plain_columns()} - {*self.table.left_out}
         columns = [name for name in dict.fromkeys(columns) if name in plain and name not in keys]
-        if self.role in self.options.as_is or not (columns and {*keys} <= plain):
+        if self.role in self.options["as_is"] or not (columns and {*keys} <= plain):
             return []
         self._rows = sample_rows(
             self.source.peek([*keys, *columns], self.table.spark), keys, columns
@@ -160,7 +160,7 @@ class Versions:
                         f"To leave those out, pass {self._standing(name, kept)}",
                         f"To tell them apart, pass {flag('edge_type_column', name)}",
                     )
-        if not self.options.weight_column:
+        if not self.options["weight_column"]:
             self._of_amounts(columns)
         for name in filter(self._marks_a_copy, columns):
             self._refuse_copies(name, links := self._keys(ends), links)
@@ -174,7 +174,7 @@ class Versions:
                 is_zero, is_one = (re.fullmatch(pattern, cell) for pattern in (_ZERO, _YES))
                 signs[0 if is_zero else 1 if is_one or number > 0 else -1 if number < 0 else 2] += n
             is_graded = names.GRADES.search(name) or {*cells} <= {"-1", "0", "1", "+1", ""}
-            is_amount, is_typed = names.AMOUNTS.search(name), self.options.edge_type_column
+            is_amount, is_typed = names.AMOUNTS.search(name), self.options["edge_type_column"]
             if (
                 (is_amount or is_graded)
                 and not is_typed
@@ -232,7 +232,7 @@ class Versions:
         current = [*compress(rows, self._chosen(choice))]
         ids = len({*rows})
         if len(rows) > ids >= len(current) == len({*current}) > ids / 2:
-            if re.search(r"\d{4}", self.options.edges_where or ""):
+            if re.search(r"\d{4}", self.options["edges_where"] or ""):
                 raise self._doubt(
                     f"ids have several rows, of which {name!r} marks the current one, but the "
                     "edges are those of a chosen time",

@@ -13,9 +13,9 @@ from cspm_spark.arrays.ragged import whole
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.meaning.versions import where
-from cspm_spark.inputs.options import EACH_ROW
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import PLACEHOLDERS, as_numbers, spell
+from cspm_spark.options import EACH_ROW
 
 
 def amounts(column: str, table: pa.Table) -> Floats:

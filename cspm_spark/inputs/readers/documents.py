@@ -6,14 +6,12 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 from cspm_spark.errors import InputError, first_line, listed, require
 from cspm_spark.inputs import names
 from cspm_spark.inputs.files.listing import Files
 from cspm_spark.inputs.names import LINKS
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.readers import graph_files
 from cspm_spark.inputs.readers.graph_files import matrix_source
 from cspm_spark.inputs.readers.in_memory import Parts, arrow_source, graph_source
@@ -23,6 +21,7 @@ from cspm_spark.inputs.text import delimited
 from cspm_spark.inputs.text.decoding import Place, decoded, encoding_of, head_of, unpacked
 from cspm_spark.inputs.text.dialects import HEAD_LINES, Sniffer
 from cspm_spark.inputs.text.records import cell_text
+from cspm_spark.options import ReadingOptions
 
 MOST_BYTES = 256 << 20
 _GRAPHS: dict[str, Callable[..., Parts]] = {
@@ -47,11 +46,11 @@ _BY_NAME = ("xlsx", "sif", "graphml", "gexf", "gml", "mtx")
 _SHEET_NAMES = {"edges": ("links",), "attributes": ("nodes", "vertices")}
 
 
-def document_format(files: Files, declared: str | None, options: InputOptions) -> str | None:
+def document_format(files: Files, declared: str | None, options: ReadingOptions) -> str | None:
     if declared:
         return declared if declared in (*_GRAPHS, *_BY_NAME) else None
     head = head_of(files.entries[0].location)
-    text = head.data.decode(encoding_of(head.data, options.encoding), "replace").lstrip("\ufeff")
+    text = head.data.decode(encoding_of(head.data, options["encoding"]), "replace").lstrip("\ufeff")
     if re.match(r"\s*%+MatrixMarket", text, re.IGNORECASE):
         return "mtx"
     text = re.sub(r"(?m)^[#%].*", "", text.replace("\r", "\n")).lstrip()
@@ -60,7 +59,7 @@ def document_format(files: Files, declared: str | None, options: InputOptions) -
     return next(found, suffix if suffix in _BY_NAME else None)
 
 
-def open_document(files: Files, format_: str, role: str, options: InputOptions) -> Source:
+def open_document(files: Files, format_: str, role: str, options: ReadingOptions) -> Source:
     label, (entry, *others) = files.label, files.entries
     if others:
         raise InputError(f"{label} has several {format_} files; give one of them")
@@ -83,15 +82,15 @@ def open_document(files: Files, format_: str, role: str, options: InputOptions) 
         raise InputError(f"{label} cannot be read as {format_} ({why}); correct it") from None
 
 
-def _parsed(data: bytes, format_: str, label: str, role: str, options: InputOptions) -> Source:
+def _parsed(data: bytes, format_: str, label: str, role: str, options: ReadingOptions) -> Source:
     if format_ == "xlsx":
         return workbook_source(data, label, role, options)
     stated = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", data)
-    encoding = encoding_of(data, options.encoding or (stated[1].decode() if stated else None))
+    encoding = encoding_of(data, options["encoding"] or (stated[1].decode() if stated else None))
     text = decoded(data, encoding, Place(label)).lstrip()
     if format_ == "mtx":
         return matrix_source(text, label, role in LINKS)
-    more = [options.row_ids] if format_ == "node-link" else []
+    more = [options["row_ids"]] if format_ == "node-link" else []
     source = graph_source(_GRAPHS[format_](text, *more), label, format_)
     return source if role in LINKS else source.own_attributes()
 
@@ -106,7 +105,7 @@ def _as_saved(cell: object) -> str | None:
     return cell_text(cell)
 
 
-def workbook_source(data: bytes, label: str, role: str, options: InputOptions) -> Source:
+def workbook_source(data: bytes, label: str, role: str, options: ReadingOptions) -> Source:
     """A sheet is read as the CSV file that it would be saved as."""
     require("python_calamine", "xlsx", f"{label} is a workbook. Reading that")
     from python_calamine import CalamineWorkbook
@@ -118,7 +117,7 @@ def workbook_source(data: bytes, label: str, role: str, options: InputOptions) -
         for name, rows in sheets.items()
         if rows
     }
-    options = replace(options, delimiter=",")
+    options = options | {"delimiter": ","}
 
     def fits(text: str) -> bool:
         rows = list(csv.reader(text.split("\n", 30)[:30]))

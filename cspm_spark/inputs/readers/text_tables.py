@@ -13,13 +13,13 @@ from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.files.listing import Files, Unevenness, common_schema
 from cspm_spark.inputs.names import LINKS
-from cspm_spark.inputs.options import InputOptions, declared_format
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import conform
 from cspm_spark.inputs.text import delimited, records
 from cspm_spark.inputs.text.decoding import Place, decoded, encoding_of, head_of, unpacked
 from cspm_spark.inputs.text.dialects import HEAD_LINES, Dialect, Sniffer
 from cspm_spark.inputs.text.records import RECORDS, has_named_attributes
+from cspm_spark.options import ReadingOptions, declared_format
 from cspm_spark.storage.locations import Entry
 
 _JSON_NAME = re.compile(r"\.(nd)?jsonl?$")
@@ -52,9 +52,11 @@ class _Reader:
         return records.parse_map(data, place)
 
 
-def _examine(role: str, format_: str | None, options: InputOptions, entry: Entry) -> _Reader | None:
+def _examine(
+    role: str, format_: str | None, options: ReadingOptions, entry: Entry
+) -> _Reader | None:
     file, (data, packing, name, complete) = str(entry.location), head_of(entry.location)
-    encoding = encoding_of(data, options.encoding)
+    encoding = encoding_of(data, options["encoding"])
     wide = encoding.startswith(("utf-16", "utf-32"))
     if "\ufffd" in data.decode(encoding, "replace")[:-1] if wide else b"\0" in data:
         raise InputError(
@@ -82,7 +84,7 @@ def _examine(role: str, format_: str | None, options: InputOptions, entry: Entry
 
 
 def text_source(
-    files: Files, role: str, options: InputOptions, spark: SparkSession | None
+    files: Files, role: str, options: ReadingOptions, spark: SparkSession | None
 ) -> Source:
     examined = files.each(partial(_examine, role, declared_format(options, role), options))
     found = {

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs import names
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.spelling import NUMBER, PLACEHOLDERS
+from cspm_spark.options import ReadingOptions
 
 SPACES = " "
 _DELIMITERS = ("\t", ",", ";", "|")
@@ -63,7 +63,7 @@ class Sniffer:
     file: str
     role: str  # one of `names.ROLES`
     format: str | None
-    options: InputOptions
+    options: ReadingOptions
 
     def dialect(self, lines: list[str]) -> Dialect:
         lines = [line for line in lines if not re.fullmatch(ROW_COUNT, line)]
@@ -105,14 +105,16 @@ class Sniffer:
 
     @property
     def _by_row(self) -> bool:
-        return self.role == "attributes" and self.options.row_ids is not None
+        return self.role == "attributes" and self.options["row_ids"] is not None
 
     def _is_settled(self, dialect: Dialect) -> bool:
         """Whether the user or a header has said which cells are the ends of an edge."""
         if dialect.preamble:
             return bool(names.endpoints(dialect.columns, self.options))
         options = self.options
-        return bool(self.format or options.src_column or options.dst_column or options.bipartite)
+        return bool(
+            self.format or options["src_column"] or options["dst_column"] or options["bipartite"]
+        )
 
     def _refuse_matrix(self, rows: Sequence[Sequence[str]]) -> None:
         """With or without a column of labels."""
@@ -132,8 +134,8 @@ class Sniffer:
 
     def _layout(self, lines: list[str]) -> Dialect:
         delimiters = [*_DELIMITERS, SPACES]
-        if self.options.delimiter and any(self.options.delimiter in line for line in lines):
-            delimiters = [self.options.delimiter]
+        if self.options["delimiter"] and any(self.options["delimiter"] in line for line in lines):
+            delimiters = [self.options["delimiter"]]
         if self.format == "edgelist":
             delimiters = [SPACES]
         if self.format != "adjacency" and not self._by_row:
@@ -182,7 +184,7 @@ class Sniffer:
         rows = [split(line, delimiter) for line in data]
         remarks = any(re.match(_SPACED_COMMENT, line) for line in lines[: lines.index(data[0])])
         bare_list = not numeric and (delimiter == SPACES or (remarks and delimiter == "\t"))
-        declared = self.options.no_header or self.format in ("edgelist", "adjacency")
+        declared = self.options["no_header"] or self.format in ("edgelist", "adjacency")
         if self._by_row:  # no ids tell a header from data
             bare_list, integers[0] = False, all(map(_is_number, rows[0]))
         if not (integers[0] or bare_list or declared):
@@ -193,7 +195,7 @@ class Sniffer:
         _, ends = names.ROLES[self.role]
         dialect = Dialect(delimiter, ends, comment=_ANY_COMMENT if numeric else _SPACED_COMMENT)
         width, usual = Counter(map(len, rows)).most_common(1)[0]
-        if not self.options.no_header and (why := self._no_data(rows, len(lines) < HEAD_LINES)):
+        if not self.options["no_header"] and (why := self._no_data(rows, len(lines) < HEAD_LINES)):
             dialect = replace(
                 dialect, preamble=tuple(lines[: lines.index(data[0]) + 1]), first_row=why
             )
@@ -237,11 +239,11 @@ class Sniffer:
 
     def _flags_name(self, columns: tuple[str, ...]) -> bool:
         options = self.options
-        first = {"attributes": options.id_column, "events": options.alarm_column}
-        return first.get(self.role, options.src_column) in columns
+        first = {"attributes": options["id_column"], "events": options["alarm_column"]}
+        return first.get(self.role, options["src_column"]) in columns
 
     def _is_adjacency(self, rows: list[list[str]], width: int, usual: int, delimiter: str) -> bool:
-        if self.format is not None or (self.role in names.LINKS and self.options.src_column):
+        if self.format is not None or (self.role in names.LINKS and self.options["src_column"]):
             return self.format == "adjacency"
         once_each = len({row[0] for row in rows}) == len(rows)
         if not once_each or (width == 2 and usual == len(rows)):

@@ -13,8 +13,8 @@ import pyarrow.json
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs import names
 from cspm_spark.inputs.names import BARE, VALUES, is_pair
-from cspm_spark.inputs.options import InputOptions
 from cspm_spark.inputs.text.decoding import LONGEST_LINE, Place, check_lines
+from cspm_spark.options import ReadingOptions
 
 ARRAY_OF_OBJECTS = r"\s*\[\s*\{"
 RECORDS = pa.schema({"id": pa.string(), "attribute": pa.string(), "value": pa.string()})
@@ -58,7 +58,7 @@ def has_named_attributes(attributes: Iterable[str], label: str) -> bool:
     return len(names) > 1 or not names <= {BARE, *VALUES}
 
 
-def is_json_lines(head: str, options: InputOptions) -> bool:
+def is_json_lines(head: str, options: ReadingOptions) -> bool:
     """A map is one object whose keys are ids; lines are objects whose keys are columns."""
     line, _, rest = head.strip().partition("\n")
     try:
