@@ -1,4 +1,7 @@
-"""From what Spark throws to a line that names the cause and the fix."""
+"""From what Spark throws to a line that names the cause and the fix.
+
+A job that fails raises one type whatever the cause, which only the text of its tasks' errors names.
+"""
 
 import re
 from urllib.parse import unquote
@@ -11,6 +14,7 @@ _NO_PYTHON = re.compile(r'Cannot run program "([^"]+)"')
 _ON_AN_EXECUTOR = re.compile(r"executor \d")
 
 _DRIVER_HEAP = "spark.driver.memory (--driver-memory; without spark-submit, SPARK_DRIVER_MEMORY)"
+_STOPPED = "Spark has stopped. Unless you stopped it, it most likely ran out of heap"
 _BESIDE_THE_HEAP = "spark.executor.memoryOverhead, or {partitions}"
 # The first that matches: what Spark says, what that means, and what to raise.
 _SHORT_OF_MEMORY = (
@@ -32,8 +36,8 @@ _SHORT_OF_MEMORY = (
         _BESIDE_THE_HEAP,
     ),
     (
-        r"Py4JNetworkError|ConnectionRefusedError|SparkContext (was|has been) shut ?down",
-        "Spark has stopped. Unless you stopped it, it most likely ran out of heap",
+        r"SparkContext (was|has been) shut ?down",
+        _STOPPED,
         _DRIVER_HEAP,
     ),
 )
@@ -60,10 +64,15 @@ def explained(error: Exception) -> CspmError | None:
     """None if the error is ours already, or is not one that users can fix."""
     if isinstance(error, CspmError | ImportError | MemoryError):
         return None
+    from py4j.protocol import Py4JNetworkError
+
+    stopped = OutOfMemory(f"{_STOPPED}; raise {_DRIVER_HEAP}")
+    if isinstance(error, Py4JNetworkError | ConnectionRefusedError):
+        return stopped
     try:
-        text = f"{type(error).__name__}: {error}"
-    except Exception as gone:  # py4j asks the JVM for the text
-        text = type(gone).__name__
+        text = str(error)
+    except (Py4JNetworkError, ConnectionRefusedError):  # py4j asks the JVM for the text
+        return stopped
     if missing := _MISSING_MODULE.search(text) or _NO_PYTHON.search(text):
         return CspmError(
             f"the executors lack {missing[1]}: install the cspm-spark wheel in their Python "

@@ -9,7 +9,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import lru_cache
 from types import FrameType
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
@@ -46,7 +45,7 @@ UNIX_SOCKETS = {
     "spark.python.unix.domain.socket.dir": "/tmp",  # a socket's path may have only 104 bytes
 }
 _LARGEST_HEAP = 16 << 30
-_SECONDS_PER_COLLECTION = 60
+_SECONDS_PER_COLLECTION, _next_collection = 60, 0.0
 _UNLIMITED, _SLOTS_IF_UNLIMITED = 2**31 - 1, 32  # of executors, under dynamic allocation
 
 # Read at import, because the gateway's variables are what spark-submit hands to a Python job.
@@ -180,7 +179,7 @@ def job(spark: SparkSession, name: str) -> Iterator[None]:
 
     Spark hands SQL settings on to jobs as properties, which also works over Spark Connect.
     """
-    _collect_garbage(int(time.monotonic() / _SECONDS_PER_COLLECTION))
+    _collect_garbage()
     try:
         with _own_settings(spark), setting(spark, _DESCRIPTION, f"cspm: {name}"):
             yield
@@ -198,11 +197,13 @@ def _own_settings(spark: SparkSession) -> Iterator[None]:
         yield
 
 
-@lru_cache(1)
-def _collect_garbage(period: int) -> None:
+def _collect_garbage() -> None:
     """Spark deletes a job's shuffle files and broadcasts only once Python has let go of its
     DataFrames, and py4j's handles lie in cycles. To look for those in every job would be slow."""
-    gc.collect()
+    global _next_collection
+    if time.monotonic() >= _next_collection:
+        _next_collection = time.monotonic() + _SECONDS_PER_COLLECTION
+        gc.collect()
 
 
 @contextmanager

@@ -1,7 +1,5 @@
 """Partitions on Spark: rows of a table, or objects as binary rows."""
 
-import gc
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial, reduce
@@ -181,17 +179,9 @@ def _run(
         on_command_line.set()
     else:
         on_command_line.clear()
-    _spare_collection(len(sys.modules))
     yield from sink(reduce(lambda partitions, step: step(partitions), steps, source(batches)))
     for _ in batches:  # after a refusal: Spark would replace a worker that left rows unread
         pass
-
-
-@cache
-def _spare_collection(modules: int) -> None:
-    """Spark's workers collect garbage after every task, which takes longer than most of our tasks.
-    So what is there is set aside, again whenever more has been imported."""
-    gc.freeze()
 
 
 def _bundled(things: Iterable[T], bytes_of: Callable[[T], int]) -> Iterator[list[T]]:

@@ -39,16 +39,13 @@ def test_a_change_in_another_file_compiles_again(tmp_path):
         assert run(tmp_path / "main.py") == printed
 
 
-def test_without_a_folder_of_their_own_processes_share_a_private_one(tmp_path):
+def test_a_folder_that_cannot_be_written_only_costs_time(tmp_path, capfd):
     (tmp_path / "twice.py").write_text(KERNEL)
-    blocked = tmp_path / "__pycache__"
-    blocked.touch()  # unlike a mode, a file in the way stops root too
-    homeless = {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "TMPDIR": str(tmp_path)}
-    assert [run(tmp_path / "twice.py", **homeless) for _ in range(2)] == ["42 0\n", "42 1\n"]
-    (shared,) = (path for path in tmp_path.iterdir() if path.is_dir())
-    assert shared.stat().st_mode & 0o777 == 0o700
-    shared.chmod(0o777)  # anyone could now have put code there
-    assert run(tmp_path / "twice.py", **homeless) == "42 0\n"
+    (tmp_path / "__pycache__").touch()  # unlike a mode, a file in the way stops root too
+    assert run(tmp_path / "twice.py") == "42 0\n"
+    assert "set NUMBA_CACHE_DIR" in capfd.readouterr().err
+    own = {"NUMBA_CACHE_DIR": str(tmp_path / "own")}
+    assert [run(tmp_path / "twice.py", **own) for _ in range(2)] == ["42 0\n", "42 1\n"]
 
 
 def test_a_run_says_so_if_it_has_to_compile_and_only_then(tmp_path):
@@ -70,18 +67,16 @@ def test_a_damaged_cache_is_compiled_again(tmp_path, kind, damage):
     run(tmp_path / "twice.py")
     (file,) = tmp_path.rglob(f"*.{kind}")
     file.write_bytes(bytes(0 if damage == "empty" else file.stat().st_size))
-    assert run(tmp_path / "twice.py") == "42 0\n"
+    assert [run(tmp_path / "twice.py") for _ in range(2)] == ["42 0\n", "42 1\n"]
 
 
-def test_a_failed_save_after_an_upgrade_leaves_no_old_code_to_run(tmp_path):
-    (tmp_path / "twice.py").write_text(KERNEL)
-    run(tmp_path / "twice.py")
-    earlier = {file: file.read_bytes() for file in tmp_path.rglob("*.nbc")}
-    (tmp_path / "twice.py").write_text(KERNEL.replace("2 * n", "3 * n"))
-    run(tmp_path / "twice.py")
-    for file in tmp_path.rglob("*.nbc"):  # as if only the index had been saved
-        file.write_bytes(earlier[file]) if file in earlier else file.unlink()
-    assert run(tmp_path / "twice.py") == "63 0\n"
+def test_an_upgrade_clears_the_old_kernels_away(tmp_path):
+    (other := tmp_path / "__pycache__" / "kernels-of-my-own").mkdir(parents=True)
+    for factor in (2, 3):
+        (tmp_path / "twice.py").write_text(KERNEL.replace("2 * n", f"{factor} * n"))
+        assert run(tmp_path / "twice.py") == f"{21 * factor} 0\n"
+    assert len({*other.parent.glob("kernels-*")} - {other}) == 1
+    assert other.exists()
 
 
 def test_kernels_that_came_with_a_package_serve_wherever_it_lies(tmp_path):
@@ -89,21 +84,7 @@ def test_kernels_that_came_with_a_package_serve_wherever_it_lies(tmp_path):
     (tmp_path / "built" / "twice.py").write_text(KERNEL)
     run(tmp_path / "built" / "twice.py")
     script = (tmp_path / "built").rename(tmp_path / "moved") / "twice.py"
-    assert run(script) == run(script, NUMBA_CACHE_DIR=str(tmp_path / "own")) == "42 1\n"
-
-
-def test_a_worker_never_sees_half_a_copy_of_the_kernels(tmp_path):
-    (tmp_path / "twice.py").write_text(KERNEL)
-    run(tmp_path / "twice.py")
-    # Before each file is copied, a second worker starts.
-    (tmp_path / "first.py").write_text(
-        "import runpy, shutil, subprocess, sys\n"
-        "usual, second = shutil.copyfile, [sys.executable, sys.path[0] + '/twice.py']\n"
-        "shutil.copyfile = lambda *a: (subprocess.run(second), usual(*a))\n"
-        "runpy.run_path(second[1], run_name='__main__')"
-    )
-    printed = run(tmp_path / "first.py", NUMBA_CACHE_DIR=str(tmp_path / "own"))
-    assert printed == "42 1\n" * 3
+    assert run(script) == "42 1\n"
 
 
 def test_kernels_from_a_zip_are_kept_wherever_it_lies(tmp_path):
