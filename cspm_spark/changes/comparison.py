@@ -12,10 +12,9 @@ from cspm_spark.mixing.attributes import attribute_of
 from cspm_spark.mixing.effects import Effect, factors
 from cspm_spark.mixing.evidence import Z
 from cspm_spark.model import mixing_text
-from cspm_spark.model.folder import has_exact_swaps
 from cspm_spark.model.model import Model, with_terms
 from cspm_spark.model.numbering import known_values
-from cspm_spark.model.schemas import ACTIVITY, IMPORTANCE, MIXING, TERM
+from cspm_spark.model.schemas import ACTIVITY, IMPORTANCE, TERM
 
 Row = dict[str, Any]
 _NAMES = (*TERM, "direction")
@@ -67,9 +66,7 @@ def read_otherwise(old: Model, new: Model) -> dict[str, str]:
 def _rows_of(model: Model) -> dict[tuple[Any, ...], Row]:
     """By what each is about. Slopes for steps of other sizes are other terms."""
     more = with_terms(model)
-    terms = (
-        mixing_text.detailed(model.manifest, model.mixing()) if model.manifest.get(MIXING) else []
-    )
+    terms = mixing_text.detailed(model.manifest, model.mixing())
     shares = (row | {"kind": "share"} for row in more[IMPORTANCE])
     return {
         (
@@ -81,10 +78,8 @@ def _rows_of(model: Model) -> dict[tuple[Any, ...], Row]:
 
 
 def comparison(old: Model, new: Model, uncompared: Collection[str]) -> Iterator[Row]:
-    """A figure that a model does not list is unknown, and so is a ratio across two methods
-    or two readings."""
+    """A figure that a model does not list is unknown, and so is a ratio across two readings."""
     older, newer = _rows_of(old), _rows_of(new)
-    alike = has_exact_swaps(old.manifest) == has_exact_swaps(new.manifest)
     order = {"share": 0, "activity": 2}
     for key, either in sorted(
         (newer | older | newer).items(), key=lambda item: order.get(item[1]["kind"], 1)
@@ -98,7 +93,7 @@ def comparison(old: Model, new: Model, uncompared: Collection[str]) -> Iterator[
             pass
         elif then.get("share") and now:
             row["ratio"] = round(now["share"] / then["share"], 4)
-        elif "odds" in then and now and alike:
+        elif "odds" in then and now:
             a, b = Effect.of(then), Effect.of(now)
             margins = (
                 Z * math.hypot(a.error(x), b.error(y)) for x, y in ((math.inf, 0), (0, math.inf))

@@ -18,7 +18,7 @@ from cspm_spark.model.model import Model
 from cspm_spark.model.numbering import Numbering, known_values
 
 _FALSE_ALARMS = 0.05  # the chance of any, if nothing has changed
-# What matters in a finding: five points or a quarter of its share, and a tenth of its lift.
+# What matters in a finding: five points or a quarter of its share. Its lift may lag by a tenth.
 _LEAST_LIFT, _LEAST_POINTS = math.log(1.1), 0.05
 _SAME_DENSITY = 0.03
 
@@ -47,19 +47,18 @@ def least_bits(tests: int) -> float:
     return NormalDist().inv_cdf(_FALSE_ALARMS / 2 / max(tests, 1)) ** 2 * BITS_PER_SQUARED_Z
 
 
-def finding_bits(old: Share, new: Share, lifts: tuple[float, float], by_lift: bool) -> float:
+def finding_bits(old: Share, new: Share, lifts: tuple[float, float]) -> float:
     """Signed; or none, for a change that does not matter or that the lift contradicts.
 
-    `by_lift`, the lift must bear it out. That misses a change in a pattern that only the core's
-    holders have, whose lift is as high as it can be. If nobody holds the core any more, it is as
-    if none of its holders matched."""
+    If nobody holds the core any more, it is as if none of its holders matched.
+    """
     bits = change_bits(old, Share(new.matches, new.holders or old.holders))
     if not new.matches:
         return bits
     then, now = old.matches / old.holders, new.matches / new.holders
     matters = abs(now - then) >= _LEAST_POINTS or abs(math.log(now / then)) >= LEAST_PAIR
     along = math.log(lifts[1] / lifts[0]) * np.sign(bits)
-    return bits if matters and along >= (_LEAST_LIFT if by_lift else -_LEAST_LIFT) else 0
+    return bits if matters and along >= -_LEAST_LIFT else 0
 
 
 def is_as_dense(old: Model, new: Model) -> bool:

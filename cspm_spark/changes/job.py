@@ -13,7 +13,7 @@ from cspm_spark.changes.evidence import Finding, Meetings, Share
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
-from cspm_spark.errors import InputError, counted
+from cspm_spark.errors import InputError, counted, flag
 from cspm_spark.findings.finder import FindingStrength, recount
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.meaning.tables import Reading, records_of
@@ -21,7 +21,7 @@ from cspm_spark.inputs.opening import Input
 from cspm_spark.mining.job import mine_graph
 from cspm_spark.mixing.mixer import Mixer
 from cspm_spark.model import display, mixing_text
-from cspm_spark.model.folder import has_exact_swaps, sides_counted
+from cspm_spark.model.folder import has_exact_swaps
 from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.model.numbering import Numbering, known_values, loading_for, open_as_mined
 from cspm_spark.model.schemas import MIXING, VALUE_SET
@@ -111,26 +111,22 @@ def diff(
         mined = given.mined._replace(reading=reading, cuts=reading["cuts"])
         graph = replace(given, mined=mined).graph()
         known = pa.concat_arrays([known_values(old), known_values(new)]).unique()
-        has_terms = all(model.manifest.get(MIXING) for model in (old, new))
-        exact = has_exact_swaps(new.manifest)
-        has_terms &= has_exact_swaps(old.manifest) == exact
-        loading = replace(loading_for(new, given.partitions), known=known, tallies=True)
-        loading = replace(loading, sample=has_terms and exact)
+        loading = loading_for(new, given.partitions)
+        loading = replace(loading, known=known, tallies=True, sample=True)
         with GraphEngine(graph, loading) as built:
             _check_graph(stored, asdict(built.counts))
             astars = Numbering(old, built.vocabulary.values, graph.types).sides(before)
-            now = recount(built, *astars, sides_counted(old.manifest, graph.sides))
-            moves, tests = terms.moves(old, new, Mixer(graph, built)) if has_terms else ([], 0)
+            now = recount(built, *astars, graph.sides)
+            moves, tests = terms.moves(old, new, Mixer(graph, built))
         uncompared = sorted({*moved.values()})
         moves = [m for m in moves if stays(m.effect.value, m.effect.other)]
         moves = [move for move in moves if move.effect.attribute not in uncompared]
-        changed = terms.changes(moves, tests, old, stored) if has_terms else []
+        changed = terms.changes(moves, tests, old, stored)
         older, newer = before.to_pylist(), after.to_pylist()
-        by_lift = not (has_terms or evidence.is_as_dense(old, new))
         least = evidence.least_bits(len({*map(_content, older + newer)}))
-        rows = [*_of_older(older, newer, *now, by_lift), *_of_newer(old, new, newer)]
+        rows = [*_of_older(older, newer, *now), *_of_newer(old, new, newer)]
         rows = [row for row in rows if row["change_bits"] > least]
-        rows = [r for r in rows if not has_terms or terms.is_borne_out(r, moves, old, new)]
+        rows = [r for r in rows if terms.is_borne_out(r, moves, old, new)]
         rows.sort(key=lambda row: (-row["change_bits"], row["core"], row["leaves"]))
         ranks = {_content(row): row["rank"] for row in stored.findings(mirrors=True).to_pylist()}
         # A mirror stands for itself, unless the same links have changed from the other end too.
@@ -146,7 +142,7 @@ def diff(
         }
         summary |= {change: sum(row["change"] == change for row in rows) for change in CHANGES}
         summary |= {
-            "mixing_changes": len(changed) if has_terms else None,
+            "mixing_changes": len(changed),
             "directed": graph.directed,
             "not_compared": [name or "value" for name in uncompared],
             "runs": [mixing_text.run_of(model.manifest) for model in (old, stored)],
@@ -169,10 +165,10 @@ def diff(
 
 def _cut_alike(old: Model, new: Model, given: Input) -> Model:
     """A bin means something else once the cuts have moved. Then the newer graph is mined again
-    with the older cuts, if this release's method made both models."""
+    with the older cuts."""
     then, now = (model.manifest["reading"]["cuts"] for model in (old, new))
     then = {name: cuts for name, cuts in then.items() if name in now}
-    if now | then == now or not (has_exact_swaps(old.manifest) and has_exact_swaps(new.manifest)):
+    if now | then == now:
         return new
     log.info("the bins have moved, so the newer graph is mined again with the older ones")
     asked = {name: new.manifest["options"][name] for name in ("coresets", "min_frequency")}
@@ -185,6 +181,11 @@ def _check_comparable(old: Model, new: Model) -> None:
     for name, model in (("older", old), ("newer", new)):
         if not model.manifest.get("findings"):
             raise InputError(display.lacks("findings", f"the {name} model"))
+        if not has_exact_swaps(model.manifest):
+            raise InputError(
+                f"the {name} model is from a release that had no mixing table, or fitted it in "
+                f"another way; mine its graph again, with {flag('overwrite', True)}"
+            )
         asked = model.manifest["options"]
         own = {key: asked[key] for key in ("directed", "min_frequency", "coresets")}
         options.append(own | dict(reading_options(asked["input"])))
@@ -228,16 +229,14 @@ def _content(finding: Finding) -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 
 def _of_older(
-    older: list[Finding], newer: list[Finding], now: FindingStrength, paying: Flags, by_lift: bool
+    older: list[Finding], newer: list[Finding], now: FindingStrength, paying: Flags
 ) -> Iterator[dict[str, Any]]:
     listed = {*map(_content, newer)}
     for finding, frequency, holders, lift, pays in zip(
         older, now.frequency, now.holders, now.lift, paying, strict=True
     ):
         then = Share(finding["frequency"], display.holders(finding))
-        bits = evidence.finding_bits(
-            then, Share(frequency, holders), (finding["lift"], lift), by_lift
-        )
+        bits = evidence.finding_bits(then, Share(frequency, holders), (finding["lift"], lift))
         stands = pays or _content(finding) in listed
         yield {
             "core": finding["core"],

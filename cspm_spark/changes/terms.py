@@ -1,8 +1,7 @@
 """Which terms of the mixing table have changed."""
 
 import math
-from collections.abc import Iterable, Sequence
-from functools import partial
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,11 +23,9 @@ from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
 from cspm_spark.mixing.mixer import Mixer
 from cspm_spark.mixing.terms import LEAST_PAIR
 from cspm_spark.model import display, mixing_text
-from cspm_spark.model.folder import has_exact_swaps
 from cspm_spark.model.model import Model
 from cspm_spark.model.schemas import TERM
 
-_USUAL_COST = 20.0  # of a term, in bits
 # Where links are dense, odds rise with the density alone, by up to about this power of it.
 _WITH_DENSITY, _HINTING_Z = 0.6, 2.5
 SCHEMA = pa.schema(
@@ -65,12 +62,11 @@ def moves(old: Model, new: Model, mixer: Mixer) -> tuple[list[Move], int]:
     A term's odds depend on which others are fitted. So the older terms are fitted to the newer
     graph twice, alone and beside the newer ones, and a change must show both times.
     """
-    older, newer, exact = terms_of(old), terms_of(new), has_exact_swaps(new.manifest)
-    refit, denser = mixer.refit if exact else partial(_as_stored, newer), growth(old, new)
+    older, newer, denser = terms_of(old), terms_of(new), growth(old, new)
     known, listed = ({effect.term() for effect in its} for its in (older, newer))
     fresh = [effect for effect in newer if effect.term() not in known]
-    alone = refit(older)
-    together = refit(older + fresh) if fresh else alone
+    alone = mixer.refit(older)
+    together = mixer.refit(older + fresh) if fresh else alone
     found: list[Move] = []
 
     def note(
@@ -89,16 +85,11 @@ def moves(old: Model, new: Model, mixer: Mixer) -> tuple[list[Move], int]:
         # If nobody holds its values any more, it is as if it had no effect.
         now = second or then._replace(odds=1.0, odds_low=1.0, odds_high=1.0)
         z = min(_shift(then, fit or now) for fit in (first, second))
-        if not (exact or second):
-            z = min(z, _beyond_missing(_as_stored([then], [then])[0] or then, 1))
         row: Row = {"old_odds": then.odds, "new_odds": second and second.odds}
         usual = _usual(then, newer)
-        if then.term() not in listed and (second is None or second.gain_bits <= 0):
-            # A value that is no exception any more still has the factor of its attribute.
-            if usual is None:
-                row["change"] = "gone"
-            elif not exact:
-                now, row["new_odds"] = usual, usual.odds
+        # A value that is no exception any more still has the factor of its attribute.
+        if then.term() not in listed and not usual and (second is None or second.gain_bits <= 0):
+            row["change"] = "gone"
         note(then, usual, z, then.odds, [now.odds, (first or now).odds], row)
     scale = math.sqrt(min(old.manifest["input"]["edges"] / new.manifest["input"]["edges"], 1))
     for effect, fit in zip(fresh, together[len(older) :], strict=True):
@@ -173,16 +164,6 @@ def is_borne_out(row: Row, found: list[Move], old: Model, new: Model) -> bool:
     )
 
 
-def _as_stored(stored: list[Effect], asked: Sequence[Effect]) -> list[Effect | None]:
-    """An earlier release's terms cannot be fitted again, so its own figures must do."""
-    rows = {}
-    for effect in stored:
-        beyond = abs(math.log(effect.odds)) - (0 if effect.attribute else LEAST_PAIR)
-        clearance = beyond / max(effect.error(1), 1e-4)
-        rows[effect.term()] = effect._replace(cost_bits=_USUAL_COST, clearance=clearance)
-    return [rows.get(effect.term()) for effect in asked]
-
-
 def _shift(then: Effect, now: Effect) -> float:
     """In standard errors."""
     error = math.hypot(then.error(now.odds), now.error(then.odds), 1e-4)  # the last, of rounding
@@ -200,17 +181,13 @@ def _beyond_missing(now: Effect, scale: float) -> float:
 
 
 def unchanged(summary: Row, what: str) -> str:
-    among = " that could be compared" if summary.get("not_compared") else ""
+    among = " that could be compared" if summary["not_compared"] else ""
     return f"No {what}{among} has changed beyond chance."
 
 
 def list_changes(summary: Row, rows: list[Row]) -> str:
     if not rows:
-        return (
-            mixing_text.NOT_COMPARED
-            if summary["mixing_changes"] is None
-            else unchanged(summary, "term of the mixing table")
-        )
+        return unchanged(summary, "term of the mixing table")
     cells = [
         (
             row["change"],

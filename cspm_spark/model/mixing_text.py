@@ -21,10 +21,6 @@ _EARLIER = (
     "An earlier release made this table. Its odds are too weak where links are dense; "
     "mine the graph again for exact ones, and for the importance of each attribute."
 )
-NOT_COMPARED = (
-    "Terms were not compared, since a model is from an earlier release, which made no mixing table "
-    "or made it by another method. Findings are listed only if their own counts have changed."
-)
 BARE_VALUES = "values without an attribute"
 _MOST_NAMED, _MOST_SHARES = 3, 6
 

@@ -52,7 +52,7 @@ def of_findings(findings: list[Row], alike: list[Row], terms: list[Row]) -> Row:
 
 
 def of_causes(pairs: list[Row]) -> Row:
-    ends = ((p["cause"], p["effect"], p.get("share") or 0) for p in pairs)
+    ends = ((p["cause"], p["effect"], p["share"] or 0) for p in pairs)
     return _map(([a], [b], f"{a} -> {b}", bisect_left(_SHARES, share)) for a, b, share in ends)
 
 

@@ -81,12 +81,10 @@ def _render_result(result: Result) -> str:
             f"`cspm {summary['command']}` has no report; give a model, alarm rules or a diff"
         )
     if summary["command"] == "diff":
-        terms = (
-            result.table(MIXING)[:_MOST_ROWS].to_pylist() if summary.get("mixing_changes") else []
-        )
-        changes = [row for row in result.table().to_pylist() if not row.get("mirror")]
+        terms = result.table(MIXING)[:_MOST_ROWS].to_pylist()
+        changes = [row for row in result.table().to_pylist() if not row["mirror"]]
         changes.sort(key=lambda row: -abs(row["new_confidence"] - (row["old_confidence"] or 0)))
-        pairs = result.table("comparison").to_pylist() if "runs" in summary else []
+        pairs = result.table("comparison").to_pylist()
         return _page(
             "diff.html", summary=summary, changes=changes, terms=terms, pairs=pairs, most=_MOST_ROWS
         )

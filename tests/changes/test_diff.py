@@ -148,7 +148,7 @@ def test_a_change_among_moved_bins_is_found_and_cuts_can_be_kept(cspm, file, tmp
         first = result.table("mixing").to_pylist()[0]
         assert (first["change"], first["value"]) == ("new", f"views=[{cuts[0]['views'][-1]}, inf)")
         assert result.summary["not_compared"] == []
-    del old.manifest["mixing"]["swap_accuracy"]  # as an earlier release has it
+    del old.manifest["reading"]["cuts"]["views"]  # as if that column had been read as written
     result = diff(old, new, *graphs[1])
     assert result.summary["not_compared"] == ["views"]
     assert "with 'views' were not compared" in str(result)

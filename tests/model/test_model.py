@@ -54,9 +54,9 @@ def test_a_model_of_the_earlier_method_is_neither_damaged_nor_changed(cspm, tmp_
     assert new.mixing()["odds"] != old.mixing()["odds"]
     assert (verify(old, *graph).terms, verify(old, *graph).findings) == (1, 3)
     assert len(members(old, *graph).table()) == sum(old.findings()["holders"].to_pylist())
-    for pair, compared in (((old, old), 0), ((old, new), None), ((new, old), None)):
-        summary = diff(*pair, *graph).summary
-        assert (summary["changes"], summary["mixing_changes"]) == (0, compared)
+    for pair in ((old, new), (new, old)):
+        with pytest.raises(InputError, match="fitted it in another way; mine its graph again"):
+            diff(*pair, *graph)
     assert "An earlier release made this table" in cspm("mixing", folder)[1]
     assert "Having the same country" in report(old)
     with pytest.raises(InputError, match="no importance table"):
