@@ -26,7 +26,7 @@ from cspm_spark.inputs.meaning.tables import InputTable
 from cspm_spark.inputs.meaning.values import without_case
 from cspm_spark.inputs.meaning.versions import Versions
 from cspm_spark.inputs.readers.source import Source
-from cspm_spark.inputs.spelling import composed, folded, respelled
+from cspm_spark.inputs.spelling import composed, converted, folded, respelled
 from cspm_spark.options import ReadingOptions, reading_options
 from cspm_spark.progress import log
 
@@ -102,7 +102,7 @@ def _events(
     )
     rows = table.source.read(table.names if keep_all else needed, spark)
     peeked = table.source.peek(needed, spark)
-    columns = pa.schema([(c.name, _portable(c.type)) for c in source.schema if keep_all])
+    columns = pa.schema([(c.name, converted(c.type, _portable)) for c in source.schema if keep_all])
     alarm, device = examine_ids(source, peeked, used[:2])
     clocks = {
         part: find_clock(

@@ -53,23 +53,31 @@ def folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def plain_type(kind: pa.DataType) -> pa.DataType:
-    """The type without the encodings that say nothing of its values."""
+def converted(kind: pa.DataType, convert: Callable[[pa.DataType], pa.DataType]) -> pa.DataType:
+    """The type that `convert` makes of it, and then of each type inside that."""
+    kind, inner = convert(kind), partial(converted, convert=convert)
+    if pa.types.is_map(kind):
+        return pa.map_(inner(kind.key_type), inner(kind.item_type))
+    if pa.types.is_struct(kind):
+        return pa.struct([(part.name, inner(part.type)) for part in kind])
+    is_list = pa.types.is_nested(kind) and hasattr(kind, "value_type")
+    return pa.list_(inner(kind.value_type)) if is_list else kind
+
+
+def contains(kind: pa.DataType, test: Callable[[pa.DataType], bool]) -> bool:
+    """Whether a plain type passes the test, or any type inside it does."""
+    return bool(kind != converted(kind, lambda part: pa.null() if test(part) else part))
+
+
+def _plain(kind: pa.DataType) -> pa.DataType:
+    """Without the encodings that say nothing of its values."""
     if pa.types.is_dictionary(kind):
-        return plain_type(kind.value_type)
+        return _plain(kind.value_type)
     if isinstance(kind, pa.BaseExtensionType):
-        return plain_type(kind.storage_type)
+        return _plain(kind.storage_type)
     if pa.types.is_large_string(kind) or pa.types.is_string_view(kind):
         return pa.string()
-    if pa.types.is_large_binary(kind):
-        return pa.binary()
-    if pa.types.is_map(kind):
-        return pa.map_(plain_type(kind.key_type), plain_type(kind.item_type))
-    if pa.types.is_struct(kind):
-        return pa.struct([(part.name, plain_type(part.type)) for part in kind])
-    if pa.types.is_nested(kind) and hasattr(kind, "value_type"):
-        return pa.list_(plain_type(kind.value_type))
-    return kind
+    return pa.binary() if pa.types.is_large_binary(kind) else kind
 
 
 def conform(schema: pa.Schema, table: pa.Table) -> pa.Table:
@@ -165,7 +173,7 @@ def iso_times(text: pa.Array) -> pa.Array:
 
 
 def plain_schema(schema: pa.Schema) -> pa.Schema:
-    return pa.schema([(column.name, plain_type(column.type)) for column in schema])
+    return pa.schema([(column.name, converted(column.type, _plain)) for column in schema])
 
 
 def csv_line(cells: Iterable[object]) -> str:

@@ -25,10 +25,9 @@ from cspm_spark.inputs.files.listing import (
     Snapshot,
     Version,
     VersionGone,
-    has_fields,
     unsupported,
 )
-from cspm_spark.inputs.spelling import plain_schema
+from cspm_spark.inputs.spelling import contains, plain_schema
 from cspm_spark.storage.locations import Entry, Location
 
 _LOG = "_delta_log"
@@ -165,6 +164,6 @@ def _snapshot(table: DeltaTable, root: Location, label: str) -> Snapshot:
         schema,
         Files(label, sorted(entries, key=lambda e: e.location.path), FolderColumns(keys, values)),
         column_of,
-        {column.name for column in schema if mapped and has_fields(column.type)},
+        {c.name for c in schema if mapped and contains(c.type, pa.types.is_struct)},
         deletes,
     )

@@ -27,10 +27,9 @@ from cspm_spark.inputs.files.listing import (
     Snapshot,
     Version,
     VersionGone,
-    has_fields,
     unsupported,
 )
-from cspm_spark.inputs.spelling import plain_schema
+from cspm_spark.inputs.spelling import contains, plain_schema
 from cspm_spark.storage.locations import Entry, Location
 from cspm_spark.storage.parquet_files import read_file
 
@@ -209,7 +208,7 @@ def _snapshot(
             label, entries, FolderColumns(pa.schema([c for c in schema if c.name in keys]), values)
         ),
         column_of,
-        {column.name for column in schema if column.name in changed and has_fields(column.type)},
+        {c.name for c in schema if c.name in changed and contains(c.type, pa.types.is_struct)},
         deletes,
         len(specs) < 2,
     )

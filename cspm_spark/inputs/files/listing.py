@@ -264,9 +264,3 @@ def unsupported(label: str, kind: str, feature: str) -> InputError:
         f"{label} is in a {kind} table with {feature}; with Spark's {kind} connector, "
         "give it as table:NAME or as a DataFrame"
     )
-
-
-def has_fields(kind: pa.DataType) -> bool:
-    if pa.types.is_map(kind):
-        return has_fields(kind.key_type) or has_fields(kind.item_type)
-    return pa.types.is_struct(kind) or (pa.types.is_list(kind) and has_fields(kind.value_type))

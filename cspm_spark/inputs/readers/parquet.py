@@ -1,7 +1,6 @@
 """Parquet tables. Both engines go by the files' footers as pyarrow reads them."""
 
 import json
-import re
 import zlib
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -29,11 +28,10 @@ from cspm_spark.inputs.files.listing import (
 )
 from cspm_spark.inputs.readers.source import Source, foreign_types
 from cspm_spark.inputs.readers.spark_tables import conformed
-from cspm_spark.inputs.spelling import conform, plain_schema
+from cspm_spark.inputs.spelling import conform, contains, converted, plain_schema
 from cspm_spark.storage.locations import Entry, Location
 from cspm_spark.storage.parquet_files import batches_in, read_footer
 
-_NOT_IN_SPARK = re.compile(r"timestamp\[ns|time(32|64)\[|duration\[|halffloat|fixed_size_binary")
 _SPARKS_KEY = b"org.apache.spark.sql.parquet.row.metadata"
 _ROW, _BATCH = "__cspm_row__", 500_000
 # Spark hands a file to Python whole far sooner than row by row. A larger one it splits among tasks.
@@ -167,7 +165,7 @@ class _Table(NamedTuple):
         finish = _Finish(schema, self.folder_columns.among(names), live)
         types = (c.type for part in self.parts for c in part.schema if c.name in names)
         large = any(part.entry.size > WHOLE_FILE_BYTES for part in self.parts)
-        by_spark = large and not any(_NOT_IN_SPARK.search(str(kind)) for kind in types)
+        by_spark = large and not any(contains(kind, _is_not_in_spark) for kind in types)
         scan, files = partial(self._scan, finish), [part.entry.location for part in self.parts]
         parse = partial(_parse, finish, wanted)
         tables = max(part.metadata.num_rows for part in self.parts) // _BATCH + 1
@@ -184,9 +182,8 @@ class _Table(NamedTuple):
         groups: dict[tuple[pa.Schema, tuple[str, ...]], list[Location]] = {}
         for entry, stored, stored_as, _, has_int96, _ in self.parts:
             present = [c for c in stored if c.name in finish.schema.names and c.type != pa.null()]
-            readable = pa.schema(
-                [(stored_as[c.name], _readable(c.type, has_int96)) for c in present]
-            )
+            as_read = partial(_as_spark_reads, has_int96)
+            readable = pa.schema((stored_as[c.name], converted(c.type, as_read)) for c in present)
             groups.setdefault((readable, tuple(c.name for c in present)), []).append(entry.location)
         scans = []
         for (readable, known_as), files in groups.items():
@@ -246,18 +243,13 @@ def _parse(
         yield finish(path, rows)
 
 
-def _readable(kind: pa.DataType, has_int96: bool) -> pa.DataType:
-    """The type that Spark reads a stored type as."""
-    inner = partial(_readable, has_int96=has_int96)
+def _is_not_in_spark(kind: pa.DataType) -> bool:
+    odd = pa.types.is_time, pa.types.is_duration, pa.types.is_float16, pa.types.is_fixed_size_binary
+    return any(test(kind) for test in odd) or (pa.types.is_timestamp(kind) and kind.unit == "ns")
+
+
+def _as_spark_reads(has_int96: bool, kind: pa.DataType) -> pa.DataType:
     if pa.types.is_unsigned_integer(kind):
         wider = {8: pa.int16(), 16: pa.int32(), 32: pa.int64(), 64: pa.decimal128(20)}
         return wider[kind.bit_width]
-    if has_int96 and pa.types.is_timestamp(kind):
-        return pa.timestamp("us", "UTC")
-    if pa.types.is_list(kind):
-        return pa.list_(inner(kind.value_type))
-    if pa.types.is_map(kind):
-        return pa.map_(inner(kind.key_type), inner(kind.item_type))
-    if pa.types.is_struct(kind):
-        return pa.struct([(part.name, inner(part.type)) for part in kind])
-    return kind
+    return pa.timestamp("us", "UTC") if has_int96 and pa.types.is_timestamp(kind) else kind

@@ -13,6 +13,7 @@ import pyarrow.json
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs import names
 from cspm_spark.inputs.names import BARE, VALUES, is_pair
+from cspm_spark.inputs.spelling import converted
 from cspm_spark.inputs.text.decoding import LONGEST_LINE, Place, check_lines
 from cspm_spark.options import ReadingOptions
 
@@ -70,11 +71,7 @@ def is_json_lines(head: str, options: ReadingOptions) -> bool:
 
 def without_timestamps(kind: pa.DataType) -> pa.DataType:
     """Arrow takes text that looks like a date for a timestamp. JSON has none."""
-    if pa.types.is_struct(kind):
-        return pa.struct([(part.name, without_timestamps(part.type)) for part in kind])
-    if pa.types.is_list(kind):
-        return pa.list_(without_timestamps(kind.value_type))
-    return pa.string() if pa.types.is_timestamp(kind) else kind
+    return converted(kind, lambda part: pa.string() if pa.types.is_timestamp(part) else part)
 
 
 def as_lines(data: bytes, place: Place) -> bytes:
