@@ -25,6 +25,7 @@ from cspm_spark.inputs.readers.in_memory import table_source
 from cspm_spark.inputs.readers.parquet import parquet_source
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.readers.spark_tables import catalog_table, in_catalog
+from cspm_spark.inputs.text.dialects import note_first_row
 from cspm_spark.options import ReadingOptions, declared_format, targets_of
 from cspm_spark.progress import log
 from cspm_spark.storage.locating import locate
@@ -70,8 +71,7 @@ def open_source(
     else:
         source = table_source(table, f"the {role} table", conditions)
     if source.dialect and source.dialect.first_row:
-        reading = f"the first row of {source.label} is taken for {source.dialect.first_row}"
-        decide(reading, f"{flag('no_header', True)} keeps it")
+        note_first_row(source.label, source.dialect.first_row)
     named = [v for k, v in options.items() if k.endswith("_column") and isinstance(v, str)]
     named += [*targets_of(options), *options["ids_within"], *(test.column for test in conditions)]
     if nested := [name for name in named if "." in name and name not in source.schema.names]:

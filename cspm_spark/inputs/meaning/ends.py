@@ -10,14 +10,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.dataflow.partitions import Frame, union_over
-from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError, flag, on_command_line
 from cspm_spark.inputs.decisions import decide, doubt
 from cspm_spark.inputs.meaning.id_spelling import spelled_without
 from cspm_spark.inputs.meaning.tables import InputTable
 from cspm_spark.inputs.names import naming_targets
 from cspm_spark.inputs.readers.source import Source
-from cspm_spark.inputs.text.dialects import HEAD_LINES, Dialect, is_numbering
+from cspm_spark.inputs.text.dialects import HEAD_LINES, Dialect, first_row_is, note_first_row
 
 Sample = Sequence[Sequence[str]]
 _WIDEST = 10  # further columns are not tried
@@ -80,31 +79,27 @@ def _tried(
     table: InputTable, dialect: Dialect, sample: Sample, known: Frame
 ) -> Sequence[str] | None:
     """The first row, if that proves to be a header."""
-    source, options, spark = table.source, table.options, table.spark
+    source, options = table.source, table.options
     met = among(known, {cell for row in sample for cell in row})
     first, rest = sample[0][:2] if sample else (), sample[1:]
     shares = [*_shares(rest or sample, met), 0, 0]
     low, high = sorted(shares[:2])
-    elsewhere = met | {cell for row in rest for cell in row[:2]}
-    alone = low > 0.5 and not any(cell in elsewhere or not cell or cell.isdigit() for cell in first)
     if _has_relation_between(sample, shares):
         raise doubt(
             f"the second column of {source.label} has few distinct cells",
             f"If it is a relation, pass {_naming(src=1, dst=3, edge_type=2)}",
             f"If it holds the targets, pass {flag('edges_format', word=dialect.format)}",
         )
-    strange = [cell for cell in first if cell not in elsewhere]
-    if low > 0.5 and strange and not options["no_header"]:
-        rest_known = all(met.intersection(row[:2]) for row in rest)
-        about = f"the first row of {source.label}"
-        if (rest_known and (alone or is_numbering(first))) or _counts(source, strange, spark):
-            decide(
-                f"{about} is taken for a header or counts", f"{flag('no_header', True)} keeps it"
-            )
-            return first
-        if low == 1 and len(rest) > 9:
-            reading = f"{about} is taken for an edge, though it alone has an unknown id"
-            decide(reading, f"{flag('edges_where')} can leave it out")
+    is_count = partial(_is_count, table, len(dialect.sample) - 1)
+    if low > 0.5 and (what := first_row_is(sample, table.role, options, is_count, met)):
+        note_first_row(source.label, what)
+        return first
+    others = met | {cell for row in rest for cell in row[:2]}
+    if low == 1 and len(rest) > 9 and {*first} - others and not options["no_header"]:
+        decide(
+            f"the first row of {source.label} is taken for an edge, though only its id is unknown",
+            f"{flag('edges_where')} can leave it out",
+        )
     if low < 0.5 and met:
         # Two columns can be read in no other way, unless just one of them holds ids. The first
         # rows of a sorted file may be too few sources to tell.
@@ -127,14 +122,12 @@ def _has_relation_between(sample: Sample, shares: list[float]) -> bool:
     return 2 * middles < tails and (2 * middles < heads or len(sample) > HEAD_LINES / 2)
 
 
-def _counts(source: Source, cells: list[str], spark: SparkSession | None) -> bool:
-    """Whether one of the cells is the number of the other rows."""
-    assert source.dialect
-    least = len(source.dialect.sample) - 1
-    if not (numbers := {int(cell) for cell in cells if cell.isdecimal() and int(cell) >= least}):
+def _is_count(table: InputTable, least: int, number: int) -> bool:
+    """Whether it is that of all rows but the first."""
+    if number < least:
         return False
-    rows = source.peek(source.schema.names[:1], spark).fold("count the edges", len, operator.add)
-    return (rows or 0) - 1 in numbers
+    rows = table.source.peek(table.names[:1], table.spark)
+    return rows.fold("count the edges", len, operator.add) == number + 1
 
 
 def _advice(dialect: Dialect, shares: list[float]) -> str:

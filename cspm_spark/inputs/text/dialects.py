@@ -1,18 +1,22 @@
 """How a delimited file is laid out, from its first lines."""
 
 import csv
+import operator
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass, replace
+from functools import partial
 
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs import names
+from cspm_spark.inputs.decisions import decide
 from cspm_spark.inputs.spelling import NUMBER, PLACEHOLDERS
-from cspm_spark.options import ReadingOptions
+from cspm_spark.options import ReadingOptions, declared_format
 
 SPACES = " "
 _DELIMITERS = ("\t", ",", ";", "|")
+_HEADER, _COUNTS = "a header", "a line of counts"
 HEAD_LINES, _TITLE_LINES = 1000, 30
 _SCIENTIFIC = re.compile(r"-?\d\.\d{15,}e[-+]\d\d")  # all the digits, as numpy.savetxt writes
 _INTEGER = re.compile(rf"-?\d+(\.0+)?:?|{_SCIENTIFIC.pattern}")
@@ -195,7 +199,8 @@ class Sniffer:
         _, ends = names.ROLES[self.role]
         dialect = Dialect(delimiter, ends, comment=_ANY_COMMENT if numeric else _SPACED_COMMENT)
         width, usual = Counter(map(len, rows)).most_common(1)[0]
-        if not self.options["no_header"] and (why := self._no_data(rows, len(lines) < HEAD_LINES)):
+        is_count = partial(operator.eq if len(lines) < HEAD_LINES else operator.lt, len(rows) - 1)
+        if why := first_row_is(rows, self.role, self.options, is_count):
             dialect = replace(
                 dialect, preamble=tuple(lines[: lines.index(data[0]) + 1]), first_row=why
             )
@@ -211,31 +216,6 @@ class Sniffer:
         if self._flags_name(numbered) or (width != 2 and self.role == "attributes"):
             return replace(dialect, columns=numbered)
         return replace(dialect, columns=ends[: max(width, 2)] + numbered[len(ends) :])
-
-    def _no_data(self, rows: list[list[str]], complete: bool) -> str | None:
-        """What a first row of numbers is, if the others show that it is not one of them."""
-        first, *rest = rows
-        if self.format == "adjacency" and rest and self._heads_lists(first, rest):
-            return "a header"
-        if len(rest) < 2 or len({*map(len, rest)}) > 1 or not all(map(str.isdecimal, first)):
-            return None
-        if len(first) != len(rest[0]):
-            most = max(map(int, first))
-            counts = len(first) == 1 or (most == len(rest) if complete else most > len(rest))
-            return "a line of counts" if counts and self.format != "adjacency" else None
-        in_words = any(not any(map(_is_number, column)) for column in zip(*rest, strict=True))
-        wide = len(first) > 2 and self.role == "attributes"
-        return "pandas' header" if is_numbering(first) and (in_words or wide) else None
-
-    def _heads_lists(self, first: list[str], rest: list[list[str]]) -> bool:
-        """Words above numbers; or `id`, or numbered names, which no other row has."""
-        own, others = {*first} - {""}, {cell for row in rest for cell in row} - {""}
-        in_words = all(_INTEGER.fullmatch(row[0]) for row in rest) and not any(map(_is_number, own))
-        numbered = len(names.numbered_alike(first[-1], first)) == len(first) - 1 > 1
-        numbered &= self.role in names.LINKS
-        return in_words or (
-            own.isdisjoint(others) and bool(numbered or names.usual(first[:1], names.IDS))
-        )
 
     def _flags_name(self, columns: tuple[str, ...]) -> bool:
         options = self.options
@@ -270,7 +250,57 @@ def _is_matrix(rows: Sequence[Sequence[str]]) -> bool:
     return hollow or all(_BIT.fullmatch(cell) for row in rows for cell in row[1:])
 
 
-def is_numbering(row: Sequence[str]) -> bool:
+def first_row_is(
+    rows: Sequence[Sequence[str]],
+    role: str,
+    options: ReadingOptions,
+    is_count: Callable[[int], bool],
+    known: Set[str] = frozenset(),
+) -> str | None:
+    """What a first row without usual names is, if the other rows show that it is not one of them.
+
+    `is_count` tells whether a number may be that of the other rows. The question is asked when a
+    file is opened, and for edges again once some of their ends are `known` to be ids.
+    """
+    first, *rest = rows
+    if options["no_header"] or not rest:
+        return None
+    is_list = declared_format(options, role) == "adjacency"
+    if known:
+        met = {*known, *(cell for row in rest for cell in row[:2])}
+        strange = [cell for cell in first[:2] if cell not in met]
+        in_words = all(cell in strange and cell and not cell.isdigit() for cell in first[:2])
+        are_edges = all(not known.isdisjoint(row[:2]) for row in rest)
+        if strange and are_edges and (in_words or _is_numbering(first[:2])):
+            return _HEADER
+        return _COUNTS if any(is_count(int(cell)) for cell in strange if cell.isdecimal()) else None
+    if is_list and _heads_lists(first, rest, role):
+        return _HEADER
+    if len(rest) < 2 or len({*map(len, rest)}) > 1 or not all(map(str.isdecimal, first)):
+        return None
+    if len(first) != len(rest[0]):
+        counts = len(first) == 1 or is_count(max(map(int, first)))
+        return _COUNTS if counts and not is_list else None
+    in_words = any(not any(map(_is_number, column)) for column in zip(*rest, strict=True))
+    wide = len(first) > 2 and role == "attributes"
+    return _HEADER if _is_numbering(first) and (in_words or wide) else None
+
+
+def note_first_row(label: str, what: str) -> None:
+    decide(f"the first row of {label} is taken for {what}", f"{flag('no_header', True)} keeps it")
+
+
+def _heads_lists(first: Sequence[str], rest: list[Sequence[str]], role: str) -> bool:
+    """Words above numbers; or `id`, or numbered names, which no other row has."""
+    own, others = {*first} - {""}, {cell for row in rest for cell in row} - {""}
+    in_words = all(_INTEGER.fullmatch(row[0]) for row in rest) and not any(map(_is_number, own))
+    numbered = len(names.numbered_alike(first[-1], first)) == len(first) - 1 > 1
+    is_named = (numbered and role in names.LINKS) or names.usual(first[:1], names.IDS)
+    return in_words or (own.isdisjoint(others) and bool(is_named))
+
+
+def _is_numbering(row: Sequence[str]) -> bool:
+    """As pandas names the columns that have no names."""
     return [*row] == [*map(str, range(len(row)))]
 
 
