@@ -76,7 +76,7 @@ def members(
     chosen = _choose(model, top, rank)
     given = open_as_mined(model, edges, attributes, options)
     with (
-        delivery("members", {"members": ""}, given.output, given.overwrite) as deliver,
+        delivery("members", given.output, given.overwrite) as deliver,
         closing(Caches()) as caches,
     ):
         graph = given.graph()

@@ -3,24 +3,34 @@
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from cspm_spark.dataflow import session
-from cspm_spark.dataflow.session import DataFrame
+from cspm_spark.dataflow.session import DataFrame, get_session
 from cspm_spark.dataflow.table import Table
 from cspm_spark.errors import InputError, listed
+from cspm_spark.outputs import DamagedOutput, StoredTable, open_output, publication_of, store
 from cspm_spark.storage.locations import Location
-from cspm_spark.storage.parquet_files import read_file
-from cspm_spark.storage.publishing.outputs import publication_of, steadily
-from cspm_spark.storage.publishing.publication import SUCCESS, OutputKind, content
+from cspm_spark.storage.publishing.publication import OutputKind, content
 from cspm_spark.version import __version__
 
 if TYPE_CHECKING:
     import pandas
 
-SUMMARY = "_summary.json"  # readers of Parquet datasets pass over such a name
+# Readers of a Parquet dataset pass over a name that begins with an underscore.
+SUMMARY = "_summary.json"
+_FOLDERS = {
+    "score": {"scores": ""},
+    "members": {"members": ""},
+    "complete": {"values": ""},
+    "evaluate": {"metrics": ""},
+    "diff": {"changes": "", "mixing": "_mixing", "comparison": "_comparison"},
+    "alarms": {name: name for name in ("pairs", "rules", "events")},
+}
+Tables = Mapping[str, Table | StoredTable]
 
 
 class Result:
@@ -35,17 +45,17 @@ class Result:
     (34, 34)
     """
 
-    def __init__(self, tables: Mapping[str, Table], summary: dict[str, Any], text: str) -> None:
+    def __init__(self, tables: Tables, summary: dict[str, Any], text: str) -> None:
         self._tables, self._summary, self._text = dict(tables), summary, text
 
     @property
     def summary(self) -> dict[str, Any]:
-        """Figures and settings, as in `_summary.json`."""
+        """Figures and settings, as in `_summary.json`, which also lists the files."""
         return self._summary
 
     def table(self, name: str | None = None) -> pa.Table:
         """The table of this `name`, as an Arrow table."""
-        return self._named(name).to_arrow()
+        return pa.concat_tables(self._named(name).batches())
 
     def to_pandas(self, name: str | None = None) -> "pandas.DataFrame":
         """The table of this `name`, as a pandas DataFrame."""
@@ -53,7 +63,9 @@ class Result:
 
     def to_spark(self, name: str | None = None) -> DataFrame:
         """The table of this `name`, as a DataFrame of the active Spark session."""
-        return self._named(name).to_spark(session.get_session())
+        spark = get_session()
+        rows = self._named(name).to_spark(spark)
+        return Table.of(self.table(name)).to_spark(spark) if rows is None else rows
 
     def __str__(self) -> str:
         return self._text
@@ -64,72 +76,46 @@ class Result:
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(self._text)
 
-    def _named(self, name: str | None) -> Table:
+    def _named(self, name: str | None) -> Table | StoredTable:
         if name is not None and name not in self._tables:
             raise InputError(f"there is no table {name!r}; there are {listed(self._tables)}")
         return self._tables[name or next(iter(self._tables))]
 
 
-def open_result(folder: Location, folders: Mapping[str, Mapping[str, str]]) -> Result | None:
-    """A stored result with its small tables, for which `folders` has the places, by command."""
-    if not (folder / SUMMARY).exists():
-        return None
-    return steadily(folder, SUMMARY, lambda: _read_result(folder, folders))
+def _read_summary(command: str | None, folder: Location) -> dict[str, Any]:
+    """That of this command, or of any."""
+    with suppress(ValueError, KeyError, TypeError):
+        summary: dict[str, Any] = json.loads(content(folder / SUMMARY) or "")
+        if summary["command"] in ([command] if command else _FOLDERS):
+            return summary
+    raise DamagedOutput(f"{folder / SUMMARY} is damaged", command or "its job")
 
 
-def _read_result(folder: Location, folders: Mapping[str, Mapping[str, str]]) -> Result:
-    try:
-        summary = json.loads((folder / SUMMARY).read())
-        places = folders.get(summary["command"], {})
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{folder / SUMMARY} is damaged; run its job again") from None
-    tables: dict[str, Table] = {}
-    for name, place in places.items():
-        if tables and not _inside(folder, place).exists():  # an earlier release had only the first
-            break
-        parts = _inside(folder, place).data_files()
-        if not parts or (folder.in_object_store and not (folder / SUCCESS).exists()):
-            raise InputError(f"{folder} is not whole; wait for its job, or run that again")
-        tables[name] = Table.of(pa.concat_tables(read_file(part.location) for part in parts))
+def _kind(command: str) -> OutputKind:
+    name, read = f"an output of `cspm {command}`", partial(_read_summary, command)
+    return OutputKind(command, name, SUMMARY, read, _FOLDERS[command])
+
+
+def open_result(folder: Location) -> Result:
+    summary, tables = open_output(_kind(_read_summary(None, folder)["command"]), folder)
     return Result(tables, summary, "")
-
-
-def _inside(output: Location, folder: str) -> Location:
-    return output / folder if folder else output
 
 
 @contextmanager
 def delivery(
-    command: str, folders: Mapping[str, str], output: Location | None, overwrite: bool
+    command: str, output: Location | None, overwrite: bool
 ) -> Iterator[Callable[[Mapping[str, Table], dict[str, Any], str], Result]]:
-    """Gives the way to make a `Result`. An output that is taken is refused before any work.
-
-    `folders` says where in the output each stored table goes; "" is the output itself.
-    """
-
-    def recognise(folder: Location) -> None:
-        with suppress(ValueError, KeyError, TypeError):
-            if json.loads(content(folder / SUMMARY) or "")["command"] == command:
-                return
-        raise InputError(f"{folder} has no summary")
+    """Gives the way to make a `Result`. An output that is taken is refused before any work."""
 
     def deliver(tables: Mapping[str, Table], summary: dict[str, Any], text: str) -> Result:
         summary = {"command": command, "cspm_spark_version": __version__} | summary
-        if publication is None:
-            return Result(tables, summary, text)
-        stored = {name: folders[name] for name in tables if name in folders}
+        found: dict[str, Table | StoredTable] = {**tables}
+        for name, stored in store(publication, summary, tables)[1].items() if publication else ():
+            if tables[name].release():  # its files take the place of Spark's cache
+                found[name] = replace(stored, schema=tables[name].schema)
+        return Result(found, summary, text)
 
-        def stage(staging: Location) -> None:
-            for name, folder in stored.items():
-                tables[name].write(_inside(staging, folder))
-            (staging / SUMMARY).write_json(summary)
-
-        publication.deliver(stage)
-        there = {n: tables[n].stored(_inside(publication.output, f)) for n, f in stored.items()}
-        return Result({**tables, **there}, summary, text)
-
-    members = [SUMMARY, *(folder or "part-*.parquet" for folder in folders.values())]
-    kind = OutputKind(f"an output of `cspm {command}`", SUMMARY, recognise, members)
+    kind = _kind(command)
     with publication_of(output, overwrite, kind) if output else nullcontext() as publication:
         if publication:
             publication.check_free()

@@ -26,7 +26,6 @@ from cspm_spark.result import Result, delivery
 
 AlarmRanking = Literal["likelihood", "code"]
 
-_FOLDERS = {name: name for name in ("pairs", "rules", "events")}
 _SOME_EVENTS = 20
 _NO_LINKS = pa.schema({"left": pa.string(), "right": pa.string()}).empty_table()
 _CAUSES_SHOWN, _EFFECTS_SHOWN = 10, 12
@@ -69,7 +68,7 @@ def find_alarm_rules(
     sources, session, reading = given.sources, given.spark, given.options
     placement = Placement(given.partitions, "auto")
     with (
-        delivery("alarms", _FOLDERS, given.output, given.overwrite) as deliver,
+        delivery("alarms", given.output, given.overwrite) as deliver,
         closing(Caches()) as cache,
         recording([*given.decisions]) as decisions,
     ):

@@ -29,8 +29,6 @@ from cspm_spark.options import GraphJobOptions, reading_options
 from cspm_spark.progress import log
 from cspm_spark.result import Result, delivery
 
-# Readers of the first table pass over a folder with such a name.
-FOLDERS = {"changes": "", MIXING: "_mixing", "comparison": "_comparison"}
 CHANGES = ("new", "gone", "stronger", "weaker")
 _SCHEMA = pa.schema(
     {
@@ -91,7 +89,7 @@ def diff(
     old, new = (as_model(model, options) for model in (old, new))
     _check_comparable(old, new)
     given = open_as_mined(new, edges, attributes, options, same_version=True)
-    with delivery("diff", FOLDERS, given.output, given.overwrite) as deliver:
+    with delivery("diff", given.output, given.overwrite) as deliver:
         stored, new = new, _cut_alike(old, new, given)
         prefixes = {k.prefix for m in (old, new) for k in EdgeTypes.of(m.manifest["reading"]).kinds}
         moved = comparison.read_otherwise(old, new)

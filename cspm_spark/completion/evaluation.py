@@ -106,7 +106,7 @@ def evaluate(
     given = open_graph(edges, attributes, options)
     placement = Placement(given.partitions, "auto")
     loading = Loading(settings["min_frequency"], placement)
-    with delivery("evaluate", {"metrics": ""}, given.output, given.overwrite) as deliver:
+    with delivery("evaluate", given.output, given.overwrite) as deliver:
         rows: list[dict[str, Any]] = []
         if not fill:  # with most attributes hidden, a broken join would not show
             with closing(Caches()) as caches:

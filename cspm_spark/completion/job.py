@@ -89,7 +89,7 @@ def complete(
     listed = None if vertices is None else given.open_beside(as_table(vertices), "vertices")
     scored = None if baseline is None else given.open_beside(baseline, "baseline")
     with (
-        delivery("complete", {"values": ""}, given.output, given.overwrite) as deliver,
+        delivery("complete", given.output, given.overwrite) as deliver,
         closing(Caches()) as caches,
     ):
         graph, loading = given.graph(), loading_for(model, given.partitions)

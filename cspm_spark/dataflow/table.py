@@ -14,7 +14,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.ragged import Lists, even_ranges, from_lists
-from cspm_spark.dataflow.files import load_files
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions, cut, tables_in
 from cspm_spark.dataflow.session import DataFrame, SparkSession, cached_on_disk, job
 from cspm_spark.dataflow.spark_partitions import SparkPartitions, sent, spark_schema
@@ -78,15 +77,11 @@ class Table:
             cached_on_disk(rows).count()
         return Table(SparkPartitions(rows), self.schema)
 
-    def stored(self, folder: Location) -> "Table":
-        """The same rows, once `write` has put them in `folder`."""
-        if (rows := self._rows()) is None:
-            return self
-        files = (part.location for part in folder.data_files())
-        return Table(
-            SparkPartitions(load_files(rows.unpersist().sparkSession, files, "parquet")),
-            self.schema,
-        )
+    def release(self) -> bool:
+        """Let go of what Spark has cached of it. False if the rows are in this process."""
+        if (rows := self._rows()) is not None:
+            rows.unpersist()
+        return rows is not None
 
     def write(self, folder: Location) -> None:
         if (rows := self._rows()) is None:

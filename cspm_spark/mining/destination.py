@@ -13,17 +13,10 @@ import numpy as np
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.errors import InputError, counted, first_line, flag, on_command_line
 from cspm_spark.mining.record import Record
-from cspm_spark.model.folder import (
-    BRIEF_BUDGET,
-    DamagedModel,
-    Manifest,
-    model_publication,
-    read_manifest,
-    stored_tables,
-    write_manifest,
-)
+from cspm_spark.model.folder import MODEL, Manifest, read_manifest
 from cspm_spark.model.model import Model, open_model
 from cspm_spark.model.schemas import MIXING
+from cspm_spark.outputs import SMALL_MIB, DamagedOutput, publication_of, store
 from cspm_spark.progress import log
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.rounds import Round, SearchState
@@ -133,12 +126,10 @@ class _Folder(Destination):
         if "fingerprint" in stored and record.has_made(stored):
             try:
                 model = open_model(publication.output, self._budget)
-            except DamagedModel as error:
+            except DamagedOutput as error:
                 if not publication.overwrite:
-                    raise InputError(
-                        f"{error.fault}; restore it, or mine again with {flag('overwrite', True)}"
-                    ) from None
-                log.warning("%s; mining it again", error.fault)
+                    raise
+                log.warning("%s; mining it again", error.args[0])
                 publication.check_free()
                 return None
             lacking = record.settings["findings"] and not model.manifest.get(MIXING)
@@ -156,17 +147,9 @@ class _Folder(Destination):
         return state, partial(checkpoints.save_if_due, record.coded, state)
 
     def publish(self, record: Record, state: SearchState) -> Model:
-        manifest, tables = record.close(state)
-
-        def stage(staging: Location) -> Model:
-            for name, table in tables.items():
-                table.write(staging / name)
-            record.watch.lap("write")
-            written = write_manifest(manifest, staging, tables)
-            stored = stored_tables(written, staging, self._publication.output, self._budget)
-            return Model(written, stored, stored)
-
-        return self._publication.deliver(stage)
+        written = partial(record.watch.lap, "write")
+        manifest, stored = store(self._publication, *record.close(state), self._budget, written)
+        return Model(manifest, stored, stored)
 
 
 @contextmanager
@@ -178,6 +161,6 @@ def destination(
         yield Destination()
         return
     if on_command_line.is_set():
-        budget = min(budget, BRIEF_BUDGET)
-    with model_publication(output, overwrite) as publication:
+        budget = min(budget, SMALL_MIB)
+    with publication_of(output, overwrite, MODEL) as publication:
         yield _Folder(publication, resume, budget)

@@ -19,18 +19,7 @@ from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.model import display, findings_text, mixing_text
-from cspm_spark.model.folder import (
-    BRIEF_BUDGET,
-    MANIFEST,
-    Manifest,
-    StoredTable,
-    has_code_table,
-    model_publication,
-    read_folder,
-    require_code_table,
-    stored_tables,
-    write_manifest,
-)
+from cspm_spark.model.folder import MANIFEST, MODEL, Manifest, has_code_table, require_code_table
 from cspm_spark.model.schemas import (
     ACTIVITY,
     CODE_TABLE,
@@ -43,9 +32,16 @@ from cspm_spark.model.schemas import (
     VALUE_PAIRS,
 )
 from cspm_spark.options import EngineOptions
+from cspm_spark.outputs import (
+    SMALL_MIB,
+    StoredTable,
+    open_output,
+    publication_of,
+    read_consistent,
+    store,
+)
 from cspm_spark.storage.locating import locate
 from cspm_spark.storage.locations import Location
-from cspm_spark.storage.publishing.outputs import steadily
 
 if TYPE_CHECKING:
     import pandas
@@ -116,15 +112,9 @@ class Model:
         >>> mine(networkx.karate_club_graph()).save("karate", overwrite=True)
         """
 
-        def stage(staging: Location) -> tuple[Manifest, Any]:
-            for name, table in self._tables.items():
-                table.write(staging / name)
-            manifest = write_manifest(self._manifest, staging, self._tables)
-            return manifest, stored_tables(manifest, staging, publication.output, 0, ())
-
-        with model_publication(locate(path, spark), overwrite) as publication:
+        with publication_of(locate(path, spark), overwrite, MODEL) as publication:
             publication.check_free()
-            manifest, there = publication.deliver(stage)
+            manifest, there = store(publication, self._manifest, self._tables)
         self._manifest, self._stored = manifest, there
         self._tables |= {name: there[name] for name, t in self._tables.items() if is_on_disk(t)}
 
@@ -364,19 +354,19 @@ def summaries(model: Model, most: int) -> Iterator[str]:
 
 
 def open_model(folder: Location, budget: int) -> Model:
-    manifest, tables = steadily(folder, MANIFEST, lambda: read_folder(folder, budget))
+    manifest, tables = open_output(MODEL, folder, budget)
     return Model(manifest, tables, tables)
 
 
 def as_model(model: ModelOrPath, options: Mapping[str, Any] | None = None) -> Model:
-    """For one use, by a job with these options."""
+    """For one use, by a job with these options. It cannot miss its folder later."""
     if isinstance(model, Model):
         return model
     run = with_defaults(EngineOptions, options or {})
     spark = run["spark"] or session_for(model, run["engine"])
-    return open_model(locate(model, spark), BRIEF_BUDGET)
+    return open_model(locate(model, spark), SMALL_MIB)
 
 
 def from_one_model(folder: Location, read: Callable[[Model], T]) -> T:
     """What `read` takes from the model in `folder`. It begins again if a run replaces the model."""
-    return steadily(folder, MANIFEST, lambda: read(open_model(folder, BRIEF_BUDGET)))
+    return read_consistent(folder, MANIFEST, lambda: read(open_model(folder, SMALL_MIB)))

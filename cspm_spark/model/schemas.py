@@ -108,5 +108,3 @@ MIXING, IMPORTANCE, ACTIVITY, MATRIX = "mixing", "importance", "activity", "mixi
 CODE_TABLE, VALUE_PAIRS = ("astars", "merges", "rounds"), "value_pairs"
 # These grow with the graph.
 LARGE = ("astars", "merges", VALUE_PAIRS)
-# The findings of a model without a mixing table lack these columns.
-WITH_MIXING = ("holders", "kind")

@@ -16,16 +16,13 @@ from cspm_spark.model.folder import has_code_table
 from cspm_spark.model.model import Model, ModelOrPath, from_one_model, with_terms
 from cspm_spark.model.pages import page
 from cspm_spark.model.schemas import MIXING
+from cspm_spark.outputs import read_consistent
 from cspm_spark.reporting import attraction, charts, stars
 from cspm_spark.reporting.lookup import Lookup
-from cspm_spark.result import Result, open_result
+from cspm_spark.result import SUMMARY, Result, open_result
 from cspm_spark.storage.locating import locate
 
 _MARK = '<meta name="generator" content="cspm-spark">'
-_TABLES = {
-    "alarms": {"pairs": "pairs"},
-    "diff": {"changes": "", MIXING: "_mixing", "comparison": "_comparison"},
-}  # in folders
 _MOST_ROWS = 1000
 _page = partial(page, __package__, attraction=attraction, charts=charts, stars=stars)
 _DROPPED = {
@@ -67,8 +64,10 @@ def report(
         html = _render(model) if isinstance(model, Model) else _render_result(model)
     else:
         folder = locate(model, spark or session_for(model))
-        result = open_result(folder, _TABLES)
-        html = _render_result(result) if result else from_one_model(folder, _render)
+        if (folder / SUMMARY).exists():
+            html = read_consistent(folder, SUMMARY, lambda: _render_result(open_result(folder)))
+        else:
+            html = from_one_model(folder, _render)
     if output is not None:
         _write(html, output, spark or session_for(output))
     return html
@@ -76,7 +75,7 @@ def report(
 
 def _render_result(result: Result) -> str:
     summary = result.summary
-    if summary["command"] not in _TABLES:
+    if summary["command"] not in ("alarms", "diff"):
         raise InputError(
             f"`cspm {summary['command']}` has no report; give a model, alarm rules or a diff"
         )

@@ -51,7 +51,7 @@ def score(
     model = as_model(model, options)
     require_code_table(model.manifest)
     given = open_as_mined(model, edges, attributes, options)
-    with delivery("score", {"scores": ""}, given.output, given.overwrite) as deliver:
+    with delivery("score", given.output, given.overwrite) as deliver:
         graph = given.graph()
         with GraphEngine(graph, loading_for(model, given.partitions)) as built:
             numbering = Numbering(model, built.vocabulary.values, graph.types)

@@ -9,6 +9,7 @@ from cspm_spark import InputError, Model, mine, report, score, verify
 from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.dataflow.table import Table
 from cspm_spark.model import folder
+from cspm_spark.outputs import StoredTable
 from cspm_spark.search.code_table import CodeTable
 from tests.graphs import PAPER, SAMPLE, assert_same_model, flags
 
@@ -63,7 +64,7 @@ def test_many_batches_give_what_one_does(sample_model, tmp_path, monkeypatch, no
     sample_model.save(tmp_path / "m")
     model = Model.load(tmp_path / "m")
     assert len(model.manifest["files"]["astars"]) > 3
-    monkeypatch.setattr(folder.StoredTable, "in_memory", None)
+    monkeypatch.setattr(StoredTable, "in_memory", None)
     assert (report(model), model.top(50, leaf="drums")) == (page, best)
     assert verify(model, *SAMPLE).astars == sample_model.manifest["astars"]
 

@@ -143,7 +143,7 @@ def test_no_changed_byte_is_read_as_data(stored):
 
 
 def test_a_large_table_has_checksums_on_its_pages(sample_model, tmp_path, monkeypatch):
-    monkeypatch.setattr("cspm_spark.model.folder.BRIEF_BUDGET", 0)
+    monkeypatch.setattr("cspm_spark.outputs.SMALL_MIB", 0)
     sample_model.save(tmp_path / "m")
     part = tmp_path / "m" / "standard_table" / "part-00000.parquet"
     whole = part.read_bytes()

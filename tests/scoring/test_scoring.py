@@ -69,7 +69,9 @@ def test_both_engines_score_store_and_explain_alike(on, tmp_path):
     expected = score(model, *graph, explain="1")
     assert by_id(result) == by_id(expected) == pq.read_table(folder).sort_by("id").to_pylist()
     assert str(result) == str(expected)
-    assert json.loads((folder / "_summary.json").read_text()) == result.summary
+    stored = json.loads((folder / "_summary.json").read_text())
+    assert stored.pop("files")["scores"].keys() == {part.name for part in folder.glob("*.parquet")}
+    assert stored == result.summary | {"checksums": stored["checksums"]}
     assert (result.summary["unseen_values"], result.summary["input"]["rare_values"]) == (1, 1)
     lines = result.to_pandas("explanation")
     for column in ("bits", "misfit_bits"):

@@ -17,8 +17,10 @@ from cspm_spark.dataflow.session import get_session
 from cspm_spark.dataflow.spark_partitions import SparkPartitions
 from cspm_spark.dataflow.table import Table
 from cspm_spark.mining import destination
-from cspm_spark.model.folder import model_publication
+from cspm_spark.model.folder import MODEL
+from cspm_spark.outputs import publication_of
 from cspm_spark.storage.locating import locate
+from cspm_spark.storage.locations import Location
 from tests.graphs import CSPM, PAPER, ROOT, SAMPLE, assert_same_model, flags
 
 # Runs `cspm`, saving a checkpoint every round, and sends itself a signal just before a given step.
@@ -130,7 +132,7 @@ def test_of_rival_runs_one_wins_whole(output, overwrite):
 
 
 def test_a_run_that_was_overtaken_cannot_publish_the_rest_of_its_files(output):
-    with model_publication(locate(output), overwrite=True) as slow:
+    with publication_of(locate(output), overwrite=True, kind=MODEL) as slow:
         (slow.staging / "first").write(b"")
         winner = mine(*PAPER, output=output)
         (slow.staging / "second").write(b"")
@@ -142,7 +144,7 @@ def test_a_run_that_was_overtaken_cannot_publish_the_rest_of_its_files(output):
 
 @pytest.mark.parametrize("while_writing", [False, True])
 def test_the_later_of_two_overwrites_replaces_the_model(output, monkeypatch, while_writing):
-    step = (destination, "write_manifest") if while_writing else (destination.Record, "close")
+    step = (Location, "write_json") if while_writing else (destination.Record, "close")
     usual = getattr(*step)
 
     def overtaken(*arguments):
@@ -158,7 +160,7 @@ def test_the_later_of_two_overwrites_replaces_the_model(output, monkeypatch, whi
 
 def test_a_resume_with_nothing_to_do_leaves_another_run_alone(output):
     mine(*PAPER, output=output)
-    with model_publication(locate(output), overwrite=True) as other:
+    with publication_of(locate(output), overwrite=True, kind=MODEL) as other:
         (checkpoint := other.folder / "checkpoint-1").write(b"")
         mine(*PAPER, output=output, resume=True)
         assert checkpoint.exists()

@@ -36,13 +36,13 @@ class ByCommitting(Publication):
 
     def occupied(self) -> bool:
         found = _files(self.output)
-        if found and self._kind.record not in found:
+        if found and self.kind.record not in found:
             for run in self.runs():
                 found -= set(json.loads(content(run / PLAN) or "[]"))
         return bool(found)
 
     def publish(self) -> None:
-        record = self._kind.record
+        record = self.kind.record
         parts = sorted(n for n in _files(self.staging) if n != record and not n.endswith(SUCCESS))
         self._take_turn()
         self.check_free()
@@ -59,9 +59,9 @@ class ByCommitting(Publication):
         self._finish(parts, self.runs())
 
     def confirm(self, files: Collection[str]) -> None:
-        record = content(self.output / self._kind.record)
+        record = content(self.output / self.kind.record)
         self._take_turn()
-        if record != content(self.output / self._kind.record):
+        if record != content(self.output / self.kind.record):
             raise self._lost()
         self._finish(files, [run for run in self.runs() if (run / PLAN).exists()])
 
@@ -69,7 +69,7 @@ class ByCommitting(Publication):
         others = [run for run in runs if run != self.folder]
         for run in others:
             (run / OWNER).delete()
-        self._remove(_files(self.output) - {*files, self._kind.record, SUCCESS})
+        self._remove(_files(self.output) - {*files, self.kind.record, SUCCESS})
         self._step()
         (self.output / SUCCESS).write(b"")
         for run in [*others, self.folder]:
@@ -77,7 +77,7 @@ class ByCommitting(Publication):
                 run.delete()
 
     def _undo(self) -> None:
-        record = self._kind.record
+        record = self.kind.record
         if self._moved:
             # A copy that was reported as failed may have been made.
             ours = content(self.staging / record)

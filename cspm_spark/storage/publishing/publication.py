@@ -12,12 +12,12 @@ import re
 import time
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from types import TracebackType
-from typing import NamedTuple, Self, TypeVar
+from types import MappingProxyType, TracebackType
+from typing import Any, NamedTuple, Self, TypeVar
 
 from cspm_spark.errors import CspmError, InputError, first_line, flag, listed
 from cspm_spark.storage.locations import Location
@@ -62,18 +62,23 @@ class _Overtaken(InputError):
 
 
 class OutputKind(NamedTuple):
-    """What may be replaced by an output of this kind."""
-
-    name: str
+    command: str
+    name: str  # for messages
     record: str  # the file that makes a folder such an output
-    recognise: Callable[[Location], object]  # raises `InputError` for any other folder
-    members: Collection[str]  # patterns for the names in it
+    read_record: Callable[[Location], dict[str, Any]]  # raises `InputError` for any other folder
+    folders: Mapping[str, str]  # by table; "" is the output itself
+    schemas: Mapping[str, Any] = MappingProxyType({})  # of the tables that may go into memory
+    large: Collection[str] = ()  # those of them that grow with the graph
+    essential: Collection[str] = ()  # tables that make it one, even if its record is damaged
+
+    def place(self, output: Location, table: str) -> Location:
+        return output / self.folders[table] if self.folders[table] else output
 
 
 class Publication(ABC):
     def __init__(self, output: Location, overwrite: bool, kind: OutputKind) -> None:
         self.output = output if output.root else replace(output, path=os.path.realpath(output.path))
-        self.overwrite, self._kind = overwrite, kind
+        self.overwrite, self.kind = overwrite, kind
         self._work = work_folder(self.output)
         self._name_folder()
 
@@ -128,10 +133,12 @@ class Publication(ABC):
         if not self.occupied():
             return
         try:
-            self._kind.recognise(self.output)
+            marks = (self.kind.record, *self.kind.essential)
+            if not (marks[1:] and all((self.output / name).exists() for name in marks)):
+                self.kind.read_record(self.output)
         except InputError:
             raise InputError(
-                f"{self.output} exists and is not {self._kind.name}, so it is never replaced, "
+                f"{self.output} exists and is not {self.kind.name}, so it is never replaced, "
                 f"even with {flag('overwrite', True)}; choose another output"
             ) from None
         if not self.overwrite:
@@ -139,7 +146,8 @@ class Publication(ABC):
                 f"{self.output} exists; pass {flag('overwrite', True)}, or choose another output"
             )
         names = (child.location.name for child in self.output.children())
-        ours = [*self._kind.members, *_LITTER]
+        ours = [self.kind.record, *_LITTER]
+        ours += (folder or "part-*.parquet" for folder in self.kind.folders.values())
         if foreign := [name for name in names if not any(fnmatchcase(name, p) for p in ours)]:
             raise InputError(
                 f"{self.output} also holds {listed(foreign)}, which {flag('overwrite', True)} "
