@@ -1,4 +1,18 @@
-"""Screens all pairs of values at once for those that the fitted terms do not explain."""
+"""Screens all pairs of values at once for those that the fitted terms do not explain.
+
+A swap's score is the fitted chance of its swapped arcs. For a holder u of the value a, real_u is
+the score of its swaps whose real target holds b, and swapped_u that of those whose swapped target
+does. Over the holders of a:
+
+    real    = sum of real_u
+    swapped = sum of swapped_u
+    spread  = sum of (real_u - swapped_u)^2
+    rivals  = (2 spread - swapped) / max(real, swapped), and at least what independent links have
+    bits    = likelihood_bits(2 real / rivals, 2 swapped, rivals)
+
+The factors of 2 turn scores into links, since a swap scores about a half. Links that cluster on a
+few holders have a large spread, and so count as fewer links with more rivals.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,7 +25,7 @@ from cspm_spark.arrays.hashing import draws
 from cspm_spark.arrays.ragged import Lists, even_cuts, note, offsets, transpose
 from cspm_spark.dataflow.machine import available_cores
 from cspm_spark.dataflow.partitions import LocalPartitions
-from cspm_spark.mixing.evidence import saving
+from cspm_spark.mixing.evidence import likelihood_bits
 from cspm_spark.mixing.swaps import Comparisons
 from cspm_spark.mixing.terms import Space, Term
 
@@ -19,6 +33,7 @@ _PER_VALUE, _PARTS, _CELLS_IN_CACHE, _SHARING = 16, 8, 1 << 14, 8
 _MOST_WORK = 1e9  # where vertices hold many values, only so many of them are looked at
 _FAINT = 0.1  # of the swaps with a lower score, a random few stand for all
 _HINT = 1 / 3  # of its cost, a pair must seem to save this much: the screen sees only one end
+_REAL, _SWAPPED, _SPREAD = range(3)
 
 
 class _Index(NamedTuple):
@@ -90,8 +105,9 @@ def _screen(
     """For each value of some blocks, the best partners, by the scores of its holders' arcs."""
     (held, holders, targets, swap), values = index, len(bits)
     blocks, own = len(holders.start) - 1, np.empty(values + 1, np.uint32)
-    sums = np.zeros((values // blocks + 1, values, 3))  # seen, expected and their variance
-    has, gets, touched = np.zeros(values), np.zeros(values), np.empty(2 * values + 1, np.uint32)
+    sums = np.zeros((values // blocks + 1, values, 3))
+    in_real, in_swapped = np.zeros(values), np.zeros(values)  # real_u and swapped_u, by value
+    touched = np.empty(2 * values + 1, np.uint32)
     for block in range(first, stop):
         last = holders.start[block + 1] - 1
         for place in range(holders.start[block], last + 1):
@@ -107,28 +123,28 @@ def _screen(
             for i in range(np.uint64(targets.start[vertex]), np.uint64(targets.start[vertex + 1])):
                 if swap[i] >= 0 and score[swap[i]]:
                     total += score[swap[i]]
-                    found = _add(held, targets.item[i], score[swap[i]], gets, touched, found)
+                    found = _add(held, targets.item[i], score[swap[i]], in_swapped, touched, found)
                 elif swap[i] < 0 and total:
-                    found, total = _add(held, targets.item[i], total, has, touched, found), 0.0
+                    found, total = _add(held, targets.item[i], total, in_real, touched, found), 0.0
             for i in range(held.start[vertex], held.start[vertex + 1]):
                 own[rows] = held.item[i] // blocks
                 rows += int(held.item[i] % blocks == block)
             for j in range(found):
                 b = touched[j]
-                more, less, has[b], gets[b] = has[b], gets[b], 0, 0
+                real, swapped, in_real[b], in_swapped[b] = in_real[b], in_swapped[b], 0, 0
                 for row in own[:rows]:
-                    sums[row, b, 0] += more
-                    sums[row, b, 1] += less
-                    sums[row, b, 2] += (more - less) ** 2
+                    sums[row, b, _REAL] += real
+                    sums[row, b, _SWAPPED] += swapped
+                    sums[row, b, _SPREAD] += (real - swapped) ** 2
         for row, value in enumerate(range(block, values, blocks)):
             for b in range(values):
-                more, less, spread = sums[row, b, 0], sums[row, b, 1], sums[row, b, 2]
+                real, swapped = sums[row, b, _REAL], sums[row, b, _SWAPPED]
+                spread, larger = sums[row, b, _SPREAD], max(real, swapped)
                 # Fewer than three holders show it, or it is far too faint to be listed.
-                if (more - less) ** 2 <= 2.5 * spread or max(more, less) < 1.1 * min(more, less):
+                if (real - swapped) ** 2 <= 2.5 * spread or larger < 1.1 * min(real, swapped):
                     continue
-                # A swap scores about a half. Links in clusters count as fewer, with more rivals.
-                rivals = max((2 * spread - less) / max(more, less), least_rivals, 1)
-                saved = saving(2 * more / rivals, 2 * less, rivals)
+                rivals = max((2 * spread - swapped) / larger, least_rivals, 1)
+                saved = likelihood_bits(2 * real / rivals, 2 * swapped, rivals)
                 worst = np.argmin(bits[value])
                 if saved > bits[value, worst]:
                     bits[value, worst], partner[value, worst] = saved, b

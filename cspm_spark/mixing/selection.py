@@ -153,8 +153,8 @@ class Selection:
         own = [wide.terms.index(variant) for variant in variants]
         rest = np.delete(np.arange(fitted), wide.terms.index(near))
         left = Elimination.after(information, pull, rest, own)
-        heights = left.vector**2 / left.diagonal / (1 + self._data.per_link)
-        heights[-1] += _LONGER_REACH
+        log_likelihoods = left.vector**2 / left.diagonal / (1 + self._data.per_link)
+        log_likelihoods[-1] += _LONGER_REACH
         if near in variants:
-            heights[variants.index(near)] += 0.1  # so that near ties do not take turns
-        return variants[int(heights.argmax())]
+            log_likelihoods[variants.index(near)] += 0.1  # so that near ties do not take turns
+        return variants[int(log_likelihoods.argmax())]
