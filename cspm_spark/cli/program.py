@@ -17,7 +17,6 @@ from collections.abc import Sequence
 from types import FrameType
 from typing import NoReturn
 
-from cspm_spark.cli.flags import parse
 from cspm_spark.dataflow.failures import explained
 from cspm_spark.errors import CspmError, InputError, on_command_line, redacted
 from cspm_spark.progress import log
@@ -70,6 +69,8 @@ def main(arguments: Sequence[str]) -> int:
     log.addHandler(handler)
     on_command_line.set()
     try:
+        from cspm_spark.cli.flags import parse  # a signal may well land in these slow imports
+
         command, flags = parse(arguments)
         log.setLevel(logging.WARNING if flags.pop("quiet", False) else logging.INFO)
         try:

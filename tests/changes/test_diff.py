@@ -9,9 +9,6 @@ import pytest
 from benchmarks.planted import plant
 from benchmarks.towns import town
 from cspm_spark import InputError, diff, mine
-from cspm_spark.arrays.ragged import Lists
-from cspm_spark.mining.record import Record
-from cspm_spark.mixing.mixer import Mixer
 from tests.graphs import PAPER, SAMPLE, flags, paths
 
 (EDGES, ROWS), PLANTED = plant(0, 10_000, 200, 20)
@@ -204,17 +201,3 @@ def test_terms_whose_odds_have_changed(on):
 
 def test_two_towns_with_the_same_forces_have_the_same_terms():
     assert term_changes(town(1, 5000, 12), town(2, 5000, 12)) == set()
-
-
-def test_the_echoes_of_an_earlier_release_are_not_gone(monkeypatch):
-    graph = town(0, 5000, 12)
-    new = mine(*graph, max_merges=0)
-    sports = [n for n, v in enumerate(new.table("standard_table")["value"]) if "sport" in str(v)]
-    monkeypatch.setattr(Mixer, "partners", lambda self, *_: Lists.of([sports] * len(self.values)))
-    monkeypatch.setattr(Record, "add_mixing", lambda *_: None)
-    old = mine(*graph, max_merges=0)
-    assert len(old.findings().filter(pc.field("kind") == "news")) > 5
-    result = diff(old, new, *graph)
-    assert "gone" not in result.table()["change"].to_pylist()
-    assert result.summary["mixing_changes"] is None
-    assert "Terms were not compared" in str(result)

@@ -5,10 +5,9 @@ import shutil
 import pyarrow.parquet as pq
 import pytest
 
-from cspm_spark import InputError, Model, mine, report, score, verify
+from cspm_spark import InputError, Model, mine, outputs, report, score, verify
 from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.dataflow.table import Table
-from cspm_spark.model import folder
 from cspm_spark.outputs import StoredTable
 from cspm_spark.search.code_table import CodeTable
 from tests.graphs import PAPER, SAMPLE, assert_same_model, flags
@@ -45,13 +44,13 @@ def test_a_larger_one_says_when_its_folder_has_changed(sample_model, tmp_path, n
 
 def test_commands_for_reading_decode_no_a_star(cspm, sample_model, tmp_path, monkeypatch):
     sample_model.save(model := tmp_path / "m")
-    decoded, batches_in = set(), folder.batches_in
+    decoded, batches_in = set(), outputs.batches_in
 
     def noting(data, path, names):
         decoded.add(path.parent.name)
         return batches_in(data, path, names)
 
-    monkeypatch.setattr(folder, "batches_in", noting)
+    monkeypatch.setattr(outputs, "batches_in", noting)
     members = ["members", model, *flags(*SAMPLE), "--output", tmp_path / "members"]
     for command in (["findings", model], ["mixing", model], members):
         assert cspm(*command)[0] == 0

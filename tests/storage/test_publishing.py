@@ -185,7 +185,7 @@ from cspm_spark.cli import commands, run
 class Doomed:
     def __del__(self):
         signal.raise_signal(signal.SIGTERM)
-commands.show = lambda **flags: (Doomed() is None, time.sleep(60))
+commands.locate = lambda *_: (Doomed() is None, time.sleep(60))
 run("show", "model")
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
@@ -196,12 +196,12 @@ def test_a_signal_that_a_library_turns_into_an_error_is_still_one():
     code = """
 import signal
 from cspm_spark.cli import commands, run
-def show(**flags):
+def locate(*_):
     try:
         signal.raise_signal(signal.SIGTERM)
     finally:
         raise RuntimeError
-commands.show = show
+commands.locate = locate
 run("show", "model")
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
