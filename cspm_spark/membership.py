@@ -13,23 +13,23 @@ import pyarrow.compute as pc
 
 from cspm_spark.arguments import Positive, public
 from cspm_spark.arrays.compiling import Flags, Ids, Ints, kernel
-from cspm_spark.arrays.ragged import Lists, from_lists, looked_up, offsets, transpose
+from cspm_spark.arrays.ragged import CsrLists, from_lists, look_up, offsets, transpose
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.table import Table
-from cspm_spark.engines.census import Census
+from cspm_spark.engines.census import GraphStats
 from cspm_spark.engines.checks import checked_counts
-from cspm_spark.engines.distributing import link_graph
+from cspm_spark.engines.distributing import partition_graph
 from cspm_spark.engines.exchange import with_neighbours_values
 from cspm_spark.engines.kernels.arcs import neighbours
-from cspm_spark.engines.linking import Linked
-from cspm_spark.engines.neighbourhoods import Neighbourhoods, Seen
+from cspm_spark.engines.linking import GraphPartition
+from cspm_spark.engines.neighbourhoods import Neighbourhoods, NeighbourValues
 from cspm_spark.errors import InputError, counted, flag, listed
 from cspm_spark.findings.surroundings import Totals, count_totals, is_around
 from cspm_spark.inputs.meaning.sides import Sides
 from cspm_spark.model import display
 from cspm_spark.model.folder import sides_counted
 from cspm_spark.model.model import Model, ModelOrPath, as_model
-from cspm_spark.model.numbering import Numbering, loading_for, open_as_mined
+from cspm_spark.model.numbering import Codebook, build_options_for, open_as_mined
 from cspm_spark.model.schemas import VALUE_SET
 from cspm_spark.options import GraphJobOptions
 from cspm_spark.result import Result, delivery
@@ -37,12 +37,12 @@ from cspm_spark.result import Result, delivery
 _USUAL_TOP = 20
 
 
-class Holders(NamedTuple):
+class _Witnessed(NamedTuple):
     """An owner's vertices with attributes, and what they see over some kinds of edge."""
 
     vertices: Neighbourhoods
     witnesses: list[pa.Array]  # by kind, for each value that is seen
-    census: Census
+    stats: GraphStats
 
 
 @public
@@ -81,35 +81,37 @@ def members(
     ):
         graph = given.graph()
         sides = sides_counted(model.manifest, graph.sides)
-        linked = link_graph(graph, loading_for(model, given.partitions), caches)
-        vocabulary = linked.vocabulary
-        numbering, values = Numbering(model, vocabulary.values, graph.types), len(vocabulary.values)
-        cores, leaves = numbering.sides(chosen)
+        built = partition_graph(graph, build_options_for(model, given.partitions), caches)
+        vocabulary = built.vocabulary
+        codebook, values = Codebook(model, vocabulary.values, graph.types), len(vocabulary.values)
+        cores, leaves = codebook.sides(chosen)
         kinds, side = np.unique(leaves.item // values, return_inverse=True)
         wanted = np.zeros((len(kinds), values), np.bool_)
         wanted[side, leaves.item % values] = True
-        holders = with_neighbours_values(linked).map(partial(sighted, kinds, wanted)).kept(caches)
+        holders = (
+            with_neighbours_values(built).map(partial(_with_witnesses, kinds, wanted)).cache(caches)
+        )
 
-        census, totals = holders.fold(
+        stats, totals = holders.fold(
             "count the values around",
-            lambda part: (part.census, _totals(values, sides, part)),
+            lambda part: (part.stats, _totals(values, sides, part)),
             _add,
-        ) or (Census(), np.zeros(0, np.int64))
-        counts = checked_counts(graph, census, vocabulary)
+        ) or (GraphStats(), np.zeros(0, np.int64))
+        counts = checked_counts(graph, stats, vocabulary)
         columns = {"rank": pa.int64(), "id": graph.id_type, "matches": pa.bool_()}
         schema = pa.schema(columns | {"missing": VALUE_SET, "witnesses": pa.list_(graph.id_type)})
         ranks = chosen["rank"].to_pylist()
-        roll = _Roll(
+        roll = _MemberRows(
             ranks,
             cores,
             leaves,
             side[leaves.start[:-1]],
             [*map(Totals.of, totals)],
             sides,
-            numbering.leaves,
+            codebook.leaves,
             schema,
         )
-        table = graph.sides.outside(Table(holders.map(roll), schema)).kept()
+        table = graph.sides.outside(Table(holders.map(roll), schema)).cache()
         findings = _tallied(table, chosen)
         summary = {
             "rows": sum(f["holders"] for f in findings),
@@ -138,33 +140,34 @@ def _choose(model: Model, top: int | None, rank: Any) -> pa.Table:
     return everything.take(np.array(ranks) - 1)
 
 
-def _totals(values: int, sides: Sides, holders: Holders) -> Ints:
+def _totals(values: int, sides: Sides, holders: _Witnessed) -> Ints:
     kinds = range(len(holders.witnesses))
     return np.array([count_totals(kind, values, sides, holders.vertices) for kind in kinds])
 
 
-def _add(a: tuple[Census, Ints], b: tuple[Census, Ints]) -> tuple[Census, Ints]:
+def _add(a: tuple[GraphStats, Ints], b: tuple[GraphStats, Ints]) -> tuple[GraphStats, Ints]:
     return a[0].plus(b[0]), a[1] + b[1]
 
 
 @dataclass(frozen=True)
-class _Roll:
+class _MemberRows:
     ranks: list[int]
-    cores: Lists
-    leaves: Lists
+    cores: CsrLists
+    leaves: CsrLists
     kinds: Ints  # of edge, by finding
     totals: list[Totals]
     sides: Sides
     names: pa.Array  # of the leaves
     schema: pa.Schema
 
-    def __call__(self, found: Holders) -> Iterator[pa.Table]:
+    def __call__(self, found: _Witnessed) -> Iterator[pa.Table]:
         holders, values = found.vertices, len(self.totals[0].seen)
         by_value, around = transpose(holders.held, values), []
         for seen, totals in zip(holders.seen, self.totals, strict=True):
             entries = np.flatnonzero(is_around(seen, self.sides.numbers(holders.ids), totals))
             keys = (
-                seen.values.owners()[entries].astype(np.int64) * values + seen.values.item[entries]
+                seen.values.parent_rows()[entries].astype(np.int64) * values
+                + seen.values.item[entries]
             )
             order = np.argsort(keys)
             around.append((keys[order], entries[order] + 1))
@@ -173,15 +176,15 @@ class _Roll:
             held = np.bincount(by_value.take(np.array(core)).item, minlength=len(holders.ids))
             vertices = np.flatnonzero((held == len(core)) & (holders.seen[side].degree > 0))
             asked = vertices[:, None] * values + np.array(leaves) % values
-            entry = looked_up(asked, *around[side])  # from 1
+            entry = look_up(asked, *around[side])  # from 1
             has = entry > 0
             lacking = np.broadcast_to(np.array(leaves, np.uint32), has.shape)[~has]
-            witnesses = Lists(offsets(has.sum(axis=1)), (entry[has] - 1).astype(np.uint32))
+            witnesses = CsrLists(offsets(has.sum(axis=1)), (entry[has] - 1).astype(np.uint32))
             columns = [
                 np.full(len(vertices), rank),
                 holders.ids.take(vertices),
                 has.all(axis=1),
-                from_lists(Lists(offsets((~has).sum(axis=1)), lacking), self.names),
+                from_lists(CsrLists(offsets((~has).sum(axis=1)), lacking), self.names),
                 from_lists(witnesses, found.witnesses[side]),
             ]
             yield pa.table(columns, schema=self.schema)
@@ -219,22 +222,24 @@ def _list_members(findings: list[dict[str, Any]]) -> str:
     return f"{total} for {counted(len(findings), 'finding')}\n{table}"
 
 
-def sighted(kinds: Ids, wanted: Flags, linked: Linked) -> Holders:
+def _with_witnesses(kinds: Ids, wanted: Flags, partition: GraphPartition) -> _Witnessed:
     """`wanted` has the values for each of the kinds."""
-    ids, held, values = linked.ids, linked.held, wanted.shape[1]
+    ids, held, values = partition.ids, partition.held, wanted.shape[1]
     holds, order = held.lengths() > 0, np.asarray(pc.sort_indices(ids))
-    own, rank = np.flatnonzero(holds & linked.own), np.argsort(order).astype(np.uint32)
+    own, rank = np.flatnonzero(holds & partition.own), np.argsort(order).astype(np.uint32)
     seen, witnesses = [], []
     for kind, its in zip(kinds, wanted, strict=True):
-        around = neighbours(linked.arcs[kind], own.astype(np.uint32), holds)
+        around = neighbours(partition.arcs[kind], own.astype(np.uint32), holds)
         theirs = held.where(its[held.item])
-        seen.append(Seen.among(around, theirs, values, tallied=True))
+        seen.append(NeighbourValues.among(around, theirs, values, tallied=True))
         witnesses.append(ids.take(order[_lowest(around, theirs, rank, seen[-1].values, values)]))
-    return Holders(Neighbourhoods(ids.take(own), held.take(own), seen), witnesses, linked.census)
+    return _Witnessed(
+        Neighbourhoods(ids.take(own), held.take(own), seen), witnesses, partition.stats
+    )
 
 
 @kernel
-def _lowest(around: Lists, held: Lists, rank: Ids, found: Lists, values: int) -> Ids:
+def _lowest(around: CsrLists, held: CsrLists, rank: Ids, found: CsrLists, values: int) -> Ids:
     """For each value found around a vertex, the lowest rank of a neighbour that holds it."""
     lowest, best = np.empty(len(found.item), np.uint32), np.empty(values, np.uint32)
     for vertex in range(len(around.start) - 1):

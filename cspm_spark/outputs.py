@@ -23,7 +23,7 @@ from cspm_spark.storage.locating import is_classic
 from cspm_spark.storage.locations import ArrowLocation, Entry, Location
 from cspm_spark.storage.parquet_files import batches_in, new_part
 from cspm_spark.storage.publishing.committing import ByCommitting
-from cspm_spark.storage.publishing.publication import OutputKind, Publication, content
+from cspm_spark.storage.publishing.publication import OutputKind, Publication, read_if_exists
 from cspm_spark.storage.publishing.renaming import ByRenaming, set_aside
 
 T = TypeVar("T")
@@ -174,7 +174,7 @@ def _tables(
         table = StoredTable(
             _checked_parts(kind, kind.place(folder, name), files[name]),
             kind.schemas.get(name),
-            lambda: content(home / kind.record) == published,
+            lambda: read_if_exists(home / kind.record) == published,
             partial(read, name),
         )
         if name in kind.schemas and (fit or name not in kind.large):
@@ -200,16 +200,16 @@ def read_consistent(folder: Location, record: str, read: Callable[[], T]) -> T:
     """What `read` gives, or raises, while the folder's record stays the same."""
     previous = None
     for _ in range(_TRIES):
-        before = content(folder / record)
+        before = read_if_exists(folder / record)
         if before is None and not folder.exists() and (previous := set_aside(folder)):
             time.sleep(_PAUSE_SECONDS)  # between the two renames of an overwrite
             continue
         try:
             found = read()
-            if content(folder / record) == before:
+            if read_if_exists(folder / record) == before:
                 return found
         except (InputError, OSError):
-            if content(folder / record) == before:
+            if read_if_exists(folder / record) == before:
                 raise
     if previous and not folder.exists():
         raise InputError(

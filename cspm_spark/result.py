@@ -14,7 +14,7 @@ from cspm_spark.dataflow.table import Table
 from cspm_spark.errors import InputError, listed
 from cspm_spark.outputs import DamagedOutput, StoredTable, open_output, publication_of, store
 from cspm_spark.storage.locations import Location
-from cspm_spark.storage.publishing.publication import OutputKind, content
+from cspm_spark.storage.publishing.publication import OutputKind, read_if_exists
 from cspm_spark.version import __version__
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ class Result:
 def _read_summary(command: str | None, folder: Location) -> dict[str, Any]:
     """That of this command, or of any."""
     with suppress(ValueError, KeyError, TypeError):
-        summary: dict[str, Any] = json.loads(content(folder / SUMMARY) or "")
+        summary: dict[str, Any] = json.loads(read_if_exists(folder / SUMMARY) or "")
         if summary["command"] in ([command] if command else _FOLDERS):
             return summary
     raise DamagedOutput(f"{folder / SUMMARY} is damaged", command or "its job")

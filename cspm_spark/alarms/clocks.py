@@ -13,16 +13,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import whole
+from cspm_spark.arrays.ragged import as_array
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError, first_line, flag, listed
 from cspm_spark.inputs.decisions import decide
 from cspm_spark.inputs.parsers import DAY_FORMATS, MOMENT, as_iso, fitting_formats, iso_day
-from cspm_spark.inputs.spelling import NO_TEXT, iso_times, spell
+from cspm_spark.inputs.spelling import NO_TEXT, iso_times, to_string
 from cspm_spark.progress import log
 
 SECOND = 1_000_000
-NUMBER = r"^[-+]?\d+(\.\d*)?$"
+_DIGITS_ONLY = r"^[-+]?\d+(\.\d*)?$"
 _ROUNDED = r"^[-+]?\d(\.\d+)?[eE]\+?\d+$"
 _NO_TIME = ["NA", "N/A", "NaN", "nan", "NaT", "null", "NULL", "None", "-", "\\N"]
 _ZERO_DATE = "0000-00-00"  # MySQL's
@@ -46,7 +46,7 @@ _MOST_DAYS = 20_000
 
 def as_written(column: pa.Array, about: str) -> pa.Array:
     """Null where there is no time."""
-    text = pc.utf8_trim_whitespace(spell(column, about))
+    text = pc.utf8_trim_whitespace(to_string(column, about))
     blank = pc.or_(pc.is_in(text, pa.array(["", *_NO_TIME])), pc.starts_with(text, _ZERO_DATE))
     return pc.if_else(blank, NO_TEXT, text)
 
@@ -61,7 +61,7 @@ def microseconds(column: pa.Array, about: str) -> pa.Array:
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         return _from_epoch(column, about)
     text = as_written(column, about)
-    number = pc.match_substring_regex(text, NUMBER)
+    number = pc.match_substring_regex(text, _DIGITS_ONLY)
     times = _from_epoch(pc.if_else(number, text, NO_TEXT), about)
     if pc.all(number, min_count=0).as_py():
         return times
@@ -106,7 +106,7 @@ class _TimeForms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimestampParser:
     """Reads one column of times."""
 
     about: str
@@ -124,24 +124,24 @@ class Clock:
         if self.format not in (None, "epoch"):
             return self._by_format(self.text(table))
         if self.date_column is None and self.day_format is None:
-            return microseconds(whole(table[self.column]), self.about)
+            return microseconds(as_array(table[self.column]), self.about)
         return microseconds(as_iso(self.text(table), self.day_format or DAY_FORMATS[0]), self.about)
 
     def text(self, table: pa.Table) -> pa.Array:
-        text = as_written(whole(table[self.column]), self.about)
+        text = as_written(as_array(table[self.column]), self.about)
         if self.date_column is None:
             return text
         digits = pc.utf8_is_digit(text)
         text = pc.if_else(digits, pc.utf8_lpad(text, 6, "0"), text)
         if self.format is None or ":" in self.format:
             text = pc.replace_substring_regex(text, r"^(\d\d)(\d\d)(\d\d)$", r"\1:\2:\3")
-        day = as_written(whole(table[self.date_column]), self.about)
+        day = as_written(as_array(table[self.date_column]), self.about)
         # An integer has lost its leading zero.
         day = pc.replace_substring_regex(day, r"^(\d{5}|\d{7})$", r"0\1")
         return pc.binary_join_element_wise(day, text, " ")
 
     def _numbers(self, text: pa.Array) -> np.ndarray:
-        for bad in text.filter(pc.invert(pc.match_substring_regex(text, NUMBER)))[:1]:
+        for bad in text.filter(pc.invert(pc.match_substring_regex(text, _DIGITS_ONLY)))[:1]:
             raise self._misfit(bad.as_py())
         return np.asarray(text.cast(pa.float64()).to_numpy(zero_copy_only=False))
 
@@ -167,10 +167,10 @@ class Clock:
         return pa.array(times.as_unit("us").asi8, mask=np.asarray(times.isna()))
 
 
-def _look(clock: Clock, table: pa.Table) -> _TimeForms:
+def _look(parser: TimestampParser, table: pa.Table) -> _TimeForms:
     """The traits are the ways in which some cell is not a time of day, or not a day's number."""
-    text = clock.text(table).drop_null()
-    is_number, is_iso = (pc.match_substring_regex(text, form) for form in (NUMBER, _ISO))
+    text = parser.text(table).drop_null()
+    is_number, is_iso = (pc.match_substring_regex(text, form) for form in (_DIGITS_ONLY, _ISO))
     digits, words = text.filter(is_number), text.filter(pc.invert(pc.or_(is_number, is_iso)))
     numbers = np.asarray(digits.cast(pa.float64()))
     days = pc.extract_regex(words.unique(), MOMENT).flatten()[0].drop_null().unique().to_pylist()
@@ -187,58 +187,60 @@ def _look(clock: Clock, table: pa.Table) -> _TimeForms:
     return _TimeForms(found, frozenset(days[:_MOST_DAYS]), pc.max(text).as_py() or "")
 
 
-def find_clock(clock: Clock, kind: pa.DataType, date_column: str | None, rows: Frame) -> Clock:
+def infer_parser(
+    parser: TimestampParser, kind: pa.DataType, date_column: str | None, rows: Frame
+) -> TimestampParser:
     """`date_column` is used if the times prove to be times of day."""
 
-    def look(clock: Clock) -> _TimeForms:
+    def look(parser: TimestampParser) -> _TimeForms:
         nothing = _TimeForms(frozenset(), frozenset(), "")
-        return rows.fold("examine times", partial(_look, clock), _TimeForms.plus) or nothing
+        return rows.fold("examine times", partial(_look, parser), _TimeForms.plus) or nothing
 
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        return replace(clock, format=None)
-    if clock.format in ("epoch", "spreadsheet"):
-        return clock
-    traits, days, example = look(clock)
+        return replace(parser, format=None)
+    if parser.format in ("epoch", "spreadsheet"):
+        return parser
+    traits, days, example = look(parser)
     of_day = example and not {"dated", "no hhmmss"} & traits
     if date_column and of_day:
-        reading = f"{clock.about} holds times of day, which get the dates in {date_column!r}"
+        reading = f"{parser.about} holds times of day, which get the dates in {date_column!r}"
         decide(reading, f"{flag('date_column')} names other dates")
-        clock = replace(clock, date_column=date_column)
-        traits, days, example = look(replace(clock, format=None))
-    if clock.format:
-        return clock
+        parser = replace(parser, date_column=date_column)
+        traits, days, example = look(replace(parser, format=None))
+    if parser.format:
+        return parser
     if "" in days and "dated" not in traits:
         raise InputError(
-            f"{clock.about} holds times of day, as {example!r}; give {flag('date_column')}"
+            f"{parser.about} holds times of day, as {example!r}; give {flag('date_column')}"
         )
     only_numbers = "number" in traits and "dated" not in traits
     for format_ in (f for f in _DIGITS if only_numbers and f"no {f}" not in traits):
         epoch = flag("time_format", word="epoch")
-        decide(f"{clock.about} holds times written {format_}", f"{epoch} takes them for seconds")
-        return replace(clock, format=format_)
+        decide(f"{parser.about} holds times written {format_}", f"{epoch} takes them for seconds")
+        return replace(parser, format=format_)
     if only_numbers and "no serial" not in traits:
         raise InputError(
-            f"{clock.about} holds numbers like {example}, which look like a spreadsheet's days; "
+            f"{parser.about} holds numbers like {example}, which look like a spreadsheet's days; "
             f"pass {flag('time_format', word='spreadsheet')}, or "
             f"{flag('time_format', word='epoch')} if they are seconds"
         )
     if only_numbers and date_column and "over a day" not in traits:
         raise InputError(
-            f"{clock.about} holds numbers like {example} beside the dates in {date_column!r}. "
+            f"{parser.about} holds numbers like {example} beside the dates in {date_column!r}. "
             "If they are times of day, write them as HH:MM:SS; if they are seconds on one axis, "
             f"pass {flag('time_format', word='epoch')}"
         )
-    return replace(clock, day_format=_day_format(clock, days, example)) if days else clock
+    return replace(parser, day_format=_day_format(parser, days, example)) if days else parser
 
 
-def _day_format(clock: Clock, days: frozenset[str], example: str) -> str:
+def _day_format(parser: TimestampParser, days: frozenset[str], example: str) -> str:
     """If none fits all days, one that fits most, so that reading will name the odd cell."""
     first, *others = formats = fitting_formats(days, DAY_FORMATS)
     if not others or not all(iso_day(day, first) for day in days):
         return first
     advice = " or ".join(flag("time_format", f + _clock_format(example)) for f in formats)
     raise InputError(
-        f"in {clock.about}, it is not clear which of {listed(sorted(days), 3)} is the day and "
+        f"in {parser.about}, it is not clear which of {listed(sorted(days), 3)} is the day and "
         f"which the month; pass {advice}"
     )
 

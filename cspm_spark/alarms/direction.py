@@ -11,11 +11,11 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.alarms.clocks import SECOND
-from cspm_spark.alarms.log import Log, TimePartition
+from cspm_spark.alarms.log import EventLog, TimePartition
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
 from cspm_spark.arrays.hashing import draws
-from cspm_spark.arrays.ragged import Tally, taken, whole
-from cspm_spark.dataflow.partitions import regroup
+from cspm_spark.arrays.ragged import KeyCounts, as_array, take_rows
+from cspm_spark.dataflow.partitions import repartition
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.search import objective
 
@@ -35,9 +35,9 @@ def reversed_keys(keys: Ints, alarms: int) -> Ints:
 class PairCounts(NamedTuple):
     """Three sums over devices. Without the caps, one that flaps would outweigh the network."""
 
-    plain: Tally
-    capped: Tally  # each device counts up to MOST_VOTES
-    votes: Tally  # the cap is shared out between a pair and its reverse; in units of 1 / VOTE
+    plain: KeyCounts
+    capped: KeyCounts  # each device counts up to MOST_VOTES
+    votes: KeyCounts  # the cap is shared out between a pair and its reverse; in units of 1 / VOTE
 
 
 class Sightings(NamedTuple):
@@ -47,15 +47,15 @@ class Sightings(NamedTuple):
 
 
 def count_pairs(
-    log: Log, name: str, find: Callable[[TimePartition], Sightings], levels: int, cache: Caches
+    log: EventLog, name: str, find: Callable[[TimePartition], Sightings], levels: int, cache: Caches
 ) -> PairCounts:
     """The sightings of each pair at each level."""
     rows = log.each(partial(_by_device, find, log.parts))
-    found = regroup(rows, "part", log.parts, cache).fold(
-        name, partial(_vote, len(log.names), levels), Tally.plus
+    found = repartition(rows, "part", log.parts, cache).fold(
+        name, partial(_vote, len(log.names), levels), KeyCounts.plus
     )
-    key, count = found or Tally(np.empty(0, np.int64), np.empty((0, 3, levels), np.int64))
-    return PairCounts(*(Tally(key, count[:, i]) for i in range(3)))
+    key, count = found or KeyCounts(np.empty(0, np.int64), np.empty((0, 3, levels), np.int64))
+    return PairCounts(*(KeyCounts(key, count[:, i]) for i in range(3)))
 
 
 def _by_device(
@@ -67,16 +67,16 @@ def _by_device(
     return groups.group_by(groups.column_names, use_threads=False).aggregate([([], "count_all")])
 
 
-def _vote(alarms: int, levels: int, table: pa.Table) -> Tally:
-    devices = whole(table["device"]).dictionary_encode()
+def _vote(alarms: int, levels: int, table: pa.Table) -> KeyCounts:
+    devices = as_array(table["device"]).dictionary_encode()
     size = len(devices.dictionary)
     cells = np.asarray(table["key"]) * size + np.asarray(devices.indices)
     at_level = np.asarray(table["level"])[:, None] <= np.arange(levels)
-    found = Tally.of(cells, at_level * np.asarray(table["count_all"])[:, None])
+    found = KeyCounts.of(cells, at_level * np.asarray(table["count_all"])[:, None])
     (key, device), count = np.divmod(found.key, size), found.sums
     both = count + found.at(reversed_keys(key, alarms) * size + device)
     votes = VOTE * MOST_VOTES * count // np.maximum(both, MOST_VOTES)
-    return Tally.of(key, np.stack([count, np.minimum(count, MOST_VOTES), votes], axis=1))
+    return KeyCounts.of(key, np.stack([count, np.minimum(count, MOST_VOTES), votes], axis=1))
 
 
 class AlarmPairs(NamedTuple):
@@ -105,7 +105,7 @@ def _leads(windows: Ints, share: float, partition: TimePartition) -> Sightings:
     return Sightings(event, partition.pairs(seen, event), np.searchsorted(windows, lag))
 
 
-def _direction_bits(leads: Tally, keys: Ints, alarms: int) -> Floats:
+def _direction_bits(leads: KeyCounts, keys: Ints, alarms: int) -> Floats:
     return order_bits(leads.at(keys), leads.at(reversed_keys(keys, alarms)))
 
 
@@ -117,7 +117,7 @@ def order_bits(ahead: Ints, behind: Ints) -> Floats:
     return bits
 
 
-def choose_window(log: Log, cache: Caches) -> int:
+def choose_window(log: EventLog, cache: Caches) -> int:
     """The shortest window in which the order of alarms is about as far from chance as in any."""
     alarms, windows = len(log.names), WINDOWS.round().astype(np.int64)
     find = partial(_leads, windows, _PAIRS_SAMPLED / alarms / log.frequency.sum())
@@ -135,12 +135,14 @@ def best_of_each(event: Ints, merit: Ints | Floats, ties: Ints) -> Ints:
     return best
 
 
-def _explained(window: Ints, causes: Tally, raised: Ints, partition: TimePartition) -> Sightings:
+def _explained(
+    window: Ints, causes: KeyCounts, raised: Ints, partition: TimePartition
+) -> Sightings:
     """Each event goes to the alarm that most reliably leads its own."""
     found = _leads(window, 1, partition)
     reliability = causes.at(found.key) / raised[found.key // partition.alarms]
     best = best_of_each(found.event, reliability, found.key)
-    return taken(found, best)
+    return take_rows(found, best)
 
 
 def _raised(partition: TimePartition) -> Sightings:
@@ -148,12 +150,12 @@ def _raised(partition: TimePartition) -> Sightings:
     return Sightings(events, partition.alarm[events].astype(np.int64), np.zeros_like(events))
 
 
-def judge_pairs(log: Log, window: int, cache: Caches) -> AlarmPairs:
+def judge_pairs(log: EventLog, window: int, cache: Caches) -> AlarmPairs:
     alarms, windows = len(log.names), np.array([window])
 
     def count(name: str, find: Callable[[TimePartition], Sightings]) -> PairCounts:
         return PairCounts(
-            *(Tally(key, n[:, 0]) for key, n in count_pairs(log, name, find, 1, cache))
+            *(KeyCounts(key, n[:, 0]) for key, n in count_pairs(log, name, find, 1, cache))
         )
 
     leads, capped, votes = count("count which alarms lead", partial(_leads, windows, 1))
@@ -165,7 +167,7 @@ def judge_pairs(log: Log, window: int, cache: Caches) -> AlarmPairs:
         bits > min(least, len(log.devices))
     )
     margin = votes.at(keys) - votes.at(other_way)
-    causes = Tally(keys[significant], margin[significant])
+    causes = KeyCounts(keys[significant], margin[significant])
     raised = count("count each alarm", _raised).capped.sums
     explains, won, _ = count("explain each event", partial(_explained, windows, causes, raised))
     share = won.at(keys) / np.maximum(capped.at(keys), 1)

@@ -6,9 +6,17 @@ import numpy as np
 
 from cspm_spark.alarms.clocks import SECOND
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
-from cspm_spark.arrays.ragged import Lists, Rows, drain, grown, no_rows, note, trimmed
+from cspm_spark.arrays.ragged import (
+    CsrLists,
+    CsrMatrix,
+    accumulate,
+    flush,
+    grown,
+    new_matrix,
+    trimmed,
+)
 
-UNIT = 1 << 16  # an alarm of no age. Sums are integers, and so alike in any order
+FULL_EXCITATION = 1 << 16  # an alarm of no age. Sums are integers, and so alike in any order
 TICK = 1000  # a lag is in so many microseconds
 _FADED = 8.0  # decay times
 _MOST_SEEN = 256  # the latest events of one device
@@ -26,7 +34,7 @@ class Timeline(NamedTuple):
 
 
 @kernel
-def recent(events: Timeline, around: Lists, asked: Flags, alarms: int) -> Lists:
+def recent(events: Timeline, around: CsrLists, asked: Flags, alarms: int) -> CsrLists:
     """For each asked event and each alarm seen on the devices around it, the event seen longest.
 
     Each device keeps a linked list with one slot for each alarm. So an event costs its devices
@@ -69,7 +77,7 @@ def recent(events: Timeline, around: Lists, asked: Flags, alarms: int) -> Lists:
                             found[i] = seen
                     at = after[at]
         start[event + 1] = end
-    return Lists(start, found[:end])
+    return CsrLists(start, found[:end])
 
 
 class Scales(NamedTuple):
@@ -98,18 +106,18 @@ def excitation(
     time: Ints,
     alarm: Ids,
     device: Ids,
-    around: Lists,
+    around: CsrLists,
     counted: Flags,
     asked: Ints,
     scales: Scales,
     alarms: int,
-) -> Rows:
+) -> CsrMatrix:
     """For each asked event, from the counted ones that are strictly earlier. Times ascend."""
     decay, for_causes, reach, background = scales
     slots = len(decay) + 1
     width = 2 * alarms * slots
     others_reach = np.inf if background else _FADED * (decay * for_causes).max()
-    out, sums = no_rows(len(asked), width), np.zeros(width, np.uint32)
+    out, sums = new_matrix(len(asked), width), np.zeros(width, np.uint32)
     latest, earlier, listed = np.full(len(around.start), -1), np.full(len(time), -1), 0
     for row, event in enumerate(asked):
         while time[listed] < time[event]:
@@ -133,12 +141,18 @@ def excitation(
                 for k in range(len(decay)):
                     serves = background if k == slots - 2 else own or for_causes[k]
                     if serves and lag < _FADED * decay[k]:
-                        end = note(sums, key, end, first + k, int(UNIT * np.exp(-lag / decay[k])))
+                        end = accumulate(
+                            sums,
+                            key,
+                            end,
+                            first + k,
+                            int(FULL_EXCITATION * np.exp(-lag / decay[k])),
+                        )
                 ticks, last = min(lag // TICK + 1, 2**31), first + slots - 1
                 if not sums[last]:
-                    end = note(sums, key, end, last, ticks)
+                    end = accumulate(sums, key, end, last, ticks)
                 sums[last] = min(sums[last], ticks)
                 seen = earlier[seen]
-        drain(sums, key, out.tally, out.start[row], end)
+        flush(sums, key, out.tally, out.start[row], end)
         out.start[row + 1] = end
     return trimmed(out)

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from cspm_spark import progress
 from cspm_spark.alarms import direction, likelihood, rules, suppression
 from cspm_spark.alarms.clocks import SECOND
-from cspm_spark.alarms.log import Log, cut_log
+from cspm_spark.alarms.log import EventLog, cut_log
 from cspm_spark.alarms.reading import known_in_log, read_events, read_rules, read_topology
 from cspm_spark.arguments import public
 from cspm_spark.dataflow.session import Caches
@@ -124,12 +124,12 @@ def find_alarm_rules(
             summary["known_rules"] = rules.compare(pairs, known)
         if suppress:
             schema = suppression.with_marks(read.columns)
-            tables["events"] = suppression.marked_log(log, judged, fitted, chosen, schema).kept()
+            tables["events"] = suppression.marked_log(log, judged, fitted, chosen, schema).cache()
             (summary["suppressed_events"],) = tables["events"].sums(lambda t: [t[-2].is_valid()])
         return deliver(tables, summary, list_rules(summary, pairs))
 
 
-def _check_columns(log: Log, columns: dict[str, str | None], options: ReadingOptions) -> None:
+def _check_columns(log: EventLog, columns: dict[str, str | None], options: ReadingOptions) -> None:
     events, types = int(log.frequency.sum()), len(log.names)
     if not options["alarm_column"] and events >= _SOME_EVENTS and types > 0.9 * events:
         raise InputError(

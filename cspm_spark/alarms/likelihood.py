@@ -17,20 +17,20 @@ import pyarrow.compute as pc
 from cspm_spark.alarms.clocks import SECOND
 from cspm_spark.alarms.direction import USUAL_WINDOW, VOTE, WINDOWS, reversed_keys
 from cspm_spark.alarms.excitation import Scales
-from cspm_spark.alarms.log import Log, TimePartition
-from cspm_spark.alarms.rates import Causes, Exposure, Rate, Sample, spread
+from cspm_spark.alarms.log import EventLog, TimePartition
+from cspm_spark.alarms.rates import Causes, EventSample, Exposure, Rate, spread
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
 from cspm_spark.arrays.hashing import draws
 from cspm_spark.arrays.ragged import (
+    as_array,
     as_ids,
-    grouped,
-    looked_up,
+    group_rows,
+    look_up,
     stack,
     sums_by,
-    taken,
-    whole,
+    take_rows,
 )
-from cspm_spark.dataflow.partitions import Mail
+from cspm_spark.dataflow.partitions import KeyedRecords
 from cspm_spark.search import objective
 
 T = TypeVar("T")
@@ -98,7 +98,7 @@ class _Sampler:
         room = self.size / self.exposure.raised[alarm, 0]
         return np.minimum(room * self.weight[device], 1), np.minimum(room, 1)
 
-    def send(self, partition: TimePartition) -> Mail[list[Any]]:
+    def send(self, partition: TimePartition) -> KeyedRecords[list[Any]]:
         device = as_ids(pc.index_in(partition.table["device"], self.devices)).astype(np.int64)
         chance, _ = self._chances(partition.alarm.astype(np.int64), device)
         asked = np.flatnonzero(
@@ -106,25 +106,26 @@ class _Sampler:
         )
         events = [partition.id[asked], device[asked], partition.excitation(asked, self.scales)]
         return [
-            (a, taken(events, rows.astype(np.int64))) for a, rows in grouped(partition.alarm[asked])
+            (a, take_rows(events, rows.astype(np.int64)))
+            for a, rows in group_rows(partition.alarm[asked])
         ]
 
     def receive(
-        self, use: Callable[["_Sampler", Sample], T], alarm: int, mail: list[list[Any]]
+        self, use: Callable[["_Sampler", EventSample], T], alarm: int, records: list[list[Any]]
     ) -> T:
-        ids, *columns = stack(mail)
-        device, rows = taken(columns, np.argsort(ids))
+        ids, *columns = stack(records)
+        device, rows = take_rows(columns, np.argsort(ids))
         chance, share = self._chances(alarm, device)
         weight = share * self.weight[device] / chance
         flaps = self.weight[device] < 1
-        return use(self, Sample(alarm, rows, device, flaps, weight, 1 / chance, float(share)))
+        return use(self, EventSample(alarm, rows, device, flaps, weight, 1 / chance, float(share)))
 
 
 def _for_effects(
-    log: Log, name: str, sampler: _Sampler, use: Callable[[_Sampler, Sample], T]
+    log: EventLog, name: str, sampler: _Sampler, use: Callable[[_Sampler, EventSample], T]
 ) -> list[T]:
-    mail = log.each(sampler.send)
-    return mail.shuffle(max(log.parts // 2, 1), partial(sampler.receive, use)).collect(name)
+    records = log.each(sampler.send)
+    return records.shuffle(max(log.parts // 2, 1), partial(sampler.receive, use)).collect(name)
 
 
 def _by_device(partition: TimePartition) -> pa.Table:
@@ -143,13 +144,13 @@ def _raised(devices: pa.Array, votes: Ints, partition: TimePartition) -> Ints:
     return sums
 
 
-def _weigh_devices(log: Log) -> tuple[pa.Array, Floats, Exposure]:
+def _weigh_devices(log: EventLog) -> tuple[pa.Array, Floats, Exposure]:
     counted = log.each(_by_device).fold(
         "count each device", lambda t: t, partial(sums_by, ["device"])
     )
     assert counted is not None
     counted = counted.sort_by("device")
-    devices, events = whole(counted["device"]), np.asarray(counted["n"])
+    devices, events = as_array(counted["device"]), np.asarray(counted["n"])
     own = np.ceil(VOTE * np.minimum(_BUSIEST * np.median(events) / events, 1)).astype(np.int64)
     ends = pa.table([pc.index_in(end, devices) for end in log.links.columns], ["a", "b"])
     a, b = map(as_ids, ends.drop_null().columns)
@@ -166,7 +167,7 @@ def _neighbouring(first: int) -> Flags:
     return np.isin(np.arange(len(DECAYS)), (first, first + 1))
 
 
-def _bits_by_scale(sampler: _Sampler, sample: Sample) -> list[int]:
+def _bits_by_scale(sampler: _Sampler, sample: EventSample) -> list[int]:
     fits = (
         Rate(sample, sampler.scales, _neighbouring(k), sampler.exposure)
         for k in range(len(DECAYS) - 2)
@@ -174,7 +175,7 @@ def _bits_by_scale(sampler: _Sampler, sample: Sample) -> list[int]:
     return [round(fit.net_bits()) for fit in fits]
 
 
-def _effect(sampler: _Sampler, sample: Sample) -> FittedAlarm:
+def _effect(sampler: _Sampler, sample: EventSample) -> FittedAlarm:
     rate = Rate(sample, sampler.scales, sampler.scales.for_causes, sampler.exposure)
     keys, weights, (base, per_event) = rate.weights()
     device, price = np.flatnonzero(rate.on_device), rate.price / sample.share
@@ -198,7 +199,7 @@ def _echoes(key: Ints, score: Floats, alarms: int) -> Flags:
     return found
 
 
-def fit_log(log: Log, reach: int, window: int | None) -> Likelihood:
+def fit_log(log: EventLog, reach: int, window: int | None) -> Likelihood:
     """A window sets the time scales. Without one, those that save most are taken."""
     weighed, alarms = _weigh_devices(log), len(log.names)
 
@@ -221,13 +222,13 @@ def fit_log(log: Log, reach: int, window: int | None) -> Likelihood:
 
     key = np.concatenate([fit.causes.cause * alarms + fit.alarm for fit in fits])
     order = np.argsort(key)
-    key, (_, *columns) = key[order], taken(stack([fit.causes for fit in fits]), order)
+    key, (_, *columns) = key[order], take_rows(stack([fit.causes for fit in fits]), order)
     gain, delay, share, devices, flapping = (column.round(4) for column in columns)
     its_devices, price = np.zeros((2, alarms))
     for fit in fits:
         its_devices[fit.alarm], price[fit.alarm] = fit.devices, fit.price
 
-    score = gain - np.maximum(looked_up(reversed_keys(key, alarms), key, gain), 0)
+    score = gain - np.maximum(look_up(reversed_keys(key, alarms), key, gain), 0)
     widespread = devices >= np.minimum(_LEAST_DEVICES, its_devices[key // alarms] / 2)
     suspect = (score > 0) & (flapping > 0.5) & ~widespread
     suspect |= _echoes(key, np.where(suspect, 0, score), alarms)

@@ -12,10 +12,18 @@ import pyarrow.compute as pc
 from cspm_spark.alarms.clocks import DAY, SECOND, note_span
 from cspm_spark.alarms.excitation import Scales, Timeline, excitation, recent
 from cspm_spark.arrays.compiling import Flags, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows, as_ids, even_cuts, offsets, sums_by, whole
-from cspm_spark.dataflow.partitions import Frame, Partitions, regroup
+from cspm_spark.arrays.ragged import (
+    CsrLists,
+    CsrMatrix,
+    as_array,
+    as_ids,
+    even_cuts,
+    offsets,
+    sums_by,
+)
+from cspm_spark.dataflow.partitions import Frame, Partitions, repartition
 from cspm_spark.dataflow.session import Caches
-from cspm_spark.engines.kernels.arcs import distinct_by_owner
+from cspm_spark.engines.kernels.arcs import distinct_by_row
 from cspm_spark.errors import InputError, flag, listed
 
 MAX_ALARMS = 10_000
@@ -75,11 +83,11 @@ class TimePartition:
             np.array(self.table[n]) for n in ("event_id", "start", "end")
         )
         self.own, self.alarm = np.array(self.table["own"]), as_ids(self.table["alarm"])
-        devices = pc.dictionary_encode(whole(self.table["device"]))
+        devices = pc.dictionary_encode(as_array(self.table["device"]))
         self._device, size = as_ids(devices.indices), len(devices.dictionary)
         ends = pa.table([pc.index_in(end, devices.dictionary) for end in links.columns], ["a", "b"])
         a, b, same = *map(as_ids, ends.drop_null().columns), np.arange(size, dtype=np.uint32)
-        self._around = distinct_by_owner(np.r_[a, b, same], np.r_[b, a, same], size, size)
+        self._around = distinct_by_row(np.r_[a, b, same], np.r_[b, a, same], size, size)
         slots = pa.array(self._device.astype(np.int64) * alarms + self.alarm)
         self._slot = as_ids(pc.dictionary_encode(slots).indices)
 
@@ -103,7 +111,7 @@ class TimePartition:
         order, rank = np.arange(len(asked))[::-1], np.zeros(len(asked), np.int64)
         return self._recent(order, -self.start, window - self.start, rank, asked)
 
-    def excitation(self, asked: Ints, scales: Scales) -> Rows:
+    def excitation(self, asked: Ints, scales: Scales) -> CsrMatrix:
         events = self.start, self.alarm, self._device, self._around, ~self.is_repeat()
         return excitation(*events, asked, scales, self.alarms)
 
@@ -111,14 +119,14 @@ class TimePartition:
         time = time[order]
         step = offsets((np.diff(time) != 0) | (np.diff(rank[order]) != 0))
         columns: list[Ids] = [column[order] for column in (self.alarm, self._device, self._slot)]
-        found: Lists = recent(
+        found: CsrLists = recent(
             Timeline(time, until[order], step, *columns), self._around, asked[order], self.alarms
         )
-        return Earlier(order[found.owners()], order[found.item])
+        return Earlier(order[found.parent_rows()], order[found.item])
 
 
 @dataclass(frozen=True)
-class Log:
+class EventLog:
     """Alarms are numbered by their events alone, so that renaming them changes nothing."""
 
     names: pa.Array
@@ -144,14 +152,16 @@ class Log:
         return self.partitions.map(on_partition)
 
 
-def cut_log(rows: Frame, links: pa.Table, reach: int, wanted: int | None, cache: Caches) -> Log:
+def cut_log(
+    rows: Frame, links: pa.Table, reach: int, wanted: int | None, cache: Caches
+) -> EventLog:
     """`reach` is the longest window that will be used."""
-    census = rows.fold("count events", _count, _join)
-    if census is None or not len(census.alarms):
+    counts = rows.fold("count events", _count, _join)
+    if counts is None or not len(counts.alarms):
         raise InputError("the log is empty: no row has an alarm, a device and a start time")
-    note_span(*census.span)
+    note_span(*counts.span)
     order = [("n", "descending"), ("times", "ascending"), ("alarm", "ascending")]
-    alarms, ticks = census.alarms.sort_by(order), census.ticks.sort_by("tick")
+    alarms, ticks = counts.alarms.sort_by(order), counts.ticks.sort_by("tick")
     if not 1 < len(alarms) <= MAX_ALARMS:
         rarest = listed(alarms["alarm"][-3:].to_pylist())
         raise InputError(
@@ -160,14 +170,14 @@ def cut_log(rows: Frame, links: pa.Table, reach: int, wanted: int | None, cache:
         )
     before = offsets(np.asarray(ticks["n"]))
     cuts = even_cuts(before, wanted or int(before[-1]) // EVENTS_PER_PARTITION + 1)
-    begins, names = np.asarray(ticks["tick"])[cuts[:-1]] * _TICK, whole(alarms["alarm"])
-    placed = regroup(rows.map(partial(_place, names, begins)), "partition", len(begins), cache)
+    begins, names = np.asarray(ticks["tick"])[cuts[:-1]] * _TICK, as_array(alarms["alarm"])
+    placed = repartition(rows.map(partial(_place, names, begins)), "partition", len(begins), cache)
     copied = placed.map(partial(_number, before[cuts])).map(partial(_copy, begins, reach))
-    partitions = regroup(copied, "partition", len(begins), cache)
+    partitions = repartition(copied, "partition", len(begins), cache)
     # A longer silence is taken for a gap in the log. One stray date would make every alarm rare.
     seconds = (np.minimum(np.diff(ticks["tick"]) * _TICK, DAY).sum() + _TICK) / SECOND
-    sizes = np.array(alarms["n"]), census.rows, sorted(census.devices)
-    return Log(names, *sizes, partitions, len(begins), links, float(seconds))
+    sizes = np.array(alarms["n"]), counts.rows, sorted(counts.devices)
+    return EventLog(names, *sizes, partitions, len(begins), links, float(seconds))
 
 
 def _place(names: pa.Array, begins: Ints, table: pa.Table) -> pa.Table:

@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.alarms.clocks import SECOND
-from cspm_spark.alarms.excitation import TICK, UNIT, Scales
+from cspm_spark.alarms.excitation import FULL_EXCITATION, TICK, Scales
 from cspm_spark.arrays.compiling import Flags, Floats, Ints, kernel
-from cspm_spark.arrays.ragged import Rows, offsets
+from cspm_spark.arrays.ragged import CsrMatrix, offsets
 
 _STEPS, _FURTHER_STEPS, _REFIT_STEPS = 60, 40, 15
 _IN_USE = 0.5  # events that a weight must account for
 
 
-class Sample(NamedTuple):
+class EventSample(NamedTuple):
     """Events of one alarm, in a fixed order."""
 
     alarm: int
-    excitations: Rows
+    excitations: CsrMatrix
     device: Ints
     flaps: Flags  # its device does
     weight: Floats  # in the likelihood
@@ -50,7 +50,7 @@ class Causes(NamedTuple):
 
 @kernel
 def _fitted(
-    terms: Rows, weight: Floats, exposure: Floats, first: Floats, steps: int
+    terms: CsrMatrix, weight: Floats, exposure: Floats, first: Floats, steps: int
 ) -> tuple[Floats, float]:
     """EM. With the weights comes their log likelihood, in bits."""
     start, term, value = terms
@@ -83,9 +83,11 @@ def spread(device: Ints, weight: Floats) -> float:
 class Rate:
     """Fitted to a sample, with these decay times for its causes."""
 
-    def __init__(self, sample: Sample, scales: Scales, causal: Flags, exposure: Exposure) -> None:
+    def __init__(
+        self, sample: EventSample, scales: Scales, causal: Flags, exposure: Exposure
+    ) -> None:
         self._sample, self._scales, rows = sample, scales, sample.excitations
-        event, (place, slot) = rows.owners(), np.divmod(rows.key, scales.slots)
+        event, (place, slot) = rows.parent_rows(), np.divmod(rows.key, scales.slots)
         is_own = place // 2 == sample.alarm
         background = len(causal) - 1
         used = (
@@ -100,9 +102,9 @@ class Rate:
         otherwise = np.maximum(self.on_device[sample.device] - sample.stands_for, 0)
         event = np.r_[event[used], np.arange(events), np.arange(events)]
         term = np.r_[term, np.full(events, base), np.full(events, base + 1)]
-        value = np.r_[rows.tally[used] / UNIT, np.ones(events), otherwise]
+        value = np.r_[rows.tally[used] / FULL_EXCITATION, np.ones(events), otherwise]
         order = np.argsort(event * (base + 2) + term)
-        terms = Rows(
+        terms = CsrMatrix(
             offsets(np.bincount(event)), term[order].astype(np.uint32), value[order]
         )  # by event
 
@@ -114,12 +116,12 @@ class Rate:
         weights[:base][(weights * offered)[:base] < _IN_USE] = 0
         weights[base] = max(weights[base], 0.1 / offered[base])
         kept = weights[terms.key] > 0
-        self._terms = Rows(offsets(kept)[terms.start], terms.key[kept], terms.tally[kept])
+        self._terms = CsrMatrix(offsets(kept)[terms.start], terms.key[kept], terms.tally[kept])
         self._weights, self._bits = self._fit(self._terms, weights, _FURTHER_STEPS)
         self.price = float(np.log2(max(sample.weight.sum(), 2)) / 2)  # of one weight
         self._naming = float(np.log2(len(exposure.raised) - 1))  # of one cause
 
-    def _fit(self, terms: Rows, first: Floats, steps: int) -> tuple[Floats, float]:
+    def _fit(self, terms: CsrMatrix, first: Floats, steps: int) -> tuple[Floats, float]:
         return _fitted(terms, self._sample.weight, self._exposure, first, steps)
 
     def net_bits(self) -> float:
@@ -133,7 +135,7 @@ class Rate:
 
     def causes(self) -> Causes:
         sample, terms, weights = self._sample, self._terms, self._weights
-        event, part = terms.owners(), weights[terms.key] * terms.tally
+        event, part = terms.parent_rows(), weights[terms.key] * terms.tally
         part /= np.bincount(event, part)[event]
         cause, accounts = self._cause[terms.key], weights * self._exposure
         (lag_keys, lags), found = self._lags(), []
@@ -167,7 +169,7 @@ class Rate:
         """Keys of a cause and an event, and the time between them. The shorter of two is first."""
         rows, slots = self._sample.excitations, self._scales.slots
         is_lag = rows.key % slots == slots - 1
-        cause, event = rows.key[is_lag].astype(np.int64) // (2 * slots), rows.owners()
+        cause, event = rows.key[is_lag].astype(np.int64) // (2 * slots), rows.parent_rows()
         key, lag = cause * len(self._sample.weight) + event[is_lag], rows.tally[is_lag] - 1
         order = np.lexsort((lag, key))
         return key[order], lag[order]

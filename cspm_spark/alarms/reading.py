@@ -9,24 +9,24 @@ from itertools import chain
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.alarms.clocks import DAY, Clock, find_clock
-from cspm_spark.arrays.ragged import whole
-from cspm_spark.dataflow.partitions import Frame, LocalPartitions, joined, union_over
+from cspm_spark.alarms.clocks import DAY, TimestampParser, infer_parser
+from cspm_spark.arrays.ragged import as_array
+from cspm_spark.dataflow.partitions import Frame, LocalPartitions, union_all, union_over
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs import names
-from cspm_spark.inputs.decisions import FEW, as_is, decide, doubt
-from cspm_spark.inputs.meaning.column_types import Column, ColumnType
+from cspm_spark.inputs.decisions import FEW, ambiguity, as_is, decide
+from cspm_spark.inputs.meaning.column_types import ColumnType, ColumnTyper
 from cspm_spark.inputs.meaning.ends import check_ends
-from cspm_spark.inputs.meaning.id_spelling import OF_IDS, STEPS, choose_steps, without
+from cspm_spark.inputs.meaning.id_spelling import NORMALISERS, OF_IDS, choose_steps, normalise_ids
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
 from cspm_spark.inputs.meaning.join import find_ends, named_ends
-from cspm_spark.inputs.meaning.samples import Cells, sample_columns
+from cspm_spark.inputs.meaning.samples import CellSample, sample_columns
 from cspm_spark.inputs.meaning.tables import InputTable
 from cspm_spark.inputs.meaning.values import without_case
-from cspm_spark.inputs.meaning.versions import Versions
+from cspm_spark.inputs.meaning.versions import RowSelector
 from cspm_spark.inputs.readers.source import Source
-from cspm_spark.inputs.spelling import composed, converted, folded, respelled
+from cspm_spark.inputs.spelling import casefolded, converted, map_distinct, to_nfc
 from cspm_spark.options import ReadingOptions, reading_options
 from cspm_spark.progress import log
 
@@ -39,7 +39,7 @@ class Events:
     rows: Frame  # alarm, device, start, end; then, if asked for, the log's columns as c0, c1, ...
     columns: pa.Schema  # the log's, in types that Spark can hold
     reading: dict[str, str | None]
-    cells: Mapping[str, Cells]  # a sample of the alarms and the devices
+    cells: Mapping[str, CellSample]  # a sample of the alarms and the devices
 
 
 def _portable(kind: pa.DataType) -> pa.DataType:
@@ -54,7 +54,7 @@ def _portable(kind: pa.DataType) -> pa.DataType:
 
 
 def _names(ids: IdColumn, fold: bool, table: pa.Table) -> pa.Array:
-    return respelled(ids.texts(table), folded) if fold else ids.texts(table)
+    return map_distinct(ids.texts(table), casefolded) if fold else ids.texts(table)
 
 
 def read_events(
@@ -65,17 +65,19 @@ def read_events(
         raise InputError(
             f"the logs differ in their columns; make them alike, or drop {flag('suppress', True)}"
         )
-    rows = joined([one.rows for one in logs])
+    rows = union_all([one.rows for one in logs])
     for part in _NAMED if "events" not in options["as_is"] else ():
         counts = sum((one.cells[part].counts for one in logs), Counter[str]())
-        cells = Cells(counts, bound=min(one.cells[part].bound for one in logs))
-        found = Column(part, str(first.reading[part]), cells, options, as_is("events")).text(counts)
+        cells = CellSample(counts, bound=min(one.cells[part].bound for one in logs))
+        found = ColumnTyper(part, str(first.reading[part]), cells, options, as_is("events")).text(
+            counts
+        )
         rows = rows.map(partial(_in_one_spelling, part, found)) if found.changes_cells else rows
     return replace(first, rows=rows)
 
 
 def _in_one_spelling(part: str, found: ColumnType, rows: pa.Table) -> pa.Table:
-    return rows.set_column(_NAMED.index(part), part, found.read(whole(rows[part])))
+    return rows.set_column(_NAMED.index(part), part, found.read(as_array(rows[part])))
 
 
 def _events(
@@ -97,16 +99,16 @@ def _events(
     day = source.columns.given(options, "date_column") or names.usual(free, _DAY_COLUMNS)
     days = {"start": day, "end": names.usual(free, ["enddate"]) or day}
     needed = list(dict.fromkeys([*used, *filter(None, days.values())]))
-    Versions(table := InputTable(source, "events", options, spark)).of_events(
+    RowSelector(table := InputTable(source, "events", options, spark)).of_events(
         used[:2], bool(found["end"])
     )
     rows = table.source.read(table.names if keep_all else needed, spark)
     peeked = table.source.peek(needed, spark)
     columns = pa.schema([(c.name, converted(c.type, _portable)) for c in source.schema if keep_all])
     alarm, device = examine_ids(source, peeked, used[:2])
-    clocks = {
-        part: find_clock(
-            Clock(f"column {name!r} of {source.label}", name, options["time_format"]),
+    parsers = {
+        part: infer_parser(
+            TimestampParser(f"column {name!r} of {source.label}", name, options["time_format"]),
             source.schema.field(name).type,
             days[part],
             peeked,
@@ -114,11 +116,11 @@ def _events(
         for part in days
         if (name := found[part])
     }
-    first, last, fold = clocks["start"], clocks.get("end"), options["fold_values"]
+    first, last, fold = parsers["start"], parsers.get("end"), options["fold_values"]
 
     def named(table: pa.Table) -> dict[str, pa.Array]:
         return {
-            "alarm": composed(_names(alarm, fold, table)),
+            "alarm": to_nfc(_names(alarm, fold, table)),
             "device": _names(device, fold, table),
         }
 
@@ -151,16 +153,16 @@ def read_topology(
     devices = union_over(
         events.rows, "list the devices", lambda t: t["device"].unique().to_pylist()
     )
-    logged, steps = sorted(devices - {None}), () if "ids" in options["as_is"] else [*STEPS]
+    logged, steps = sorted(devices - {None}), () if "ids" in options["as_is"] else [*NORMALISERS]
     known, parts = (
-        LocalPartitions([without(steps, pa.array(logged, pa.string()))]),
+        LocalPartitions([normalise_ids(steps, pa.array(logged, pa.string()))]),
         list[pa.Table](),
     )
     for table in (InputTable(source, "topology", options, spark) for source in sources):
         named_ends(table)
         if not table.keys:
             table.look(table.names)
-            table.keys = find_ends(table, [Cells(Counter(logged), dict.fromkeys(logged, 0))])
+            table.keys = find_ends(table, [CellSample(Counter(logged), dict.fromkeys(logged, 0))])
         check_ends(table, known, steps)
         parts += (
             _pairs(table.source, options["fold_values"], [table.keys[0], end], spark)
@@ -174,7 +176,7 @@ def read_topology(
     if "join" not in options["as_is"] and (
         5 * met[2] < len(logged) or 20 * min(met) < met[2] >= FEW / 2
     ):
-        raise doubt(
+        raise ambiguity(
             f"the topology has {met[2]:,} of the log's {len(logged):,} devices, {met[0]:,} in its "
             f"first column and {met[1]:,} in its second. Others, such as "
             f"{listed(sorted((left | right) - devices), 3)}, are not in the log",
@@ -187,9 +189,9 @@ def read_topology(
 def _spelled_as(logged: list[str], pairs: pa.Table, tried: Sequence[str], about: str) -> pa.Table:
     """With the names as the log has them."""
     steps = choose_steps(logged, {*chain(*pairs.to_pydict().values())}, tried, about)
-    own, columns = pa.array(logged, pa.string()), map(whole, pairs.columns)
+    own, columns = pa.array(logged, pa.string()), map(as_array, pairs.columns)
     found = (
-        pc.coalesce(own.take(pc.index_in(without(steps, c), without(steps, own))), c)
+        pc.coalesce(own.take(pc.index_in(normalise_ids(steps, c), normalise_ids(steps, own))), c)
         for c in columns
     )
     return pa.table([*found], pairs.column_names)
@@ -201,7 +203,7 @@ def read_rules(source: Source, fold: bool, spark: SparkSession | None) -> pa.Tab
     if ends is None:
         raise source.columns.missing("cause and effect columns", "Call them so")
     pairs = _pairs(source, fold, list(ends), spark)
-    return pa.table([composed(whole(column)) for column in pairs.columns], pairs.column_names)
+    return pa.table([to_nfc(as_array(column)) for column in pairs.columns], pairs.column_names)
 
 
 def known_in_log(rules: pa.Table, alarms: list[str]) -> pa.Table:

@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 
 from cspm_spark.alarms.direction import AlarmPairs
 from cspm_spark.alarms.likelihood import Likelihood
-from cspm_spark.alarms.log import Log, TimePartition
+from cspm_spark.alarms.log import EventLog, TimePartition
 from cspm_spark.arrays.compiling import Floats, Ints
-from cspm_spark.arrays.ragged import Lists, from_lists, looked_up, to_lists
+from cspm_spark.arrays.ragged import CsrLists, from_lists, look_up, to_lists
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.engines.placement import Placement
 from cspm_spark.inputs.meaning.graph import Graph
@@ -34,7 +34,9 @@ def _attributes(partition: TimePartition) -> pa.Table:
     return pa.table([partition.id[partition.own], alarm], schema=_ATTRIBUTES)
 
 
-def mine_events(log: Log, window: int, placement: Placement, spark: SparkSession | None) -> Model:
+def mine_events(
+    log: EventLog, window: int, placement: Placement, spark: SparkSession | None
+) -> Model:
     """Each event is a vertex, whose one value is the number of its alarm."""
     edges, attributes = log.each(partial(_edges, window)), log.each(_attributes)
     graph = Graph(edges, attributes, pa.int64(), spark, directed=True)
@@ -42,27 +44,27 @@ def mine_events(log: Log, window: int, placement: Placement, spark: SparkSession
 
 
 def rules_and_pairs(
-    model: Model, log: Log, judged: AlarmPairs, fitted: Likelihood | None
+    model: Model, log: EventLog, judged: AlarmPairs, fitted: Likelihood | None
 ) -> tuple[pa.Table, pa.Table]:
     """By the fitted likelihood, or without one by code length."""
     astars, alarms = model.table(), len(log.names)
     cause = to_lists(astars["core"].cast(pa.list_(pa.int32()))).item.astype(np.int64)
     derived = to_lists(astars["leaves"].cast(pa.list_(pa.int32())))
-    rule, frequency = derived.owners(), np.asarray(astars["frequency"])
+    rule, frequency = derived.parent_rows(), np.asarray(astars["frequency"])
     keys, pair = np.unique(cause[rule] * alarms + derived.item, return_inverse=True)
     followed = np.bincount(pair, frequency[rule]).astype(np.int64)
     code = np.asarray(astars["code_bits"])
     pair_code = code[rule[np.unique(pair, return_index=True)[1]]]  # a-stars come by code length
 
-    leads, trails, explains, keep = (looked_up(keys, judged.key, c) for c in judged[1:])
+    leads, trails, explains, keep = (look_up(keys, judged.key, c) for c in judged[1:])
     if fitted:
         has, unweighted = np.isin(keys, fitted.key), fitted.unweighted[keys % alarms]
         gain, score = (
-            np.where(has, looked_up(keys, fitted.key, c), unweighted)
+            np.where(has, look_up(keys, fitted.key, c), unweighted)
             for c in (fitted.gain, fitted.score)
         )
-        delay = pa.array(looked_up(keys, fitted.key, fitted.delay), mask=~has)
-        share, keep = (looked_up(keys, fitted.key, c) for c in (fitted.share, fitted.keep))
+        delay = pa.array(look_up(keys, fitted.key, fitted.delay), mask=~has)
+        share, keep = (look_up(keys, fitted.key, c) for c in (fitted.share, fitted.keep))
         # A pair's score is shared out among the a-stars that it occurs in.
         rule_score: Any = np.bincount(rule, (score / followed)[pair] * frequency[rule])
     else:
@@ -92,10 +94,10 @@ def rules_and_pairs(
     return _ranked(rules, rule_score, frequency), _ranked(pairs, score, followed)
 
 
-def _sorted_names(lists: Lists, names: pa.Array) -> pa.Array:
+def _sorted_names(lists: CsrLists, names: pa.Array) -> pa.Array:
     place = np.argsort(np.asarray(pc.sort_indices(names)))
-    order = np.lexsort((place[lists.item], lists.owners()))
-    return from_lists(Lists(lists.start, lists.item[order]), names)
+    order = np.lexsort((place[lists.item], lists.parent_rows()))
+    return from_lists(CsrLists(lists.start, lists.item[order]), names)
 
 
 def _ranked(columns: dict[str, Any], score: Floats, ties: Ints) -> pa.Table:

@@ -8,11 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.alarms.direction import AlarmPairs, best_of_each
-from cspm_spark.alarms.excitation import UNIT
+from cspm_spark.alarms.excitation import FULL_EXCITATION
 from cspm_spark.alarms.likelihood import Likelihood
-from cspm_spark.alarms.log import Earlier, Log, TimePartition
+from cspm_spark.alarms.log import Earlier, EventLog, TimePartition
 from cspm_spark.arrays.compiling import Ints
-from cspm_spark.arrays.ragged import Lists, Tally, as_ids, looked_up
+from cspm_spark.arrays.ragged import CsrLists, KeyCounts, as_ids, look_up
 from cspm_spark.dataflow.table import Table
 
 LEAST_CHANCE = 0.9
@@ -31,14 +31,14 @@ def with_marks(columns: pa.Schema) -> pa.Schema:
 
 
 def marked_log(
-    log: Log, judged: AlarmPairs, fitted: Likelihood | None, window: int, schema: pa.Schema
+    log: EventLog, judged: AlarmPairs, fitted: Likelihood | None, window: int, schema: pa.Schema
 ) -> Table:
     """An explanation is always earlier, in time or in precedence, so none can lead in a circle."""
     explain: _Explain
     if fitted:
         explain = _probable(fitted, len(log.names), window)
     else:
-        kept = Tally(judged.key[judged.keep], judged.explains[judged.keep])
+        kept = KeyCounts(judged.key[judged.keep], judged.explains[judged.keep])
         explain = partial(_most_reliable, kept, _precedence(kept.key, len(log.names)), window)
     mark = partial(_mark, explain, log.names, schema)
     return Table(log.each(mark, partial(_unmarked, schema)), schema)
@@ -54,13 +54,15 @@ def _probable(fitted: Likelihood, alarms: int, window: int) -> _Explain:
         asked = np.flatnonzero(partition.own & np.isin(partition.alarm, kept % alarms))
         rows, raised_by = partition.excitation(asked, scales), np.full(len(partition.id), -1)
         device = as_ids(pc.index_in(partition.table["device"], devices)).astype(np.int64)
-        entries = Lists(rows.start, np.arange(len(rows.key), dtype=np.uint32))
+        entries = CsrLists(rows.start, np.arange(len(rows.key), dtype=np.uint32))
         for effect in effects:
             mine = np.flatnonzero(partition.alarm[asked] == effect.alarm)
             own, events = entries.take(mine), asked[mine]
-            key, row = rows.key[own.item].astype(np.int64), own.owners().astype(np.int64)
-            part = looked_up(key, effect.keys, effect.weights) * rows.tally[own.item] / UNIT
-            base = effect.base + looked_up(device[events], effect.device, effect.more)
+            key, row = rows.key[own.item].astype(np.int64), own.parent_rows().astype(np.int64)
+            part = (
+                look_up(key, effect.keys, effect.weights) * rows.tally[own.item] / FULL_EXCITATION
+            )
+            base = effect.base + look_up(device[events], effect.device, effect.more)
             rate = base + np.bincount(row, part, len(mine))
             cell, place = np.unique(row * alarms + key // (2 * scales.slots), return_inverse=True)
             row, cause = np.divmod(cell, alarms)
@@ -93,7 +95,9 @@ def _unmarked(schema: pa.Schema, rows: pa.Table) -> pa.Table:
     return _joined(rows, schema, [pa.nulls(len(rows), kind) for kind in _ADDED.types[1:]])
 
 
-def _most_reliable(kept: Tally, precedence: Ints, window: int, partition: TimePartition) -> Earlier:
+def _most_reliable(
+    kept: KeyCounts, precedence: Ints, window: int, partition: TimePartition
+) -> Earlier:
     """A cause reaches as far as the window, or for as long as it is active."""
     is_effect = np.isin(partition.alarm, kept.key % partition.alarms)
     event, seen = partition.before(

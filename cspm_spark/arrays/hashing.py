@@ -8,14 +8,14 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel, prefetch
-from cspm_spark.arrays.ragged import offsets, whole
+from cspm_spark.arrays.ragged import as_array, offsets
 
 _GOLDEN = 0x9E3779B97F4A7C15
 
 
 def _bytes_by_row(column: pa.ChunkedArray | pa.Array) -> tuple[Ints, np.ndarray]:
     """The offsets of text or binary cells, and a read-only view of their bytes."""
-    column = whole(column.cast(pa.large_binary()))
+    column = as_array(column.cast(pa.large_binary()))
     start = offsets(np.asarray(pc.binary_length(column)))
     if not start[-1]:
         return start, np.frombuffer(b"", np.uint8)
@@ -35,14 +35,14 @@ def _text_hashes(start: Ints, data: NDArray[np.uint8]) -> Ints:
     return hashes.view(np.int64)
 
 
-def as_numbers(ids: pa.Array) -> Ints:
+def id_numbers(ids: pa.Array) -> Ints:
     """Integers as they are, and text by its hash."""
     return np.array(ids) if pa.types.is_integer(ids.type) else _text_hashes(*_bytes_by_row(ids))
 
 
 def id_draws(ids: pa.Array, seed: int) -> Floats:
     """For each id a number in [0, 1) that depends on nothing but the id and the seed."""
-    return draws(as_numbers(ids), seed)
+    return draws(id_numbers(ids), seed)
 
 
 def groups_of(ids: pa.Array, groups: int) -> Ids:
@@ -52,7 +52,7 @@ def groups_of(ids: pa.Array, groups: int) -> Ids:
 
 def id_hashes(ids: pa.Array) -> Ints:
     """For each id 64 bits that stand for it, and are as good as random."""
-    return _mixed(as_numbers(ids).astype(np.uint64), _salts(0)).view(np.int64)
+    return _mixed(id_numbers(ids).astype(np.uint64), _salts(0)).view(np.int64)
 
 
 def draws(numbers: Ints, seed: int) -> Floats:

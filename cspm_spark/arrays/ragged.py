@@ -14,20 +14,20 @@ from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel
 T = TypeVar("T")
 
 
-class Lists(NamedTuple):
+class CsrLists(NamedTuple):
     """List `i` is `item[start[i]:start[i + 1]]`."""
 
     start: Ints
     item: Ids
 
     @staticmethod
-    def of_one_each(items: Ids) -> "Lists":
-        return Lists(np.arange(len(items) + 1), items)
+    def of_one_each(items: Ids) -> "CsrLists":
+        return CsrLists(np.arange(len(items) + 1), items)
 
     @staticmethod
-    def of(lists: Sequence[Sequence[int]]) -> "Lists":
+    def of(lists: Sequence[Sequence[int]]) -> "CsrLists":
         lengths = np.array([len(items) for items in lists], np.int64)
-        return Lists(offsets(lengths), np.fromiter(chain.from_iterable(lists), np.uint32))
+        return CsrLists(offsets(lengths), np.fromiter(chain.from_iterable(lists), np.uint32))
 
     def as_tuples(self) -> list[tuple[int, ...]]:
         items = self.item.tolist()
@@ -38,20 +38,20 @@ class Lists(NamedTuple):
         for number in np.flatnonzero(self.lengths()).tolist():
             yield number, self.item[self.start[number] : self.start[number + 1]]
 
-    def where(self, kept: Flags) -> "Lists":
+    def where(self, kept: Flags) -> "CsrLists":
         """Without the items that are not kept."""
-        return Lists(offsets(kept)[self.start], self.item[kept])
+        return CsrLists(offsets(kept)[self.start], self.item[kept])
 
-    def only(self, kept: Flags) -> "Lists":
+    def only(self, kept: Flags) -> "CsrLists":
         """With the other lists emptied."""
-        return pack(self.start[:-1], np.where(kept, self.start[1:], self.start[:-1]), self.item)
+        return compact(self.start[:-1], np.where(kept, self.start[1:], self.start[:-1]), self.item)
 
-    def section(self, first: int, stop: int) -> "Lists":
+    def section(self, first: int, stop: int) -> "CsrLists":
         start = self.start[first : stop + 1]
-        return Lists(start - start[0], self.item[start[0] : start[-1]])
+        return CsrLists(start - start[0], self.item[start[0] : start[-1]])
 
-    def take(self, rows: NDArray[Any]) -> "Lists":
-        return pack(self.start[rows], self.start[rows + 1], self.item)
+    def take(self, rows: NDArray[Any]) -> "CsrLists":
+        return compact(self.start[rows], self.start[rows + 1], self.item)
 
     def lengths(self) -> Ints:
         return self.start[1:] - self.start[:-1]
@@ -62,12 +62,12 @@ class Lists(NamedTuple):
         sums[filled] = np.add.reduceat(amount[self.item], self.start[:-1][filled])
         return sums
 
-    def owners(self) -> Ids:
+    def parent_rows(self) -> Ids:
         """For each item, the number of its list."""
         return np.repeat(np.arange(len(self.start) - 1, dtype=np.uint32), self.lengths())
 
 
-class Rows(NamedTuple):
+class CsrMatrix(NamedTuple):
     """Sparse rows of counts. Shards count in 32 bits; sums over shards have 64."""
 
     start: Ints
@@ -75,27 +75,29 @@ class Rows(NamedTuple):
     tally: NDArray[Any]
 
     @staticmethod
-    def none(rows: int) -> "Rows":
-        return Rows(np.zeros(rows + 1, np.int64), np.empty(0, np.uint32), np.empty(0, np.int64))
+    def none(rows: int) -> "CsrMatrix":
+        return CsrMatrix(
+            np.zeros(rows + 1, np.int64), np.empty(0, np.uint32), np.empty(0, np.int64)
+        )
 
-    def section(self, first: int, stop: int) -> "Rows":
+    def section(self, first: int, stop: int) -> "CsrMatrix":
         start = self.start[first : stop + 1]
         span = slice(start[0], start[-1])
-        return Rows(start - start[0], self.key[span], self.tally[span])
+        return CsrMatrix(start - start[0], self.key[span], self.tally[span])
 
-    def where(self, kept: Flags) -> "Rows":
-        return Rows(*Lists(self.start, self.key).where(kept), self.tally[kept])
+    def where(self, kept: Flags) -> "CsrMatrix":
+        return CsrMatrix(*CsrLists(self.start, self.key).where(kept), self.tally[kept])
 
-    def take(self, rows: Ints) -> "Rows":
-        start, key = Lists(self.start, self.key).take(rows)
-        return Rows(start, key, Lists(self.start, self.tally).take(rows).item)
+    def take(self, rows: Ints) -> "CsrMatrix":
+        start, key = CsrLists(self.start, self.key).take(rows)
+        return CsrMatrix(start, key, CsrLists(self.start, self.tally).take(rows).item)
 
-    def owners(self) -> Ids:
-        return Lists(self.start, self.key).owners()
+    def parent_rows(self) -> Ids:
+        return CsrLists(self.start, self.key).parent_rows()
 
     def dense(self, width: int) -> Ints:
         table = np.zeros((len(self.start) - 1, width), np.int64)
-        table[self.owners(), self.key] = self.tally
+        table[self.parent_rows(), self.key] = self.tally
         return table
 
     def sums(self) -> Ints:
@@ -109,7 +111,7 @@ def offsets(lengths: NDArray[Any]) -> Ints:
 
 
 @kernel
-def pack(first: Ints, stop: Ints, item: NDArray[Any]) -> Lists:
+def compact(first: Ints, stop: Ints, item: NDArray[Any]) -> CsrLists:
     """Copy the runs `item[first[i]:stop[i]]` next to each other."""
     start = np.zeros(len(first) + 1, np.int64)
     for row in range(len(first)):
@@ -118,25 +120,25 @@ def pack(first: Ints, stop: Ints, item: NDArray[Any]) -> Lists:
     for row in range(len(first)):
         for i in range(stop[row] - first[row]):
             packed[np.uint64(start[row] + i)] = item[np.uint64(first[row] + i)]
-    return Lists(start, packed)
+    return CsrLists(start, packed)
 
 
-def taken(columns: T, rows: Any) -> T:
+def take_rows(columns: T, rows: Any) -> T:
     """Some rows of an array or a ragged one, or of each of those in a tuple or a list."""
     whole: Any = columns
-    if isinstance(whole, Lists | Rows | pa.Array):
+    if isinstance(whole, CsrLists | CsrMatrix | pa.Array):
         whole = whole.take(rows)
     elif isinstance(whole, tuple | list):
-        whole = getattr(whole, "_make", list)(taken(part, rows) for part in whole)
+        whole = getattr(whole, "_make", list)(take_rows(part, rows) for part in whole)
     elif whole is not None:
         whole = whole[rows]
     return cast(T, whole)
 
 
 def stack(parts: Sequence[T]) -> T:
-    """The rows of one part after another's. The parts are of a kind that `taken` takes."""
+    """The rows of one part after another's. The parts are of a kind that `take_rows` takes."""
     first: Any = parts[0]
-    if isinstance(first, Lists | Rows):
+    if isinstance(first, CsrLists | CsrMatrix):
         start, *cells = zip(*parts, strict=True)
         lengths = np.concatenate([one[1:] - one[:-1] for one in start])
         first = (
@@ -155,7 +157,7 @@ def stack(parts: Sequence[T]) -> T:
     return cast(T, first)
 
 
-def looked_up(keys: Ints, ascending: Ints, values: NDArray[Any]) -> NDArray[Any]:
+def look_up(keys: Ints, ascending: Ints, values: NDArray[Any]) -> NDArray[Any]:
     """The value of each key, and zero for one that is not there."""
     place = np.searchsorted(ascending, keys)
     place[np.append(ascending, -1)[place] != keys] = len(ascending)
@@ -174,7 +176,7 @@ def even_cuts(start: Ints, parts: int) -> Ints:
 
 
 @kernel
-def sum_rows(sources: Lists, rows: Rows, width: int) -> Rows:
+def sum_rows(sources: CsrLists, rows: CsrMatrix, width: int) -> CsrMatrix:
     """For each list, the sum of the rows that it names. Tallies are above zero."""
     start, room = np.zeros(len(sources.start), np.int64), 0
     for row in range(len(start) - 1):
@@ -188,34 +190,36 @@ def sum_rows(sources: Lists, rows: Rows, width: int) -> Rows:
         end = start[row]
         for source in sources.item[sources.start[row] : sources.start[row + 1]]:
             for i in range(np.uint64(rows.start[source]), np.uint64(rows.start[source + 1])):
-                end = note(sums, key, end, rows.key[i], rows.tally[i])
-        drain(sums, key, tally, start[row], end)
+                end = accumulate(sums, key, end, rows.key[i], rows.tally[i])
+        flush(sums, key, tally, start[row], end)
         start[row + 1] = end
-    return Rows(start, key[: start[-1]], tally[: start[-1]])
+    return CsrMatrix(start, key[: start[-1]], tally[: start[-1]])
 
 
 @helper
-def no_rows(rows: int, width: int) -> Rows:
+def new_matrix(rows: int, width: int) -> CsrMatrix:
     room = 2 * width + 65536
-    return Rows(np.zeros(rows + 1, np.int64), np.empty(room, np.uint32), np.empty(room, np.uint32))
+    return CsrMatrix(
+        np.zeros(rows + 1, np.int64), np.empty(room, np.uint32), np.empty(room, np.uint32)
+    )
 
 
 @helper
-def grown(out: Rows) -> Rows:
+def grown(out: CsrMatrix) -> CsrMatrix:
     """In long steps: copying takes time, while room that is never written takes no memory."""
     key, tally = np.empty(4 * len(out.key), np.uint32), np.empty(4 * len(out.key), np.uint32)
     for i in range(len(out.key)):
         key[i], tally[i] = out.key[i], out.tally[i]
-    return Rows(out.start, key, tally)
+    return CsrMatrix(out.start, key, tally)
 
 
 @helper
-def trimmed(out: Rows) -> Rows:
-    return Rows(out.start, out.key[: out.start[-1]], out.tally[: out.start[-1]])
+def trimmed(out: CsrMatrix) -> CsrMatrix:
+    return CsrMatrix(out.start, out.key[: out.start[-1]], out.tally[: out.start[-1]])
 
 
 @helper
-def note(sums: NDArray[Any], key: Ids, end: int, name: int, amount: float) -> int:
+def accumulate(sums: NDArray[Any], key: Ids, end: int, name: int, amount: float) -> int:
     """Add to a dense sum and list its key if it is new. `key` needs one spare slot."""
     key[np.uint64(end)] = name
     before = sums[name]
@@ -224,7 +228,7 @@ def note(sums: NDArray[Any], key: Ids, end: int, name: int, amount: float) -> in
 
 
 @helper
-def drain(sums: NDArray[Any], key: Ids, tally: NDArray[Any], first: int, end: int) -> None:
+def flush(sums: NDArray[Any], key: Ids, tally: NDArray[Any], first: int, end: int) -> None:
     """Move the listed sums into a sparse row, which leaves `sums` all zero."""
     for i in range(np.uint64(first), np.uint64(end)):
         tally[i] = sums[key[i]]
@@ -246,7 +250,7 @@ def bucket_cursors(keys: Ids, width: int) -> Ints:
 
 
 @kernel
-def transpose(lists: Lists, width: int) -> Lists:
+def transpose(lists: CsrLists, width: int) -> CsrLists:
     """For each item below `width`, the ascending numbers of the lists that hold it."""
     start = bucket_cursors(lists.item, width)
     holder = np.empty(len(lists.item), np.uint32)
@@ -255,10 +259,10 @@ def transpose(lists: Lists, width: int) -> Lists:
             slot = lists.item[i] + 1
             holder[np.uint64(start[slot])] = row
             start[slot] += 1
-    return Lists(start[:-1], holder)
+    return CsrLists(start[:-1], holder)
 
 
-def whole(column: pa.ChunkedArray | pa.Array) -> pa.Array:
+def as_array(column: pa.ChunkedArray | pa.Array) -> pa.Array:
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
@@ -267,11 +271,13 @@ def as_ids(column: pa.ChunkedArray | pa.Array) -> np.ndarray:
     return np.asarray(column).astype(np.uint32)
 
 
-def to_lists(column: pa.ChunkedArray | pa.Array) -> Lists:
-    return Lists(offsets(np.asarray(pc.list_value_length(column))), as_ids(pc.list_flatten(column)))
+def to_lists(column: pa.ChunkedArray | pa.Array) -> CsrLists:
+    return CsrLists(
+        offsets(np.asarray(pc.list_value_length(column))), as_ids(pc.list_flatten(column))
+    )
 
 
-def from_lists(lists: Lists, names: pa.Array | None = None) -> pa.Array:
+def from_lists(lists: CsrLists, names: pa.Array | None = None) -> pa.Array:
     """The lists as numbers, or as the names that the numbers stand for."""
     items = pa.array(lists.item.view(np.int32))
     starts = pa.array(lists.start, pa.int32())
@@ -286,29 +292,29 @@ def sums_by(keys: list[str], *parts: pa.Table) -> pa.Table:
     return pa.table({key: sums[key] for key in keys} | {n: sums[f"{n}_sum"] for n in others})
 
 
-def grouped(groups: NDArray[Any]) -> Iterator[tuple[int, Ids]]:
+def group_rows(groups: NDArray[Any]) -> Iterator[tuple[int, Ids]]:
     """Each number that occurs, from zero on, and the rows that have it."""
-    each = Lists.of_one_each(groups.astype(np.uint32, copy=False))
+    each = CsrLists.of_one_each(groups.astype(np.uint32, copy=False))
     return transpose(each, int(groups.max(initial=0)) + 1).filled()
 
 
-class Tally(NamedTuple):
+class KeyCounts(NamedTuple):
     key: Ints  # ascending
     sums: Ints  # by key, and perhaps by more
 
     @staticmethod
-    def of(keys: Ints, counts: Ints) -> "Tally":
+    def of(keys: Ints, counts: Ints) -> "KeyCounts":
         distinct, place = np.unique(keys, return_inverse=True)
         sums = np.zeros((len(distinct), *counts.shape[1:]), np.int64)
         np.add.at(sums, place, counts)
-        return Tally(distinct, sums)
+        return KeyCounts(distinct, sums)
 
     @staticmethod
-    def none() -> "Tally":
-        return Tally(*np.empty((2, 0), np.int64))
+    def none() -> "KeyCounts":
+        return KeyCounts(*np.empty((2, 0), np.int64))
 
-    def plus(self, *others: "Tally") -> "Tally":
-        return Tally.of(*stack([self, *others]))
+    def plus(self, *others: "KeyCounts") -> "KeyCounts":
+        return KeyCounts.of(*stack([self, *others]))
 
     def at(self, keys: Ints) -> Ints:
-        return looked_up(keys, *self)
+        return look_up(keys, *self)

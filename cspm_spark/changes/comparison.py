@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from cspm_spark.inputs.spelling import folded
+from cspm_spark.inputs.spelling import casefolded
 from cspm_spark.mixing.attributes import attribute_of
 from cspm_spark.mixing.effects import Effect, factors
 from cspm_spark.mixing.evidence import Z
@@ -28,7 +28,7 @@ _FIGURES = (
     "ratio_low",
     "ratio_high",
 )
-SCHEMA = pa.schema(dict.fromkeys(_NAMES, pa.string()) | dict.fromkeys(_FIGURES, pa.float64()))
+COMPARISON = pa.schema(dict.fromkeys(_NAMES, pa.string()) | dict.fromkeys(_FIGURES, pa.float64()))
 
 
 def read_otherwise(old: Model, new: Model) -> dict[str, str]:
@@ -51,7 +51,7 @@ def read_otherwise(old: Model, new: Model) -> dict[str, str]:
         else:
             splits = any(name in reading.get("splits", ()) for reading in readings)
             is_retyped = splits or any(its.get("form") or its.get("fold") for its in types)
-        is_respelled = {*map(folded, then - now)} & {*map(folded, now - then)}
+        is_respelled = {*map(casefolded, then - now)} & {*map(casefolded, now - then)}
         is_unlike = cuts[0] != cuts[1] or (name and then.isdisjoint(now))
         return bool(is_unlike or is_retyped or is_respelled or dropped & (then | now))
 

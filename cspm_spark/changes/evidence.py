@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cspm_spark.arrays.ragged import Lists, Rows
+from cspm_spark.arrays.ragged import CsrLists, CsrMatrix
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
 from cspm_spark.mixing.terms import LEAST_PAIR
 from cspm_spark.model.model import Model
-from cspm_spark.model.numbering import Numbering, known_values
+from cspm_spark.model.numbering import Codebook, known_values
 
 _FALSE_ALARMS = 0.05  # the chance of any, if nothing has changed
 # What matters in a finding: five points or a quarter of its share. Its lift may lag by a tenth.
@@ -99,21 +99,21 @@ class Meetings:
     so it is known of a graph that is no longer at hand."""
 
     def __init__(self, model: Model, links: Iterable[Link]) -> None:
-        numbering = Numbering(model, known_values(model))
+        codebook = Codebook(model, known_values(model))
         self._holders = dict(
-            zip(numbering.values.to_pylist(), numbering.frequency.tolist(), strict=True)
+            zip(codebook.values.to_pylist(), codebook.frequency.tolist(), strict=True)
         )
-        self._leaf = {leaf: n for n, leaf in enumerate(numbering.leaves.to_pylist())}
-        self._uses = int(numbering.frequency.sum())
+        self._leaf = {leaf: n for n, leaf in enumerate(codebook.leaves.to_pylist())}
+        self._uses = int(codebook.frequency.sum())
         # All the values that no link names share the key 0.
         self._key = {value: n for n, value in enumerate({value for value, _ in links}, 1)}
         key = np.array([self._key.get(value, 0) for value in self._holders], np.uint32)
-        start, values = numbering.coresets.sets
-        self._both = numbering.meetings(Lists(start, key[values]), len(self._key) + 1)
+        start, values = codebook.coresets.sets
+        self._both = codebook.meetings(CsrLists(start, key[values]), len(self._key) + 1)
 
-    def _around(self, leaf: str) -> Rows:
+    def _around(self, leaf: str) -> CsrMatrix:
         row = self._leaf.get(leaf)
-        return Rows.none(1) if row is None else self._both.section(row, row + 1)
+        return CsrMatrix.none(1) if row is None else self._both.section(row, row + 1)
 
     def share(self, link: Link) -> Share:
         _, key, tally = self._around(link[1])

@@ -19,11 +19,11 @@ from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.meaning.tables import Reading, records_of
 from cspm_spark.inputs.opening import Input
 from cspm_spark.mining.job import mine_graph
-from cspm_spark.mixing.mixer import Mixer
+from cspm_spark.mixing.mixer import MixingFitter
 from cspm_spark.model import display, mixing_text
 from cspm_spark.model.folder import has_exact_swaps
 from cspm_spark.model.model import Model, ModelOrPath, as_model
-from cspm_spark.model.numbering import Numbering, known_values, loading_for, open_as_mined
+from cspm_spark.model.numbering import Codebook, build_options_for, known_values, open_as_mined
 from cspm_spark.model.schemas import MIXING, VALUE_SET
 from cspm_spark.options import GraphJobOptions, reading_options
 from cspm_spark.progress import log
@@ -109,13 +109,13 @@ def diff(
         mined = given.mined._replace(reading=reading, cuts=reading["cuts"])
         graph = replace(given, mined=mined).graph()
         known = pa.concat_arrays([known_values(old), known_values(new)]).unique()
-        loading = loading_for(new, given.partitions)
-        loading = replace(loading, known=known, tallies=True, sample=True)
-        with GraphEngine(graph, loading) as built:
+        build = build_options_for(new, given.partitions)
+        build = replace(build, known=known, tallies=True, sample=True)
+        with GraphEngine(graph, build) as built:
             _check_graph(stored, asdict(built.counts))
-            astars = Numbering(old, built.vocabulary.values, graph.types).sides(before)
+            astars = Codebook(old, built.vocabulary.values, graph.types).sides(before)
             now = recount(built, *astars, graph.sides)
-            moves, tests = terms.moves(old, new, Mixer(graph, built))
+            moves, tests = terms.moves(old, new, MixingFitter(graph, built))
         uncompared = sorted({*moved.values()})
         moves = [m for m in moves if stays(m.effect.value, m.effect.other)]
         moves = [move for move in moves if move.effect.attribute not in uncompared]
@@ -147,10 +147,10 @@ def diff(
         }
         tables = {
             "changes": Table.of(pa.Table.from_pylist(rows, _SCHEMA)),
-            MIXING: Table.of(pa.Table.from_pylist(changed, terms.SCHEMA)),
+            MIXING: Table.of(pa.Table.from_pylist(changed, terms.TERM_CHANGES)),
             "comparison": Table.of(
                 pa.Table.from_pylist(
-                    [*comparison.comparison(old, new, uncompared)], comparison.SCHEMA
+                    [*comparison.comparison(old, new, uncompared)], comparison.COMPARISON
                 )
             ),
         }

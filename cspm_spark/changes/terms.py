@@ -20,7 +20,7 @@ from cspm_spark.errors import counted
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.mixing.effects import Effect
 from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
-from cspm_spark.mixing.mixer import Mixer
+from cspm_spark.mixing.mixer import MixingFitter
 from cspm_spark.mixing.terms import LEAST_PAIR
 from cspm_spark.model import display, mixing_text
 from cspm_spark.model.model import Model
@@ -28,7 +28,7 @@ from cspm_spark.model.schemas import TERM
 
 # Where links are dense, odds rise with the density alone, by up to about this power of it.
 _WITH_DENSITY, _HINTING_Z = 0.6, 2.5
-SCHEMA = pa.schema(
+TERM_CHANGES = pa.schema(
     {
         **TERM,
         "change": pa.string(),
@@ -56,8 +56,8 @@ def terms_of(model: Model) -> list[Effect]:
     return [*map(Effect.of, mixing_text.detailed(model.manifest, model.mixing()))]
 
 
-def moves(old: Model, new: Model, mixer: Mixer) -> tuple[list[Move], int]:
-    """And the number of terms that were looked at. `mixer` has the newer graph.
+def moves(old: Model, new: Model, fitter: MixingFitter) -> tuple[list[Move], int]:
+    """And the number of terms that were looked at. `fitter` has the newer graph.
 
     A term's odds depend on which others are fitted. So the older terms are fitted to the newer
     graph twice, alone and beside the newer ones, and a change must show both times.
@@ -65,8 +65,8 @@ def moves(old: Model, new: Model, mixer: Mixer) -> tuple[list[Move], int]:
     older, newer, denser = terms_of(old), terms_of(new), growth(old, new)
     known, listed = ({effect.term() for effect in its} for its in (older, newer))
     fresh = [effect for effect in newer if effect.term() not in known]
-    alone = mixer.refit(older)
-    together = mixer.refit(older + fresh) if fresh else alone
+    alone = fitter.refit(older)
+    together = fitter.refit(older + fresh) if fresh else alone
     found: list[Move] = []
 
     def note(

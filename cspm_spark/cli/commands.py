@@ -48,13 +48,13 @@ def run_mine(edges: Any, attributes: Any, dry_run: bool = False, **options: Any)
 
 def _describe_input(edges: Any, attributes: Any, options: dict[str, Any]) -> None:
     # Imported here, so that commands which only read a model need no reader and no engine.
-    from cspm_spark.engines.census import Loading
+    from cspm_spark.engines.census import BuildOptions
     from cspm_spark.engines.engine import GraphEngine
     from cspm_spark.mining.job import open_run
 
     given, settings, placement = open_run(edges, attributes, options.get("bins_from"), options)
     graph = given.graph()
-    with GraphEngine(graph, Loading(settings["min_frequency"], placement)) as engine:
+    with GraphEngine(graph, BuildOptions(settings["min_frequency"], placement)) as engine:
         commonest = (-engine.vocabulary.frequency).argsort(kind="stable")[:8]
         examples = engine.vocabulary.values.take(commonest).to_pylist()
     edges, attributes = graph.reading["edges"], graph.reading["attributes"]
@@ -101,7 +101,7 @@ def run_mixing(
     shown, note = rows[:top], "Give --top {} for all of them."
     notes = [note.format(len(rows))] if len(shown) < len(rows) else []
     if format != "table":
-        log.info("%s", " ".join([mixing_text.headline(manifest), *notes]))
+        log.info("%s", " ".join([mixing_text.mixing_headline(manifest), *notes]))
         _print_rows(shown, format)
     elif table == "mixing":
         print(mixing_text.list_terms(manifest, rows, top, note, **with_terms(stored)))
@@ -118,7 +118,7 @@ def run_findings(
     stored = as_model(model)
     chosen = stored.findings(**choice, mirrors=mirrors)
     every = bool(choice) or format != "table"
-    listed, notes = len(chosen if every else findings_text.split(chosen)[0]), []
+    listed, notes = len(chosen if every else findings_text.split_findings(chosen)[0]), []
     if top < listed:
         notes.append(f"Give --top {listed} for all of them.")
     elif not len(chosen) and len(stored.findings()):
@@ -129,7 +129,7 @@ def run_findings(
     if format == "table":
         print(findings_text.list_findings(stored.manifest, chosen, top, notes, every))
     else:
-        log.info("%s", " ".join([findings_text.headline(stored.manifest), *notes]))
+        log.info("%s", " ".join([findings_text.findings_headline(stored.manifest), *notes]))
         _print_rows(chosen[:top], format)
 
 

@@ -19,7 +19,7 @@ import cspm_spark
 from cspm_spark.arguments import alternatives, checked, keywords
 from cspm_spark.cli.commands import COMMANDS
 from cspm_spark.errors import InputError, as_flag, first_line, negated
-from cspm_spark.inputs.text.decoding import Place, decoded, encoding_of
+from cspm_spark.inputs.text.decoding import TextOrigin, decoded, encoding_of
 from cspm_spark.options import ReadingOptions, RunOptions
 
 _GROUPS = [
@@ -172,7 +172,7 @@ def _as_keywords(given: dict[str, Any]) -> dict[str, Any]:
 def read_job_file(path: str, flags: dict[str, Flag]) -> dict[str, Any]:
     try:
         data = Path(path).read_bytes()
-        stored = tomllib.loads(decoded(data, encoding_of(data, None), Place(path)))
+        stored = tomllib.loads(decoded(data, encoding_of(data, None), TextOrigin(path)))
     except (OSError, ValueError) as error:
         raise InputError(
             f"cannot read the job file {path} ({first_line(error)}); "

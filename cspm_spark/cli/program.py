@@ -17,7 +17,7 @@ from collections.abc import Sequence
 from types import FrameType
 from typing import NoReturn
 
-from cspm_spark.dataflow.failures import explained
+from cspm_spark.dataflow.failures import explain_failure
 from cspm_spark.errors import CspmError, InputError, on_command_line, redacted
 from cspm_spark.progress import log
 
@@ -78,7 +78,7 @@ def main(arguments: Sequence[str]) -> int:
         except OSError:
             raise
         except Exception as error:  # Spark can also fail outside a job
-            raise (explained(error) or error) from None
+            raise (explain_failure(error) or error) from None
         finally:
             if _terminated.is_set():  # py4j may have turned the signal into a failed call
                 raise _Terminated

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Ints
-from cspm_spark.engines.exchange import Holders, Network
+from cspm_spark.engines.exchange import MessageGraph, VertexValues
 from cspm_spark.errors import InputError, counted, flag, listed
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.meaning.sides import Sides
@@ -24,8 +24,8 @@ class Column(NamedTuple):
     sides: Flags  # those that have the attribute
 
 
-class Attributes:
-    def __init__(self, graph: Graph, network: Network) -> None:
+class AttributeColumns:
+    def __init__(self, graph: Graph, network: MessageGraph) -> None:
         columns, self._frequency = (
             graph.reading["attributes"]["columns"],
             network.vocabulary.frequency,
@@ -73,11 +73,11 @@ class Attributes:
         )
 
 
-def _count(attribute: Ints, attributes: int, sides: Sides, holders: Holders) -> list[Ints]:
+def _count(attribute: Ints, attributes: int, sides: Sides, holders: VertexValues) -> list[Ints]:
     """The filled cells by attribute and side, the cells with several values by attribute, the
     vertices by side, and the ends of links by value."""
     ids, held, degree = holders
-    owner, side = held.owners().astype(np.int64), sides.numbers(ids)
+    owner, side = held.parent_rows().astype(np.int64), sides.numbers(ids)
     cells, sizes = np.unique(owner * attributes + attribute[held.item], return_counts=True)
     vertex, number = np.divmod(cells, attributes)
     filled = np.bincount(

@@ -8,10 +8,10 @@ import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
 from cspm_spark.arrays.newton import FitState, maximised
-from cspm_spark.arrays.ragged import Rows
+from cspm_spark.arrays.ragged import CsrMatrix
 from cspm_spark.completion import kernels
 from cspm_spark.completion.evidence import UNIT, Channel
-from cspm_spark.completion.knowledge import PRIOR_USES, Clues
+from cspm_spark.completion.knowledge import PRIOR_USES, FindingLifts
 from cspm_spark.completion.methods import DenseScores
 
 SHORTLIST = 25  # values that the regression judges for a vertex; the rest keep their mean
@@ -28,8 +28,8 @@ class Examples(NamedTuple):
 class Blend:
     prior: Floats  # each known vertex shares out one vote among its values
     plain: Floats  # each value's share of all attribute rows
-    together: Rows | None  # see `Knowledge.together`; none to leave the a-stars out
-    clues: Clues | None
+    together: CsrMatrix | None  # see `Knowledge.together`; none to leave the a-stars out
+    clues: FindingLifts | None
     weights: Floats | None = None
 
     def __call__(self, block: DenseScores) -> Floats:
@@ -68,7 +68,7 @@ class Blend:
             estimates.append(self._by_astars(block, self.together, held_out))
         return [*estimates, np.broadcast_to(self.prior, block.around.shape)]
 
-    def _by_astars(self, block: DenseScores, together: Rows, held_out: bool) -> Floats:
+    def _by_astars(self, block: DenseScores, together: CsrMatrix, held_out: bool) -> Floats:
         """The mean of P(own value | value around), over the values near and far.
 
         The model has counted a held-out vertex, so that vertex's own counts are taken off.

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
-from cspm_spark.arrays.ragged import Tally, taken
+from cspm_spark.arrays.ragged import KeyCounts, take_rows
 from cspm_spark.completion import kernels
 from cspm_spark.completion.blend import SHORTLIST, Examples, chances, fitted_weights, weighed
 from cspm_spark.completion.evidence import UNIT, Channel
 from cspm_spark.completion.methods import BLOCK_CELLS
-from cspm_spark.completion.residuals import Question
-from cspm_spark.engines.exchange import State
+from cspm_spark.completion.residuals import ImputationTask
+from cspm_spark.engines.exchange import VertexState
 
 _WHOLE, _FINE = 1 << 16, 2.0**40  # a context's share of 1; and the resolution of sums of chances
 _MOST_CELLS, _MOST_ATTRIBUTES, _PRIOR_CELLS, _FEW_HOLDERS = 2_000_000, 8, 5, 20
@@ -24,36 +24,36 @@ _MOST_CELLS, _MOST_ATTRIBUTES, _PRIOR_CELLS, _FEW_HOLDERS = 2_000_000, 8, 5, 20
 class Cells:
     """Of some vertices. A context is another value of a vertex, or a value of its neighbours."""
 
-    def __init__(self, question: Question, state: State) -> None:
-        self.question, self.state, self.size = question, state, len(state.ids)
-        self.facts = question.plan.entries(state.facts)
-        self.cell = question.cells(self.size, self.facts)
-        self.is_example = question.is_example(state.ids, self.cell)
+    def __init__(self, task: ImputationTask, state: VertexState) -> None:
+        self.task, self.state, self.size = task, state, len(state.ids)
+        self.facts = task.plan.entries(state.facts)
+        self.cell = task.cells(self.size, self.facts)
+        self.is_example = task.is_example(state.ids, self.cell)
 
     def blocks(self, kept: Flags) -> Iterator["Cells"]:
         rows, size = (
             np.flatnonzero(kept),
-            BLOCK_CELLS // max(len(self.question.column.values), SHORTLIST) + 1,
+            BLOCK_CELLS // max(len(self.task.column.values), SHORTLIST) + 1,
         )
         for first in range(0, len(rows), size):
-            yield Cells(self.question, taken(self.state, rows[first : first + size]))
+            yield Cells(self.task, take_rows(self.state, rows[first : first + size]))
 
     @cached_property
     def own(self) -> Flags:
-        own: Flags = self.cell[:, None] == np.arange(len(self.question.column.values))
+        own: Flags = self.cell[:, None] == np.arange(len(self.task.column.values))
         return own
 
     @cached_property
     def degree(self) -> Floats:
-        return self.question.plan.mass(self.facts, self.size, Channel.OWN)[:, None]
+        return self.task.plan.mass(self.facts, self.size, Channel.OWN)[:, None]
 
     @cached_property
     def prior(self) -> Floats:
         """Each value's share of the other cells."""
-        return _shares(self.question.column.holders - self.own + 0.5)
+        return _shares(self.task.column.holders - self.own + 0.5)
 
     def around(self, channel: Channel) -> Floats:
-        place, table = self.question.place[self.facts.value], np.zeros(self.own.shape)
+        place, table = self.task.place[self.facts.value], np.zeros(self.own.shape)
         its = (self.facts.channel == channel) & (place >= 0)
         table[self.facts.vertex[its], place[its]] = self.facts.tally[its]
         return table
@@ -64,18 +64,18 @@ class Cells:
     @cached_property
     def contexts(self) -> tuple[Ints, Ints, Ints, Flags]:
         """Rows of a vertex, a context, its share in it, and whether `together` counts that."""
-        (vertex, channel, value, tally), values = self.facts, self.question.plan.values
-        own = (channel == Channel.OWN) & (value < values) & (self.question.place[value] < 0)
+        (vertex, channel, value, tally), values = self.facts, self.task.plan.values
+        own = (channel == Channel.OWN) & (value < values) & (self.task.place[value] < 0)
         kept = own | (channel == Channel.COUNT)
         vertex, own = vertex[kept], own[kept]
         share = _WHOLE * tally[kept] // np.where(own, 1, self.degree[vertex, 0].astype(np.int64))
         counted = (self.cell[vertex] >= 0) & (own | self.is_example[vertex])
         return vertex, value[kept] + values * ~own, share, counted
 
-    def together(self) -> Tally:
+    def together(self) -> KeyCounts:
         """By context and value."""
         vertex, context, share = (part[self.contexts[-1]] for part in self.contexts[:-1])
-        return Tally.of(context * len(self.question.column.values) + self.cell[vertex], share)
+        return KeyCounts.of(context * len(self.task.column.values) + self.cell[vertex], share)
 
 
 class Contexts(NamedTuple):
@@ -88,13 +88,13 @@ class Contexts(NamedTuple):
     groups: int
 
     @staticmethod
-    def of(together: Tally, question: Question, attribute: Ints) -> "Contexts":
+    def of(together: KeyCounts, task: ImputationTask, attribute: Ints) -> "Contexts":
         """`attribute` is by value. Those that say most have groups of their own."""
-        holders, values = question.column.holders, len(attribute)
+        holders, values = task.column.holders, len(attribute)
         (context, place), cells = np.divmod(together.key, len(holders)), together.sums / _WHOLE
         total = np.bincount(context, cells, 2 * values)
         # A rare value around its own few holders would give their cells away.
-        total[values + question.column.values[holders < _FEW_HOLDERS]] = 0
+        total[values + task.column.values[holders < _FEW_HOLDERS]] = 0
         kept = np.argsort(-total, kind="stable")[
             : min(_MOST_CELLS // len(holders), np.count_nonzero(total))
         ]
@@ -162,7 +162,7 @@ class CellBlend:
     def _features(self, cells: Cells) -> tuple[Floats, Ints, Floats]:
         """A first estimate of the values that are not on the shortlist; the shortlist; and the
         features of its values, and last of all the others together."""
-        question, count = cells.question, cells.around(Channel.COUNT)
+        task, count = cells.task, cells.around(Channel.COUNT)
         every = np.arange(count.shape[1])[None]
         first = _shares(
             count + 3 * cells.prior * self.contexts.lifts(cells, every, only_own=True)[0]
@@ -172,9 +172,9 @@ class CellBlend:
         def listed(table: Floats) -> Floats:
             return np.take_along_axis(table, shortlist, 1)
 
-        ends, prior = question.column.ends, listed(cells.prior)
+        ends, prior = task.column.ends, listed(cells.prior)
         others = ends.sum() - (cells.cell[:, None] >= 0) * cells.degree
-        one_more = 1 + others / question.column.holders.sum()
+        one_more = 1 + others / task.column.holders.sum()
         usual = ends[shortlist] - (cells.cell[:, None] == shortlist) * cells.degree
         usual = (usual + one_more * prior) / (others + one_more)  # the share among ends of links
         features = [np.log(table) for table in (listed(first), prior, usual)]
@@ -184,8 +184,8 @@ class CellBlend:
             )
             features += [np.log(share / usual), share - usual]
         spread = np.zeros(count.shape)
-        for estimate in question.estimates(cells.state.facts):
-            spread[:, question.common] = 10 * estimate
+        for estimate in task.estimates(cells.state.facts):
+            spread[:, task.common] = 10 * estimate
             features += [
                 listed(spread),
                 listed(spread) * np.sqrt(np.minimum(cells.degree, 200)) / 3,

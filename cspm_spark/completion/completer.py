@@ -8,19 +8,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Ints
-from cspm_spark.arrays.ragged import Lists, stack, taken
+from cspm_spark.arrays.ragged import CsrLists, stack, take_rows
 from cspm_spark.completion import kernels, methods
-from cspm_spark.completion.attributes import Attributes
+from cspm_spark.completion.attributes import AttributeColumns
 from cspm_spark.completion.blend import Blend
-from cspm_spark.completion.evidence import UNIT, Channel, Plan, gather, shares
-from cspm_spark.completion.knowledge import Knowledge
+from cspm_spark.completion.evidence import UNIT, Channel, MessagePlan, propagate, value_weights
+from cspm_spark.completion.knowledge import ModelPatterns
 from cspm_spark.completion.methods import DenseScores, Method
 from cspm_spark.completion.targets import Targets, check_baseline
 from cspm_spark.dataflow.table import Table
-from cspm_spark.engines.exchange import Network, State
+from cspm_spark.engines.exchange import MessageGraph, VertexState
 from cspm_spark.errors import InputError, flag
 from cspm_spark.model.model import Model
-from cspm_spark.model.numbering import Numbering
+from cspm_spark.model.numbering import Codebook
 from cspm_spark.model.schemas import VALUE_SET
 from cspm_spark.options import ReadingOptions
 from cspm_spark.progress import log
@@ -53,20 +53,20 @@ class Completer:
     def __init__(
         self,
         model: Model,
-        network: Network,
-        attributes: Attributes,
+        network: MessageGraph,
+        attributes: AttributeColumns,
         wanted: Sequence[str],
         targets: Targets,
     ) -> None:
         self._values, frequency = network.vocabulary.values, network.vocabulary.frequency
-        self._knowledge = Knowledge(model, Numbering(model, self._values))
+        self._knowledge = ModelPatterns(model, Codebook(model, self._values))
         blends = any(method.startswith("blend") for method in wanted)
         needed = {Channel.COUNT: "neighbours" in wanted or not blends, Channel.NEAR: blends}
         channels = [channel for channel in needed if needed[channel]]
         directed, counts = model.manifest["options"]["directed"], network.counts
-        self.plan = plan = Plan.of(counts, len(self._values), directed, channels, blends)
+        self.plan = plan = MessagePlan.of(counts, len(self._values), directed, channels, blends)
         states = targets.states(plan, self._values)
-        self._evidence = gather(network, plan, targets.chosen is None, states)
+        self._evidence = propagate(network, plan, targets.chosen is None, states)
         self._frequency, self._attributes = frequency, attributes
         self._share = frequency / counts.holders
         if targets.baseline:
@@ -103,9 +103,9 @@ class Completer:
             found = clues.named(block, vertex, value)
             return pa.table([*guesses, *named.columns, *found.columns], schema=schema)
 
-        def of_chosen(state: State) -> pa.Table:
+        def of_chosen(state: VertexState) -> pa.Table:
             chosen = plan.entries(state.facts).found_in(Channel.CHOSEN, len(state.ids))
-            blocks = methods.blocks(plan, taken(state, np.flatnonzero(chosen)))
+            blocks = methods.blocks(plan, take_rows(state, np.flatnonzero(chosen)))
             return pa.concat_tables([schema.empty_table(), *map(ranked, blocks)]).combine_chunks()
 
         return Table(self._evidence.map(of_chosen), schema)
@@ -114,7 +114,7 @@ class Completer:
         if name == "popularity":
             return partial(methods.popularity, self._share)
         if name == "neighbours":
-            return methods.neighbours
+            return methods.neighbour_vote
         if name == "astar":
             return partial(methods.algorithm_5, self._knowledge.by_code_length())
         votes, held_out = self._known
@@ -134,20 +134,22 @@ class Completer:
         return blend.fitted([blend.examples(block) for block in blocks], self.plan.hops)
 
     @cached_property
-    def _known(self) -> tuple[Ints, State]:
+    def _known(self) -> tuple[Ints, VertexState]:
         """The votes for each value, and the held-out vertices with their evidence."""
-        found = self._evidence.map(partial(_survey, self.plan)).fold(
+        found = self._evidence.map(partial(_held_out, self.plan)).fold(
             "hold out vertices", lambda one: one, lambda a, b: (a[0] + b[0], stack([a[1], b[1]]))
         )
         assert found is not None
-        return found[0], taken(found[1], np.array(pc.sort_indices(found[1].ids), np.int64))
+        return found[0], take_rows(found[1], np.array(pc.sort_indices(found[1].ids), np.int64))
 
 
-def _survey(plan: Plan, state: State) -> tuple[Ints, State]:
+def _held_out(plan: MessagePlan, state: VertexState) -> tuple[Ints, VertexState]:
     entries = plan.entries(state.facts)
     is_own = (entries.channel == Channel.OWN) & (entries.value < plan.values)
     own = plan.rows(len(state.ids), entries.where(is_own))
-    held = Lists(own.start, own.key)
+    held = CsrLists(own.start, own.key)
     votes = np.zeros(plan.values, np.int64)
-    np.add.at(votes, held.item, shares(held))
-    return votes, taken(state, np.flatnonzero((held.lengths() > 0) & (plan.fold(state.ids) > 0)))
+    np.add.at(votes, held.item, value_weights(held))
+    return votes, take_rows(
+        state, np.flatnonzero((held.lengths() > 0) & (plan.fold(state.ids) > 0))
+    )

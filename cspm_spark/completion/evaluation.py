@@ -14,24 +14,24 @@ import pyarrow.compute as pc
 from cspm_spark.arguments import Count, Positive, public, with_defaults
 from cspm_spark.arrays.compiling import Flags
 from cspm_spark.arrays.hashing import id_draws
-from cspm_spark.arrays.ragged import whole
-from cspm_spark.completion.attributes import Attributes
+from cspm_spark.arrays.ragged import as_array
+from cspm_spark.completion.attributes import AttributeColumns
 from cspm_spark.completion.completer import WITHOUT_ASTARS, Completer, refuse_edge_types
-from cspm_spark.completion.filling import Filler, network_for
+from cspm_spark.completion.filling import Imputer, network_for
 from cspm_spark.completion.targets import Targets
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.spark_partitions import frame_of
 from cspm_spark.dataflow.table import Table
-from cspm_spark.engines.census import Loading
-from cspm_spark.engines.exchange import Network
+from cspm_spark.engines.census import BuildOptions
+from cspm_spark.engines.exchange import MessageGraph
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.opening import Input, open_graph
 from cspm_spark.mining.job import mine_graph
 from cspm_spark.model import display
-from cspm_spark.model.numbering import loading_for
+from cspm_spark.model.numbering import build_options_for
 from cspm_spark.options import EvaluateOptions, Settings, reading_options
 from cspm_spark.progress import log
 from cspm_spark.result import Result, delivery
@@ -62,7 +62,7 @@ class Split:
 
     def tested(self, share: float, rows: pa.Table) -> pa.Table:
         rows = rows.drop_null()
-        draw = id_draws(whole(rows["id"]), self.seed)
+        draw = id_draws(as_array(rows["id"]), self.seed)
         first, stop = (KNOWN_BELOW, TESTED_FROM) if self.validating else (TESTED_FROM, 1)
         return rows.filter((draw >= first) & (draw < min(first + share, stop)))
 
@@ -105,17 +105,17 @@ def evaluate(
         refuse_edge_types(reading_options(options), "evaluate")
     given = open_graph(edges, attributes, options)
     placement = Placement(given.partitions, "auto")
-    loading = Loading(settings["min_frequency"], placement)
+    build = BuildOptions(settings["min_frequency"], placement)
     with delivery("evaluate", given.output, given.overwrite) as deliver:
         rows: list[dict[str, Any]] = []
         if not fill:  # with most attributes hidden, a broken join would not show
             with closing(Caches()) as caches:
-                Network(given.graph(), loading, caches)
+                MessageGraph(given.graph(), build, caches)
         for number in range(seed, seed + splits):
             log.info("split %d of %d", number - seed + 1, splits)
             if fill:
                 rows += _refilled(
-                    given.graph(), [*dict.fromkeys(fill)], number, sorted({1, *tops}), loading
+                    given.graph(), [*dict.fromkeys(fill)], number, sorted({1, *tops}), build
                 )
                 continue
             for name, found, truth in guesses(given, Split(number), settings, max(tops), placement):
@@ -154,21 +154,21 @@ def guesses(
     )
     chosen = frame_of(pa.table({"id": truth["id"].unique()}), given.spark)
     with closing(Caches()) as caches:
-        network = Network(graph, loading_for(model, placement.partitions), caches)
+        network = MessageGraph(graph, build_options_for(model, placement.partitions), caches)
         completer = Completer(
-            model, network, Attributes(graph, network), list(_RUNS), Targets(chosen)
+            model, network, AttributeColumns(graph, network), list(_RUNS), Targets(chosen)
         )
         for name, (method, other) in _RUNS.items():
             yield name, completer.predictions(method, top, graph.id_type, other).to_arrow(), truth
 
 
 def _refilled(
-    graph: Graph, names: list[str], seed: int, tops: list[int], loading: Loading
+    graph: Graph, names: list[str], seed: int, tops: list[int], build: BuildOptions
 ) -> Iterator[dict[str, Any]]:
     """The rows of one split. Each attribute has its own draw of hidden cells."""
 
     def is_hidden(name: str, share: float, rows: pa.Table) -> Flags:
-        draw = id_draws(whole(rows["id"]), zlib.crc32(f"{seed} {name}".encode()))
+        draw = id_draws(as_array(rows["id"]), zlib.crc32(f"{seed} {name}".encode()))
         hidden: Flags = np.asarray(pc.starts_with(rows["value"], f"{name}=")) & (draw < share)
         return hidden
 
@@ -181,16 +181,16 @@ def _refilled(
     whole_rows = graph.attributes.map(pa.Table.drop_null)
     with closing(Caches()) as caches:
         network = network_for(
-            replace(graph, attributes=whole_rows.map(shown)), names, loading, caches
+            replace(graph, attributes=whole_rows.map(shown)), names, build, caches
         )
-        attributes = Attributes(graph, network)
+        attributes = AttributeColumns(graph, network)
         for column in [attributes.column(name, "fill") for name in names]:
             share = min(HIDDEN_CELLS, MOST_TESTED * (1 - HIDDEN_CELLS) / column.holders.sum())
             truth = _truth(whole_rows.map(partial(tested, column.name, share)))
             chosen = Targets(frame_of(truth.select(["id"]), graph.spark))
-            filler = Filler(graph, network, attributes, column, chosen)
+            imputer = Imputer(graph, network, attributes, column, chosen)
             for method in _OF_CELLS:
-                found = Table(filler.rows(method, tops[-1]), filler.schema).to_arrow()
+                found = Table(imputer.rows(method, tops[-1]), imputer.schema).to_arrow()
                 stated = np.sort(found.filter(pc.equal(found["rank"], 1))["score"]).mean()
                 about = {"attribute": column.name, "mean_score": float(stated)}
                 yield from (

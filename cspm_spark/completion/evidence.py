@@ -15,11 +15,11 @@ import pyarrow as pa
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
 from cspm_spark.arrays.hashing import id_draws
-from cspm_spark.arrays.ragged import Lists, Rows, offsets, stack, sum_rows, taken
+from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, offsets, stack, sum_rows, take_rows
 from cspm_spark.completion.kernels import heaviest
 from cspm_spark.dataflow.partitions import Partitions
-from cspm_spark.engines.census import Counts
-from cspm_spark.engines.exchange import Holders, Network, Speech, State
+from cspm_spark.engines.census import InputCounts
+from cspm_spark.engines.exchange import MessageGraph, Messages, VertexState, VertexValues
 
 UNIT = 1 << 28  # the weight of one known vertex, which it shares out among its values
 KEPT_VALUES = 100  # of a message that is passed on
@@ -50,15 +50,15 @@ class Entries(NamedTuple):
     tally: Ints
 
     @staticmethod
-    def of(held: Lists) -> "Entries":
+    def of(held: CsrLists) -> "Entries":
         """The vertices' own values."""
-        vertex = held.owners().astype(np.int64)
+        vertex = held.parent_rows().astype(np.int64)
         return Entries(
             vertex, np.zeros_like(vertex), held.item.astype(np.int64), np.ones_like(vertex)
         )
 
     def where(self, mask: Flags) -> "Entries":
-        return taken(self, mask)
+        return take_rows(self, mask)
 
     def found_in(self, channel: Channel, vertices: int) -> Flags:
         return np.bincount(self.vertex[self.channel == channel], minlength=vertices) > 0
@@ -68,7 +68,7 @@ class Entries(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class MessagePlan:
     values: int
     channels: tuple[Channel, ...]  # those of COUNT and NEAR that are wanted
     hops: int
@@ -77,15 +77,15 @@ class Plan:
 
     @staticmethod
     def of(
-        counts: Counts, values: int, directed: bool, channels: Sequence[Channel], blend: bool
-    ) -> "Plan":
+        counts: InputCounts, values: int, directed: bool, channels: Sequence[Channel], blend: bool
+    ) -> "MessagePlan":
         """The fewer known neighbours a vertex has on average, the further it listens."""
         known = counts.vertices - counts.vertices_without_attributes
         neighbours = counts.edges * (1 if directed else 2) * known / counts.vertices**2
         hops = int(np.clip(_ENOUGH_NEIGHBOURS // neighbours, 1, MOST_HOPS)) if blend else 1
         share = min(HELD_OUT / known, FOLD_SHARE)
         folds = int(np.clip(round(HELD_OUT / (share * known)), 1, MOST_FOLDS))
-        return Plan(values, tuple(channels), hops, folds, share)
+        return MessagePlan(values, tuple(channels), hops, folds, share)
 
     @property
     def width(self) -> int:
@@ -96,22 +96,22 @@ class Plan:
         fold = (id_draws(ids, CALIBRATION) / self.fold_share).astype(np.int64) + 1
         return np.where(fold <= self.folds, fold, 0)
 
-    def entries(self, rows: Rows) -> Entries:
-        vertex = rows.owners().astype(np.int64)
+    def entries(self, rows: CsrMatrix) -> Entries:
+        vertex = rows.parent_rows().astype(np.int64)
         return Entries(vertex, *np.divmod(rows.key.astype(np.int64), self.values + 1), rows.tally)
 
-    def rows(self, vertices: int, *parts: Entries) -> Rows:
+    def rows(self, vertices: int, *parts: Entries) -> CsrMatrix:
         found = stack(parts)
         found = found.where(found.tally > 0)
         order = np.argsort(found.vertex, kind="stable")
         key = (found.channel * (self.values + 1) + found.value).astype(np.uint32)
         start = offsets(np.bincount(found.vertex, minlength=vertices))
-        return Rows(start, key[order], found.tally[order])
+        return CsrMatrix(start, key[order], found.tally[order])
 
-    def joined(self, *parts: Rows) -> Rows:
+    def joined(self, *parts: CsrMatrix) -> CsrMatrix:
         """Each vertex's rows of all parts, added up."""
         order = np.arange(len(parts) * (len(parts[0].start) - 1), dtype=np.uint32)
-        each = Lists(
+        each = CsrLists(
             np.arange(0, len(order) + 1, len(parts)), order.reshape(len(parts), -1).T.ravel()
         )
         return sum_rows(each, stack(parts), self.width)
@@ -133,27 +133,30 @@ class Plan:
         return table[:, :-1].copy(), table[:, -1:]
 
 
-def shares(held: Lists) -> Ints:
+def value_weights(held: CsrLists) -> Ints:
     """Each value's part of its holder's weight. Recall, too, counts a vertex once."""
-    return UNIT // held.lengths()[held.owners()]
+    return UNIT // held.lengths()[held.parent_rows()]
 
 
-def gather(
-    network: Network, plan: Plan, all_empty: bool, more: Sequence[Partitions[State]]
-) -> Partitions[State]:
+def propagate(
+    network: MessageGraph,
+    plan: MessagePlan,
+    all_empty: bool,
+    more: Sequence[Partitions[VertexState]],
+) -> Partitions[VertexState]:
     """`more` are facts that choose vertices or give a baseline."""
     updates = [partial(_update, plan, hop) for hop in range(1, plan.hops + 1)]
     passed_on = (1 + plan.folds) * (min(plan.values, KEPT_VALUES) + 1)
     return network.hops(partial(_start, plan, all_empty), more, updates, plan.width, passed_on)
 
 
-def _start(plan: Plan, all_empty: bool, holders: Holders) -> Speech:
+def _start(plan: MessagePlan, all_empty: bool, holders: VertexValues) -> Messages:
     ids, held, degree = holders
     known = (held.lengths() > 0).astype(np.int64)
     own = Entries.of(held)
     chosen = np.where(all_empty & (known == 0), 1, 0)
     facts = [own, plan.masses(Channel.OWN, degree), plan.masses(Channel.CHOSEN, chosen)]
-    weighted = [own._replace(tally=shares(held)), plan.masses(0, UNIT * known)]
+    weighted = [own._replace(tally=value_weights(held)), plan.masses(0, UNIT * known)]
     sent = {Channel.COUNT: [own, plan.masses(0, known)], Channel.NEAR: weighted}
     message = [part.moved(channel) for channel in plan.channels for part in sent[channel]]
     if plan.hops > 1:
@@ -165,10 +168,10 @@ def _start(plan: Plan, all_empty: bool, holders: Holders) -> Speech:
             message.append(part.moved(Channel.LANES))
             for lane in range(1, plan.folds + 1):
                 message.append(part.where(fold[part.vertex] != lane).moved(Channel.LANES + lane))
-    return State(ids, plan.rows(len(ids), *facts)), plan.rows(len(ids), *message)
+    return VertexState(ids, plan.rows(len(ids), *facts)), plan.rows(len(ids), *message)
 
 
-def _update(plan: Plan, hop: int, state: State) -> Speech:
+def _update(plan: MessagePlan, hop: int, state: VertexState) -> Messages:
     ids, sums = state
     found, fold = plan.entries(sums), plan.fold(ids)
     is_mass, is_fact = found.value == plan.values, found.channel < Channel.LANES
@@ -180,7 +183,7 @@ def _update(plan: Plan, hop: int, state: State) -> Speech:
     facts = [found.where(is_fact & (wanted[found.vertex] | is_own))]
     facts.append(plan.masses(Channel.CHOSEN, blank.astype(np.int64)))
     if plan.hops == 1:
-        return State(ids, plan.rows(len(ids), *facts)), Rows.none(len(ids))
+        return VertexState(ids, plan.rows(len(ids), *facts)), CsrMatrix.none(len(ids))
 
     heard = found.where(~is_fact & (is_mass | heaviest(sums, plan.values + 1, KEPT_VALUES)))
     degree = np.ones(len(ids), np.int64)
@@ -195,5 +198,5 @@ def _update(plan: Plan, hop: int, state: State) -> Speech:
             heard.where((lane > 0) & (lane == fold[heard.vertex])).moved(held_out),
         ]
     summed = plan.joined(plan.rows(len(ids), *facts))  # far keys may come twice
-    message = plan.rows(len(ids), heard) if hop < plan.hops else Rows.none(len(ids))
-    return State(ids, summed), message
+    message = plan.rows(len(ids), heard) if hop < plan.hops else CsrMatrix.none(len(ids))
+    return VertexState(ids, summed), message

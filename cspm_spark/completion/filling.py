@@ -10,17 +10,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Floats
-from cspm_spark.arrays.ragged import Tally, stack, taken
+from cspm_spark.arrays.ragged import KeyCounts, stack, take_rows
 from cspm_spark.completion import kernels
-from cspm_spark.completion.attributes import Attributes, Column
+from cspm_spark.completion.attributes import AttributeColumns, Column
 from cspm_spark.completion.cells import CellBlend, Cells, Contexts
 from cspm_spark.completion.evidence import Channel
-from cspm_spark.completion.residuals import Question
+from cspm_spark.completion.residuals import ImputationTask
 from cspm_spark.completion.targets import Targets
 from cspm_spark.dataflow.partitions import Frame, union_over
 from cspm_spark.dataflow.session import Caches
-from cspm_spark.engines.census import MAX_VALUES, Loading
-from cspm_spark.engines.exchange import Network, State
+from cspm_spark.engines.census import MAX_VALUES, BuildOptions
+from cspm_spark.engines.exchange import MessageGraph, VertexState
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.model import display
@@ -35,13 +35,15 @@ CHECKED = {
 }
 
 
-def network_for(graph: Graph, names: Sequence[str], loading: Loading, caches: Caches) -> Network:
+def network_for(
+    graph: Graph, names: Sequence[str], build: BuildOptions, caches: Caches
+) -> MessageGraph:
     """Any link is a clue, whatever its direction and type. And a rare value fills a cell too."""
-    if loading.min_frequency > 1:
+    if build.min_frequency > 1:
         found = union_over(graph.attributes, "list the values", partial(_values_of, names))
-        found.update([] if loading.known is None else loading.known.to_pylist())
-        loading = replace(loading, known=pa.array(found, pa.string()) if found else None)
-    return Network(replace(graph, directed=False, types=EdgeTypes()), loading, caches)
+        found.update([] if build.known is None else build.known.to_pylist())
+        build = replace(build, known=pa.array(found, pa.string()) if found else None)
+    return MessageGraph(replace(graph, directed=False, types=EdgeTypes()), build, caches)
 
 
 def _values_of(names: Sequence[str], rows: pa.Table) -> Iterator[str]:
@@ -50,30 +52,28 @@ def _values_of(names: Sequence[str], rows: pa.Table) -> Iterator[str]:
         yield from its.unique()[: MAX_VALUES + 1].to_pylist()
 
 
-class Filler:
+class Imputer:
     """For one column. It gathers the evidence once, for any method."""
 
     def __init__(
         self,
         graph: Graph,
-        network: Network,
-        attributes: Attributes,
+        network: MessageGraph,
+        attributes: AttributeColumns,
         column: Column,
         targets: Targets,
         checking: bool = False,
     ) -> None:
         log.info("gathering the evidence on %r", column.name)
         self._values, self._attribute = network.vocabulary.values, attributes.of_value
-        self._question = Question.of(
+        self._task = ImputationTask.of(
             column, checking, targets.chosen is not None, graph.sides, network
         )
-        self._evidence = self._question.evidence(
-            network, targets.states(self._question.plan, self._values)
-        )
+        self._evidence = self._task.evidence(network, targets.states(self._task.plan, self._values))
         self.schema = pa.schema({"id": graph.id_type} | (CHECKED if checking else FILLED))
 
     def rows(self, method: str, top: int) -> Frame:
-        question, schema = self._question, self.schema
+        task, schema = self._task, self.schema
         judge: Callable[[Cells], Floats] = (
             self._blend
             if method == "blend"
@@ -82,13 +82,13 @@ class Filler:
             else lambda cells: cells.prior
         )
         listing = partial(
-            _checked if question.checking else partial(_filled, top),
-            self._values.take(question.column.values),
+            _checked if task.checking else partial(_filled, top),
+            self._values.take(task.column.values),
         )
 
-        def of_asked(state: State) -> pa.Table:
-            cells = Cells(question, state)
-            blocks = cells.blocks(question.is_asked(state.ids, cells.cell, cells.facts))
+        def of_asked(state: VertexState) -> pa.Table:
+            cells = Cells(task, state)
+            blocks = cells.blocks(task.is_asked(state.ids, cells.cell, cells.facts))
             tables = (pa.table(listing(block, judge(block)), schema=schema) for block in blocks)
             return pa.concat_tables([schema.empty_table(), *tables]).combine_chunks()
 
@@ -98,28 +98,28 @@ class Filler:
     def _blend(self) -> CellBlend:
         found = self._evidence.fold(
             "take examples",
-            partial(_examples, self._question),
+            partial(_examples, self._task),
             lambda a, b: (a[0].plus(b[0]), stack([a[1], b[1]])),
         )
         assert found
         together, state = found
-        state = taken(state, np.array(pc.sort_indices(state.ids), np.int64))
-        return CellBlend(Contexts.of(together, self._question, self._attribute)).fitted(
-            Cells(self._question, state)
+        state = take_rows(state, np.array(pc.sort_indices(state.ids), np.int64))
+        return CellBlend(Contexts.of(together, self._task, self._attribute)).fitted(
+            Cells(self._task, state)
         )
 
     def reasons(self, rows: list[dict[str, Any]]) -> dict[tuple[Any, str], str]:
         """For those of some checked rows that are of this column, by id and value."""
-        values = self._values.take(self._question.column.values).to_pylist()
+        values = self._values.take(self._task.column.values).to_pylist()
         rows = [row for row in rows if row["value"] in values]
         if not rows:
             return {}
         ids = pa.array([row["id"] for row in rows], self.schema.field("id").type)
         found = self._evidence.map(
-            lambda s: taken(s, np.flatnonzero(pc.is_in(s.ids, ids)))
+            lambda s: take_rows(s, np.flatnonzero(pc.is_in(s.ids, ids)))
         ).collect("find reasons")
         state = stack(found)
-        cells = Cells(self._question, taken(state, np.array(pc.index_in(ids, state.ids), np.int64)))
+        cells = Cells(self._task, take_rows(state, np.array(pc.index_in(ids, state.ids), np.int64)))
         return {
             (row["id"], row["value"]): self._reason(
                 cells, n, values.index(row["likeliest"]), values
@@ -129,7 +129,7 @@ class Filler:
 
     def _reason(self, cells: Cells, n: int, best: int, values: list[str]) -> str:
         """The plain count that favours the likeliest value most over the stored one."""
-        name, stored = display.value(self._question.column.name), cells.cell[n]
+        name, stored = display.value(self._task.column.name), cells.cell[n]
         if best == stored:
             return "no other value is likelier"
         others = f"with a{'n' if name[0].lower() in 'aeiou' else ''} {name}"
@@ -149,9 +149,9 @@ class Filler:
         return f"{most} have {display.value(values[best])}, and {count[stored]:,.0f} its own value"
 
 
-def _examples(question: Question, state: State) -> tuple[Tally, State]:
-    cells = Cells(question, state)
-    return cells.together(), taken(state, np.flatnonzero(cells.is_example))
+def _examples(task: ImputationTask, state: VertexState) -> tuple[KeyCounts, VertexState]:
+    cells = Cells(task, state)
+    return cells.together(), take_rows(state, np.flatnonzero(cells.is_example))
 
 
 def _filled(top: int, values: pa.Array, cells: Cells, chance: Floats) -> list[Any]:

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arguments import Positive, public
-from cspm_spark.completion.attributes import Attributes
+from cspm_spark.completion.attributes import AttributeColumns
 from cspm_spark.completion.completer import Completer, refuse_edge_types
-from cspm_spark.completion.filling import Filler, network_for
+from cspm_spark.completion.filling import Imputer, network_for
 from cspm_spark.completion.targets import (
     Targets,
     as_table,
@@ -20,15 +20,15 @@ from cspm_spark.completion.targets import (
     read_scores,
     refuse_strangers,
 )
-from cspm_spark.dataflow.partitions import joined
+from cspm_spark.dataflow.partitions import union_all
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.table import Table
-from cspm_spark.engines.exchange import Network
+from cspm_spark.engines.exchange import MessageGraph
 from cspm_spark.errors import InputError, counted, flag
 from cspm_spark.model import display
 from cspm_spark.model.folder import require_code_table
 from cspm_spark.model.model import ModelOrPath, as_model
-from cspm_spark.model.numbering import loading_for, open_as_mined
+from cspm_spark.model.numbering import build_options_for, open_as_mined
 from cspm_spark.options import GraphJobOptions, reading_options
 from cspm_spark.result import Result, delivery
 
@@ -92,35 +92,37 @@ def complete(
         delivery("complete", given.output, given.overwrite) as deliver,
         closing(Caches()) as caches,
     ):
-        graph, loading = given.graph(), loading_for(model, given.partitions)
+        graph, build = given.graph(), build_options_for(model, given.partitions)
         chosen = read_beside(listed, graph) if listed else None
         if chosen:
             refuse_strangers(chosen, graph, as_table(vertices) is vertices)
         targets = Targets(chosen, read_scores(scored, graph) if scored else None)
         network = (
-            network_for(graph, names, loading, caches) if names else Network(graph, loading, caches)
+            network_for(graph, names, build, caches)
+            if names
+            else MessageGraph(graph, build, caches)
         )
         if chosen is None and network.counts.empty_values:
             blank = graph.attributes.map(lambda rows: rows.filter(rows["value"].is_null()))
             targets = replace(targets, blank=blank)
-        held = Attributes(graph, network)
+        held = AttributeColumns(graph, network)
         if names:
             columns = [held.column(name, "fill" if fill else "check") for name in names]
-            fillers = [
-                Filler(graph, network, held, column, targets, bool(check)) for column in columns
+            imputers = [
+                Imputer(graph, network, held, column, targets, bool(check)) for column in columns
             ]
             values = Table(
-                joined([filler.rows(method, top) for filler in fillers]), fillers[0].schema
+                union_all([imputer.rows(method, top) for imputer in imputers]), imputers[0].schema
             )
-            values = graph.sides.outside(values).kept()
-            figures, text = _of_checked(values, fillers) if check else _of_filled(values)
+            values = graph.sides.outside(values).cache()
+            figures, text = _of_checked(values, imputers) if check else _of_filled(values)
             figures = {"fill" if fill else "check": names} | figures
         else:
             completer = Completer(model, network, held, [method], targets)
             values = completer.predictions(
                 method, top, graph.id_type, "baseline" if scored else None
             )
-            values = graph.sides.outside(values).kept()
+            values = graph.sides.outside(values).cache()
             figures, text = _of_vertices(
                 values, method + (" and the baseline" if scored else ""), held
             )
@@ -129,7 +131,9 @@ def complete(
         return deliver({"values": values}, summary | {"decisions": graph.decisions}, text)
 
 
-def _of_vertices(values: Table, how: str, attributes: Attributes) -> tuple[dict[str, Any], str]:
+def _of_vertices(
+    values: Table, how: str, attributes: AttributeColumns
+) -> tuple[dict[str, Any], str]:
     vertices, rows, supported = values.sums(
         lambda t: [pc.equal(t["rank"], 1), t["rank"].is_valid(), t["astar_rank"].is_valid()]
     )
@@ -166,14 +170,16 @@ def _of_filled(values: Table) -> tuple[dict[str, Any], str]:
     return {"cells": cells, "rows": rows}, text
 
 
-def _of_checked(values: Table, fillers: list[Filler]) -> tuple[dict[str, Any], str]:
+def _of_checked(values: Table, imputers: list[Imputer]) -> tuple[dict[str, Any], str]:
     cells, other = values.sums(
         lambda t: [t["id"].is_valid(), pc.not_equal(t["value"], t["likeliest"])]
     )
     doubtful = values.first(_DOUBTFUL, "score", "ascending").to_pylist()
     for row in doubtful:
         row["id"] = f"{row['side']}:{row['id']}" if "side" in row else row["id"]
-    reasons = {cell: text for filler in fillers for cell, text in filler.reasons(doubtful).items()}
+    reasons = {
+        cell: text for imputer in imputers for cell, text in imputer.reasons(doubtful).items()
+    }
     rows = [
         (
             display.times(100 * row["score"]) + "%" if row["score"] >= 1e-5 else "under 0.001%",

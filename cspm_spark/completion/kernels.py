@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ints, kernel
-from cspm_spark.arrays.ragged import Lists, Rows
+from cspm_spark.arrays.ragged import CsrLists, CsrMatrix
 
 
 class AStars(NamedTuple):
     """Lines filed under each value of their core, the best first."""
 
-    by_value: Lists  # of line numbers
+    by_value: CsrLists  # of line numbers
     leafset: Ints  # by line
     code_bits: Floats  # by line
-    leafsets: Lists
+    leafsets: CsrLists
 
 
 @kernel
@@ -48,7 +48,7 @@ def ranked(scores: Floats, ties: Floats, top: int) -> Ints:
 
 
 @kernel
-def heaviest(rows: Rows, span: int, keep: int) -> Flags:
+def heaviest(rows: CsrMatrix, span: int, keep: int) -> Flags:
     """In each row, the `keep` heaviest entries of each `span` keys. Ties go to lower keys."""
     kept = np.ones(len(rows.key), np.bool_)
     for row in range(len(rows.start) - 1):
@@ -66,7 +66,7 @@ def heaviest(rows: Rows, span: int, keep: int) -> Flags:
 
 
 @kernel
-def weighted_sums(weights: Floats, rows: Rows) -> Floats:
+def weighted_sums(weights: Floats, rows: CsrMatrix) -> Floats:
     """`weights @ rows`, for a square sparse matrix, added up in a fixed order."""
     sums = np.zeros_like(weights)
     for vertex in range(len(weights)):
@@ -123,7 +123,7 @@ def supporting_lines(around: Flags, vertices: Ints, values: Ints, astars: AStars
 
 @kernel
 def nearest_findings(
-    around: Flags, vertices: Ints, values: Ints, by_core: Lists, leaves: Lists
+    around: Flags, vertices: Ints, values: Ints, by_core: CsrLists, leaves: CsrLists
 ) -> Ints:
     """For each vertex and value, its first finding with the most leaves around, if any; or -1."""
     found = np.full(len(vertices), -1)
@@ -139,7 +139,7 @@ def nearest_findings(
 
 
 @kernel
-def channels_of(rows: Rows, span: int, first: int, channels: int, width: int) -> Ints:
+def channels_of(rows: CsrMatrix, span: int, first: int, channels: int, width: int) -> Ints:
     """By row, channel and key: the tallies of some channels, of which each has `span` keys."""
     found = np.zeros((len(rows.start) - 1, channels, width), np.int64)
     low, high = first * span, (first + channels) * span

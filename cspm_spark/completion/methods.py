@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
-from cspm_spark.arrays.ragged import Rows
+from cspm_spark.arrays.ragged import CsrMatrix
 from cspm_spark.completion import kernels
-from cspm_spark.completion.evidence import Channel, Plan
+from cspm_spark.completion.evidence import Channel, MessagePlan
 from cspm_spark.completion.kernels import AStars
-from cspm_spark.engines.exchange import State
+from cspm_spark.engines.exchange import VertexState
 
 BLOCK_CELLS = 200_000
 _GIVEN = 1 << 32  # marks a baseline's score, whose own bits are those of a 32-bit float
@@ -20,7 +20,7 @@ _GIVEN = 1 << 32  # marks a baseline's score, whose own bits are those of a 32-b
 class DenseScores:
     """Some vertices' evidence. Only here is anything dense in vertices x values."""
 
-    def __init__(self, plan: Plan, ids: pa.Array, facts: Rows) -> None:
+    def __init__(self, plan: MessagePlan, ids: pa.Array, facts: CsrMatrix) -> None:
         self.plan, self.ids, self._entries = plan, ids, plan.entries(facts)
 
     def channel(self, channel: Channel) -> tuple[Floats, Floats]:
@@ -40,7 +40,7 @@ class DenseScores:
         return self.nearest[0] > 0
 
 
-def blocks(plan: Plan, state: State) -> Iterator[DenseScores]:
+def blocks(plan: MessagePlan, state: VertexState) -> Iterator[DenseScores]:
     ids, facts = state
     size = BLOCK_CELLS // plan.values + 1
     for first in range(0, len(ids), size):
@@ -55,15 +55,15 @@ def popularity(share: Floats, block: DenseScores) -> Floats:
     return np.tile(share, (len(block.ids), 1))
 
 
-def neighbours(block: DenseScores) -> Floats:
+def neighbour_vote(block: DenseScores) -> Floats:
     """NeighAggre: the share of the known neighbours that hold each value."""
     holders, known = block.channel(Channel.COUNT)
     return holders / np.maximum(known, 1)
 
 
 def neighbours_as_baseline(block: DenseScores) -> Floats:
-    """`neighbours`, normalised as a baseline would be."""
-    return _scaled(neighbours(block), np.zeros(1))
+    """`neighbour_vote`, normalised as a baseline would be."""
+    return _scaled(neighbour_vote(block), np.zeros(1))
 
 
 def algorithm_5(astars: AStars, block: DenseScores) -> Floats:

@@ -17,12 +17,12 @@ import pyarrow as pa
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
 from cspm_spark.arrays.hashing import id_draws
-from cspm_spark.arrays.ragged import Rows, offsets
+from cspm_spark.arrays.ragged import CsrMatrix, offsets
 from cspm_spark.completion.attributes import Column
-from cspm_spark.completion.evidence import CALIBRATION, UNIT, Channel, Entries, Plan
+from cspm_spark.completion.evidence import CALIBRATION, UNIT, Channel, Entries, MessagePlan
 from cspm_spark.completion.kernels import channels_of
 from cspm_spark.dataflow.partitions import Partitions
-from cspm_spark.engines.exchange import Holders, Network, Speech, State
+from cspm_spark.engines.exchange import MessageGraph, Messages, VertexState, VertexValues
 from cspm_spark.inputs.meaning.sides import Sides
 
 _FOLDS, _SAMPLE = 5, 10_000
@@ -33,27 +33,27 @@ _RESIDUALS, _ESTIMATES = Channel.LANES + _FOLDS, Channel.LANES + 2 * _FOLDS
 
 
 @dataclass(frozen=True)
-class Question:
+class ImputationTask:
     """Which cells of a column are to be judged, and what is gathered for that."""
 
     column: Column
     checking: bool  # the filled cells, and not the blank ones
     only_chosen: bool
     sides: Sides
-    plan: Plan
+    plan: MessagePlan
     common: Ints  # the places in the column of the values that have residuals
 
     @staticmethod
     def of(
-        column: Column, checking: bool, only_chosen: bool, sides: Sides, network: Network
-    ) -> "Question":
+        column: Column, checking: bool, only_chosen: bool, sides: Sides, network: MessageGraph
+    ) -> "ImputationTask":
         sampled = 1 if checking else min(_SAMPLE / column.holders.sum(), 1)
         folds = int(np.ceil(sampled * _FOLDS))
         room = _WORK // (2 * network.counts.edges * folds)
         hops = 2 * int(np.clip(room // 4, *_STEPS))
-        plan = Plan(len(network.vocabulary.values), (), hops, folds, sampled / folds)
+        plan = MessagePlan(len(network.vocabulary.values), (), hops, folds, sampled / folds)
         common = np.argsort(-column.holders, kind="stable")[: np.clip(room, *_VALUES)]
-        return Question(column, checking, only_chosen, sides, plan, common)
+        return ImputationTask(column, checking, only_chosen, sides, plan, common)
 
     @cached_property
     def place(self) -> Ints:
@@ -82,16 +82,18 @@ class Question:
         )
         return asked
 
-    def estimates(self, facts: Rows) -> Floats:
+    def estimates(self, facts: CsrMatrix) -> Floats:
         """By step, vertex and common value."""
         return (self._read(facts, _ESTIMATES, self.plan.hops // 2)[0] / _ONE).transpose(1, 0, 2)
 
-    def evidence(self, network: Network, more: Sequence[Partitions[State]]) -> Partitions[State]:
+    def evidence(
+        self, network: MessageGraph, more: Sequence[Partitions[VertexState]]
+    ) -> Partitions[VertexState]:
         updates = [partial(self._update, hop) for hop in range(1, self.plan.hops + 1)]
         passed_on = self.plan.folds * (len(self.common) + 1)
         return network.hops(self._start, more, updates, self.plan.width, passed_on)
 
-    def _start(self, holders: Holders) -> Speech:
+    def _start(self, holders: VertexValues) -> Messages:
         ids, own = holders.ids, Entries.of(holders.held)
         cell, share = self.cells(len(ids), own), self.column.holders / self.column.holders.sum()
         residual = (_ONE * ((cell[:, None] == self.common) - share[self.common])).astype(np.int64)
@@ -99,9 +101,9 @@ class Question:
         lanes = np.broadcast_to(residual[:, None], (*visible.shape, len(self.common)))
         facts = self.plan.rows(len(ids), own, self.plan.masses(Channel.OWN, holders.degree))
         facts = self.plan.joined(facts, self._rows(_RESIDUALS, lanes, visible))
-        return State(ids, facts), self._rows(Channel.LANES, lanes, visible)
+        return VertexState(ids, facts), self._rows(Channel.LANES, lanes, visible)
 
-    def _update(self, hop: int, state: State) -> Speech:
+    def _update(self, hop: int, state: VertexState) -> Messages:
         (ids, sums), plan = state, self.plan
         heard, senders = self._read(sums, Channel.LANES, plan.folds)
         mean, span = heard // (senders + 2), plan.values + 1
@@ -111,7 +113,7 @@ class Question:
             message = self._rows(Channel.LANES, mean, senders[..., 0] >= 0)
             if hop == plan.hops - 1:
                 message = plan.joined(message, self._own_values(len(ids), sums.where(~is_lane)))
-            return State(ids, facts), message
+            return VertexState(ids, facts), message
         facts = sums.where(~is_lane | (sums.key >= _ESTIMATES * span))
         own = plan.entries(sums.where(sums.key < Channel.BASELINE * span))
         cell, fold = self.cells(len(ids), own), plan.fold(ids)
@@ -121,15 +123,15 @@ class Question:
         )
         estimates = self._rows(_ESTIMATES + hop // 2 - 1, estimate[:, None], wanted[:, None])
         if hop == plan.hops:
-            facts = facts.where(wanted[facts.owners()] | (facts.key < span))
-            return State(ids, plan.joined(facts, estimates)), Rows.none(len(ids))
+            facts = facts.where(wanted[facts.parent_rows()] | (facts.key < span))
+            return VertexState(ids, plan.joined(facts, estimates)), CsrMatrix.none(len(ids))
         # Any factor below 2 converges, and a large one takes fewer steps.
         lanes = self._read(sums, _RESIDUALS, plan.folds)[0] - mean * 9 // 5
         visible = self._visible(ids, cell)
         facts = plan.joined(facts, estimates, self._rows(_RESIDUALS, lanes, visible))
-        return State(ids, facts), self._rows(Channel.LANES, lanes, visible)
+        return VertexState(ids, facts), self._rows(Channel.LANES, lanes, visible)
 
-    def _own_values(self, vertices: int, facts: Rows) -> Rows:
+    def _own_values(self, vertices: int, facts: CsrMatrix) -> CsrMatrix:
         """All of them as counts, and that of the column with a weight that falls with degree."""
         own = self.plan.entries(facts)
         degree = self.plan.mass(own, vertices, Channel.OWN)
@@ -146,16 +148,16 @@ class Question:
         )
         return visible
 
-    def _rows(self, first: int, amounts: Ints, kept: Flags) -> Rows:
+    def _rows(self, first: int, amounts: Ints, kept: Flags) -> CsrMatrix:
         """By vertex, channel and common value. After those of a channel comes a count of one."""
         width = len(self.common) + 1
         tally = np.ones((int(kept.sum()), width), np.int64)
         tally[:, :-1] = amounts[kept].clip(1 - _OFFSET, _OFFSET) + _OFFSET
         channel = (first + np.nonzero(kept)[1]).astype(np.uint32)
         key = channel[:, None] * np.uint32(self.plan.values + 1) + np.arange(width, dtype=np.uint32)
-        return Rows(offsets(kept.sum(axis=1) * width), key.ravel(), tally.ravel())
+        return CsrMatrix(offsets(kept.sum(axis=1) * width), key.ravel(), tally.ravel())
 
-    def _read(self, rows: Rows, first: int, channels: int) -> tuple[Ints, Ints]:
+    def _read(self, rows: CsrMatrix, first: int, channels: int) -> tuple[Ints, Ints]:
         """The sums of such rows, and their counts."""
         sums = channels_of(rows, self.plan.values + 1, int(first), channels, len(self.common) + 1)
         return sums[..., :-1] - _OFFSET * sums[..., -1:], sums[..., -1:]

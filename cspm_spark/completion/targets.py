@@ -10,21 +10,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import as_ids, whole
+from cspm_spark.arrays.ragged import as_array, as_ids
 from cspm_spark.completion import methods
-from cspm_spark.completion.evidence import Channel, Entries, Plan
+from cspm_spark.completion.evidence import Channel, Entries, MessagePlan
 from cspm_spark.dataflow.partitions import Frame, Partitions, union_over
-from cspm_spark.engines.exchange import State
+from cspm_spark.engines.exchange import VertexState
 from cspm_spark.errors import InputError, first_line, listed
 from cspm_spark.inputs import names
-from cspm_spark.inputs.decisions import as_is, doubt
+from cspm_spark.inputs.decisions import ambiguity, as_is
 from cspm_spark.inputs.meaning.graph import Graph
 from cspm_spark.inputs.meaning.ids import examine_ids
-from cspm_spark.inputs.meaning.join import respelled_ids
+from cspm_spark.inputs.meaning.join import with_normal_ids
 from cspm_spark.inputs.meaning.samples import sample_rows
 from cspm_spark.inputs.readers.in_memory import arrow_source, is_from
 from cspm_spark.inputs.readers.source import Source
-from cspm_spark.inputs.spelling import composed, spell
+from cspm_spark.inputs.spelling import to_nfc, to_string
 from cspm_spark.options import ReadingOptions
 from cspm_spark.progress import log
 
@@ -53,7 +53,7 @@ def _id_column(source: Source, options: ReadingOptions) -> str:
 def read_beside(source: Source, graph: Graph, others: Sequence[str] = ()) -> Frame:
     """The ids as the graph has them, then the other columns."""
     name = _id_column(source, graph.options)
-    source = respelled_ids(source, [name], graph.reading["id_spelling"])
+    source = with_normal_ids(source, [name], graph.reading["id_spelling"])
     side = ["side"] if graph.sides.names and "side" in source.schema.names else []
     rows, id_type, sides = (
         source.read([name, *side, *others], graph.spark),
@@ -69,7 +69,7 @@ def read_beside(source: Source, graph: Graph, others: Sequence[str] = ()) -> Fra
 
     def tidy(table: pa.Table) -> pa.Table:
         ids = column.read(table, id_type)
-        ids = pc.binary_join_element_wise(whole(table["side"]), ids, ":") if side else ids
+        ids = pc.binary_join_element_wise(as_array(table["side"]), ids, ":") if side else ids
         return pa.table([sides.inside(ids), *table.select(others).columns], ["id", *others])
 
     return rows.map(tidy)
@@ -88,7 +88,7 @@ def refuse_strangers(chosen: Frame, graph: Graph, is_table: bool) -> None:
     for rows in (graph.attributes, graph.edges):
         wanted -= union_over(rows, "look up the vertices", met) if wanted else set()
     if len(wanted) > allowed and "join" not in graph.options["as_is"]:
-        raise doubt(
+        raise ambiguity(
             f"neither the edges nor the attributes have the id {listed(sorted(wanted), 5)}",
             "Spell the vertices as the graph does",
             f"To guess for such vertices too, by popularity alone, pass {as_is('join')}",
@@ -111,9 +111,9 @@ def read_scores(source: Source, graph: Graph) -> Frame:
 
 def _scores(label: str, table: pa.Table) -> pa.Table:
     value, score = table.column_names[1:]
-    column = whole(table[score])
+    column = as_array(table[score])
     try:
-        numbers = (spell(column, score) if column.type == pa.string() else column).cast(
+        numbers = (to_string(column, score) if column.type == pa.string() else column).cast(
             pa.float64(), safe=False
         )
     except pa.ArrowException as error:
@@ -123,7 +123,7 @@ def _scores(label: str, table: pa.Table) -> pa.Table:
         ) from None
     if pc.any(pc.invert(pc.less_equal(pc.abs(numbers), float(np.finfo(np.float32).max)))).as_py():
         raise InputError(f"column {score!r} of {label} holds NaN or infinity; drop those rows")
-    columns = [table["id"], composed(spell(whole(table[value]), value)), numbers]
+    columns = [table["id"], to_nfc(to_string(as_array(table[value]), value)), numbers]
     return pa.table(columns, names=["id", "value", "score"])
 
 
@@ -133,7 +133,7 @@ class Targets:
     baseline: Frame | None = None
     blank: Frame | None = None  # ids with an empty value: without an edge, no network has them
 
-    def states(self, plan: Plan, values: pa.Array) -> list[Partitions[State]]:
+    def states(self, plan: MessagePlan, values: pa.Array) -> list[Partitions[VertexState]]:
         steps = (
             (self.chosen, partial(_mark, plan, Channel.CHOSEN)),
             (self.blank, partial(_mark, plan, Channel.BLANK)),
@@ -143,7 +143,7 @@ class Targets:
 
 
 def check_baseline(
-    baseline: Frame, evidence: Partitions[State], plan: Plan, values: pa.Array
+    baseline: Frame, evidence: Partitions[VertexState], plan: MessagePlan, values: pa.Array
 ) -> None:
     if unknown := union_over(baseline, "match values", partial(_unknown_values, values)):
         log.warning(
@@ -161,21 +161,21 @@ def _unknown_values(values: pa.Array, scores: pa.Table) -> list[str]:
     return list(named.filter(pc.invert(pc.is_in(named, values)))[:20].to_pylist())
 
 
-def _mark(plan: Plan, channel: Channel, table: pa.Table) -> State:
-    ids = whole(table["id"].drop_null())
-    return State(ids, plan.rows(len(ids), plan.masses(channel, np.ones(len(ids), np.int64))))
+def _mark(plan: MessagePlan, channel: Channel, table: pa.Table) -> VertexState:
+    ids = as_array(table["id"].drop_null())
+    return VertexState(ids, plan.rows(len(ids), plan.masses(channel, np.ones(len(ids), np.int64))))
 
 
-def _list_scores(plan: Plan, values: pa.Array, table: pa.Table) -> State:
+def _list_scores(plan: MessagePlan, values: pa.Array, table: pa.Table) -> VertexState:
     table = table.set_column(1, "value", pc.index_in(table["value"], values)).drop_null()
-    ids = pc.dictionary_encode(whole(table["id"]))
+    ids = pc.dictionary_encode(as_array(table["id"]))
     vertex, value = (as_ids(column).astype(np.int64) for column in (ids.indices, table["value"]))
     scores = methods.encoded_scores(np.asarray(table["score"]))
     entries = Entries(vertex, np.full(len(vertex), Channel.BASELINE), value, scores)
-    return State(ids.dictionary, plan.rows(len(ids.dictionary), entries))
+    return VertexState(ids.dictionary, plan.rows(len(ids.dictionary), entries))
 
 
-def _count_scores(plan: Plan, values: pa.Array, state: State) -> int:
+def _count_scores(plan: MessagePlan, values: pa.Array, state: VertexState) -> int:
     entries = plan.entries(state.facts)
     chosen = entries.found_in(Channel.CHOSEN, len(state.ids))
     scores = entries.where((entries.channel == Channel.BASELINE) & chosen[entries.vertex])

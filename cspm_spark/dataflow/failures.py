@@ -60,7 +60,7 @@ _OTHERS = (
 )
 
 
-def explained(error: Exception) -> CspmError | None:
+def explain_failure(error: Exception) -> CspmError | None:
     """None if the error is ours already, or is not one that users can fix."""
     if isinstance(error, CspmError | ImportError | MemoryError):
         return None

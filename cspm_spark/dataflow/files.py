@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import whole
-from cspm_spark.dataflow.partitions import Frame, LocalPartitions, evened, joined
+from cspm_spark.arrays.ragged import as_array
+from cspm_spark.dataflow.partitions import Frame, LocalPartitions, rebatched, union_all
 from cspm_spark.dataflow.session import DataFrame, SparkSession, count_slots, setting
-from cspm_spark.dataflow.spark_partitions import SparkPartitions, sent
+from cspm_spark.dataflow.spark_partitions import SparkPartitions, parallelize
 from cspm_spark.storage.locations import Location, is_passed_over
 
 # From a file's path, its content, and the first byte of that if it is only a split.
@@ -61,10 +61,12 @@ def read_files(
         # Spark would drop these without a word, even if they are named.
         files, by_lines = ([f for f in some if f not in hidden] for some in (files, by_lines))
         others = [read_files(spark, parse, files, by_lines)] if files or by_lines else []
-        return joined([*(sent(table, spark) for file in hidden for table in here(file)), *others])
+        return union_all(
+            [*(parallelize(table, spark) for file in hidden for table in here(file)), *others]
+        )
     if spark is None:
         parsed = (table for file in (*files, *by_lines) for table in here(file))
-        return LocalPartitions([*evened(parsed)])
+        return LocalPartitions([*rebatched(parsed)])
     if scan:
         return scan(spark)
     ways = (
@@ -87,7 +89,9 @@ def read_files(
         rows = rows.repartition(shares * len(files))
     frame: Frame = SparkPartitions(rows, is_quick=is_quick)
     return frame.flat_map(
-        partial(_shared, parse, shares) if shares > 1 else lambda rows: evened(_parsed(parse, rows))
+        partial(_shared, parse, shares)
+        if shares > 1
+        else lambda rows: rebatched(_parsed(parse, rows))
     )
 
 
@@ -101,7 +105,7 @@ def _parsed(parse: Parse, table: pa.Table) -> Iterator[pa.Table]:
         for split in rows["split"].unique().to_pylist():
             data = rows["data"]
             if split is not None:
-                lines = whole(data.filter(pc.equal(rows["split"], split)))
+                lines = as_array(data.filter(pc.equal(rows["split"], split)))
                 data = pc.binary_join(
                     pa.ListArray.from_arrays(np.array([0, len(lines)]), lines), b"\n"
                 )
@@ -110,7 +114,7 @@ def _parsed(parse: Parse, table: pa.Table) -> Iterator[pa.Table]:
 
 def by_file(table: pa.Table) -> list[tuple[str, pa.Table]]:
     """Split rows from Spark by the path of the file that they came from."""
-    runs = pc.run_end_encode(whole(table[FILE_COLUMN]))
+    runs = pc.run_end_encode(as_array(table[FILE_COLUMN]))
     ends, rows = runs.run_ends.to_pylist(), table.drop_columns(FILE_COLUMN)
     return [
         (unquote(re.sub(r"^[^/]*:(//[^/]*)?", "", uri)), rows.slice(first, end - first))

@@ -18,13 +18,13 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.arrays.ragged import grouped
+from cspm_spark.arrays.ragged import group_rows
 from cspm_spark.dataflow.machine import available_cores
 from cspm_spark.dataflow.session import Caches
 
 T = TypeVar("T")
 S = TypeVar("S")
-Mail = Iterable[tuple[int, T]]  # messages, each for a numbered group
+KeyedRecords = Iterable[tuple[int, T]]  # each with the number of its group
 
 PARTITION_ROWS = 250_000
 
@@ -37,7 +37,7 @@ class Partitions(ABC, Generic[T]):
         """Each partition gives any number."""
         return LocalPartitions([*chain(*self.map(lambda one: [*step(one)]).collect())])
 
-    def widened(self, columns: dict[str, str], step: Callable[[T], T]) -> "Partitions[T]":
+    def as_int64(self, columns: dict[str, str], step: Callable[[T], T]) -> "Partitions[T]":
         """For a `step` that would only rename signed integer `columns`, and make them 64 bits."""
         return self.map(step)
 
@@ -58,17 +58,17 @@ class Partitions(ABC, Generic[T]):
         )
 
     @abstractmethod
-    def kept(self, caches: Caches) -> "Partitions[T]":
+    def cache(self, caches: Caches) -> "Partitions[T]":
         """To be computed once, however often they are used."""
 
     @abstractmethod
     def shuffle(
         self, tasks: int, receive: Callable[[int, list[Any]], S], *more: "Partitions[Any]"
     ) -> "Partitions[S]":
-        """One for each group that gets mail. Each partition, here and in `more`, is a `Mail`.
+        """One for each key that has records. Each partition, here and in `more`, is `KeyedRecords`.
 
-        Messages come in any order. Spark may deliver some groups again after a loss, so where a
-        message goes must depend on its content alone.
+        Records come in any order. Spark may deliver some keys again after a loss, so where a
+        record goes must depend on its content alone.
         """
 
 
@@ -105,31 +105,32 @@ class LocalPartitions(Partitions[T]):
     def collect(self, name: str = "collect") -> list[T]:
         return self.partitions
 
-    def kept(self, caches: Caches) -> "LocalPartitions[T]":
+    def cache(self, caches: Caches) -> "LocalPartitions[T]":
         return self
 
     def shuffle(
         self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Partitions[Any]
     ) -> "LocalPartitions[S]":
         senders: list[Partitions[Any]] = [self, *more]
-        sent = chain.from_iterable(chain(*mail.map(list).collect()) for mail in senders)
+        sent = chain.from_iterable(chain(*records.map(list).collect()) for records in senders)
         return LocalPartitions(by_group(sent)).map(lambda group: receive(*group))
 
 
-def joined(all_: Sequence[Partitions[T]]) -> Partitions[T]:
+def union_all(all_: Sequence[Partitions[T]]) -> Partitions[T]:
     return all_[0].plus(all_[1:]) if all_[1:] else all_[0]
 
 
-def regroup(frame: Frame, column: str, groups: int, caches: Caches) -> Frame:
+def repartition(frame: Frame, column: str, groups: int, caches: Caches) -> Frame:
     """One partition for the rows of each integer in the column, from -1 on."""
 
-    def split(table: pa.Table) -> Mail[pa.Table]:
+    def split(table: pa.Table) -> KeyedRecords[pa.Table]:
         return (
-            (n, table.take(rows)) for n, rows in grouped(np.asarray(table[column]) % (groups + 1))
+            (n, table.take(rows))
+            for n, rows in group_rows(np.asarray(table[column]) % (groups + 1))
         )
 
-    mail = frame.map(split)
-    return mail.shuffle(groups, lambda _, tables: pa.concat_tables(tables)).kept(caches)
+    records = frame.map(split)
+    return records.shuffle(groups, lambda _, tables: pa.concat_tables(tables)).cache(caches)
 
 
 def union_over(frame: Frame, name: str, find: Callable[[pa.Table], Iterable[S]]) -> set[S]:
@@ -142,20 +143,20 @@ def tables_in(partitions: Iterable[pa.Table | Iterable[pa.Table]]) -> Iterator[p
     return chain.from_iterable([p] if isinstance(p, pa.Table) else p for p in partitions)
 
 
-def cut(table: pa.Table, rows: int = PARTITION_ROWS) -> list[pa.Table]:
+def split_table(table: pa.Table, rows: int = PARTITION_ROWS) -> list[pa.Table]:
     # Without columns, a slice has as many rows as it is asked for.
     size = len(table)
     return [table.slice(first, min(rows, size - first)) for first in range(0, size, rows)]
 
 
-def evened(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+def rebatched(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """In partitions of the usual size, since each costs as much as thousands of rows."""
     for _, alike in groupby(tables, lambda table: table.schema):
-        for some in bundled(alike, len, PARTITION_ROWS // 2):
-            yield from cut(pa.concat_tables(some).combine_chunks() if some[1:] else some[0])
+        for some in in_batches(alike, len, PARTITION_ROWS // 2):
+            yield from split_table(pa.concat_tables(some).combine_chunks() if some[1:] else some[0])
 
 
-def bundled(things: Iterable[T], size_of: Callable[[T], int], enough: int) -> Iterator[list[T]]:
+def in_batches(things: Iterable[T], size_of: Callable[[T], int], enough: int) -> Iterator[list[T]]:
     waiting, size = [], 0
     for thing in things:
         waiting.append(thing)
@@ -166,8 +167,8 @@ def bundled(things: Iterable[T], size_of: Callable[[T], int], enough: int) -> It
         yield waiting
 
 
-def by_group(mail: Mail[T]) -> list[tuple[int, list[T]]]:
+def by_group(records: KeyedRecords[T]) -> list[tuple[int, list[T]]]:
     groups = defaultdict(list)
-    for number, message in mail:
+    for number, message in records:
         groups[number].append(message)
     return sorted(groups.items())

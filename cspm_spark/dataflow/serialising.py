@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.arrays.ragged import Lists, Rows, offsets
+from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, offsets
 
 
 def _narrowed(table: pa.Table) -> pa.Table:
@@ -32,11 +32,13 @@ def _widened(data: bytes, narrow: str, wide: str) -> np.ndarray:
     return np.frombuffer(data, narrow).astype(wide)
 
 
-def _ragged(kind: type[Lists | Rows], lengths: np.ndarray, *cells: np.ndarray) -> Lists | Rows:
+def _ragged(
+    kind: type[CsrLists | CsrMatrix], lengths: np.ndarray, *cells: np.ndarray
+) -> CsrLists | CsrMatrix:
     return kind(offsets(lengths), *cells)
 
 
-class _Packer(pickle.Pickler):
+class _Pickler(pickle.Pickler):
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, pa.Table):  # a pickled slice would carry the whole table behind it
             sink, table = pa.BufferOutputStream(), _narrowed(thing)
@@ -45,7 +47,7 @@ class _Packer(pickle.Pickler):
             return _table, (sink.getvalue().to_pybytes(), thing.schema)
         if isinstance(thing, pa.Array):
             return _array, (pa.table([thing], ["cells"]),)
-        if isinstance(thing, Lists | Rows):
+        if isinstance(thing, CsrLists | CsrMatrix):
             return _ragged, (type(thing), np.diff(thing.start), *thing[1:])
         if isinstance(thing, np.ndarray) and thing.ndim == 1 and thing.dtype.kind in "iu":
             signed = thing.dtype.kind == "i" and thing.min(initial=0) < 0
@@ -54,12 +56,12 @@ class _Packer(pickle.Pickler):
         return NotImplemented
 
 
-def pack(thing: object) -> bytes:
+def serialise(thing: object) -> bytes:
     """Integers go in the narrowest type that holds them, and come back in their own."""
     sink = io.BytesIO()
-    _Packer(sink, protocol=5).dump(thing)
+    _Pickler(sink, protocol=5).dump(thing)
     return sink.getvalue()
 
 
-def unpack(data: bytes | bytearray | pa.Buffer) -> Any:
+def deserialise(data: bytes | bytearray | pa.Buffer) -> Any:
     return pickle.loads(data)

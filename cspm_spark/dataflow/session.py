@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from types import FrameType
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
-from cspm_spark.dataflow.failures import explained
+from cspm_spark.dataflow.failures import explain_failure
 from cspm_spark.dataflow.machine import machine_memory
 from cspm_spark.errors import CspmError, first_line, flag
 from cspm_spark.storage.locating import is_classic, needs_spark
@@ -184,7 +184,7 @@ def job(spark: SparkSession, name: str) -> Iterator[None]:
         with _own_settings(spark), setting(spark, _DESCRIPTION, f"cspm: {name}"):
             yield
     except Exception as error:
-        if ours := explained(error):
+        if ours := explain_failure(error):
             raise ours from None
         raise
 

@@ -11,15 +11,15 @@ import pyarrow as pa
 
 from cspm_spark.dataflow.partitions import (
     Frame,
+    KeyedRecords,
     LocalPartitions,
-    Mail,
     Partitions,
-    bundled,
     by_group,
-    cut,
+    in_batches,
+    split_table,
     tables_in,
 )
-from cspm_spark.dataflow.serialising import pack, unpack
+from cspm_spark.dataflow.serialising import deserialise, serialise
 from cspm_spark.dataflow.session import Caches, DataFrame, SparkSession, job, quoted
 from cspm_spark.errors import InputError, on_command_line
 from cspm_spark.storage.locating import is_classic
@@ -31,10 +31,10 @@ Batches = Iterator[pa.RecordBatch]
 PARTITION_BYTES = 16 << 20
 PIECE_BYTES = 256 << 10
 _ROWS_PER_BATCH = 10_000
-_LACKING = b""  # no packed message is empty
+_MISS = b""  # no packed message is empty
 
 
-class Lacking(InputError):
+class CacheMiss(InputError):
     """A step lacks something that another try of its task would lack too.
 
     It reaches the caller of `fold`, even through a shuffle, and no task fails.
@@ -53,7 +53,7 @@ class SparkPartitions(Partitions[T]):
     @staticmethod
     def of(spark: SparkSession, partitions: Iterable[S]) -> "SparkPartitions[S]":
         """Send them as they are: Spark's own conversions differ from version to version."""
-        rows: Any = [(pack(partition),) for partition in partitions]
+        rows: Any = [(serialise(partition),) for partition in partitions]
         if is_classic(spark) and len(rows) > 1:  # a task carries its rows, so give it only one
             rows = spark.sparkContext.parallelize(rows, len(rows))
         return SparkPartitions(spark.createDataFrame(rows, "partition binary"), _unpacked)
@@ -72,7 +72,7 @@ class SparkPartitions(Partitions[T]):
         steps = *self.map(step).steps, chain.from_iterable
         return SparkPartitions(self.rows, self.source, steps, self.is_quick)
 
-    def widened(self, columns: dict[str, str], step: Callable[[T], T]) -> "Partitions[T]":
+    def as_int64(self, columns: dict[str, str], step: Callable[[T], T]) -> "Partitions[T]":
         """So the largest table can stay out of Python."""
         if not self.is_plain:
             return self.map(step)
@@ -84,7 +84,7 @@ class SparkPartitions(Partitions[T]):
     ) -> S | None:
         with job(self.rows.sparkSession, name):
             rows = self.into(partial(_folded, summarise, combine), "partition binary").collect()
-        summaries = [unpack(row[0]) for row in rows]
+        summaries = [deserialise(row[0]) for row in rows]
         for summary in summaries:
             if isinstance(summary, InputError):
                 raise summary
@@ -94,19 +94,22 @@ class SparkPartitions(Partitions[T]):
         packed = (some.into(_packed, "partition binary") for some in (self, *others))
         return SparkPartitions(reduce(lambda a, b: a.union(b), packed), _unpacked)
 
-    def kept(self, caches: Caches) -> "SparkPartitions[T]":
+    def cache(self, caches: Caches) -> "SparkPartitions[T]":
         pieces = self.into(_in_pieces, "piece binary")
         return SparkPartitions(caches.on_disk(pieces), _pieced_together)
 
     def shuffle(
         self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Partitions[Any]
     ) -> "SparkPartitions[S]":
-        schema, post = "key int, number bigint, partition binary", partial(_posted, _keys(tasks))
+        schema, post = (
+            "key int, number bigint, partition binary",
+            partial(_shuffle_write, _keys(tasks)),
+        )
         rows = self.into(post, schema)
         for partitions in more:
             assert isinstance(partitions, SparkPartitions)
             rows = rows.union(partitions.into(post, schema))
-        return SparkPartitions(rows.repartition(tasks, "key"), partial(_delivered, receive))
+        return SparkPartitions(rows.repartition(tasks, "key"), partial(_shuffle_read, receive))
 
     def to_spark(self, schema: Any) -> DataFrame:
         """`schema` declares the tables that the last step returns, one or several at a time."""
@@ -123,10 +126,10 @@ class SparkPartitions(Partitions[T]):
 
 
 def frame_of(table: pa.Table, spark: SparkSession | None) -> Frame:
-    return LocalPartitions(cut(table)) if spark is None else sent(table, spark)
+    return LocalPartitions(split_table(table)) if spark is None else parallelize(table, spark)
 
 
-def placed(partitions: list[T], spark: SparkSession | None) -> Partitions[T]:
+def partitions_on(partitions: list[T], spark: SparkSession | None) -> Partitions[T]:
     return LocalPartitions(partitions) if spark is None else SparkPartitions.of(spark, partitions)
 
 
@@ -135,14 +138,14 @@ def frame_of_rows(rows: Frame, spark: SparkSession | None) -> Frame:
     return LocalPartitions(rows.collect()) if spark is None else rows
 
 
-def sent(table: pa.Table, spark: SparkSession) -> SparkPartitions[pa.Table]:
+def parallelize(table: pa.Table, spark: SparkSession) -> SparkPartitions[pa.Table]:
     """In partitions that fit a message to an executor."""
     limit = int(spark.conf.get("spark.rpc.message.maxSize", None) or 128) << 20
-    partitions, waiting = [], cut(table)[::-1]
+    partitions, waiting = [], split_table(table)[::-1]
     while waiting:
         partition = waiting.pop()
         if partition.nbytes > min(PARTITION_BYTES, limit // 2) and len(partition) > 1:
-            waiting += cut(partition, (len(partition) + 1) // 2)[::-1]
+            waiting += split_table(partition, (len(partition) + 1) // 2)[::-1]
         else:
             partitions.append(partition)
     return SparkPartitions.of(spark, partitions)
@@ -184,37 +187,39 @@ def _run(
         pass
 
 
-def _bundled(things: Iterable[T], bytes_of: Callable[[T], int]) -> Iterator[list[T]]:
+def _in_batches(things: Iterable[T], bytes_of: Callable[[T], int]) -> Iterator[list[T]]:
     """Worth a call, but far from the 2 GiB that a column of a batch can hold."""
-    return bundled(things, bytes_of, PARTITION_BYTES)
+    return in_batches(things, bytes_of, PARTITION_BYTES)
 
 
 def _gathered(names: list[str], batches: Batches) -> Iterator[pa.Table]:
-    for bundle in _bundled(filter(len, batches), lambda batch: max(batch.nbytes, 8 * len(batch))):
+    for bundle in _in_batches(
+        filter(len, batches), lambda batch: max(batch.nbytes, 8 * len(batch))
+    ):
         yield pa.Table.from_batches(bundle).rename_columns(names)
 
 
 def _unpacked(batches: Batches) -> Iterator[Any]:
-    return (unpack(cell.as_buffer()) for batch in batches for cell in batch["partition"])
+    return (deserialise(cell.as_buffer()) for batch in batches for cell in batch["partition"])
 
 
-def _delivered(receive: Callable[[int, list[Any]], S], batches: Batches) -> Iterator[S]:
-    """A group's mail stays packed until its turn."""
+def _shuffle_read(receive: Callable[[int, list[Any]], S], batches: Batches) -> Iterator[S]:
+    """A group's records stay serialised until its turn."""
     groups = by_group(
         (number, cell.as_py())
         for batch in batches
         for number, cell in zip(batch["number"].to_pylist(), batch["partition"], strict=True)
     )
-    if any(_LACKING in mail for _, mail in groups):
-        raise Lacking
+    if any(_MISS in records for _, records in groups):
+        raise CacheMiss
     while groups:
-        number, mail = groups.pop()
-        yield receive(number, [unpack(mail.pop()) for _ in range(len(mail))])
+        number, records = groups.pop()
+        yield receive(number, [deserialise(records.pop()) for _ in range(len(records))])
 
 
 def _packed(partitions: Iterable[object]) -> Batches:
     for partition in partitions:
-        yield pa.record_batch({"partition": pa.array([pack(partition)], pa.binary())})
+        yield pa.record_batch({"partition": pa.array([serialise(partition)], pa.binary())})
 
 
 def _or_refusal(things: Iterable[object]) -> Iterator[object]:
@@ -228,7 +233,7 @@ def _or_refusal(things: Iterable[object]) -> Iterator[object]:
 def _in_pieces(partitions: Iterable[object]) -> Batches:
     """Spark copies a row several times on its way from a cache, which for a whole partition takes
     much of a small heap. Only a partition's last piece is short, and it may be empty."""
-    for packed in map(pack, _or_refusal(partitions)):
+    for packed in map(serialise, _or_refusal(partitions)):
         cuts = np.append(np.arange(0, len(packed) + 1, PIECE_BYTES), len(packed)).astype(np.int32)
         buffers = [None, pa.py_buffer(cuts), pa.py_buffer(packed)]
         yield pa.record_batch({"piece": pa.Array.from_buffers(pa.binary(), len(cuts) - 1, buffers)})
@@ -239,22 +244,25 @@ def _pieced_together(batches: Batches) -> Iterator[Any]:
     for piece in (cell.as_buffer() for batch in batches for cell in batch["piece"]):
         packed += piece
         if len(piece) < PIECE_BYTES:
-            partition, packed = [unpack(packed)], bytearray()
+            partition, packed = [deserialise(packed)], bytearray()
             if isinstance(partition[0], InputError):
                 raise partition[0]
             yield partition.pop()  # so that it is not held here while it is worked on
 
 
-def _posted(keys: list[int], partitions: Iterator[Mail[object]]) -> Batches:
+def _shuffle_write(keys: list[int], partitions: Iterator[KeyedRecords[object]]) -> Batches:
     schema = pa.schema({"key": pa.int32(), "number": pa.int64(), "partition": pa.binary()})
     try:
-        for mail in partitions:
-            posted = ((keys[number % len(keys)], number, pack(message)) for number, message in mail)
-            for rows in _bundled(posted, lambda row: len(row[2])):
+        for records in partitions:
+            posted = (
+                (keys[number % len(keys)], number, serialise(message))
+                for number, message in records
+            )
+            for rows in _in_batches(posted, lambda row: len(row[2])):
                 yield pa.record_batch(list(zip(*rows, strict=True)), schema=schema)
-    except Lacking:
+    except CacheMiss:
         # To every task, since after a loss Spark may run only some of them again.
-        yield pa.record_batch([keys, [0] * len(keys), [_LACKING] * len(keys)], schema=schema)
+        yield pa.record_batch([keys, [0] * len(keys), [_MISS] * len(keys)], schema=schema)
 
 
 def _as_batches(partitions: Iterator[Any]) -> Batches:

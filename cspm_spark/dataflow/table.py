@@ -13,32 +13,32 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import Lists, even_ranges, from_lists
-from cspm_spark.dataflow.partitions import LocalPartitions, Partitions, cut, tables_in
+from cspm_spark.arrays.ragged import CsrLists, even_ranges, from_lists
+from cspm_spark.dataflow.partitions import LocalPartitions, Partitions, split_table, tables_in
 from cspm_spark.dataflow.session import DataFrame, SparkSession, cached_on_disk, job
-from cspm_spark.dataflow.spark_partitions import SparkPartitions, sent, spark_schema
+from cspm_spark.dataflow.spark_partitions import SparkPartitions, parallelize, spark_schema
 from cspm_spark.errors import InputError
 from cspm_spark.storage.locations import Location
 from cspm_spark.storage.parquet_files import encoded, read_footer, write_part
 
 CELLS_PER_PARTITION = 2_000_000
-Sets = tuple[Lists, pa.Array]  # numbered lists, and the names of their items
+SetDictionary = tuple[CsrLists, pa.Array]  # numbered lists, and the names of their items
 
 
 @dataclass(frozen=True)
 class Table:
-    """A column that `sets` names holds numbers of lists, to be spelled out a part at a time.
+    """A column that `sets` names holds numbers of lists, to be decoded a part at a time.
 
     The first column of such a table gives its order, and each partition is a range of that.
     """
 
-    partitions: Partitions[Any]  # each a table, or an iterator of tables until they are `kept`
+    partitions: Partitions[Any]  # each a table, or an iterator of tables until they are cached
     schema: pa.Schema
-    sets: Mapping[str, Sets] = field(default_factory=dict)
+    sets: Mapping[str, SetDictionary] = field(default_factory=dict)
     size: int | None = None  # if the rows were counted ahead
 
     @staticmethod
-    def of(rows: pa.Table, **sets: Sets) -> "Table":
+    def of(rows: pa.Table, **sets: SetDictionary) -> "Table":
         types = [pa.list_(pa.string()) if c.name in sets else c.type for c in rows.schema]
         return Table(
             LocalPartitions([rows]), pa.schema(zip(rows.column_names, types, strict=True)), sets
@@ -48,7 +48,7 @@ class Table:
         if not isinstance(self.partitions, SparkPartitions):
             return None
         spelled = (
-            self.partitions.map(partial(spell_out, self.sets)) if self.sets else self.partitions
+            self.partitions.map(partial(decode_sets, self.sets)) if self.sets else self.partitions
         )
         return spelled.to_spark(spark_schema(self.schema))
 
@@ -63,13 +63,13 @@ class Table:
         return replace(self, partitions=LocalPartitions([pa.concat_tables(parts)] if parts else []))
 
     def batches(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
-        """Spelled out, and at least one."""
+        """Decoded, and at least one."""
         some = self.select(columns) if columns else self
         for rows in chain(*some.partitions.map(lambda part: [*tables_in([part])]).collect()):
-            yield from (batch.cast(some.schema) for batch in spell_out(some.sets, rows))
+            yield from (batch.cast(some.schema) for batch in decode_sets(some.sets, rows))
         yield some.schema.empty_table()
 
-    def kept(self) -> "Table":
+    def cache(self) -> "Table":
         """Computed now, to be used more than once."""
         if (rows := self._rows()) is None:
             return Table.of(self.to_arrow())
@@ -102,7 +102,7 @@ class Table:
 
     def _write_here(self, folder: Location) -> None:
         def put(part: tuple[int, pa.Table]) -> None:
-            write_part(_spelled(self.sets, part[1]), folder, part[0])
+            write_part(_decoded(self.sets, part[1]), folder, part[0])
 
         tables = tables_in((self.fetched() if self.sets else self).partitions.collect())
         parts = enumerate(part for rows in tables for part in _cut(self.sets, rows))
@@ -113,7 +113,7 @@ class Table:
             write_part(self.schema.empty_table(), folder, 0)
 
     def sums(self, terms: Callable[[pa.Table], list[Any]]) -> list[Any]:
-        """The sum of each of the columns that `terms` makes. The table must be `kept`."""
+        """The sum of each of the columns that `terms` makes. The table must be cached."""
 
         def summed(table: pa.Table) -> Any:
             return np.array([pc.sum(term, min_count=0).as_py() for term in terms(table)], object)
@@ -122,7 +122,7 @@ class Table:
         return list(summed(self.schema.empty_table()) if sums is None else sums)
 
     def first(self, n: int, column: str, direction: str) -> pa.Table:
-        """Ties go by the first two columns. The table must be `kept`."""
+        """Ties go by the first two columns. The table must be cached."""
         order = [(column, direction), *((name, "ascending") for name in self.schema.names[:2])]
         firsts = self.partitions.map(lambda table: table.sort_by(order)[:n])
         return Table(firsts, self.schema).to_arrow().sort_by(order)[:n]
@@ -133,39 +133,43 @@ class Table:
     def to_spark(self, spark: SparkSession) -> DataFrame:
         rows = self._rows()
         return (
-            sent(self.to_arrow(), spark).to_spark(spark_schema(self.schema))
+            parallelize(self.to_arrow(), spark).to_spark(spark_schema(self.schema))
             if rows is None
             else rows
         )
 
 
-def _cut(sets: Mapping[str, Sets], rows: pa.Table) -> list[pa.Table]:
-    """In parts that are each small enough to spell out at once."""
+def _cut(sets: Mapping[str, SetDictionary], rows: pa.Table) -> list[pa.Table]:
+    """In parts that are each small enough to decode at once."""
     if len(rows) > CELLS_PER_PARTITION:
-        return [part for some in cut(rows, CELLS_PER_PARTITION) for part in _cut(sets, some)]
+        return [
+            part for some in split_table(rows, CELLS_PER_PARTITION) for part in _cut(sets, some)
+        ]
     cells = np.full(len(rows), rows.num_columns)
     for name, (lists, _) in sets.items():
         cells += lists.lengths()[np.asarray(rows[name])]
     return [rows[span] for span in even_ranges(cells, int(cells.sum()) // CELLS_PER_PARTITION + 1)]
 
 
-def _spelled(sets: Mapping[str, Sets], rows: pa.Table) -> pa.Table:
+def _decoded(sets: Mapping[str, SetDictionary], rows: pa.Table) -> pa.Table:
     for name, (lists, names) in sets.items():
         column = from_lists(lists.take(np.array(rows[name], np.int64)), names)
         rows = rows.set_column(rows.column_names.index(name), name, column)
     return rows
 
 
-def spell_out(sets: Mapping[str, Sets], rows: pa.Table) -> Iterable[pa.Table]:
-    return map(partial(_spelled, sets), _cut(sets, rows)) if sets else [rows]
+def decode_sets(sets: Mapping[str, SetDictionary], rows: pa.Table) -> Iterable[pa.Table]:
+    return map(partial(_decoded, sets), _cut(sets, rows)) if sets else [rows]
 
 
-def _put(sets: Mapping[str, Sets], schema: pa.Schema, folder: Location, rows: pa.Table) -> None:
+def _put(
+    sets: Mapping[str, SetDictionary], schema: pa.Schema, folder: Location, rows: pa.Table
+) -> None:
     """Two attempts at a task may do this at once."""
     if not folder.exists():
         raise _not_shared(folder)
     draft = folder / f".{uuid.uuid4().hex}"
-    draft.write(encoded(spell_out(sets, rows), schema))
+    draft.write(encoded(decode_sets(sets, rows), schema))
     os.replace(draft.path, (folder / f"part-{rows[0][0].as_py():012d}.parquet").path)
 
 

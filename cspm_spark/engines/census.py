@@ -21,7 +21,7 @@ MAX_LEAVES = 200_000  # values times kinds of edge
 
 
 @dataclass(frozen=True)
-class Counts:
+class InputCounts:
     """Rows read, rows dropped, and what is left. `docs/input.md` defines each."""
 
     edge_rows: int
@@ -66,7 +66,7 @@ class Vocabulary:
 
 
 @dataclass(frozen=True)
-class Loading:
+class BuildOptions:
     """How an engine is to take a graph."""
 
     min_frequency: int = 1
@@ -92,7 +92,7 @@ class TableCounts(NamedTuple):
         return TableCounts._make([*map(add, self[:-1], other[:-1]), min(ids, default=None)])
 
 
-class Census(NamedTuple):
+class GraphStats(NamedTuple):
     """Of some vertices. It adds up over any split of them."""
 
     edges: TableCounts = TableCounts()
@@ -103,8 +103,8 @@ class Census(NamedTuple):
     ends: Any = 0  # how many vertices are sources and targets, and how many of each have values
     spans: Any = -np.inf  # of integer ids: minus the lowest and the highest source, target and id
 
-    def plus(self, other: "Census") -> "Census":
-        return Census._make(
+    def plus(self, other: "GraphStats") -> "GraphStats":
+        return GraphStats._make(
             [
                 self.edges.plus(other.edges),
                 self.attributes.plus(other.attributes),
@@ -130,11 +130,11 @@ class Census(NamedTuple):
                 f"and that both spell ids alike{if_by_row(self)}"
             )
 
-    def counts(self, kept: Vocabulary, directed: bool) -> Counts:
+    def counts(self, kept: Vocabulary, directed: bool) -> InputCounts:
         self._refuse_if_empty()
         edges, attributes, mutual, in_both, *_ = self
         values = int(np.count_nonzero(kept.frequency))
-        counts = Counts(
+        counts = InputCounts(
             edge_rows=edges.rows,
             edges_with_null_id=edges.rows - edges.with_id,
             self_loops=edges.with_id - edges.usable,
@@ -156,8 +156,8 @@ class Census(NamedTuple):
         return counts
 
 
-def if_by_row(census: Census) -> str:
-    first = str(census.edges.lowest_id)
+def if_by_row(stats: GraphStats) -> str:
+    first = str(stats.edges.lowest_id)
     advice = ". If the edges give row numbers of the attribute table, pass "
     return advice + flag("row_ids", int(first)) if first in ("0", "1") else ""
 
@@ -166,7 +166,7 @@ def _edges(arcs: Any, mutual: Any, directed: bool) -> Any:
     return arcs - (0 if directed else mutual // 2)
 
 
-class Frequent(NamedTuple):
+class FrequentValues(NamedTuple):
     """The values to keep, out of some. It adds up over any split of the values."""
 
     rows: pa.Table  # value, frequency: all that are kept, or more than the limit
@@ -174,18 +174,18 @@ class Frequent(NamedTuple):
     seen: int
 
     @staticmethod
-    def among(rows: pa.Table, loading: Loading) -> "Frequent":
-        keep, known = pc.greater_equal(rows["frequency"], loading.min_frequency), loading.known
+    def among(rows: pa.Table, build: BuildOptions) -> "FrequentValues":
+        keep, known = pc.greater_equal(rows["frequency"], build.min_frequency), build.known
         kept = rows.filter(keep if known is None else pc.or_(keep, pc.is_in(rows["value"], known)))
-        return Frequent(kept[: MAX_VALUES + 1], len(kept), len(rows))
+        return FrequentValues(kept[: MAX_VALUES + 1], len(kept), len(rows))
 
-    def plus(self, other: "Frequent") -> "Frequent":
+    def plus(self, other: "FrequentValues") -> "FrequentValues":
         rows = pa.concat_tables([self.rows, other.rows])[: MAX_VALUES + 1]
-        return Frequent(rows, self.kept + other.kept, self.seen + other.seen)
+        return FrequentValues(rows, self.kept + other.kept, self.seen + other.seen)
 
 
-def make_vocabulary(frequent: Frequent | None, loading: Loading) -> Vocabulary:
-    min_frequency, known = loading.min_frequency, loading.known
+def make_vocabulary(frequent: FrequentValues | None, build: BuildOptions) -> Vocabulary:
+    min_frequency, known = build.min_frequency, build.known
     if frequent is None or frequent.seen == 0:
         raise InputError("the attribute table is empty: no row has both an id and a value")
     rows, kept, seen = frequent
@@ -197,7 +197,7 @@ def make_vocabulary(frequent: Frequent | None, loading: Loading) -> Vocabulary:
         rarest = rows.sort_by([("frequency", "ascending"), ("value", "ascending")])
         raise InputError(
             f"there are {kept:,} distinct values, and the limit is {MAX_VALUES:,}; "
-            + _blame(
+            + _rare_values_advice(
                 rarest["value"].to_pylist(), np.asarray(rarest["frequency"]), MAX_VALUES / kept
             )
         )
@@ -219,7 +219,7 @@ def cover_too_large(vertex: Any, cover: Any, vocabulary: Vocabulary, limit: int)
     return InputError(
         f"the neighbours of vertex {vertex!r} hold {len(cover):,} distinct values, and the limit "
         f"is {limit:,}; "
-        + _blame(
+        + _rare_values_advice(
             vocabulary.values.take(rarest).to_pylist(),
             vocabulary.frequency[rarest],
             limit / len(cover),
@@ -235,7 +235,7 @@ def if_values_are_rare(frequency: Ints, kept: float) -> str:
     return f", or drop rare values with {flag('min_frequency', needed)} or more" * bool(helps)
 
 
-def _blame(rarest: list[str], frequency: Ints, kept: float) -> str:
+def _rare_values_advice(rarest: list[str], frequency: Ints, kept: float) -> str:
     advice = if_values_are_rare(frequency, kept)
     prefix, n = Counter(value[: value.find("=") + 1] for value in rarest).most_common(1)[0]
     examples = listed([value for value in rarest if value.startswith(prefix)][:3])

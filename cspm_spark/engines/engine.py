@@ -7,19 +7,24 @@ from typing import NamedTuple, Self, TypeVar
 
 import pyarrow as pa
 
-from cspm_spark.arrays.ragged import Lists
+from cspm_spark.arrays.ragged import CsrLists
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
 from cspm_spark.dataflow.session import Caches, count_slots, setting
-from cspm_spark.engines.census import Loading
+from cspm_spark.engines.census import BuildOptions
 from cspm_spark.engines.checks import checked_counts
-from cspm_spark.engines.distributing import link_graph
+from cspm_spark.engines.distributing import partition_graph
 from cspm_spark.engines.kernels.coresets import CoreTable
-from cspm_spark.engines.kernels.shard import Pairs, Shard, Vertices, merge, open_shard
-from cspm_spark.engines.neighbourhoods import Gathered, Neighbourhoods, deal, gather
-from cspm_spark.engines.placement import Owners
+from cspm_spark.engines.kernels.shard import CompactShard, Pairs, Shard, merge, open_shard
+from cspm_spark.engines.neighbourhoods import (
+    BuildResult,
+    Neighbourhoods,
+    build_neighbourhoods,
+    into_shards,
+)
+from cspm_spark.engines.placement import RangePartitioner
 from cspm_spark.engines.protocol import Shards
 from cspm_spark.engines.sampling import ArcSample, VertexSample
-from cspm_spark.engines.surveying import Answer, Query, survey
+from cspm_spark.engines.surveying import EdgeAnswer, EdgeQuery, look_up_edges
 from cspm_spark.engines.working_copies import SparkShards, replayed
 from cspm_spark.inputs.meaning.graph import Graph
 
@@ -27,18 +32,18 @@ S = TypeVar("S")
 _ADAPTIVE = "spark.sql.adaptive.enabled"
 
 
-class Encoded(NamedTuple):
+class EncodedShard(NamedTuple):
     """The vertices of a shard."""
 
     ids: pa.Array
-    cores: Lists
-    covers: Lists
+    cores: CsrLists
+    covers: CsrLists
 
 
 class _OpenShards:
     """Those of a search in this process. Merges rewrite them in place."""
 
-    def __init__(self, first: Partitions[Vertices]) -> None:
+    def __init__(self, first: Partitions[CompactShard]) -> None:
         self._shards = first.map(open_shard)
         self._applied = 0
 
@@ -52,38 +57,42 @@ class _OpenShards:
 class GraphEngine:
     """The `Engine` of a search, and what a whole run needs besides."""
 
-    def __init__(self, graph: Graph, loading: Loading) -> None:
+    def __init__(self, graph: Graph, build: BuildOptions) -> None:
         self.spark, self.id_type, self.directed = graph.spark, graph.id_type, graph.directed
         self.name = "spark" if graph.spark else "local"
         self._caches, self._ending = Caches(), ExitStack()
         self._ending.callback(self._caches.close)
         try:
-            linked = link_graph(graph, loading, self._caches)
+            linked = partition_graph(graph, build, self._caches)
             self.vocabulary, self.types, self.sides = linked.vocabulary, graph.types, graph.sides
-            gathered = gather(linked, loading, graph.types, graph.sides).kept(self._caches)
+            gathered = build_neighbourhoods(linked, build, graph.types, graph.sides).cache(
+                self._caches
+            )
             self._edges, self._small_networks = linked.edges, graph.mined.knows("types")
             del linked
             built = gathered.fold(
-                "gather the values around each vertex", Gathered().plus, Gathered.plus
+                "gather the values around each vertex", BuildResult().plus, BuildResult.plus
             )
-            built = built or Gathered()
+            built = built or BuildResult()
             if graph.spark:  # from here on the tasks are fixed, and planning again only takes time
                 self._ending.enter_context(setting(graph.spark, _ADAPTIVE, "false"))
             self._samples = built.samples
-            self.counts = checked_counts(graph, built.census, self.vocabulary)
+            self.counts = checked_counts(graph, built.stats, self.vocabulary)
             self.skew = built.squares * self.counts.holders / max(built.entries, 1) ** 2
-            self.edges_by_type = built.census.edges_by_type(graph.directed)
+            self.edges_by_type = built.stats.edges_by_type(graph.directed)
             self.edges_by_kind = self.edges_by_type[[kind.type for kind in graph.types.kinds]]
             self.leaves = graph.types.leaves(self.vocabulary.values)
             slots = count_slots(graph.spark) if graph.spark else None
-            self.plan = loading.placement.plan(built.entries, self.counts.holders, slots)
-            owners = Owners.of_equal(built.work, self.plan.shards)
-            self._neighbourhoods = deal(gathered, owners, self.plan.tasks).kept(self._caches)
+            self.plan = build.placement.plan(built.entries, self.counts.holders, slots)
+            partitioner = RangePartitioner.of_equal(built.work, self.plan.shards)
+            self._neighbourhoods = into_shards(gathered, partitioner, self.plan.tasks).cache(
+                self._caches
+            )
         except BaseException:
             self._ending.close()
             raise
         self._coresets = CoreTable.of_single_values(self.vocabulary.frequency)
-        self._searching = loading.searching
+        self._searching = build.searching
         self._rounds: list[Pairs] = []
         self._yields: dict[str, float] = {}
         self._shards: _OpenShards | SparkShards | None = None
@@ -130,9 +139,11 @@ class GraphEngine:
     def vertex_sample(self) -> VertexSample:
         return VertexSample.join([vertices for vertices, _ in self._samples])
 
-    def survey(self, asked: Mapping[int, Query]) -> dict[int, Answer]:
+    def look_up_edges(self, asked: Mapping[int, EdgeQuery]) -> dict[int, EdgeAnswer]:
         """By type of edge."""
-        return survey(self._edges, self.directed, self.edges_by_type, self._small_networks, asked)
+        return look_up_edges(
+            self._edges, self.directed, self.edges_by_type, self._small_networks, asked
+        )
 
     def neighbourhoods(self) -> Shards[Neighbourhoods]:
         """As they were built, whatever has been merged since."""
@@ -140,10 +151,10 @@ class GraphEngine:
 
     def derived(self, step: Callable[[Neighbourhoods], S]) -> Shards[S]:
         """Other shards, made once from the neighbourhoods."""
-        partitions = self._neighbourhoods.map(step).kept(self._caches)
+        partitions = self._neighbourhoods.map(step).cache(self._caches)
         return Shards(partitions, self.plan.shards, self.plan.tasks, self._caches)
 
-    def encoded(self) -> Partitions[Encoded]:
+    def encoded(self) -> Partitions[EncodedShard]:
         """All vertices with attributes, as they now stand."""
         return self._neighbourhoods.map(partial(_encoded, self._coresets, Pairs.join(self._rounds)))
 
@@ -156,11 +167,11 @@ class GraphEngine:
         self._ending.close()
 
 
-def _vertices(coresets: CoreTable, shard: Neighbourhoods) -> Vertices:
+def _vertices(coresets: CoreTable, shard: Neighbourhoods) -> CompactShard:
     vertices = shard.vertices(len(coresets.frequency))
     return vertices._replace(cores=coresets.cover(vertices.cores))
 
 
-def _encoded(coresets: CoreTable, merges: Pairs, shard: Neighbourhoods) -> Encoded:
+def _encoded(coresets: CoreTable, merges: Pairs, shard: Neighbourhoods) -> EncodedShard:
     cores, covers, *_ = replayed(merges, _vertices(coresets, shard))
-    return Encoded(shard.ids, cores, covers.compact())
+    return EncodedShard(shard.ids, cores, covers.compact())

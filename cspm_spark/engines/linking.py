@@ -13,43 +13,43 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, stack, taken, transpose
+from cspm_spark.arrays.ragged import CsrLists, stack, take_rows, transpose
 from cspm_spark.engines.census import (
-    Census,
-    Frequent,
-    Loading,
+    BuildOptions,
+    FrequentValues,
+    GraphStats,
     TableCounts,
     Vocabulary,
     make_vocabulary,
 )
 from cspm_spark.engines.kernels.arcs import (
     Arcs,
-    Numbers,
-    distinct_by_owner,
+    IdTable,
+    distinct_by_row,
     neighbours,
     number_keys,
     one_way,
 )
-from cspm_spark.engines.placement import Owners
+from cspm_spark.engines.placement import RangePartitioner
 from cspm_spark.inputs.meaning.graph import GraphForm
 
 
-class Attributes(NamedTuple):
+class AttributeRows(NamedTuple):
     """Distinct attribute rows, with values numbered as they came."""
 
-    held: Lists
+    held: CsrLists
     values: pa.Array
 
     def frequencies(self) -> pa.Table:
         frequency = np.bincount(self.held.item, minlength=len(self.values))
         return pa.table({"value": self.values, "frequency": frequency})
 
-    def in_terms_of(self, values: pa.Array) -> Lists:
+    def in_terms_of(self, values: pa.Array) -> CsrLists:
         number = np.asarray(pc.index_in(self.values, values).fill_null(-1))[self.held.item]
-        return Lists(self.held.start, number.astype(np.uint32)).where(number >= 0)
+        return CsrLists(self.held.start, number.astype(np.uint32)).where(number >= 0)
 
 
-class Amounts(NamedTuple):
+class EdgeWeights(NamedTuple):
     """Of the links of one type."""
 
     pairs: Ints  # ascending
@@ -57,12 +57,12 @@ class Amounts(NamedTuple):
     directed: bool
 
     @staticmethod
-    def of(source: Ids, target: Ids, weight: Floats, directed: bool) -> "Amounts":
+    def of(source: Ids, target: Ids, weight: Floats, directed: bool) -> "EdgeWeights":
         """Rows are added up by rising weight, so that their order changes no last digit."""
         pairs = _pairs(source, target, directed)
         order = np.lexsort((weight, pairs))
         distinct, first = np.unique(pairs[order], return_index=True)
-        return Amounts(distinct, np.add.reduceat(weight[order], first), directed)
+        return EdgeWeights(distinct, np.add.reduceat(weight[order], first), directed)
 
     def at(self, source: Ids, target: Ids) -> Floats:
         return self.sums[np.searchsorted(self.pairs, _pairs(source, target, self.directed))]
@@ -84,19 +84,19 @@ def _pairs(source: Ids, target: Ids, directed: bool) -> Ints:
     return first.astype(np.int64) << 32 | second
 
 
-class Linked(NamedTuple):
+class GraphPartition(NamedTuple):
     """One owner's vertices, and their neighbours."""
 
     number: int  # of that owner
     ids: pa.Array
     own: Flags  # its vertices: those that have an edge or a value, and all their rows here
-    held: Lists
+    held: CsrLists
     arcs: list[Arcs]  # by kind of edge, from each own vertex to its neighbours, each once
-    readers: Lists  # by owner: the vertices here that are neighbours of that one's
+    readers: CsrLists  # by owner: the vertices here that are neighbours of that one's
     vocabulary: Vocabulary
-    census: Census  # of the own vertices
+    stats: GraphStats  # of the own vertices
     totals: NDArray[Any]  # by vertex, type, and out and in if directed: its links or their amounts
-    amounts: list[Amounts]  # by type, if the edges have weights
+    amounts: list[EdgeWeights]  # by type, if the edges have weights
 
 
 def _number(*columns: list[pa.Array], kind: pa.DataType) -> tuple[pa.Array, list[Ids]]:
@@ -116,10 +116,10 @@ def _number_text(chunks: list[pa.Array]) -> tuple[pa.Array, Ids]:
 
 def _number_integers(chunks: list[pa.Array]) -> tuple[pa.Array, Ids]:
     numbers = np.empty(sum(map(len, chunks)), np.uint32)
-    table, known, row = Numbers.with_room(np.empty(0, np.int64), 0), 0, 0
+    table, known, row = IdTable.with_room(np.empty(0, np.int64), 0), 0, 0
     for chunk in chunks:
         if known + len(chunk) > len(table.keys):
-            table = Numbers.with_room(table.keys[:known], known + len(chunk))
+            table = IdTable.with_room(table.keys[:known], known + len(chunk))
         known = number_keys(table, known, np.array(chunk), numbers[row : row + len(chunk)])
         row += len(chunk)
     return pa.array(table.keys[:known].copy()), numbers
@@ -131,12 +131,12 @@ def _columns(tables: list[pa.Table], *names: str) -> list[list[pa.Array]]:
     return [[chunk for table in tables for chunk in table[name].chunks] for name in names]
 
 
-def _attributes(holder: Ids, cells: list[pa.Array], vertices: int) -> Attributes:
+def _attributes(holder: Ids, cells: list[pa.Array], vertices: int) -> AttributeRows:
     values, (value,) = _number(cells, kind=pa.string())
-    return Attributes(distinct_by_owner(holder, value, vertices, len(values)), values)
+    return AttributeRows(distinct_by_row(holder, value, vertices, len(values)), values)
 
 
-def distinct_attributes(rows: list[pa.Table], id_type: pa.DataType) -> Attributes:
+def distinct_attributes(rows: list[pa.Table], id_type: pa.DataType) -> AttributeRows:
     holders, cells = _columns(rows, "id", "value")
     ids, (holder,) = _number(holders, kind=id_type)
     return _attributes(holder, cells, len(ids))
@@ -147,24 +147,26 @@ def _span(ids: pa.Array) -> tuple[float, float]:
     return (-np.inf, -np.inf) if low is None else (-float(low), float(high))
 
 
-def link(
+def build_adjacency(
     form: GraphForm,
-    vocabulary: Vocabulary | Loading,
-    owners: Owners,
+    vocabulary: Vocabulary | BuildOptions,
+    partitioner: RangePartitioner,
     number: int,
     tables: list[pa.Table],
-) -> Linked:
+) -> GraphPartition:
     """From the edges and attribute rows of an owner. Only a lone owner can find the vocabulary."""
     id_type, directed, types = form
     edges, attributes = ([t for t in tables if name in t.column_names] for name in ("src", "id"))
     holders, cells = _columns(attributes, "id", "value")
     ids, (holder, src, dst) = _number(holders, *_columns(edges, "src", "dst"), kind=id_type)
-    alone, owner = owners.number == 1, owners.of(ids)
+    alone, owner = partitioner.number == 1, partitioner.of(ids)
     own = owner == number
 
     found = _attributes(holder, cells, len(ids))
-    if isinstance(vocabulary, Loading):
-        vocabulary = make_vocabulary(Frequent.among(found.frequencies(), vocabulary), vocabulary)
+    if isinstance(vocabulary, BuildOptions):
+        vocabulary = make_vocabulary(
+            FrequentValues.among(found.frequencies(), vocabulary), vocabulary
+        )
     held = found.in_terms_of(vocabulary.values)
     holds = held.lengths() > 0
     attribute_tally = TableCounts(
@@ -184,17 +186,17 @@ def link(
     rows: list[NDArray[Any]] = [src, dst]
     if edges and "weight" in edges[0].column_names:
         rows.append(np.concatenate([np.empty(0), *_columns(edges, "weight")[0]]))
-    arcs = [rows := taken(rows, proper) if loops else rows]
+    arcs = [rows := take_rows(rows, proper) if loops else rows]
     if types.count > 1:
         numbers = np.concatenate([np.empty(0, np.uint8), *_columns(edges, "type")[0]])[proper]
-        arcs = [taken(rows, numbers == n) for n in range(types.count)]
-    amounts = [Amounts.of(its[0], its[1], its[2], directed) for its in arcs if its[2:]]
+        arcs = [take_rows(rows, numbers == n) for n in range(types.count)]
+    amounts = [EdgeWeights.of(its[0], its[1], its[2], directed) for its in arcs if its[2:]]
     del holder, src, dst, proper, rows
     totals: list[Any] = [its.totals(len(ids)) for its in amounts]
     has_ends = np.zeros((2, len(ids)), np.bool_)
     ways, by_type = {}, np.zeros((types.count, 2), np.int64)
     for n in range(types.count):
-        outgoing = distinct_by_owner(arcs[0][0], arcs.pop(0)[1], len(ids), len(ids))
+        outgoing = distinct_by_row(arcs[0][0], arcs.pop(0)[1], len(ids), len(ids))
         incoming = transpose(outgoing, len(ids))
         both = Arcs(outgoing, one_way(Arcs(outgoing, incoming)))
         degrees = np.array([outgoing.lengths(), incoming.lengths()])
@@ -203,7 +205,7 @@ def link(
             totals.append([*degrees] if directed else [both.degrees()])
         mutual = incoming.lengths() - both.incoming.lengths()
         by_type[n] = outgoing.lengths()[own].sum(), mutual[own].sum()
-        none = Lists(np.zeros_like(outgoing.start), outgoing.item[:0])
+        none = CsrLists(np.zeros_like(outgoing.start), outgoing.item[:0])
         ways[n, False], ways[n, True] = (
             (Arcs(outgoing, none), Arcs(none, incoming)) if directed else (both, both)
         )
@@ -226,16 +228,18 @@ def link(
         )
         spans = np.array([_span(column) for column in columns])
     in_both = int((linked & holds).sum())
-    census = Census(edge_tally, attribute_tally, mutual_arcs, in_both, by_type, ends, spans)
-    sides, readers = [ways[kind.type, kind.incoming] for kind in types.kinds], Lists.of([])
+    stats = GraphStats(edge_tally, attribute_tally, mutual_arcs, in_both, by_type, ends, spans)
+    sides, readers = [ways[kind.type, kind.incoming] for kind in types.kinds], CsrLists.of([])
     if not alone:
         others = np.flatnonzero(~own).astype(np.uint32)
         read = stack([neighbours(side, others, own) for side in sides])
-        reader = np.tile(owner[others], len(sides))[read.owners()]
-        readers = distinct_by_owner(reader, read.item, owners.number, len(ids))
+        reader = np.tile(owner[others], len(sides))[read.parent_rows()]
+        readers = distinct_by_row(reader, read.item, partitioner.number, len(ids))
         sides = [Arcs(*(lists.only(own) for lists in side)) for side in sides]
     own, by_vertex = (
         own & (linked | holds),
         np.array(totals, float if amounts else np.uint32).transpose(2, 0, 1),
     )
-    return Linked(number, ids, own, held, sides, readers, vocabulary, census, by_vertex, amounts)
+    return GraphPartition(
+        number, ids, own, held, sides, readers, vocabulary, stats, by_vertex, amounts
+    )

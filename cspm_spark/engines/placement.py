@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
-from cspm_spark.arrays.hashing import as_numbers
+from cspm_spark.arrays.hashing import id_numbers
 from cspm_spark.arrays.ragged import offsets
 from cspm_spark.dataflow.machine import available_cores, machine_memory, task_count
 from cspm_spark.errors import InputError, counted, flag
@@ -28,7 +28,7 @@ SHARD_HERE, SHARD_ON_SPARK = (20_000, 4_000_000), (50_000, 10_000_000)
 _SHARDS_PER_TASK = 8
 
 
-class Layout(NamedTuple):
+class ShardPlan(NamedTuple):
     shards: int
     threads: int  # for a search in this process; none for one on the executors
     tasks: int  # that hold the shards, and add up their counts, where they were built
@@ -53,7 +53,7 @@ class Placement:
         usual = min(DRIVER_BUDGET, machine_memory() // 4 // 2**20)
         return usual if self.driver_budget is None else self.driver_budget
 
-    def plan(self, entries: int, vertices: int, slots: int | None) -> Layout:
+    def plan(self, entries: int, vertices: int, slots: int | None) -> ShardPlan:
         """`slots` are Spark's, if the graph is there."""
         here = slots is None or self._on_driver(entries, vertices)
         least, most = SHARD_HERE if here else SHARD_ON_SPARK
@@ -67,7 +67,7 @@ class Placement:
                 counted(tasks, "task"),
                 counted(slots or 1, "slot"),
             )
-        return Layout(shards, busy if here else 0, tasks)
+        return ShardPlan(shards, busy if here else 0, tasks)
 
     def _on_driver(self, entries: int, vertices: int) -> bool:
         if self.search_on != "auto":
@@ -82,36 +82,38 @@ class Placement:
         return needed <= budget
 
 
-class Work(NamedTuple):
+class WorkSample(NamedTuple):
     """A sample of ids, each with the amount of work that it stands for."""
 
     ids: Ints
     amount: Floats
 
     @staticmethod
-    def among(ids: pa.Array, amounts: Ints, size: int) -> "Work":
-        numbers = as_numbers(ids)
+    def among(ids: pa.Array, amounts: Ints, size: int) -> "WorkSample":
+        numbers = id_numbers(ids)
         order = np.argsort(numbers)
         start = offsets(amounts[order])
         marks = (np.arange(size) + 0.5) * start[-1] / size
         taken = order[np.searchsorted(start[1:], marks)]
-        return Work(numbers[taken], np.full(size, start[-1] / size))
+        return WorkSample(numbers[taken], np.full(size, start[-1] / size))
 
 
-class Owners(NamedTuple):
+class RangePartitioner(NamedTuple):
     bounds: Ints  # the first id of each range but the first
 
     @staticmethod
-    def of_equal(work: Sequence[Work], number: int) -> "Owners":
-        nothing = Work(np.zeros(1, np.int64), np.zeros(1))
+    def of_equal(work: Sequence[WorkSample], number: int) -> "RangePartitioner":
+        nothing = WorkSample(np.zeros(1, np.int64), np.zeros(1))
         ids, amount = map(np.concatenate, zip(nothing, *work, strict=True))
         order = np.argsort(ids)
         done = np.cumsum(amount[order])
-        return Owners(ids[order[np.searchsorted(done, np.arange(1, number) * done[-1] / number)]])
+        return RangePartitioner(
+            ids[order[np.searchsorted(done, np.arange(1, number) * done[-1] / number)]]
+        )
 
     @property
     def number(self) -> int:
         return len(self.bounds) + 1
 
     def of(self, ids: pa.Array) -> Ids:
-        return np.searchsorted(self.bounds, as_numbers(ids), side="right").astype(np.uint32)
+        return np.searchsorted(self.bounds, id_numbers(ids), side="right").astype(np.uint32)

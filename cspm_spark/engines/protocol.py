@@ -9,11 +9,11 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from cspm_spark.arrays.compiling import Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows, even_ranges, stack, sum_rows, transpose
+from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, even_ranges, stack, sum_rows, transpose
 from cspm_spark.dataflow.machine import task_count
-from cspm_spark.dataflow.partitions import LocalPartitions, Mail, Partitions
+from cspm_spark.dataflow.partitions import KeyedRecords, LocalPartitions, Partitions
 from cspm_spark.dataflow.session import Caches
-from cspm_spark.engines.census import Counts
+from cspm_spark.engines.census import InputCounts
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs, Shard
 
@@ -51,10 +51,10 @@ class Shards(Generic[S]):
     def ask(
         self,
         label: str,
-        count: Callable[[S], Rows],
+        count: Callable[[S], CsrMatrix],
         width: int,
         sizes: Ints | Ids,
-        answer: Callable[[slice, Rows], T],
+        answer: Callable[[slice, CsrMatrix], T],
     ) -> list[T]:
         """Count rows on every shard, add them up, and draw an answer from each range of rows.
 
@@ -78,27 +78,29 @@ class Shards(Generic[S]):
 
     def answers(
         self,
-        count: Callable[[S], Rows],
+        count: Callable[[S], CsrMatrix],
         width: int,
         row_ranges: Sequence[slice | Ints],
-        answer: Callable[[int, Rows], T],
+        answer: Callable[[int, CsrMatrix], T],
         fetch_as: str | None = None,
     ) -> Partitions[tuple[int, int, T]]:
         """For each range of rows: its number, how many counts it got, and its answer from those.
 
         Ranges may overlap. With `fetch_as`, a job of that name brings the counts to this process.
         """
-        mail: Partitions[Any] = self.partitions.map(count).map(partial(_by_range, row_ranges))
-        mail = LocalPartitions(mail.collect(fetch_as)) if fetch_as else mail
-        return mail.shuffle(min(len(row_ranges), self.parallelism), partial(_answer, answer, width))
+        records: Partitions[Any] = self.partitions.map(count).map(partial(_by_range, row_ranges))
+        records = LocalPartitions(records.collect(fetch_as)) if fetch_as else records
+        return records.shuffle(
+            min(len(row_ranges), self.parallelism), partial(_answer, answer, width)
+        )
 
     def gather(
         self,
         label: str,
-        count: Callable[[S], Rows],
+        count: Callable[[S], CsrMatrix],
         width: int,
         row_ranges: Sequence[slice | Ints],
-        answer: Callable[[int, Rows], T],
+        answer: Callable[[int, CsrMatrix], T],
         counts: int,
     ) -> list[T]:
         """The `answers`, in order. `counts` guesses how many the shards give in all."""
@@ -123,7 +125,7 @@ class Shards(Generic[S]):
         counts = self._expected(label, sizes.sum())
         return even_ranges(sizes, counts // (COUNTS_PER_QUERY * self.parallelism) + 1)
 
-    def sums(self, label: str, count: Callable[[S], Rows], width: int) -> Rows:
+    def sums(self, label: str, count: Callable[[S], CsrMatrix], width: int) -> CsrMatrix:
         """The rows that all shards count, added up in this process."""
         parts = self.partitions.map(count).map(_Filled.of).collect(f"count {label}{self.moment}")
         return _added(parts, width)
@@ -142,23 +144,23 @@ class _Filled(NamedTuple):
 
     of_all: int
     number: Ids
-    rows: Rows
+    rows: CsrMatrix
 
     @staticmethod
-    def of(rows: Rows) -> "_Filled":
+    def of(rows: CsrMatrix) -> "_Filled":
         number = np.flatnonzero(rows.start[1:] > rows.start[:-1])
         start = np.append(rows.start[number], rows.start[-1])
         return _Filled(len(rows.start) - 1, number.astype(np.uint32), rows._replace(start=start))
 
 
-def _added(parts: list[_Filled], width: int) -> Rows:
-    numbers = Lists.of_one_each(np.concatenate([part.number for part in parts]))
+def _added(parts: list[_Filled], width: int) -> CsrMatrix:
+    numbers = CsrLists.of_one_each(np.concatenate([part.number for part in parts]))
     sources, rows = transpose(numbers, parts[0].of_all), stack([part.rows for part in parts])
     parts.clear()
     return sum_rows(sources, rows, width)
 
 
-def _by_range(row_ranges: Sequence[slice | Ints], rows: Rows) -> Mail[_Filled]:
+def _by_range(row_ranges: Sequence[slice | Ints], rows: CsrMatrix) -> KeyedRecords[_Filled]:
     parts = (
         rows.section(r.start, r.stop) if isinstance(r, slice) else rows.take(r) for r in row_ranges
     )
@@ -166,14 +168,14 @@ def _by_range(row_ranges: Sequence[slice | Ints], rows: Rows) -> Mail[_Filled]:
 
 
 def _answer(
-    answer: Callable[[int, Rows], T], width: int, number: int, parts: list[_Filled]
+    answer: Callable[[int, CsrMatrix], T], width: int, number: int, parts: list[_Filled]
 ) -> tuple[int, int, T]:
     counts = sum(len(part.rows.key) for part in parts)
     return number, counts, answer(number, _added(parts, width))
 
 
 class Engine(Protocol):
-    counts: Counts
+    counts: InputCounts
     edges_by_kind: Ints
     skew: float  # at first, the cover that a value lies in is so many times the mean cover
 

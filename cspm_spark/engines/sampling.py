@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
 from cspm_spark.arrays.hashing import draws, pair_draw
-from cspm_spark.arrays.ragged import Lists, stack, taken
+from cspm_spark.arrays.ragged import CsrLists, stack, take_rows
 
 # One part of the sample is spread over all vertices, and one is reserved for each value, so that
 # rare values are seen too. Neither part has more than MOST_ARCS, over all types of edge together.
@@ -26,24 +26,28 @@ _FEW_HOLDERS = 20  # a rarer value gets no more arcs from each holder
 _MANY_VALUES, _SPARING = 8, 6
 
 
-class Ends(NamedTuple):
+class SampledVertices(NamedTuple):
     """Vertices as a sample knows them."""
 
     id_hash: Ints
-    held: Lists
+    held: CsrLists
     side: Ids
 
-    def in_order(self) -> tuple["Ends", Ints, Ints]:
+    def in_order(self) -> tuple["SampledVertices", Ints, Ints]:
         """Each once, in an order that no partitioning can change. Also gives the place at which
         each of those stood, and the new place of each."""
         id_hash, first, number = np.unique(self.id_hash, return_index=True, return_inverse=True)
         held = self.held.take(first)
-        items = np.sort(held.owners().astype(np.int64) << 32 | held.item).astype(np.uint32)
-        return Ends(id_hash, Lists(held.start, items), self.side[first]), first, number
+        items = np.sort(held.parent_rows().astype(np.int64) << 32 | held.item).astype(np.uint32)
+        return (
+            SampledVertices(id_hash, CsrLists(held.start, items), self.side[first]),
+            first,
+            number,
+        )
 
 
 class VertexSample(NamedTuple):
-    vertices: Ends
+    vertices: SampledVertices
     totals: NDArray[Any]  # as in `Linked`
 
     @staticmethod
@@ -62,7 +66,7 @@ def without_outliers(amounts: Floats) -> Floats:
 
 
 class ArcSample(NamedTuple):
-    vertices: Ends
+    vertices: SampledVertices
     source: Ids
     target: Ids
     weight: Floats  # by vertex: how many arcs each of its sampled ones stands for
@@ -107,9 +111,15 @@ class Sampling(NamedTuple):
     def vertices(self, everyone: VertexSample) -> VertexSample:
         id_hash, held, _ = everyone.vertices
         chance = np.maximum.reduceat(self.chance[held.item], held.start[:-1])
-        return taken(everyone, np.flatnonzero(draws(id_hash, 4) < chance))
+        return take_rows(everyone, np.flatnonzero(draws(id_hash, 4) < chance))
 
-    def arcs(self, sources: Ends, neighbours: Lists, targets: Ends, amount: Floats) -> ArcSample:
+    def arcs(
+        self,
+        sources: SampledVertices,
+        neighbours: CsrLists,
+        targets: SampledVertices,
+        amount: Floats,
+    ) -> ArcSample:
         """`neighbours` has each source's rows in `targets`. Each may have an `amount`."""
         held = sources.held
         wanted = self.spread * np.clip(_MANY_VALUES, held.lengths() / _SPARING, held.lengths())
@@ -117,14 +127,16 @@ class Sampling(NamedTuple):
         chance = np.minimum(wanted / np.maximum(neighbours.lengths(), 1), 1)
         boost = amount
         if len(amount):  # an arc above its source's mean is as much likelier to be taken
-            owner, order = neighbours.owners().astype(np.int64), np.argsort(amount)
+            owner, order = neighbours.parent_rows().astype(np.int64), np.argsort(amount)
             mean = np.bincount(owner[order], amount[order])[owner] / neighbours.lengths()[owner]
             boost = np.clip(amount / mean, 1, 1 / chance[owner])
-        drawn = np.flatnonzero(_taken(sources.id_hash, chance, neighbours, targets.id_hash, boost))
+        drawn = np.flatnonzero(
+            _is_drawn(sources.id_hash, chance, neighbours, targets.id_hash, boost)
+        )
         owner = np.searchsorted(neighbours.start, drawn, side="right") - 1
         some, source = np.unique(owner, return_inverse=True)
         others, target = np.unique(neighbours.item[drawn].astype(np.int64), return_inverse=True)
-        vertices = stack([taken(sources, some), taken(targets, others)])
+        vertices = stack([take_rows(sources, some), take_rows(targets, others)])
         ends = source.astype(np.uint32), (len(some) + target).astype(np.uint32)
         weight = np.append(1 / chance[some], np.zeros(len(others)))
         return ArcSample(
@@ -133,7 +145,9 @@ class Sampling(NamedTuple):
 
 
 @kernel
-def _taken(source: Ints, chance: Floats, neighbours: Lists, target: Ints, boost: Floats) -> Flags:
+def _is_drawn(
+    source: Ints, chance: Floats, neighbours: CsrLists, target: Ints, boost: Floats
+) -> Flags:
     taken = np.empty(len(neighbours.item), np.bool_)
     for row, id_hash in enumerate(source):
         for i in range(np.uint64(neighbours.start[row]), np.uint64(neighbours.start[row + 1])):

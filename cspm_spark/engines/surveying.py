@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel
 from cspm_spark.arrays.hashing import HashSet, id_hashes, pair_hashes, places_in
-from cspm_spark.arrays.ragged import stack, whole
+from cspm_spark.arrays.ragged import as_array, stack
 from cspm_spark.dataflow.partitions import Frame
-from cspm_spark.engines.kernels.arcs import distinct_by_owner
+from cspm_spark.engines.kernels.arcs import distinct_by_row
 from cspm_spark.engines.sampling import ArcSample
 
 MOST_TRACED = 6_000_000  # edges; of a larger graph, only a random part is traced for its pieces
@@ -23,12 +23,12 @@ _FEWEST_VERTICES, _MOST_LINKS_NEEDED = 10, 3
 _MANY_FRAGMENTS = 0.25  # of the links; then all edges are traced, through any vertex
 
 
-class Query(NamedTuple):
+class EdgeQuery(NamedTuple):
     sample: ArcSample
     pairs: Ints  # hashes
 
 
-class Answer(NamedTuple):
+class EdgeAnswer(NamedTuple):
     linked: Flags  # by pair
     piece: Ids  # by vertex
     networks: int  # the pieces that are no fragments; one if the largest has nearly all links
@@ -40,9 +40,9 @@ class _Lookup(NamedTuple):
     traced: float  # the share of the edges
 
 
-def survey(
-    edges: Frame, directed: bool, counts: Ints, small_networks: bool, asked: Mapping[int, Query]
-) -> dict[int, Answer]:
+def look_up_edges(
+    edges: Frame, directed: bool, counts: Ints, small_networks: bool, asked: Mapping[int, EdgeQuery]
+) -> dict[int, EdgeAnswer]:
     """The `counts` of edges, the queries and the answers are by type. Earlier releases did not
     look for `small_networks`."""
     traced = min(MOST_TRACED / counts.sum(), 1.0)
@@ -64,13 +64,13 @@ def survey(
                 piece,
                 networks,
             )
-        answers[number] = Answer(places_in(HashSet.of(linked), pairs) >= 0, piece, networks)
+        answers[number] = EdgeAnswer(places_in(HashSet.of(linked), pairs) >= 0, piece, networks)
     return answers
 
 
 def _ends(edge_type: int | None, edges: pa.Table) -> list[Ints]:
     rows = edges if edge_type is None else edges.filter(pc.equal(edges["type"], edge_type))
-    return [id_hashes(whole(end)) for end in rows.drop_null().select(["src", "dst"]).columns]
+    return [id_hashes(as_array(end)) for end in rows.drop_null().select(["src", "dst"]).columns]
 
 
 def _look_up(
@@ -96,7 +96,7 @@ def _pieces(sample: ArcSample, source: Ids, target: Ids, edges: int) -> tuple[Id
     Fragments count to the largest, if that has most of the links."""
     size = len(sample.weight)
     piece = _components(size, np.append(source, sample.source), np.append(target, sample.target))
-    degree = distinct_by_owner(source, target, size, size).lengths()
+    degree = distinct_by_row(source, target, size, size).lengths()
     links, vertices = np.bincount(piece, degree), np.bincount(piece)
     needed = min((edges / max(links.sum(), 1)) ** 2, _MOST_LINKS_NEEDED)
     whole_networks = (vertices >= _FEWEST_VERTICES) & (links > needed * vertices)
@@ -117,7 +117,7 @@ def _small_networks(sample: ArcSample, source: Ints, target: Ints) -> tuple[Ids,
     size, proper = len(vertices.ascending), source != target
     u, v = (places_in(vertices, end[proper]).astype(np.uint32) for end in (source, target))
     piece = _components(size, u, v)
-    degree = distinct_by_owner(np.append(u, v), np.append(v, u), size, size).lengths()
+    degree = distinct_by_row(np.append(u, v), np.append(v, u), size, size).lengths()
     members, ends, busiest = np.bincount(piece), np.bincount(piece, degree), np.zeros(size, int)
     np.maximum.at(busiest, piece, degree)
     is_star, is_clique = 2 * busiest[: len(ends)] == ends, ends == members * (members - 1)

@@ -22,12 +22,19 @@ from typing import Any, BinaryIO, NamedTuple, TypeVar
 import numpy as np
 
 from cspm_spark.arrays.compiling import Ints
-from cspm_spark.arrays.ragged import Lists, taken
+from cspm_spark.arrays.ragged import CsrLists, take_rows
 from cspm_spark.dataflow.partitions import Partitions
-from cspm_spark.dataflow.serialising import pack, unpack
+from cspm_spark.dataflow.serialising import deserialise, serialise
 from cspm_spark.dataflow.session import Caches
-from cspm_spark.dataflow.spark_partitions import Lacking
-from cspm_spark.engines.kernels.shard import Pairs, Shard, Shrinking, Vertices, merge, open_shard
+from cspm_spark.dataflow.spark_partitions import CacheMiss
+from cspm_spark.engines.kernels.shard import (
+    CompactShard,
+    Pairs,
+    Shard,
+    ShrinkingLists,
+    merge,
+    open_shard,
+)
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -35,7 +42,7 @@ S = TypeVar("S")
 _JOBS_PER_MISS, _RECENT_ROUNDS = 8, 3
 
 
-class _First(NamedTuple):
+class _InitialShard(NamedTuple):
     name: str
     packed: bytes | None  # unpacked only to make a working copy
 
@@ -47,7 +54,7 @@ class _Tries:
 
 
 @dataclass(frozen=True)
-class _Opened(Partitions[T]):
+class _WorkingCopies(Partitions[T]):
     """A job is first tried with no more than the names of the working copies.
 
     Sending the shards themselves to Python would take as long as most queries.
@@ -57,8 +64,8 @@ class _Opened(Partitions[T]):
     whole: Callable[[], Partitions[T]]  # planned only if it is needed
     tries: _Tries
 
-    def map(self, step: Callable[[T], S]) -> "_Opened[S]":
-        return _Opened(self.by_name.map(step), lambda: self.whole().map(step), self.tries)
+    def map(self, step: Callable[[T], S]) -> "_WorkingCopies[S]":
+        return _WorkingCopies(self.by_name.map(step), lambda: self.whole().map(step), self.tries)
 
     def fold(
         self, name: str, summarise: Callable[[T], S], combine: Callable[[S, S], S]
@@ -68,18 +75,20 @@ class _Opened(Partitions[T]):
         if self.tries.misses <= 1 + self.tries.jobs // _JOBS_PER_MISS:
             try:
                 return self.by_name.fold(name, summarise, combine)
-            except Lacking:
+            except CacheMiss:
                 self.tries.misses += 1
         return self.whole().fold(name, summarise, combine)
 
-    def kept(self, caches: Caches) -> Partitions[T]:
-        return self.whole().kept(caches)
+    def cache(self, caches: Caches) -> Partitions[T]:
+        return self.whole().cache(caches)
 
     def shuffle(
         self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Partitions[Any]
-    ) -> "_Opened[S]":
+    ) -> "_WorkingCopies[S]":
         by_name = self.by_name.shuffle(tasks, receive, *more)
-        return _Opened(by_name, lambda: self.whole().shuffle(tasks, receive, *more), self.tries)
+        return _WorkingCopies(
+            by_name, lambda: self.whole().shuffle(tasks, receive, *more), self.tries
+        )
 
 
 class _CopyIndex(NamedTuple):
@@ -96,16 +105,16 @@ _MAPPED = (np.int64, np.int64, np.int64, np.uint32, np.uint32, np.uint32)
 
 
 class SparkShards:
-    def __init__(self, first: Partitions[Vertices], caches: Caches) -> None:
-        self._first = first.map(_named).kept(caches)
-        self._names = self._first.map(lambda one: one._replace(packed=None)).kept(caches)
+    def __init__(self, first: Partitions[CompactShard], caches: Caches) -> None:
+        self._first = first.map(_named).cache(caches)
+        self._names = self._first.map(lambda one: one._replace(packed=None)).cache(caches)
         self._run, self._tries = f"cspm-{uuid.uuid4().hex}", _Tries()
 
     def after(self, rounds: list[Pairs]) -> Partitions[Shard]:
         """A copy that is found by its name gets only the latest merges."""
         rounds, recent = [*rounds], rounds[-_RECENT_ROUNDS:]
         earlier = sum(len(merges.left) for merges in rounds[:-_RECENT_ROUNDS])
-        return _Opened(
+        return _WorkingCopies(
             self._names.map(partial(_current, self._run, earlier, Pairs.join(recent))),
             lambda: self._first.map(partial(_current, self._run, 0, Pairs.join(rounds))),
             self._tries,
@@ -119,18 +128,18 @@ class SparkShards:
             cleared.collect("clear the working copies")
 
 
-def replayed(merges: Pairs, vertices: Vertices) -> Shard:
+def replayed(merges: Pairs, vertices: CompactShard) -> Shard:
     return merge(open_shard(vertices), merges)
 
 
-def _named(vertices: Vertices) -> _First:
-    return _First(uuid.uuid4().hex, pack(vertices))
+def _named(vertices: CompactShard) -> _InitialShard:
+    return _InitialShard(uuid.uuid4().hex, serialise(vertices))
 
 
-def _vertices(first: _First) -> Vertices:
+def _vertices(first: _InitialShard) -> CompactShard:
     if first.packed is None:
-        raise Lacking
-    vertices: Vertices = unpack(first.packed)
+        raise CacheMiss
+    vertices: CompactShard = deserialise(first.packed)
     return vertices
 
 
@@ -138,7 +147,7 @@ def _folder(run: str) -> Path:
     return Path(os.environ.get("SPARK_LOCAL_DIRS", tempfile.gettempdir()).split(",")[0], run)
 
 
-def _current(run: str, earlier: int, merges: Pairs, first: _First) -> Shard:
+def _current(run: str, earlier: int, merges: Pairs, first: _InitialShard) -> Shard:
     """After so many `earlier` merges, and then these."""
     try:
         return _working_copy(_folder(run) / first.name, earlier, merges, first)
@@ -146,7 +155,7 @@ def _current(run: str, earlier: int, merges: Pairs, first: _First) -> Shard:
         return replayed(merges, _vertices(first))
 
 
-def _working_copy(path: Path, earlier: int, merges: Pairs, first: _First) -> Shard:
+def _working_copy(path: Path, earlier: int, merges: Pairs, first: _InitialShard) -> Shard:
     import fcntl
 
     path.parent.mkdir(mode=0o700, exist_ok=True)
@@ -155,18 +164,18 @@ def _working_copy(path: Path, earlier: int, merges: Pairs, first: _First) -> Sha
     with path.open("r+b") as file:
         # The mapping holds the lock, for as long as the shard is in use.
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        index: _CopyIndex | None = unpack(whole.read_bytes()) if whole.exists() else None
+        index: _CopyIndex | None = deserialise(whole.read_bytes()) if whole.exists() else None
         total = earlier + len(merges.left)
         changes = index is None or index.merges != total
         if index is not None and index.merges < earlier:
-            raise Lacking
+            raise CacheMiss
         if changes:
             whole.unlink(missing_ok=True)
         if index is None or index.merges > total:
             index = _write(open_shard(_vertices(first)), file)
         shard = _mapped(file, index)
     if changes:
-        shard = merge(shard, taken(merges, slice(index.merges - earlier, None)))
+        shard = merge(shard, take_rows(merges, slice(index.merges - earlier, None)))
         draft.write_bytes(
             pickle.dumps(_CopyIndex(index.lengths, total, *shard.users[:2], shard.free))
         )
@@ -190,5 +199,7 @@ def _mapped(file: BinaryIO, index: _CopyIndex) -> Shard:
         arrays.append(np.frombuffer(memory, kind, length, offset))
         offset += arrays[-1].nbytes
     start, first, stop, cores, covers, users = arrays
-    by_leafset = Shrinking(index.first, index.stop, users)
-    return Shard(Lists(start, cores), Shrinking(first, stop, covers), by_leafset, index.free)
+    by_leafset = ShrinkingLists(index.first, index.stop, users)
+    return Shard(
+        CsrLists(start, cores), ShrinkingLists(first, stop, covers), by_leafset, index.free
+    )

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel
-from cspm_spark.arrays.ragged import Rows
+from cspm_spark.arrays.ragged import CsrMatrix
 from cspm_spark.findings.surroundings import Margins
 
 # These bound the work and the length of a line. None is a threshold of strength.
 CANDIDATES, BEAM, MOST_LEAVES, MOST_RULES = 12, 3, 6, 8
 
 
-class Crossing(NamedTuple):
+class Contingency(NamedTuple):
     """By stratum, a 2x2 table: the vertices that hold a core, that match a rule, and both."""
 
     vertices: Ints
@@ -31,7 +31,7 @@ def _cell_bits(found: int, fitted: float, expected: float) -> float:
 
 
 @kernel
-def saving(table: Crossing) -> float:
+def saving(table: Contingency) -> float:
     """The bits saved when matching vertices get a higher rate than the others.
 
     One odds ratio, Mantel and Haenszel's, ties the two rates in all strata. Free rates would
@@ -103,7 +103,7 @@ class _PatternTable(NamedTuple):
 
 
 @kernel
-def rules(counts: Rows, asked: Ids, sizes: Ints, margins: Margins, values: int) -> Rules:
+def rules(counts: CsrMatrix, asked: Ids, sizes: Ints, margins: Margins, values: int) -> Rules:
     """Each core's rules, each priced on the vertices that no earlier one has matched."""
     cells, room = 2 * len(margins.vertices), len(asked) * MOST_RULES
     out, found = Rules(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)), 0
@@ -171,7 +171,7 @@ def _longer(left: _PatternTable, beam: Ints) -> tuple[Floats, Ints]:
             for other in longer:
                 known |= other == pattern
             if pattern != prefix and not known:
-                bits = saving(Crossing(left.vertices, left.holders, matched[bit], both[bit]))
+                bits = saving(Contingency(left.vertices, left.holders, matched[bit], both[bit]))
                 _offer(savings, longer, bits, pattern)
     return savings, longer
 
@@ -192,7 +192,7 @@ def _extensions(left: _PatternTable, prefix: int) -> tuple[Ints, Ints]:
 
 
 @kernel
-def matching(counts: Rows, rows: Ints, patterns: Ints, strata: int) -> tuple[Ints, Ints]:
+def matching(counts: CsrMatrix, rows: Ints, patterns: Ints, strata: int) -> tuple[Ints, Ints]:
     """By rule and stratum, all the vertices that match it, and the holders among them."""
     shape = len(rows), strata
     matched, both = np.zeros(shape, np.int64), np.zeros(shape, np.int64)

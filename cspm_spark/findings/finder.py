@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows, stack, taken
+from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, stack, take_rows
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings import choosing, surroundings
-from cspm_spark.findings.choosing import Crossing, cost, saving
+from cspm_spark.findings.choosing import Contingency, cost, saving
 from cspm_spark.findings.surroundings import Cores, Margins, Totals
 from cspm_spark.inputs.meaning.sides import Sides
 from cspm_spark.search import objective
@@ -26,18 +26,18 @@ class FindingStrength(NamedTuple):
     holders: Ints
 
 
-class Counted(NamedTuple):
+class CountedAStars(NamedTuple):
     """A-stars, with the vertices that match each, by stratum."""
 
     core: Ids
-    leaves: Lists
+    leaves: CsrLists
     gain: Floats
     matched: Ints
     both: Ints
 
 
 class Finder:
-    def __init__(self, engine: GraphEngine, sets: Lists, kind: int, sides: Sides) -> None:
+    def __init__(self, engine: GraphEngine, sets: CsrLists, kind: int, sides: Sides) -> None:
         """Over one kind of edge, so its leaves are plain values.
 
         The engine must have kept its tallies. `sets` are cores besides the single values.
@@ -45,43 +45,43 @@ class Finder:
         self._naming = math.log2(len(engine.types.kinds))
         frequency = engine.vocabulary.frequency
         self._values = len(frequency)
-        singles = Lists.of_one_each(np.arange(self._values, dtype=np.uint32))
+        singles = CsrLists.of_one_each(np.arange(self._values, dtype=np.uint32))
         self.cores = Cores(stack([singles, sets]), frequency)
 
         count = partial(surroundings.count_totals, kind, self._values, sides)
         totals = Totals.of(engine.neighbourhoods().total("degrees", count))
         self._strata = int(np.flatnonzero(totals.vertices).max(initial=0)) + 1
-        self._shards = engine.derived(partial(surroundings.view, kind, totals, sides))
+        self._shards = engine.derived(partial(surroundings.active_vertices, kind, totals, sides))
         count = partial(surroundings.count_margins, self.cores, self._strata)
         margins = np.split(self._shards.total("values around", count), [self.cores.size()])
         self._margins = Margins(totals.vertices.ravel()[: self._strata].copy(), *margins)
 
-    def find(self, partners: Lists) -> Counted:
+    def find(self, partners: CsrLists) -> CountedAStars:
         """In no set order. `partners` has the values that may be leaves of each, the best first."""
         leaves = candidates(self.cores.sets, partners, choosing.CANDIDATES)
         asked = np.flatnonzero((self._margins.holders.sum(axis=1) > 1) & (leaves.lengths() > 0))
         found = self._patterns(asked.astype(np.uint32), leaves.take(asked), choose=True)
         found = found._replace(gain=objective.rounded(found.gain - self._naming))
         # A later rule pays among the vertices that are left, but is read as one about all.
-        found = taken(found, np.flatnonzero((found.gain > 0) & (self.strength(found).lift > 1)))
-        return taken(found, np.flatnonzero(~self._needless(found)))
+        found = take_rows(found, np.flatnonzero((found.gain > 0) & (self.strength(found).lift > 1)))
+        return take_rows(found, np.flatnonzero(~self._needless(found)))
 
-    def recount(self, core: Ids, leaves: Lists) -> Counted:
+    def recount(self, core: Ids, leaves: CsrLists) -> CountedAStars:
         return self._patterns(core, leaves, choose=False)
 
-    def strength(self, astars: Counted) -> FindingStrength:
+    def strength(self, astars: CountedAStars) -> FindingStrength:
         holders, frequency = self._margins.holders[astars.core], astars.both.sum(axis=1)
         expected = (astars.matched * (holders / np.maximum(self._margins.vertices, 1))).sum(1)
         confidence = frequency / np.maximum(holders.sum(axis=1), 1)
         lift = frequency / np.where(frequency, expected, 1)
         return FindingStrength(frequency, confidence, lift, holders.sum(axis=1))
 
-    def pays(self, astars: Counted) -> Flags:
+    def pays(self, astars: CountedAStars) -> Flags:
         """Whether each would gain as its core's only rule."""
         vertices, holders = self._margins.vertices, self._margins.holders[astars.core]
         sizes = self.cores.sets.lengths()[astars.core], astars.leaves.lengths()
         pays = (
-            saving(Crossing(vertices, held, matched, both))
+            saving(Contingency(vertices, held, matched, both))
             > self._naming + cost(self._values, core, max(held.sum(), 1), leaves)
             for held, matched, both, core, leaves in zip(
                 holders, astars.matched, astars.both, *sizes, strict=True
@@ -89,13 +89,13 @@ class Finder:
         )
         return np.fromiter(pays, np.bool_)
 
-    def _patterns(self, core: Ids, leaves: Lists, choose: bool) -> Counted:
+    def _patterns(self, core: Ids, leaves: CsrLists, choose: bool) -> CountedAStars:
         """The rules that can be made of each core's leaves. Without `choose`, all in one."""
         strata = self._strata
         touched = leaves.sums(self._margins.surrounded.sum(axis=1))
         sizes = np.minimum(touched, self._shards.number * strata << leaves.lengths()) + 1
         none = np.zeros((0, strata), np.int64)
-        parts = [Counted(core[:0], Lists.of([]), np.empty(0), none, none)]
+        parts = [CountedAStars(core[:0], CsrLists.of([]), np.empty(0), none, none)]
         for row_range in self._shards.batches("findings", sizes):
             some = leaves.section(row_range.start, row_range.stop)
             count = partial(surroundings.count_patterns, self.cores, core[row_range], some, strata)
@@ -105,54 +105,58 @@ class Finder:
             parts += self._shards.ask("patterns", count, width, sizes[row_range], answer)
         return stack(parts)
 
-    def _needless(self, found: Counted) -> Flags:
+    def _needless(self, found: CountedAStars) -> Flags:
         """A set must say more than each of its values, or stands for those with its holders."""
         sets = np.flatnonzero(found.core >= self._values)
         parts = self.cores.sets.take(found.core[sets].astype(np.int64))
-        whole = sets[parts.owners()]
+        whole = sets[parts.parent_rows()]
         alone = self.recount(parts.item, found.leaves.take(whole)).both
         holders, needless = self._margins.holders, np.zeros(len(found.core), np.bool_)
         alike = (holders[parts.item] == holders[found.core[whole]]).all(axis=1)
         sizes = found.leaves.lengths()
         for i in np.flatnonzero(~alike):
             line, theirs = whole[i], holders[found.core[whole[i]]]
-            bits = saving(Crossing(holders[parts.item[i]], theirs, alone[i], found.both[line]))
+            bits = saving(Contingency(holders[parts.item[i]], theirs, alone[i], found.both[line]))
             needless[line] |= bits <= cost(self._values, 1, theirs.sum(), sizes[line])
         for i in np.flatnonzero(alike & ~needless[whole]):
             needless[found.core == parts.item[i]] = True
         return needless
 
 
-def candidates(cores: Lists, partners: Lists, most: int | None = None) -> Lists:
+def candidates(cores: CsrLists, partners: CsrLists, most: int | None = None) -> CsrLists:
     """The partners of each core's values: the first of each value, then the second, and so on."""
     of_value = partners.as_tuples()
     turns = (
         chain(*zip_longest(*(of_value[value] for value in core))) for core in cores.as_tuples()
     )
-    return Lists.of([[v for v in dict.fromkeys(turn) if v is not None][:most] for turn in turns])
+    return CsrLists.of([[v for v in dict.fromkeys(turn) if v is not None][:most] for turn in turns])
 
 
 def _counted(
-    asked: tuple[Ids, Ints, Lists], choose: bool, margins: Margins, rows: slice, counts: Rows
-) -> Counted:
+    asked: tuple[Ids, Ints, CsrLists],
+    choose: bool,
+    margins: Margins,
+    rows: slice,
+    counts: CsrMatrix,
+) -> CountedAStars:
     """From some of the cores that were asked for, with their sizes and leaves."""
     core, size, leaves = asked[0][rows], asked[1][rows], asked[2].section(rows.start, rows.stop)
     row, pattern, gain = np.arange(len(core)), (1 << leaves.lengths()) - 1, np.zeros(len(core))
     if choose:
         row, pattern, gain = choosing.rules(counts, core, size, margins, len(margins.surrounded))
     offered = leaves.take(row)
-    rule = offered.owners()
+    rule = offered.parent_rows()
     bit = np.arange(len(rule)) - offered.start[rule]
     chosen = offered.where((pattern[rule] >> bit) % 2 == 1)
     matching = choosing.matching(counts, row, pattern, len(margins.vertices))
-    return Counted(core[row], chosen, objective.rounded(gain), *matching)
+    return CountedAStars(core[row], chosen, objective.rounded(gain), *matching)
 
 
 class Findings(NamedTuple):
     """By rank."""
 
-    cores: Lists
-    leaves: Lists
+    cores: CsrLists
+    leaves: CsrLists
     strength: FindingStrength
     gain: Floats
     mirror_of: list[int | None]
@@ -162,7 +166,7 @@ class Findings(NamedTuple):
         return {"listed": listed, "mirrors": len(self.mirror_of) - listed}
 
 
-def find(engine: GraphEngine, sets: Lists, partners: Callable[[int], Lists]) -> Findings:
+def find(engine: GraphEngine, sets: CsrLists, partners: Callable[[int], CsrLists]) -> Findings:
     """The engine must have kept its tallies. `sets` are cores besides the single values.
 
     `partners` gives, for a kind of edge, the values that may be leaves of each value.
@@ -181,13 +185,13 @@ def find(engine: GraphEngine, sets: Lists, partners: Callable[[int], Lists]) -> 
         figures.append((found.gain, *finder.strength(found)))
     gain, *strength = map(np.concatenate, zip(*figures, strict=True))
     order = sorted(range(len(cores)), key=lambda i: (-gain[i], cores[i], leaves[i]))
-    core, around = (Lists.of([side[i] for i in order]) for side in (cores, leaves))
+    core, around = (CsrLists.of([side[i] for i in order]) for side in (cores, leaves))
     ranked = FindingStrength(*(column[order] for column in strength))
     return Findings(core, around, ranked, gain[order], _mirrors(core, around, engine))
 
 
 def recount(
-    engine: GraphEngine, cores: Lists, leaves: Lists, sides: Sides
+    engine: GraphEngine, cores: CsrLists, leaves: CsrLists, sides: Sides
 ) -> tuple[FindingStrength, Flags]:
     """The figures that the engine's graph gives these findings, and whether each still pays."""
     values, size = len(engine.vocabulary.values), len(cores.start) - 1
@@ -199,7 +203,7 @@ def recount(
         sets, core = np.flatnonzero(its_cores.lengths() > 1), its_cores.item[its_cores.start[:-1]]
         core[sets] = values + np.arange(len(sets))
         finder = Finder(engine, its_cores.take(sets), kind, sides)
-        found = finder.recount(core, Lists(start, item % np.uint32(values)))
+        found = finder.recount(core, CsrLists(start, item % np.uint32(values)))
         figures = *finder.strength(found), finder.pays(found)
         for column, part in zip(columns, figures, strict=True):
             column[rows] = part
@@ -208,13 +212,13 @@ def recount(
 
 
 def recounted(
-    engine: GraphEngine, cores: Lists, leaves: Lists, gain: Floats, sides: Sides
+    engine: GraphEngine, cores: CsrLists, leaves: CsrLists, gain: Floats, sides: Sides
 ) -> Findings:
     strength, _ = recount(engine, cores, leaves, sides)
     return Findings(cores, leaves, strength, gain, _mirrors(cores, leaves, engine))
 
 
-def _mirrors(cores: Lists, leaves: Lists, engine: GraphEngine) -> list[int | None]:
+def _mirrors(cores: CsrLists, leaves: CsrLists, engine: GraphEngine) -> list[int | None]:
     """For each finding, the rank of the first that is no mirror and that it only restates.
 
     It does if its core is among the other's leaves, and its leaves are in the other's core, over

@@ -9,9 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel
-from cspm_spark.arrays.ragged import Lists, Rows, drain, grown, no_rows, note, transpose, trimmed
-from cspm_spark.engines.kernels.coresets import Itemsets, matches
-from cspm_spark.engines.neighbourhoods import Neighbourhoods, Seen
+from cspm_spark.arrays.ragged import (
+    CsrLists,
+    CsrMatrix,
+    accumulate,
+    flush,
+    grown,
+    new_matrix,
+    transpose,
+    trimmed,
+)
+from cspm_spark.engines.kernels.coresets import Itemsets, contained_itemsets
+from cspm_spark.engines.neighbourhoods import Neighbourhoods, NeighbourValues
 from cspm_spark.inputs.meaning.sides import Sides
 
 MOST_STRATA = 64
@@ -30,12 +39,12 @@ class Totals(NamedTuple):
         return Totals(counts[0], counts[1 : 1 + MOST_STRATA], counts[1 + MOST_STRATA :])
 
 
-class View(NamedTuple):
+class ActiveVertices(NamedTuple):
     """A shard's active vertices, over one kind of edge."""
 
     stratum: Ids
-    held: Lists
-    around: Lists
+    held: CsrLists
+    around: CsrLists
 
 
 def strata(degree: Ints) -> Ids:
@@ -49,7 +58,7 @@ def count_totals(kind: int, values: int, sides: Sides, shard: Neighbourhoods) ->
     seen, side, width = shard.seen[kind], sides.numbers(shard.ids), sides.count()
     active, keys = seen.degree > 0, seen.values.item
     if width > 1:
-        keys = keys * np.uint32(width) + side[seen.values.owners()]
+        keys = keys * np.uint32(width) + side[seen.values.parent_rows()]
     counts = (
         np.bincount(side, seen.degree, width),
         np.bincount(
@@ -60,19 +69,21 @@ def count_totals(kind: int, values: int, sides: Sides, shard: Neighbourhoods) ->
     return np.concatenate(counts).astype(np.int64).reshape(-1, width)
 
 
-def view(kind: int, totals: Totals, sides: Sides, shard: Neighbourhoods) -> View:
+def active_vertices(
+    kind: int, totals: Totals, sides: Sides, shard: Neighbourhoods
+) -> ActiveVertices:
     (values, _, degree), side = shard.seen[kind], sides.numbers(shard.ids)
     around, active = values.where(is_around(shard.seen[kind], side, totals)), np.flatnonzero(degree)
     stratum = strata(degree[active]) * np.uint32(sides.count()) + side[active]
-    return View(stratum, shard.held.take(active), around.take(active))
+    return ActiveVertices(stratum, shard.held.take(active), around.take(active))
 
 
-def is_around(seen: Seen, side: Ids, totals: Totals) -> Flags:
+def is_around(seen: NeighbourValues, side: Ids, totals: Totals) -> Flags:
     return _above_chance(seen.values, seen.counts().tally, seen.degree, side, totals)
 
 
 @kernel
-def _above_chance(values: Lists, tallies: Ids, degree: Ints, side: Ids, totals: Totals) -> Flags:
+def _above_chance(values: CsrLists, tallies: Ids, degree: Ints, side: Ids, totals: Totals) -> Flags:
     """c(v, a) D > d_v C_a."""
     above = np.empty(len(tallies), np.bool_)
     for vertex, its in enumerate(side):
@@ -85,17 +96,17 @@ def _above_chance(values: Lists, tallies: Ids, degree: Ints, side: Ids, totals: 
 class Cores(NamedTuple):
     """Each value, numbered as it is, and then any sets of values."""
 
-    sets: Lists
+    sets: CsrLists
     frequency: Ints  # by value
 
     def size(self) -> int:
         return len(self.sets.start) - 1
 
-    def among(self, values: Lists) -> Lists:
+    def among(self, values: CsrLists) -> CsrLists:
         """For each list, the cores all of whose values it has."""
         if self.size() == len(self.frequency):
             return values
-        return matches(values, Itemsets.of(self.sets, self.frequency))
+        return contained_itemsets(values, Itemsets.of(self.sets, self.frequency))
 
 
 class Margins(NamedTuple):
@@ -106,7 +117,7 @@ class Margins(NamedTuple):
     surrounded: Ints  # by value: the vertices that have it around them
 
 
-def count_margins(cores: Cores, strata: int, view: View) -> Ints:
+def count_margins(cores: Cores, strata: int, view: ActiveVertices) -> Ints:
     """The `holders` and then the `surrounded` of `Margins`."""
     holders = _by_stratum(cores.among(view.held), view.stratum, cores.size(), strata)
     return np.vstack(
@@ -115,7 +126,7 @@ def count_margins(cores: Cores, strata: int, view: View) -> Ints:
 
 
 @kernel
-def _by_stratum(lists: Lists, stratum: Ids, width: int, strata: int) -> Ints:
+def _by_stratum(lists: CsrLists, stratum: Ids, width: int, strata: int) -> Ints:
     counts = np.zeros((width, strata), np.int64)
     for vertex in range(len(stratum)):
         for i in range(np.uint64(lists.start[vertex]), np.uint64(lists.start[vertex + 1])):
@@ -123,7 +134,9 @@ def _by_stratum(lists: Lists, stratum: Ids, width: int, strata: int) -> Ints:
     return counts
 
 
-def count_patterns(cores: Cores, asked: Ids, leaves: Lists, strata: int, view: View) -> Rows:
+def count_patterns(
+    cores: Cores, asked: Ids, leaves: CsrLists, strata: int, view: ActiveVertices
+) -> CsrMatrix:
     """For each core and its leaves, the vertices by which of those are around them.
 
     The key is `2 * (pattern * strata + stratum) + holds the core`. Bit `i` of a pattern stands
@@ -136,21 +149,21 @@ def count_patterns(cores: Cores, asked: Ids, leaves: Lists, strata: int, view: V
     return _count_patterns(holders, surrounded, view.stratum, asked, leaves, width, strata)
 
 
-def pattern_width(leaves: Lists, strata: int) -> int:
+def pattern_width(leaves: CsrLists, strata: int) -> int:
     return 2 * strata << int(leaves.lengths().max())
 
 
 @kernel
 def _count_patterns(
-    holders: Lists,
-    surrounded: Lists,
+    holders: CsrLists,
+    surrounded: CsrLists,
     stratum: Ids,
     asked: Ids,
-    leaves: Lists,
+    leaves: CsrLists,
     width: int,
     strata: int,
-) -> Rows:
-    out, sums = no_rows(len(asked), width), np.zeros(width, np.uint32)
+) -> CsrMatrix:
+    out, sums = new_matrix(len(asked), width), np.zeros(width, np.uint32)
     marks = np.zeros(len(stratum), np.uint16)  # a vertex's pattern, above its bit for the core
     touched = np.empty(len(stratum) + 1, np.uint32)
     for row, core in enumerate(asked):
@@ -169,12 +182,12 @@ def _count_patterns(
         for vertex in touched[:found]:
             mark, marks[vertex] = np.int64(marks[vertex]), 0
             cell: Any = 2 * ((mark >> 1) * strata + np.int64(stratum[vertex])) + (mark & 1)
-            end = note(sums, key, end, cell, 1)
-        drain(sums, key, out.tally, out.start[row], end)
+            end = accumulate(sums, key, end, cell, 1)
+        flush(sums, key, out.tally, out.start[row], end)
         out.start[row + 1] = end
     return trimmed(out)
 
 
 @helper
-def _list(lists: Lists, number: int) -> Ids:
+def _list(lists: CsrLists, number: int) -> Ids:
     return lists.item[lists.start[number] : lists.start[number + 1]]

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import whole
+from cspm_spark.arrays.ragged import as_array
 from cspm_spark.errors import InputError, first_line, listed
 from cspm_spark.inputs.names import named
-from cspm_spark.inputs.spelling import PLACEHOLDERS, iso_times, spell
+from cspm_spark.inputs.spelling import PLACEHOLDERS, iso_times, to_string
 
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "in": operator.eq,
@@ -72,11 +72,11 @@ class Condition(NamedTuple):
         tests = (_COMPARISONS[self.test](column, operand) for operand in operands)
         return reduce(operator.or_ if self.test == "in" else operator.and_, tests)
 
-    def kept(self, table: pa.Table) -> pa.Table:
+    def filter(self, table: pa.Table) -> pa.Table:
         """The rows that meet it. An empty cell is null, and meets no comparison."""
         cells = table[self.column]
         if cells.type == pa.string() or pa.types.is_floating(cells.type):
-            cells = pc.if_else(spell(cells, self.column).is_valid(), cells, None)
+            cells = pc.if_else(to_string(cells, self.column).is_valid(), cells, None)
         if not self.literals:
             return table.filter(cells.is_null() if self.test == "is null" else cells.is_valid())
         if cells.null_count == len(cells):
@@ -84,9 +84,9 @@ class Condition(NamedTuple):
         first = self.literals[0]
         if cells.type == pa.string() and isinstance(first, str):
             if self.names_times:
-                return self._by_time(table, whole(cells))
+                return self._by_time(table, as_array(cells))
             if not self.test.endswith("in"):
-                self._refuse_times(whole(cells))
+                self._refuse_times(as_array(cells))
         try:
             if isinstance(first, Decimal) and not pa.types.is_floating(cells.type):
                 fits = pa.types.is_integer(cells.type) and self.operands(cells.type)

@@ -1,6 +1,6 @@
 """What is done where the tables could mean two graphs.
 
-If one reading is plainly meant, `decide` records it. If both are plausible, `doubt` is raised.
+If one reading is plainly meant, `decide` records it. If both are plausible, `ambiguity` is raised.
 """
 
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ def decide(reading: str, override: str) -> None:
         log.info("decision: %s", sentence)
 
 
-def doubt(cause: str, *readings: str) -> InputError:
+def ambiguity(cause: str, *readings: str) -> InputError:
     """Each reading is a sentence that names its flag."""
     return InputError(". ".join([cause, *readings]))
 

@@ -18,9 +18,9 @@ from cspm_spark.inputs.decisions import recording
 from cspm_spark.inputs.meaning.attribute_tables import Visible
 from cspm_spark.inputs.meaning.graph import Graph, read_graph
 from cspm_spark.inputs.meaning.tables import Reading
-from cspm_spark.inputs.meaning.values import Mined
+from cspm_spark.inputs.meaning.values import StoredReading
 from cspm_spark.inputs.names import id_column
-from cspm_spark.inputs.readers.in_memory import Parts, graph_source, is_from
+from cspm_spark.inputs.readers.in_memory import GraphParts, graph_source, is_from
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.sources import CATALOG, open_source
 from cspm_spark.options import ReadingOptions, RunOptions, reading_options, targets_of
@@ -42,7 +42,7 @@ class Input:
     partitions: int | None
     decisions: list[str]  # those that opening the tables took
     directed: bool | None = None  # if a flag, a model or NetworkX has said
-    mined: Mined = field(default_factory=Mined)
+    mined: StoredReading = field(default_factory=StoredReading)
 
     def graph(self, visible: Visible | None = None) -> Graph:
         reading = self.sources, self.options, self.spark, bool(self.directed), self.mined, visible
@@ -128,7 +128,7 @@ def open_graph(
         if attributes is not None:
             raise InputError("a NetworkX graph carries its attributes; give no attribute table")
         directed = edges.is_directed() if directed is None else directed
-        edges = graph_source(Parts.of(edges), "the NetworkX graph")
+        edges = graph_source(GraphParts.of(edges), "the NetworkX graph")
         attributes = edges.own_attributes()
     elif attributes is None and isinstance(edges, str | os.PathLike):
         attributes = edges

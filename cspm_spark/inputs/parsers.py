@@ -7,7 +7,7 @@ from datetime import datetime
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.inputs.spelling import NUMBER, respelled
+from cspm_spark.inputs.spelling import NUMBER, map_distinct
 
 # For Python and for Arrow. Among words, `None`, `NA` and `-` need a second look.
 MISSING = (
@@ -89,8 +89,8 @@ def fitting_formats(days: Collection[str], formats: Iterable[str]) -> list[str]:
 def as_iso(text: pa.Array, day_format: str) -> pa.Array:
     """A day that does not fit the format stays as it is."""
     day, hour, rest, half, zone = pc.extract_regex(text, MOMENT).flatten()
-    day = respelled(day, lambda one: iso_day(one, day_format) or one)
-    hour = respelled(pc.binary_join_element_wise(hour, half, ""), _of_24)
+    day = map_distinct(day, lambda one: iso_day(one, day_format) or one)
+    hour = map_distinct(pc.binary_join_element_wise(hour, half, ""), _of_24)
     return pc.utf8_rtrim_whitespace(pc.binary_join_element_wise(day, " ", hour, rest, zone, ""))
 
 

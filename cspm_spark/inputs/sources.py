@@ -79,19 +79,19 @@ def open_source(
     source = _with_ids(source, role, options)
     if conditions:
         log.info("%s: only where %s", source.label, where)
-    return narrowed(source, conditions) if conditions else source
+    return filtered(source, conditions) if conditions else source
 
 
 def _with_ids(source: Source, role: str, options: ReadingOptions) -> Source:
     """Row numbers take the place of any ids that the table has."""
     columns, (marks, _) = source.schema.names, ROLES[role]
     if role == "attributes" and options["row_ids"] is not None and source.format != "node-link":
-        return numbered(
+        return with_row_numbers(
             source, id_column(columns, options) or options["id_column"] or "id", options["row_ids"]
         )
     index = source.row_index if can_count(source) else None
     if index and not marks(columns, options) and marks([*columns, index[0]], options):
-        return numbered(source, *index)
+        return with_row_numbers(source, *index)
     return source
 
 
@@ -125,7 +125,7 @@ def _open_path(
         lakes = Lakes(location, label)
         if lake := lakes.open(conditions, version):
             source = _lying_in(lake.root, lake.files, parquet_source(lake.files, lake.snapshot))
-            return narrowed(source, lake.conditions) if lake.conditions else source
+            return filtered(source, lake.conditions) if lake.conditions else source
         files = find_files(location, label, choose).pruned(conditions)
         source = _file_source(files, role, options, spark)
         return _lying_in(location if location.exists() else None, files, source)
@@ -156,10 +156,10 @@ def _file_source(
     return text_source(files, role, options, spark)
 
 
-def narrowed(whole: Source, conditions: list[Condition]) -> Source:
+def filtered(whole: Source, conditions: list[Condition]) -> Source:
     asked = [c._replace(column=whole.columns.require(c.column, c.flag)) for c in conditions]
     for test in [test for test in asked if test not in whole.met]:
-        whole = whole.through(test.kept, [test.column])
+        whole = whole.through(test.filter, [test.column])
     return replace(
         whole,
         incidental=(*whole.incidental, *(test.column for test in asked)),
@@ -178,7 +178,7 @@ def can_count(table: Source) -> bool:
     return table.format in ordered and len(table.files) < 2
 
 
-def numbered(whole: Source, name: str, first: int, step: int = 1) -> Source:
+def with_row_numbers(whole: Source, name: str, first: int, step: int = 1) -> Source:
     """With a column that counts the rows. This process reads them, since Spark keeps no order."""
     if not can_count(whole):
         raise InputError(

@@ -1,4 +1,4 @@
-"""How cells of every type are spelled as text."""
+"""Casts between text and cells of every type."""
 
 import csv
 import io
@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import whole
+from cspm_spark.arrays.ragged import as_array
 from cspm_spark.errors import InputError, flag
 
 NO_TEXT = pa.scalar(None, pa.string())
@@ -32,24 +32,24 @@ ROUND_NUMBER = r"-?[1-9](\.\d{1,4})?e\+(0[4-9]|1[0-4])"
 _ZONED = r"[T ].*(Z|[-+]\d\d(:?\d\d)?)$"
 
 
-def among(text: pa.Array, some: Iterable[str]) -> pa.Array:
+def is_one_of(text: pa.Array, some: Iterable[str]) -> pa.Array:
     return pc.is_in(text, pa.array(list(some), pa.string()))
 
 
-def respelled(text: pa.Array, rule: Callable[[Any], str | None]) -> pa.Array:
+def map_distinct(text: pa.Array, rule: Callable[[Any], str | None]) -> pa.Array:
     """The rule sees each distinct text once."""
     coded = pc.dictionary_encode(text)
     return pa.array(map(rule, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
 
 
-def composed(text: pa.Array) -> pa.Array:
+def to_nfc(text: pa.Array) -> pa.Array:
     """In Unicode's form NFC, where an accent is one character with its letter."""
     if pc.all(pc.string_is_ascii(text), min_count=0).as_py():
         return text
-    return respelled(text, lambda one: unicodedata.normalize("NFC", one))
+    return map_distinct(text, lambda one: unicodedata.normalize("NFC", one))
 
 
-def folded(text: str) -> str:
+def casefolded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
@@ -91,7 +91,7 @@ def conform(schema: pa.Schema, table: pa.Table) -> pa.Table:
             continue
         column = table[name]
         if isinstance(column.type, pa.BaseExtensionType):
-            column = whole(column).storage
+            column = as_array(column).storage
         try:
             columns.append(column.cast(kind))
         except pa.ArrowException as error:
@@ -107,7 +107,7 @@ def without_empty(text: pa.Array) -> pa.Array:
 def in_digits(text: pa.Array) -> pa.Array:
     """Whole numbers without a zero fraction or an exponent."""
     if pc.any(pc.match_substring(text, "e+", ignore_case=True)).as_py():
-        text = respelled(text, lambda n: f"{Decimal(n):f}" if is_exact(n) else n)
+        text = map_distinct(text, lambda n: f"{Decimal(n):f}" if is_exact(n) else n)
     return pc.replace_substring_regex(text, r"^(-?\d+)\.0*$", r"\1")
 
 
@@ -118,7 +118,7 @@ def is_exact(number: str) -> bool:
     return bool(fixed or re.fullmatch(ROUND_NUMBER, number))
 
 
-def spell(column: pa.Array, name: str, any_bytes: bool = False) -> pa.Array:
+def to_string(column: pa.Array, name: str, any_bytes: bool = False) -> pa.Array:
     """Text for each cell, and null for null, NaN and the empty string."""
     kind = column.type
     if pa.types.is_floating(kind):
@@ -131,12 +131,12 @@ def spell(column: pa.Array, name: str, any_bytes: bool = False) -> pa.Array:
     if pa.types.is_decimal(kind):
         text = column.cast(pa.string())
         has_exponent = pc.any(pc.match_substring(text, "E")).as_py()
-        return respelled(text, lambda n: f"{Decimal(n):f}") if has_exponent else text
+        return map_distinct(text, lambda n: f"{Decimal(n):f}") if has_exponent else text
     try:
         if kind == pa.binary(16):
-            return respelled(column, lambda cell: str(uuid.UUID(bytes=cell)))
+            return map_distinct(column, lambda cell: str(uuid.UUID(bytes=cell)))
         if kind == pa.binary() or pa.types.is_fixed_size_binary(kind):
-            return without_empty(respelled(column, partial(_from_bytes, any_bytes)))
+            return without_empty(map_distinct(column, partial(_from_bytes, any_bytes)))
         return without_empty(column.cast(pa.string()))
     except (pa.ArrowException, UnicodeError):
         raise InputError(
@@ -145,8 +145,8 @@ def spell(column: pa.Array, name: str, any_bytes: bool = False) -> pa.Array:
         ) from None
 
 
-def is_spelled(kind: pa.DataType) -> bool:
-    """Whether `spell` takes any cell of this type."""
+def is_scalar(kind: pa.DataType) -> bool:
+    """Whether `to_string` takes any cell of this type."""
     return not (pa.types.is_nested(kind) or pa.types.is_interval(kind))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.errors import InputError, counted, first_line, flag, on_command_line
-from cspm_spark.mining.record import Record
+from cspm_spark.mining.record import RunRecord
 from cspm_spark.model.folder import MODEL, Manifest, read_manifest
 from cspm_spark.model.model import Model, open_model
 from cspm_spark.model.schemas import MIXING
@@ -96,15 +96,15 @@ class Checkpoints:
 class Destination:
     """Memory."""
 
-    def finished(self, record: Record) -> Model | None:
+    def finished(self, record: RunRecord) -> Model | None:
         """The model, if an earlier run has done this one's work."""
         return None
 
-    def checkpoints(self, record: Record) -> tuple[SearchState, Callable[[], None]]:
+    def checkpoints(self, record: RunRecord) -> tuple[SearchState, Callable[[], None]]:
         """Where the search is to begin, and what it calls after each round."""
         return SearchState(), lambda: None
 
-    def publish(self, record: Record, state: SearchState) -> Model:
+    def publish(self, record: RunRecord, state: SearchState) -> Model:
         manifest, tables = record.close(state)
         return Model(manifest, {name: table.fetched() for name, table in tables.items()})
 
@@ -121,7 +121,7 @@ class _Folder(Destination):
         except InputError:
             return {}
 
-    def finished(self, record: Record) -> Model | None:
+    def finished(self, record: RunRecord) -> Model | None:
         publication, stored = self._publication, self._stored_manifest()
         if "fingerprint" in stored and record.has_made(stored):
             try:
@@ -141,12 +141,12 @@ class _Folder(Destination):
         publication.check_free()
         return None
 
-    def checkpoints(self, record: Record) -> tuple[SearchState, Callable[[], None]]:
+    def checkpoints(self, record: RunRecord) -> tuple[SearchState, Callable[[], None]]:
         checkpoints = Checkpoints(self._publication, record.fingerprint())
         state = checkpoints.resume(record.coded) if self._resume else SearchState()
         return state, partial(checkpoints.save_if_due, record.coded, state)
 
-    def publish(self, record: Record, state: SearchState) -> Model:
+    def publish(self, record: RunRecord, state: SearchState) -> Model:
         written = partial(record.watch.lap, "write")
         manifest, stored = store(self._publication, *record.close(state), self._budget, written)
         return Model(manifest, stored, stored)

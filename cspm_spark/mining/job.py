@@ -7,18 +7,18 @@ from typing import Any, Unpack
 
 from cspm_spark.arguments import public, with_defaults
 from cspm_spark.dataflow.machine import release_freed_memory
-from cspm_spark.engines.census import Loading
+from cspm_spark.engines.census import BuildOptions
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, flag
 from cspm_spark.findings.finder import find
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.inputs.meaning.values import Mined
+from cspm_spark.inputs.meaning.values import StoredReading
 from cspm_spark.inputs.opening import Input, open_graph
 from cspm_spark.mining.destination import Destination, destination
-from cspm_spark.mining.record import Record
-from cspm_spark.mixing.mixer import Mixer, Mixing
+from cspm_spark.mining.record import RunRecord
+from cspm_spark.mixing.mixer import MixingFitter, MixingTables
 from cspm_spark.model.mixing_text import NOT_CONVERGED
 from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.options import MineOptions, Settings
@@ -80,7 +80,7 @@ def open_run(
         )
     placement = Placement(options["partitions"], options["search_on"], options["driver_budget"])
     given = open_graph(edges, attributes, {**asked, "engine": placement.engine(options["engine"])})
-    return replace(given, mined=Mined(cuts=cuts)), with_defaults(Settings, asked), placement
+    return replace(given, mined=StoredReading(cuts=cuts)), with_defaults(Settings, asked), placement
 
 
 def mine_graph(
@@ -95,33 +95,33 @@ def mine_graph(
     settings = with_defaults(Settings, asked)
 
     searching = settings["code_table"] or settings["coresets"] == "slim"
-    loading = Loading(
+    build = BuildOptions(
         settings["min_frequency"],
         placement if searching else replace(placement, search_on="executors"),
         tallies=settings["findings"],
         sample=settings["findings"],
         searching=searching,
     )
-    with GraphEngine(graph, loading) as engine:
+    with GraphEngine(graph, build) as engine:
         coresets = CoreTable.of_single_values(engine.vocabulary.frequency)
         if settings["coresets"] == "slim":
             watch.lap("build")
             coresets = slim(engine, engine.vocabulary.frequency)
             watch.lap("coresets")
         coded = CodedGraph(engine, coresets)
-        record = Record(graph, settings, engine, coded, watch)
+        record = RunRecord(graph, settings, engine, coded, watch)
         watch.lap("build")
         if finished := store.finished(record):
             return finished
 
-        state, mixer = SearchState(), Mixer(graph, engine)
-        fitted: Callable[[], Mixing] = mixer.find
+        state, fitter = SearchState(), MixingFitter(graph, engine)
+        fitted: Callable[[], MixingTables] = fitter.find
         if settings["code_table"]:
             state, save = store.checkpoints(record)
             if (
                 settings["findings"] and not engine.plan.threads
             ):  # the driver will mostly be waiting
-                fitted = mixer.find_meanwhile()
+                fitted = fitter.find_meanwhile()
                 watch.lap("mixing")
             limits = settings["max_merges"], settings["time_limit"]
             run_search(coded, state, settings["search"], *limits, save)
@@ -130,12 +130,12 @@ def mine_graph(
         if settings["findings"]:
             mixing = fitted()
             release_freed_memory()
-            record.add_mixing(mixer, mixing)
+            record.add_mixing(fitter, mixing)
             if not mixing.summary["converged"]:
                 log.warning(NOT_CONVERGED)
             watch.lap("mixing")
             log.info("choosing the findings")
-            partners = partial(mixer.partners, mixing.effects)
+            partners = partial(fitter.partners, mixing.effects)
             record.add_findings(find(engine, coded.sets_in_use(), partners))
             watch.lap("findings")
 

@@ -10,10 +10,10 @@ from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings.finder import Findings
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.mixing.matrices import matrices
-from cspm_spark.mixing.mixer import Mixer, Mixing
+from cspm_spark.mixing.matrices import mixing_matrices
+from cspm_spark.mixing.mixer import MixingFitter, MixingTables
 from cspm_spark.model.folder import FORMAT_VERSION, Manifest
-from cspm_spark.model.ranking import Ranking
+from cspm_spark.model.ranking import LineRanking
 from cspm_spark.model.schemas import (
     ACTIVITY,
     FINDINGS,
@@ -42,7 +42,7 @@ def _fingerprint(version: str, options: Manifest, content: list[object]) -> str:
     return hashlib.sha256(json.dumps([version, of_search, content]).encode()).hexdigest()
 
 
-class Record:
+class RunRecord:
     """Make it before the first merge."""
 
     def __init__(
@@ -79,10 +79,10 @@ class Record:
         is_alike = _as_recorded(options) == self._options
         return is_alike and manifest["fingerprint"] == _fingerprint(version, stored, self._content)
 
-    def add_mixing(self, mixer: Mixer, mixing: Mixing) -> None:
+    def add_mixing(self, fitter: MixingFitter, mixing: MixingTables) -> None:
         self._tables[MIXING] = table_of(MIXING, mixing.effects)
         self._tables[IMPORTANCE] = table_of(IMPORTANCE, mixing.importance)
-        self._tables[MATRIX] = table_of(MATRIX, matrices(mixer, mixing.effects))
+        self._tables[MATRIX] = table_of(MATRIX, mixing_matrices(fitter, mixing.effects))
         self._tables[ACTIVITY] = table_of(ACTIVITY, mixing.activity)
         self._summaries[MIXING] = mixing.summary
 
@@ -127,7 +127,7 @@ class Record:
         self.watch.lap("tables")
         return manifest, tables | self._tables | positions
 
-    def _searched(self, ranking: Ranking, state: SearchState) -> Manifest:
+    def _searched(self, ranking: LineRanking, state: SearchState) -> Manifest:
         coded = self.coded
         significant = ranking.significant(coded.table.partitions())
         bits = {"initial": coded.initial, "final": coded.table.description_length()}
@@ -139,5 +139,9 @@ class Record:
         }
         lengths = {stage: length._asdict() for stage, length in bits.items()}
         return dict(
-            zip(_OF_THE_SEARCH, (lengths, ranking.pricing.lines, significant, search), strict=True)
+            zip(
+                _OF_THE_SEARCH,
+                (lengths, ranking.line_codes.lines, significant, search),
+                strict=True,
+            )
         )

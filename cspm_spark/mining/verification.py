@@ -10,18 +10,18 @@ import pyarrow as pa
 
 from cspm_spark.arguments import public
 from cspm_spark.arrays.hashing import id_hashes
-from cspm_spark.arrays.ragged import whole
+from cspm_spark.arrays.ragged import as_array
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.errors import VerificationError
 from cspm_spark.findings.finder import candidates, recounted
 from cspm_spark.findings.surroundings import MOST_COUNTED
 from cspm_spark.mixing.effects import Effect
-from cspm_spark.mixing.matrices import matrices
-from cspm_spark.mixing.mixer import Mixer
+from cspm_spark.mixing.matrices import mixing_matrices
+from cspm_spark.mixing.mixer import MixingFitter
 from cspm_spark.model.folder import has_code_table, has_exact_swaps, sides_counted
 from cspm_spark.model.model import Model, ModelOrPath, as_model, lines_of
-from cspm_spark.model.numbering import Numbering, known_values, loading_for, open_as_mined
+from cspm_spark.model.numbering import Codebook, build_options_for, known_values, open_as_mined
 from cspm_spark.model.schemas import ACTIVITY, FINDINGS, IMPORTANCE, MATRIX, MIXING, VALUE_PAIRS
 from cspm_spark.model.tables import CodeTables, findings_table, table_of
 from cspm_spark.options import VerifyOptions
@@ -74,40 +74,40 @@ def verify(
     given = open_as_mined(model, edges, attributes, options, same_version=True)
     has_findings, has_mixing = (bool(model.manifest.get(name)) for name in (FINDINGS, MIXING))
     searched = has_code_table(model.manifest)
-    loading = replace(loading_for(model, given.partitions), known=None, searching=searched)
-    loading = replace(loading, tallies=has_findings, sample=has_exact_swaps(model.manifest))
-    with GraphEngine(graph := given.graph(), loading) as built:
+    build = replace(build_options_for(model, given.partitions), known=None, searching=searched)
+    build = replace(build, tallies=has_findings, sample=has_exact_swaps(model.manifest))
+    with GraphEngine(graph := given.graph(), build) as built:
         values = built.vocabulary.values
         _require(
             known_values(model).to_pylist() == values.to_pylist(),
             "its values are not the graph's",
         )
-        numbering = Numbering(model, values)
-        _require(numbering.leaves.equals(built.leaves), "its edge types are not the graph's")
-        merges, astars, bits = _check_code_tables(model, numbering, built)
+        codebook = Codebook(model, values)
+        _require(codebook.leaves.equals(built.leaves), "its edge types are not the graph's")
+        merges, astars, bits = _check_code_tables(model, codebook, built)
         built.end_search()
-        findings = _check_findings(model, numbering, built) if has_findings else None
-        terms = _check_mixing(model, numbering, Mixer(graph, built)) if has_mixing else None
+        findings = _check_findings(model, codebook, built) if has_findings else None
+        terms = _check_mixing(model, codebook, MixingFitter(graph, built)) if has_mixing else None
     return Verification(built.counts.holders, merges, astars, *bits, findings, terms)
 
 
 def _check_code_tables(
-    model: Model, numbering: Numbering, engine: GraphEngine
+    model: Model, codebook: Codebook, engine: GraphEngine
 ) -> tuple[int, int, DescriptionLength]:
     """The numbers of merges and of lines, and the bits."""
-    coded = CodedGraph(engine, numbering.coresets._replace(frequency=engine.vocabulary.frequency))
-    bits = _replay(model, numbering, coded) if has_code_table(model.manifest) else coded.initial
+    coded = CodedGraph(engine, codebook.coresets._replace(frequency=engine.vocabulary.frequency))
+    bits = _replay(model, codebook, coded) if has_code_table(model.manifest) else coded.initial
     tables = CodeTables(coded, engine)
     for name, expected in tables.tables().items():
         _check_table(name, model.table(name), expected)
-    return coded.merge_count, _check_lines(model, numbering, tables), bits
+    return coded.merge_count, _check_lines(model, codebook, tables), bits
 
 
-def _replay(model: Model, numbering: Numbering, coded: CodedGraph) -> DescriptionLength:
-    initial, gains = _check_bits("initial", model, coded), numbering.gains
-    wrong = coded.misdecoded(numbering.merges)
+def _replay(model: Model, codebook: Codebook, coded: CodedGraph) -> DescriptionLength:
+    initial, gains = _check_bits("initial", model, coded), codebook.gains
+    wrong = coded.misdecoded(codebook.merges)
     _require(not wrong, f"{wrong} vertices do not decode to their neighbours' values")
-    coded.replay(numbering.merges, gains)
+    coded.replay(codebook.merges, gains)
     final = _check_bits("final", model, coded)
     _require(bool((gains > 0).all()), "a merge does not compress")
     _require(
@@ -117,17 +117,17 @@ def _replay(model: Model, numbering: Numbering, coded: CodedGraph) -> Descriptio
     return final
 
 
-def _check_lines(model: Model, numbering: Numbering, tables: CodeTables) -> int:
+def _check_lines(model: Model, codebook: Codebook, tables: CodeTables) -> int:
     """The recounted lines stay where they are. Checksums tell whether the stored ones are those,
     and each stored line's other columns follow from its own."""
     name = "astars" if has_code_table(model.manifest) else VALUE_PAIRS
     ranking, expected = tables.ranking, tables.lines(name)
     sums, size, wrong = np.zeros(len(_DECISIVE), np.uint64), 0, []
     for batch in lines_of(model).batches():
-        leafset, core, frequency = numbering.lines_in(batch)
+        leafset, core, frequency = codebook.lines_in(batch)
         with np.errstate(all="ignore"):
             rank = np.asarray(batch["rank"])
-            rows = ranking.pricing.rows(
+            rows = ranking.line_codes.rows(
                 rank, core.astype(np.int64), ranking.place[leafset], frequency
             )
         sums, size = sums + _checksums(rows), size + len(rows)
@@ -141,7 +141,7 @@ def _check_lines(model: Model, numbering: Numbering, tables: CodeTables) -> int:
 
 
 def _checksums(lines: pa.Table) -> np.ndarray:
-    weight = id_hashes(whole(lines["rank"])).view(np.uint64) | np.uint64(1)
+    weight = id_hashes(as_array(lines["rank"])).view(np.uint64) | np.uint64(1)
     return np.array(
         [weight @ (np.asarray(lines[n], np.int64) + 1).view(np.uint64) for n in _DECISIVE]
     )
@@ -182,10 +182,10 @@ def _require_none(table: str, columns: list[str]) -> None:
     _require(not columns, f"the column {''.join(columns[:1])} of {table} differs")
 
 
-def _check_findings(model: Model, numbering: Numbering, engine: GraphEngine) -> int:
+def _check_findings(model: Model, codebook: Codebook, engine: GraphEngine) -> int:
     """Their figures, order and mirrors. Which ones are listed is the choice of their release."""
     stored = model.table(FINDINGS)
-    cores, leaves = numbering.sides(stored)
+    cores, leaves = codebook.sides(stored)
     _require(
         bool(((cores.lengths() > 0) & (leaves.lengths() > 0)).all())
         and leaves.lengths().max(initial=0) <= MOST_COUNTED,
@@ -209,7 +209,7 @@ def _same_term(stored: Effect, found: Effect) -> bool:
     )
 
 
-def _check_mixing(model: Model, numbering: Numbering, mixer: Mixer) -> int:
+def _check_mixing(model: Model, codebook: Codebook, fitter: MixingFitter) -> int:
     """Make the table again, unless an earlier release made it. Then every leaf of a finding must
     rest on one of its terms."""
     stored = [Effect.of(row) for row in model.mixing().to_pylist()]
@@ -222,7 +222,7 @@ def _check_mixing(model: Model, numbering: Numbering, mixer: Mixer) -> int:
         "terms of the mixing table are out of order",
     )
     if has_exact_swaps(model.manifest):
-        found = mixer.find()
+        found = fitter.find()
         for rank, (effect, again) in enumerate(zip_longest(stored, found.effects), 1):
             _require(
                 effect and again and _same_term(effect, again),
@@ -231,15 +231,15 @@ def _check_mixing(model: Model, numbering: Numbering, mixer: Mixer) -> int:
         _check_table(IMPORTANCE, model.table(IMPORTANCE), table_of(IMPORTANCE, found.importance))
         _check_table(ACTIVITY, model.table(ACTIVITY), table_of(ACTIVITY, found.activity))
         _require(found.summary == model.manifest[MIXING], "the summary of the mixing table differs")
-    _check_table(MATRIX, model.table(MATRIX), table_of(MATRIX, matrices(mixer, stored)))
-    cores, leaves = numbering.sides(model.table(FINDINGS))
-    kinds, plain = np.divmod(leaves.item, len(mixer.values))
+    _check_table(MATRIX, model.table(MATRIX), table_of(MATRIX, mixing_matrices(fitter, stored)))
+    cores, leaves = codebook.sides(model.table(FINDINGS))
+    kinds, plain = np.divmod(leaves.item, len(fitter.values))
     for kind in np.unique(kinds).tolist():
-        allowed, its = candidates(cores, mixer.partners(stored, kind)).as_tuples(), kinds == kind
+        allowed, its = candidates(cores, fitter.partners(stored, kind)).as_tuples(), kinds == kind
         _require(
             all(
                 leaf in allowed[row]
-                for row, leaf in zip(leaves.owners()[its], plain[its], strict=True)
+                for row, leaf in zip(leaves.parent_rows()[its], plain[its], strict=True)
             ),
             "a finding has a leaf that no term of the mixing table joins to its core",
         )

@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, offsets
+from cspm_spark.arrays.ragged import CsrLists, offsets
 from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.engines.sampling import without_outliers
-from cspm_spark.mixing.design import Counts
+from cspm_spark.mixing.design import DesignRows
 from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z, Z, most_bits
 from cspm_spark.mixing.regression import Fit
 from cspm_spark.mixing.stepwise import backward, forward
-from cspm_spark.mixing.terms import LEAST_PAIR, Near, Space
+from cspm_spark.mixing.terms import LEAST_PAIR, Near, TermSpace
 
 _ROUNDS, _OFFERS, _TOLERANCE = 3, 200, 1e-3
 
@@ -42,7 +42,7 @@ class Activity(NamedTuple):
         return tuple(name or "" for name in self[:4])
 
 
-class Candidates(NamedTuple):
+class ActivityDesign(NamedTuple):
     """The terms are numbered: the values and marks, a slope for each attribute, and the sides."""
 
     vertex: Ids  # with the next two: each count that is not zero, by vertex
@@ -52,14 +52,14 @@ class Candidates(NamedTuple):
     least: Floats
 
     @staticmethod
-    def of(held: Lists, side: Ids, space: Space) -> "Candidates":
+    def of(held: CsrLists, side: Ids, space: TermSpace) -> "ActivityDesign":
         held, slopes = space.with_marks(held), len(space.attributes)
         cost = np.repeat(
             [space.pair_bits(1), space.attribute_bits + 1, -np.inf],
             [space.width, slopes, side.max() + 1],
         )
         least = np.where(np.arange(len(cost)) < space.width, LEAST_PAIR, 0)
-        owner, item, steps = held.owners(), held.item.astype(np.int64), np.zeros(space.width)
+        owner, item, steps = held.parent_rows(), held.item.astype(np.int64), np.zeros(space.width)
         holders = np.bincount(item, minlength=space.width)
         for number, attribute in enumerate(space.attributes):
             values = attribute.values[~np.isnan(space.place[attribute.values])]
@@ -67,7 +67,7 @@ class Candidates(NamedTuple):
                 place = space.place[values] / attribute.step
                 middle = place[np.searchsorted(holders[values].cumsum(), holders[values].sum() / 2)]
                 steps[values] = np.clip(place - middle, -1.5 * attribute.span, 1.5 * attribute.span)
-                least[space.width + number] = Near(number, 1, math.inf).bar(space).least
+                least[space.width + number] = Near(number, 1, math.inf).threshold(space).least
         sloped, everyone = steps[item] != 0, np.arange(len(side), dtype=np.uint32)
         vertex = np.concatenate([owner, owner[sloped], everyone])
         term: Ints = np.concatenate(
@@ -75,7 +75,7 @@ class Candidates(NamedTuple):
         )
         count = np.concatenate([np.ones(len(item)), steps[item[sloped]], np.ones(len(side))])
         order = np.argsort(vertex, kind="stable")
-        return Candidates(vertex[order], term[order], count[order], cost, least)
+        return ActivityDesign(vertex[order], term[order], count[order], cost, least)
 
     def sums(self, by_vertex: Floats, power: int = 1) -> Floats:
         return np.bincount(
@@ -87,9 +87,9 @@ class Candidates(NamedTuple):
         column[terms] = np.arange(len(terms))
         kept = column[self.term] >= 0
         start = offsets(np.bincount(self.vertex[kept], minlength=len(outcome)))
-        counts = Counts(
+        counts = DesignRows(
             0,
-            Lists(start, column[self.term[kept]].astype(np.uint32)),
+            CsrLists(start, column[self.term[kept]].astype(np.uint32)),
             self.amount[kept].astype(np.float32),
         )
         return Fit(
@@ -102,7 +102,7 @@ class Candidates(NamedTuple):
 
 
 def activity(
-    found: Candidates, totals: Floats, weighted: bool
+    found: ActivityDesign, totals: Floats, weighted: bool
 ) -> Iterator[tuple[int, float, float, float]]:
     """Each chosen term with its coefficient, half the width of its interval, and its gain."""
     totals = without_outliers(totals) if weighted else totals

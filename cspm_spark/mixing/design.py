@@ -8,28 +8,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, helper, kernel
-from cspm_spark.arrays.ragged import Lists, offsets, taken
+from cspm_spark.arrays.ragged import CsrLists, offsets, take_rows
 from cspm_spark.dataflow.partitions import LocalPartitions
-from cspm_spark.mixing.swaps import Comparisons, Swaps
-from cspm_spark.mixing.terms import Near, Space, Term
+from cspm_spark.mixing.swaps import Swaps, SwapSample
+from cspm_spark.mixing.terms import Near, Term, TermSpace
 
 _PARTS = 4  # fixed, so that sums do not depend on the number of threads
 
 
-class Counts(NamedTuple):
+class DesignRows(NamedTuple):
     """Of a run of swaps. Only those that are not zero are kept."""
 
     first: int
-    terms: Lists
+    terms: CsrLists
     amount: NDArray[np.float32]
 
 
-Design = LocalPartitions[Counts]
+Design = LocalPartitions[DesignRows]
 
 
 class _Counting(NamedTuple):
     terms: int
-    others: Lists  # by a source's value: the values of a target with which it counts in some term
+    others: (
+        CsrLists  # by a source's value: the values of a target with which it counts in some term
+    )
     term: Ids  # for each of those
     attribute: Ints  # by value: its attribute if it has a place, or else -1
     place: Floats
@@ -37,7 +39,7 @@ class _Counting(NamedTuple):
     rulers: Floats  # rows of its step and its reach
 
 
-def design_of(data: Comparisons, swaps: Swaps, space: Space, terms: Sequence[Term]) -> Design:
+def design_of(data: SwapSample, swaps: Swaps, space: TermSpace, terms: Sequence[Term]) -> Design:
     cells = [term.cells(space) for term in terms]
     term = np.repeat(np.arange(len(terms), dtype=np.uint32), [len(part) for part in cells])
     value, other = np.concatenate([np.empty((0, 2), np.int64), *cells]).T
@@ -45,7 +47,7 @@ def design_of(data: Comparisons, swaps: Swaps, space: Space, terms: Sequence[Ter
     near = [(number, term) for number, term in enumerate(terms) if isinstance(term, Near)]
     counting = _Counting(
         len(terms),
-        Lists(offsets(start), other[order].astype(np.uint32)),
+        CsrLists(offsets(start), other[order].astype(np.uint32)),
         term[order],
         np.where(np.isnan(space.place), -1, space.attribute_of),
         space.place,
@@ -53,22 +55,26 @@ def design_of(data: Comparisons, swaps: Swaps, space: Space, terms: Sequence[Ter
         np.array([(term.step, term.reach) for _, term in near], float).reshape(-1, 2),
     )
 
-    def counts(run: tuple[int, int]) -> Counts:
+    def counts(run: tuple[int, int]) -> DesignRows:
         (first, stop), done = run, 0
         room = 32 * (stop - first) + len(terms) + 1  # what stays unused costs nothing
-        start, some = np.zeros(stop - first + 1, np.int64), taken(swaps, slice(*run))
+        start, some = np.zeros(stop - first + 1, np.int64), take_rows(swaps, slice(*run))
         term, count = np.empty(room, np.uint32), np.empty(room, np.float32)
-        out = Counts(first, Lists(start, term), count)
+        out = DesignRows(first, CsrLists(start, term), count)
         while terms and (done := _fill(*data[:3], some, counting, out, done)) < stop - first:
-            out = Counts(first, Lists(start, np.tile(out.terms.item, 2)), np.tile(out.amount, 2))
-        return Counts(first, Lists(start, out.terms.item[: start[-1]]), out.amount[: start[-1]])
+            out = DesignRows(
+                first, CsrLists(start, np.tile(out.terms.item, 2)), np.tile(out.amount, 2)
+            )
+        return DesignRows(
+            first, CsrLists(start, out.terms.item[: start[-1]]), out.amount[: start[-1]]
+        )
 
     bounds = np.linspace(0, len(swaps.one), _PARTS + 1).astype(np.int64).tolist()
     return LocalPartitions(list(pairwise(bounds))).map(counts)
 
 
 @helper
-def _mark(held: Lists, vertex: int, amount: int, marks: NDArray[np.int8]) -> None:
+def _mark(held: CsrLists, vertex: int, amount: int, marks: NDArray[np.int8]) -> None:
     for i in range(np.uint64(held.start[vertex]), np.uint64(held.start[vertex + 1])):
         marks[held.item[i]] += amount
 
@@ -82,7 +88,13 @@ def _steps(here: float, there: float, step: float, reach: float) -> float:
 
 @kernel
 def _fill(
-    held: Lists, source: Ids, target: Ids, swaps: Swaps, counting: _Counting, out: Counts, done: int
+    held: CsrLists,
+    source: Ids,
+    target: Ids,
+    swaps: Swaps,
+    counting: _Counting,
+    out: DesignRows,
+    done: int,
 ) -> int:
     """Go on from swap `done` for as long as there is room, and return how far that was.
 
@@ -140,14 +152,14 @@ def _fill(
     return len(swaps.one)
 
 
-def narrowed(design: Design, kept: Flags) -> Design:
+def select_columns(design: Design, kept: Flags) -> Design:
     """Without the terms that are not kept."""
     number = np.where(kept, np.cumsum(kept) - 1, -1)
-    return design if kept.all() else design.map(lambda counts: _narrowed(counts, number))
+    return design if kept.all() else design.map(lambda counts: _select_columns(counts, number))
 
 
 @kernel
-def _narrowed(counts: Counts, number: Ints) -> Counts:
+def _select_columns(counts: DesignRows, number: Ints) -> DesignRows:
     start, item = counts.terms
     kept, term, count = np.zeros_like(start), np.empty_like(item), np.empty_like(counts.amount)
     end = 0
@@ -156,4 +168,4 @@ def _narrowed(counts: Counts, number: Ints) -> Counts:
             term[end], count[end] = number[item[i]], counts.amount[i]
             end += 1 if number[item[i]] >= 0 else 0
         kept[row + 1] = end
-    return Counts(counts.first, Lists(kept, term[:end]), count[:end])
+    return DesignRows(counts.first, CsrLists(kept, term[:end]), count[:end])

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cspm_spark.mixing.evidence import Evidence, Z
-from cspm_spark.mixing.selection import Chosen
-from cspm_spark.mixing.swaps import Comparisons, shared_values
-from cspm_spark.mixing.terms import Near, Pair, Same, Space
+from cspm_spark.mixing.selection import SelectedTerms
+from cspm_spark.mixing.swaps import SwapSample, shared_values
+from cspm_spark.mixing.terms import Near, Pair, Same, TermSpace
 
 DETAILS = ("unit", "reach", "separated")  # of a term, which the manifest holds
 
@@ -61,7 +61,11 @@ def factors(size: float, below: float, above: float) -> tuple[float, float, floa
 
 
 def effects_of(
-    chosen: Chosen, data: Comparisons, space: Space, values: list[str], edge_type: str | None
+    chosen: SelectedTerms,
+    data: SwapSample,
+    space: TermSpace,
+    values: list[str],
+    edge_type: str | None,
 ) -> Iterator[Effect]:
     """Of the terms that are listed."""
     fit = chosen.fit
@@ -77,7 +81,7 @@ def effects_of(
         margin, own = margins[n], fit.coefficients[n]
         below, above = np.where(bounded[:, sums[:, n] > 0].all(axis=1), margin, np.inf)
         odds, low, high = factors(whole, below, above)
-        cost, least = term.bar(space)
+        cost, least = term.threshold(space)
         gain = float(np.round(chosen.saving[n] - cost, 2))
         row = Effect("", None, None, None, edge_type, odds, low, high, gain)
         row = row._replace(cost_bits=cost, clearance=Z * (abs(own) - least) / margin)
@@ -97,7 +101,7 @@ def effects_of(
             yield row._replace(kind="same", separated=separated)
 
 
-def _is_separated(data: Comparisons, space: Space, attribute: int) -> bool:
+def _is_separated(data: SwapSample, space: TermSpace, attribute: int) -> bool:
     held = data.held.where(space.attribute_of[data.held.item] == attribute)
     alike = shared_values(held, data.source, data.target, space.width).sum()
     return bool(not alike or alike >= held.lengths()[data.source] @ held.lengths()[data.target])

@@ -21,9 +21,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Floats, helper, kernel
-from cspm_spark.mixing.design import Counts
+from cspm_spark.mixing.design import DesignRows
 from cspm_spark.mixing.regression import Fit
-from cspm_spark.mixing.swaps import Comparisons
+from cspm_spark.mixing.swaps import SwapSample
 
 BITS_PER_SQUARED_Z = 1 / (2 * math.log(2))
 Z = 1.96  # for 95%
@@ -70,7 +70,7 @@ def _vertex_variance(by_cluster: Floats) -> Floats:
 
 
 class Evidence:
-    def __init__(self, data: Comparisons) -> None:
+    def __init__(self, data: SwapSample) -> None:
         one, two, _, self._repeats = data.swaps
         ends = [end[arc] % _CLUSTERS for arc in (one, two) for end in (data.source, data.target)]
         self._clusters, self._per_link = np.column_stack(ends).astype(np.uint16), data.per_link
@@ -178,7 +178,7 @@ class Evidence:
 
 @kernel
 def _sum(
-    counts: Counts,
+    counts: DesignRows,
     clusters: NDArray[np.uint16],
     repeats: Floats,
     log_odds: Floats,

@@ -9,13 +9,15 @@ import numpy as np
 from cspm_spark.arrays.compiling import Flags
 from cspm_spark.mixing.design import design_of
 from cspm_spark.mixing.regression import Fit
-from cspm_spark.mixing.swaps import Comparisons
-from cspm_spark.mixing.terms import Space
+from cspm_spark.mixing.swaps import SwapSample
+from cspm_spark.mixing.terms import TermSpace
 
 _TOLERANCE = 0.02
 
 
-def shares(fit: Fit, data: Comparisons, groups: Mapping[str | None, Flags]) -> Iterator[float]:
+def importance_shares(
+    fit: Fit, data: SwapSample, groups: Mapping[str | None, Flags]
+) -> Iterator[float]:
     """For each group of terms, the deviance that is lost without it, over what all terms save."""
     weight = data.swaps.weight
     whole = cache(lambda: replace(fit, weight=weight).at_best(_TOLERANCE))
@@ -33,7 +35,7 @@ def shares(fit: Fit, data: Comparisons, groups: Mapping[str | None, Flags]) -> I
         )
 
 
-def accuracy(fit: Fit, data: Comparisons, space: Space) -> float | None:
+def swap_accuracy(fit: Fit, data: SwapSample, space: TermSpace) -> float | None:
     """On the swaps that were not fitted. A tie counts half."""
     swaps = data.held_out
     if not len(swaps.one):

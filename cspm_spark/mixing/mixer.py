@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags
-from cspm_spark.arrays.ragged import Lists
+from cspm_spark.arrays.ragged import CsrLists
 from cspm_spark.dataflow.machine import release_freed_memory
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.mixing.activity import Activity, Candidates, activity
+from cspm_spark.mixing.activity import Activity, ActivityDesign, activity
 from cspm_spark.mixing.attributes import attribute_of, attributes_of
 from cspm_spark.mixing.effects import DETAILS, Effect, effects_of, factors
-from cspm_spark.mixing.importance import accuracy, shares
+from cspm_spark.mixing.importance import importance_shares, swap_accuracy
 from cspm_spark.mixing.regression import Fit
-from cspm_spark.mixing.selection import Selection
-from cspm_spark.mixing.swaps import Comparisons, comparisons
-from cspm_spark.mixing.terms import Near, Same, Space, Term
+from cspm_spark.mixing.selection import TermSelection
+from cspm_spark.mixing.swaps import SwapSample, draw_swaps
+from cspm_spark.mixing.terms import Near, Same, Term, TermSpace
 from cspm_spark.progress import log
 
 
@@ -32,7 +32,7 @@ class Importance(NamedTuple):
     terms: int
 
 
-class Mixing(NamedTuple):
+class MixingTables(NamedTuple):
     """The rows by rank, and what the manifest says of them."""
 
     effects: list[Effect]
@@ -41,34 +41,34 @@ class Mixing(NamedTuple):
     summary: dict[str, Any]
 
 
-class Mixer:
+class MixingFitter:
     def __init__(self, graph: Graph, engine: GraphEngine) -> None:
         """The engine must have drawn its samples."""
         self.engine, frequency = engine, engine.vocabulary.frequency
         self.values: list[str] = engine.vocabulary.values.to_pylist()
         self.types: Sequence[str | None] = graph.types.names or [None]
         attributes = attributes_of(graph, self.values, frequency, engine.counts.holders)
-        self.space = Space(attributes, frequency, graph.directed, len(self.types))
+        self.space = TermSpace(attributes, frequency, graph.directed, len(self.types))
         self._weighted = bool(graph.options["weight_column"])
         self._columns = graph.reading.get("attributes", {}).get("columns", [])
         self._value = {value: number for number, value in enumerate(self.values)}
         self._attribute = {attribute.name: number for number, attribute in enumerate(attributes)}
 
     @cached_property
-    def _comparisons(self) -> dict[str | None, Comparisons]:
+    def _comparisons(self) -> dict[str | None, SwapSample]:
         """Making them, and then fitting them, are the two peaks of a driver's memory."""
         log.info("drawing swaps for the mixing table")
         release_freed_memory()
         samples = {n: self.engine.sample(n) for n in range(len(self.types))}
         samples = {n: sample for n, sample in samples.items() if len(sample.source) > 1}
-        found = comparisons(samples, self.space, self.engine.survey) if samples else {}
+        found = draw_swaps(samples, self.space, self.engine.look_up_edges) if samples else {}
         return {self.types[n]: data for n, data in found.items()}
 
-    def find_meanwhile(self) -> Callable[[], Mixing]:
+    def find_meanwhile(self) -> Callable[[], MixingTables]:
         """Draw the swaps, which takes a job, and leave the fit to a thread. Call to wait for it.
 
         A run that fails or is stopped does not wait for that thread."""
-        outcome, _ = Future[Mixing](), self._comparisons
+        outcome, _ = Future[MixingTables](), self._comparisons
 
         def fit() -> None:
             try:
@@ -79,20 +79,22 @@ class Mixer:
         threading.Thread(target=fit, daemon=True).start()
         return outcome.result
 
-    def find(self) -> Mixing:
+    def find(self) -> MixingTables:
         importance: list[Importance] = []
         effects, accuracies, links, converged = [], [], [], True
         for edge_type, data in self._possible():
-            chosen = Selection(data, self.space).choose()
+            chosen = TermSelection(data, self.space).choose()
             converged &= chosen.finished and chosen.fit.state.converged
             its = [*effects_of(chosen, data, self.space, self.values, edge_type)]
             groups = self._groups(chosen.fit, its)
             effects += its
             importance += (
                 Importance(name, edge_type, round(share, 6), int(groups[name].sum()))
-                for name, share in zip(groups, shares(chosen.fit, data, groups), strict=True)
+                for name, share in zip(
+                    groups, importance_shares(chosen.fit, data, groups), strict=True
+                )
             )
-            if (right := accuracy(chosen.fit, data, self.space)) is not None:
+            if (right := swap_accuracy(chosen.fit, data, self.space)) is not None:
                 accuracies.append(right)
                 links.append(self.engine.edges_by_type[self.types.index(edge_type)])
         networks = max((data.networks for data in self._comparisons.values()), default=1)
@@ -119,13 +121,13 @@ class Mixer:
                 if row.step
             ],
         }
-        return Mixing(effects, importance, activity, summary)
+        return MixingTables(effects, importance, activity, summary)
 
     def _activity(self) -> Iterator[Activity]:
         """A side without such links is left out."""
         ((_, held, side), totals), space = self.engine.vertex_sample(), self.space
         candidates = cache(
-            lambda *sides: Candidates.of(
+            lambda *sides: ActivityDesign.of(
                 held.take(np.flatnonzero(np.isin(side, sides))), side[np.isin(side, sides)], space
             )
         )
@@ -151,12 +153,12 @@ class Mixer:
         for edge_type, data in self._possible():
             its = (self._term(effect) for effect in effects if effect.edge_type == edge_type)
             if terms := [*dict.fromkeys(filter(None, its))]:
-                chosen = Selection(data, self.space, terms).choose()
+                chosen = TermSelection(data, self.space, terms).choose()
                 fitted = effects_of(chosen, data, self.space, self.values, edge_type)
                 found |= {effect.term(): effect for effect in fitted}
         return [found.get(effect.term()) for effect in effects]
 
-    def partners(self, effects: Sequence[Effect], kind: int) -> Lists:
+    def partners(self, effects: Sequence[Effect], kind: int) -> CsrLists:
         """For each value, those that it draws over a kind of edge: itself, and then by rank."""
         _, number, incoming = self.engine.types.kinds[kind]
         itself = np.zeros(len(self.values), np.bool_)
@@ -174,9 +176,9 @@ class Mixer:
                     others[value].append(other)
                 if incoming or not self.space.directed:
                     others[other].append(value)
-        return Lists.of([[n, *rest] if itself[n] else rest for n, rest in enumerate(others)])
+        return CsrLists.of([[n, *rest] if itself[n] else rest for n, rest in enumerate(others)])
 
-    def _possible(self) -> Iterator[tuple[str | None, Comparisons]]:
+    def _possible(self) -> Iterator[tuple[str | None, SwapSample]]:
         return ((name, data) for name, data in self._comparisons.items() if len(data.swaps.one))
 
     def _groups(self, fit: Fit, effects: list[Effect]) -> dict[str | None, Flags]:

@@ -22,12 +22,12 @@ from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel, prefetch
 from cspm_spark.arrays.hashing import draws
-from cspm_spark.arrays.ragged import Lists, even_cuts, note, offsets, transpose
+from cspm_spark.arrays.ragged import CsrLists, accumulate, even_cuts, offsets, transpose
 from cspm_spark.dataflow.machine import available_cores
 from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.mixing.evidence import likelihood_bits
-from cspm_spark.mixing.swaps import Comparisons
-from cspm_spark.mixing.terms import Space, Term
+from cspm_spark.mixing.swaps import SwapSample
+from cspm_spark.mixing.terms import Term, TermSpace
 
 _PER_VALUE, _PARTS, _CELLS_IN_CACHE, _SHARING = 16, 8, 1 << 14, 8
 _MOST_WORK = 1e9  # where vertices hold many values, only so many of them are looked at
@@ -37,20 +37,20 @@ _REAL, _SWAPPED, _SPREAD = range(3)
 
 
 class _Index(NamedTuple):
-    held: Lists  # by vertex
-    holders: Lists  # the sources, by block: value `a` is in block `a % blocks`
-    targets: Lists  # by source: those of its arcs, each after those that swapping gives it
+    held: CsrLists  # by vertex
+    holders: CsrLists  # the sources, by block: value `a` is in block `a % blocks`
+    targets: CsrLists  # by source: those of its arcs, each after those that swapping gives it
     swap: NDArray[np.int32]  # for each of those: the swap, or -1 for a real target
 
 
-class Proposer:
-    def __init__(self, data: Comparisons, space: Space) -> None:
+class PairScreen:
+    def __init__(self, data: SwapSample, space: TermSpace) -> None:
         held, source, target, (one, two, *_), *_ = data
         own = np.concatenate([one, two, np.arange(len(source), dtype=np.uint32)])
-        by_arc = transpose(Lists.of_one_each(own), len(source)).item
-        start, order = transpose(Lists.of_one_each(source[own[by_arc]]), len(held.start) - 1)
+        by_arc = transpose(CsrLists.of_one_each(own), len(source)).item
+        start, order = transpose(CsrLists.of_one_each(source[own[by_arc]]), len(held.start) - 1)
         order = by_arc[order]
-        targets = Lists(start, np.concatenate([target[two], target[one], target])[order])
+        targets = CsrLists(start, np.concatenate([target[two], target[one], target])[order])
         swap = np.concatenate(
             [np.arange(len(one))] * 2 + [np.full(len(source), -1)], dtype=np.int32
         )[order]
@@ -59,7 +59,7 @@ class Proposer:
         many = min(space.width**2 // _CELLS_IN_CACHE, int(_SHARING * space.width / sizes.mean()))
         blocks = min(space.width, max(available_cores(), many))
         work = np.minimum(sizes, many) * seen + sizes * np.minimum(seen, space.width)
-        sources = held.where(((work > 0) & (np.cumsum(work) <= _MOST_WORK))[held.owners()])
+        sources = held.where(((work > 0) & (np.cumsum(work) <= _MOST_WORK))[held.parent_rows()])
         holders = transpose(sources._replace(item=sources.item % np.uint32(blocks)), blocks)
         self._space, self._index = space, _Index(held, holders, targets, swap)
         self._draws = draws(np.arange(len(one)), 1)
@@ -86,9 +86,9 @@ class Proposer:
 
 
 @helper
-def _add(held: Lists, vertex: int, score: float, sums: Floats, touched: Ids, found: int) -> int:
+def _add(held: CsrLists, vertex: int, score: float, sums: Floats, touched: Ids, found: int) -> int:
     for i in range(np.uint64(held.start[vertex]), np.uint64(held.start[vertex + 1])):
-        found = note(sums, touched, found, held.item[i], score)
+        found = accumulate(sums, touched, found, held.item[i], score)
     return found
 
 

@@ -23,7 +23,7 @@ import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, kernel
 from cspm_spark.arrays.newton import FitState, maximised
-from cspm_spark.mixing.design import Counts, Design, narrowed
+from cspm_spark.mixing.design import Design, DesignRows, select_columns
 
 RIDGE = 0.1  # keeps a coefficient finite where a rule has no exception
 _LOGISTIC, _POISSON, _PLAIN = range(3)
@@ -59,7 +59,7 @@ class Fit:
 
     def only(self, kept: Flags, coefficients: Floats | None = None) -> "Fit":
         start = (self.coefficients if coefficients is None else coefficients)[kept]
-        terms, design = [*compress(self.terms, kept)], narrowed(self.design, kept)
+        terms, design = [*compress(self.terms, kept)], select_columns(self.design, kept)
         return replace(self, terms=terms, design=design, coefficients=start)
 
     def products(self, weight: Floats) -> Floats:
@@ -95,7 +95,7 @@ class Fit:
 
 
 @kernel
-def _log_odds(counts: Counts, coefficients: Floats) -> Floats:
+def _log_odds(counts: DesignRows, coefficients: Floats) -> Floats:
     start, term = counts.terms
     log_odds = np.zeros(len(start) - 1)
     for row in range(len(log_odds)):
@@ -106,7 +106,7 @@ def _log_odds(counts: Counts, coefficients: Floats) -> Floats:
 
 @kernel
 def _sums(
-    counts: Counts, weight: Floats, coefficients: Floats, kind: int
+    counts: DesignRows, weight: Floats, coefficients: Floats, kind: int
 ) -> tuple[float, Floats, Floats, Floats]:
     """Each entry of the Hessian off its diagonal is split between its two places."""
     (start, term), count, terms = counts.terms, counts.amount, len(coefficients)

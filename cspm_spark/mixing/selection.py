@@ -12,11 +12,11 @@ from cspm_spark.dataflow.machine import release_freed_memory
 from cspm_spark.errors import counted
 from cspm_spark.mixing.design import design_of
 from cspm_spark.mixing.evidence import Evidence
-from cspm_spark.mixing.proposing import Proposer
+from cspm_spark.mixing.proposing import PairScreen
 from cspm_spark.mixing.regression import Fit
 from cspm_spark.mixing.stepwise import MOST_TERMS, Elimination, backward, forward
-from cspm_spark.mixing.swaps import Comparisons
-from cspm_spark.mixing.terms import Near, Pair, Space, Term
+from cspm_spark.mixing.swaps import SwapSample
+from cspm_spark.mixing.terms import Near, Pair, Term, TermSpace
 from cspm_spark.progress import log
 
 # These bound the work. None is a threshold of strength.
@@ -27,24 +27,24 @@ _SETTLED = 0.03  # a round that adds no more than this share to the terms is the
 _LONGER_REACH = 2.0  # the log-likelihood by which a reach short of the whole must be better
 
 
-class Chosen(NamedTuple):
+class SelectedTerms(NamedTuple):
     fit: Fit
     saving: Floats  # by term, in bits
     finished: bool  # whether no limit on the work has ended the choice
 
 
-class Selection:
+class TermSelection:
     """On one type of edge. Terms that are `given` stay, and then no others are listed."""
 
     def __init__(
-        self, data: Comparisons, space: Space, given: Collection[Term] | None = None
+        self, data: SwapSample, space: TermSpace, given: Collection[Term] | None = None
     ) -> None:
         self._data, self._space, self._given = data, space, given
         self.evidence, self._tries = Evidence(data), Counter[Term]()
 
-    def choose(self) -> Chosen:
+    def choose(self) -> SelectedTerms:
         """Whole attributes are offered first, so that pairs need only explain what they leave."""
-        space, propose = self._space, Proposer(self._data, self._space)
+        space, propose = self._space, PairScreen(self._data, self._space)
         blanks = [space.blank(number) for number in range(len(space.attributes))]
         fit, finished = self._fit([*(self._given or ())], np.empty(0)).at_best(_ROUGH), False
         whole = [*blanks, *space.sames()]
@@ -66,7 +66,7 @@ class Selection:
         fit, saving = self._pruned(fit, _FINE)
         if (tuned := self._with_best_reaches(fit)) is not fit:
             fit, saving = self._pruned(tuned, _FINE)
-        return Chosen(fit, saving, finished)
+        return SelectedTerms(fit, saving, finished)
 
     def _untried(self, fit: Fit, terms: Iterable[Term]) -> list[Term]:
         def plain(term: Term) -> Term:
@@ -88,14 +88,14 @@ class Selection:
         design = design_of(self._data, swaps, self._space, terms)
         return Fit(terms, design, np.ones(len(swaps.one)), start)
 
-    def _bars(self, terms: list[Term], present: Flags) -> tuple[Floats, Floats]:
+    def _thresholds(self, terms: list[Term], present: Flags) -> tuple[Floats, Floats]:
         """The saving and the size that each term must reach. An attribute that has a term among
         those present gets that of its blanks for nothing."""
         named = (
             t for t, there in zip(terms, present, strict=True) if there and not isinstance(t, Pair)
         )
         free = {*(self._space.blank(term.attribute) for term in named), *(self._given or ())}
-        bars = [(-np.inf, 0) if term in free else term.bar(self._space) for term in terms]
+        bars = [(-np.inf, 0) if term in free else term.threshold(self._space) for term in terms]
         cost, least = np.array(bars, float).reshape(-1, 2).T
         return cost, least
 
@@ -107,9 +107,9 @@ class Selection:
         fit = self._fit(fit.terms + offers, fit.coefficients)
         is_old = np.arange(len(fit.terms)) < old
         savings = self.evidence.savings(fit, log_odds, ~is_old)
-        surplus = savings - self._bars(fit.terms, is_old)[0] / 2
+        surplus = savings - self._thresholds(fit.terms, is_old)[0] / 2
         pays = is_old | (surplus > np.sort(surplus[old:])[:-_MOST_WEIGHED].max(initial=0))
-        cost, least = self._bars(fit.terms, pays)
+        cost, least = self._thresholds(fit.terms, pays)
         kept = pays | (cost < 0) & (savings > 0)
         fit = fit.only(kept)
         rates = (
@@ -127,7 +127,7 @@ class Selection:
             fit, everything = fit.at_best(tolerance), np.ones(len(fit.terms), np.bool_)
             size = np.maximum(fit.coefficients**2 * fit.state.information.diagonal(), 1e-12)
             rates = self.evidence.savings(fit, fit.state.log_odds, everything) / size
-            kept, coefficients = backward(fit, rates, *self._bars(fit.terms, everything))
+            kept, coefficients = backward(fit, rates, *self._thresholds(fit.terms, everything))
             if kept.all():
                 return fit, rates * fit.coefficients**2 / fit.inverse.diagonal()
             fit = fit.only(kept, coefficients)

@@ -17,10 +17,10 @@ import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
 from cspm_spark.arrays.hashing import draws, pair_hashes
-from cspm_spark.arrays.ragged import Lists, taken
+from cspm_spark.arrays.ragged import CsrLists, take_rows
 from cspm_spark.engines.sampling import ArcSample
-from cspm_spark.engines.surveying import Answer, Query
-from cspm_spark.mixing.terms import Space
+from cspm_spark.engines.surveying import EdgeAnswer, EdgeQuery
+from cspm_spark.mixing.terms import TermSpace
 
 # Each arc is swapped with as many others as these bounds on the work allow, and at least one.
 # In a small graph it is more than the usual number, since many of its swaps are impossible.
@@ -38,10 +38,10 @@ class Swaps(NamedTuple):
     repeats: Floats  # the swaps that would make either of the two links, were it absent
 
 
-class Comparisons(NamedTuple):
+class SwapSample(NamedTuple):
     """The swaps of one type of edge that are possible."""
 
-    held: Lists  # by vertex: its values and marks
+    held: CsrLists  # by vertex: its values and marks
     source: Ids  # by arc
     target: Ids
     swaps: Swaps
@@ -50,29 +50,31 @@ class Comparisons(NamedTuple):
     networks: int  # how many separate ones the links are compared within
 
 
-def comparisons(
+def draw_swaps(
     samples: Mapping[int, ArcSample],
-    space: Space,
-    survey: Callable[[Mapping[int, Query]], dict[int, Answer]],
-) -> dict[int, Comparisons]:
-    """By type of edge. Only a graph that turns out to be in many pieces needs a second survey."""
-    drafts = {n: _Draft(sample, space, _SWAPS // len(samples)) for n, sample in samples.items()}
-    answers = survey({n: draft.query() for n, draft in drafts.items()})
+    space: TermSpace,
+    look_up_edges: Callable[[Mapping[int, EdgeQuery]], dict[int, EdgeAnswer]],
+) -> dict[int, SwapSample]:
+    """By type of edge. Only a graph that turns out to be in many pieces needs a second look-up."""
+    drafts = {
+        n: _SwapSampler(sample, space, _SWAPS // len(samples)) for n, sample in samples.items()
+    }
+    answers = look_up_edges({n: draft.query() for n, draft in drafts.items()})
     wasted = [n for n, draft in drafts.items() if draft.is_wasted(answers[n].piece)]
     if wasted:
-        answers |= survey({n: drafts[n].query(answers[n].piece) for n in wasted})
+        answers |= look_up_edges({n: drafts[n].query(answers[n].piece) for n in wasted})
     return {n: draft.possible(answers.pop(n)) for n, draft in drafts.items()}
 
 
-class _Draft:
+class _SwapSampler:
     """Draws swaps. It looks only at the arcs' sources, so it favours neither pair of a swap."""
 
-    def __init__(self, sample: ArcSample, space: Space, budget: int) -> None:
+    def __init__(self, sample: ArcSample, space: TermSpace, budget: int) -> None:
         self._sample, self._space, self._budget = sample, space, budget
         shared = shared_values(sample.vertices.held, sample.source, sample.target, space.values)
         self._group = _closed_groups(sample, shared)[sample.source]
 
-    def query(self, piece: Ids | None = None) -> Query:
+    def query(self, piece: Ids | None = None) -> EdgeQuery:
         """Draw, within the sides and any pieces, and ask for the arcs that swapping would make."""
         (id_hash, held, side), source, target, weight, amount = self._sample
         world = side[source].astype(np.int64) << 32 | (0 if piece is None else piece[source])
@@ -105,12 +107,12 @@ class _Draft:
             2 * partners * density / np.bincount(world)[world[one]], 0 if len(amount) else 1
         )
         swaps = Swaps(one, two, weight[u] * weight[x] / density, chance * (ways[one] + ways[two]))
-        self._swaps = taken(swaps, (u != x) & (u != y) & (v != x) & (v != y))
+        self._swaps = take_rows(swaps, (u != x) & (u != y) & (v != x) & (v != y))
         one, two, *_ = self._swaps
         if len(amount):
-            return Query(self._sample, name[:0])
+            return EdgeQuery(self._sample, name[:0])
         ends = id_hash[source[np.append(one, two)]], id_hash[target[np.append(two, one)]]
-        return Query(self._sample, pair_hashes(*ends, self._space.directed))
+        return EdgeQuery(self._sample, pair_hashes(*ends, self._space.directed))
 
     def _comparable(self, piece: Ids) -> Flags:
         """Links of separate networks are not, unless values tell those networks apart."""
@@ -122,7 +124,7 @@ class _Draft:
     def is_wasted(self, piece: Ids) -> bool:
         return 2 * int(self._comparable(piece).sum()) < len(self._swaps.one)
 
-    def possible(self, answer: Answer) -> Comparisons:
+    def possible(self, answer: EdgeAnswer) -> SwapSample:
         """Arcs and vertices are numbered anew, so that kernels read memory mostly in order."""
         (_, held, _), source, target, *_ = self._sample
         swaps, order = self._swaps, self._order
@@ -131,7 +133,7 @@ class _Draft:
             kept &= ~answer.linked.reshape(2, -1).any(axis=0)
         place = np.empty(len(order), np.uint32)
         place[order] = np.arange(len(order))
-        one, two, weight, repeats = taken(swaps, kept)
+        one, two, weight, repeats = take_rows(swaps, kept)
         repeats *= 1 - answer.linked.sum() / (len(answer.linked) + 1)  # the other link may be there
         swaps = Swaps(place[one], place[two], weight * len(one) / (weight.sum() or 1), repeats)
         out = draws(np.arange(len(one)), 0) < min(_HELD_OUT, _MOST_HELD_OUT / (len(one) + 1))
@@ -139,12 +141,12 @@ class _Draft:
         link = _by_first_use(ends[0].astype(np.int64) << 32 | ends[1])[1]
         uses = np.bincount(link[np.append(one[~out], two[~out])])
         vertex, ends = _by_first_use(np.column_stack([source, target])[order].ravel())
-        return Comparisons(
+        return SwapSample(
             self._space.with_marks(held.take(vertex.astype(np.int64))),
             ends[::2].copy(),
             ends[1::2].copy(),
-            taken(swaps, ~out),
-            taken(swaps, out),
+            take_rows(swaps, ~out),
+            take_rows(swaps, out),
             float(uses @ uses / max(uses.sum(), 1)),
             answer.networks,
         )
@@ -170,7 +172,9 @@ def _closed_groups(sample: ArcSample, shared: Ints) -> Ints:
     """For each vertex, a value of its own whose holders keep to themselves, or else -1."""
     held, width = sample.vertices.held, len(shared)
     leaving, arriving = (
-        np.bincount(held.item, np.bincount(end, minlength=len(sample.weight))[held.owners()], width)
+        np.bincount(
+            held.item, np.bincount(end, minlength=len(sample.weight))[held.parent_rows()], width
+        )
         for end in (sample.source, sample.target)
     )
     chance = arriving / len(sample.source)
@@ -185,7 +189,7 @@ def _closed_groups(sample: ArcSample, shared: Ints) -> Ints:
 
 
 @kernel
-def shared_values(held: Lists, source: Ids, target: Ids, width: int) -> Ints:
+def shared_values(held: CsrLists, source: Ids, target: Ids, width: int) -> Ints:
     """For each value, the arcs that have it at both ends."""
     shared, seen_at = np.zeros(width, np.int64), np.zeros(width, np.int64)
     for arc in range(len(source)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Ints
-from cspm_spark.arrays.ragged import Lists, offsets, transpose
+from cspm_spark.arrays.ragged import CsrLists, offsets, transpose
 from cspm_spark.mixing.attributes import Attribute
 
 _ATTRIBUTE_BITS, _PAIR_BITS = 5, 6  # for a term's kind and odds, besides what it names
@@ -20,7 +20,7 @@ _REACHES = (2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 25, 32, 40, 50, 64, 80, 100)
 _NO_CELLS = np.empty((0, 2), np.int64)
 
 
-class Bar(NamedTuple):
+class Threshold(NamedTuple):
     """What a term must reach."""
 
     cost: float  # in bits
@@ -33,12 +33,12 @@ class Same:
 
     attribute: int
 
-    def cells(self, space: "Space") -> Ints:
+    def cells(self, space: "TermSpace") -> Ints:
         """Rows of a value of the source and one of the target, which count one together."""
         return np.repeat(space.attributes[self.attribute].values[:, None], 2, axis=1)
 
-    def bar(self, space: "Space") -> Bar:
-        return Bar(space.attribute_bits, 0)
+    def threshold(self, space: "TermSpace") -> Threshold:
+        return Threshold(space.attribute_bits, 0)
 
 
 @dataclass(frozen=True)
@@ -52,14 +52,14 @@ class Near:
     step: float
     reach: float
 
-    def cells(self, space: "Space") -> Ints:
+    def cells(self, space: "TermSpace") -> Ints:
         return _NO_CELLS
 
-    def bar(self, space: "Space") -> Bar:
+    def threshold(self, space: "TermSpace") -> Threshold:
         steps = max(min(self.reach, space.attributes[self.attribute].span) - 1, 1)
-        return Bar(space.attribute_bits + 1, min(_LEAST_STEP, _LEAST_SPAN / steps))
+        return Threshold(space.attribute_bits + 1, min(_LEAST_STEP, _LEAST_SPAN / steps))
 
-    def variants(self, space: "Space") -> list["Near"]:
+    def variants(self, space: "TermSpace") -> list["Near"]:
         """With each reach that is tried, the longest last."""
         found = space.attributes[self.attribute]
         assert found.places is not None
@@ -79,18 +79,18 @@ class Pair:
     value: int  # the source's, or else the lower
     other: int
 
-    def cells(self, space: "Space") -> Ints:
+    def cells(self, space: "TermSpace") -> Ints:
         ways = 1 if space.directed or self.value == self.other else 2
         return np.array([(self.value, self.other), (self.other, self.value)][:ways])
 
-    def bar(self, space: "Space") -> Bar:
-        return Bar(space.pair_bits(len({self.value, self.other})), LEAST_PAIR)
+    def threshold(self, space: "TermSpace") -> Threshold:
+        return Threshold(space.pair_bits(len({self.value, self.other})), LEAST_PAIR)
 
 
 Term = Same | Near | Pair
 
 
-class Space:
+class TermSpace:
     """All terms that one graph can have. Value `values + n` is the mark of attribute `n`."""
 
     def __init__(
@@ -126,7 +126,7 @@ class Space:
     def is_listed(self, term: Term) -> bool:
         return not isinstance(term, Pair) or max(term.value, term.other) < self.values
 
-    def with_marks(self, held: Lists) -> Lists:
+    def with_marks(self, held: CsrLists) -> CsrLists:
         """Vertices' values, plus a mark for each attribute that only some of them have.
 
         A swap cannot tell "has it" from "lacks it", so the rarer of the two is marked.
@@ -135,8 +135,11 @@ class Space:
         vertices, attribute = len(held.start) - 1, self.attribute_of.copy()
         for found in (found for found in self.attributes if found.places is not None):
             attribute[found.values[np.isnan(self.place[found.values])]] = -1
-        attribute, keys = attribute[held.item], [held.owners().astype(np.int64) << 32 | held.item]
-        named = Lists(held.start, attribute.astype(np.uint32)).where(attribute >= 0)
+        attribute, keys = (
+            attribute[held.item],
+            [held.parent_rows().astype(np.int64) << 32 | held.item],
+        )
+        named = CsrLists(held.start, attribute.astype(np.uint32)).where(attribute >= 0)
         for number, holders in transpose(named, len(self.attributes)).filled():
             has = np.zeros(vertices, np.bool_)
             has[holders] = True
@@ -145,4 +148,4 @@ class Space:
             )
         merged = np.sort(np.concatenate(keys))
         start = offsets(np.bincount(merged >> 32, minlength=vertices))
-        return Lists(start, merged.astype(np.uint32))
+        return CsrLists(start, merged.astype(np.uint32))

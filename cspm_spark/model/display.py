@@ -82,11 +82,13 @@ def sentence(finding: dict[str, Any]) -> str:
     )
 
 
-def joined(names: Sequence[str]) -> str:
+def and_list(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def numbered(rows: Sequence[tuple[int, str]], left_out: int, notes: Sequence[str]) -> list[str]:
+def numbered_lines(
+    rows: Sequence[tuple[int, str]], left_out: int, notes: Sequence[str]
+) -> list[str]:
     """Sentences by rank, and a last line about those that are not shown."""
     width = len(str(max((rank for rank, _ in rows), default=0)))
     ending = [f"... and {left_out:,} more.", *notes] if left_out > 0 else notes

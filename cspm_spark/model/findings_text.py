@@ -21,7 +21,7 @@ NO_RULES = "No findings: what `cspm mixing` lists puts no value around a group c
 _MOST_GROUPS, _EXAMPLES = 10, 3
 
 
-def headline(manifest: Manifest) -> str:
+def findings_headline(manifest: Manifest) -> str:
     listed, mirrors = (manifest["findings"][key] for key in ("listed", "mirrors"))
     if not listed:
         return NO_RULES if (manifest.get("mixing") or {}).get("terms") else NOTHING_FOUND
@@ -29,7 +29,7 @@ def headline(manifest: Manifest) -> str:
     return f"{counted(listed, 'finding')} beyond chance{restated if mirrors else ''}."
 
 
-def split(findings: pa.Table) -> tuple[pa.Table, pa.Table]:
+def split_findings(findings: pa.Table) -> tuple[pa.Table, pa.Table]:
     """The news, and the rest. A model without a mixing table does not tell them apart."""
     if "kind" not in findings.column_names:
         return findings, findings[:0]
@@ -58,7 +58,7 @@ def _alike_line(attribute: str, prefix: str, rows: list[dict[str, Any]]) -> str:
         names.append(f"{len(rows) - _EXAMPLES:,} more")
     over = f" over {display.value(prefix.removesuffix(':'))}" if prefix else ""
     return (
-        f"{display.value(attribute) + ': ' if attribute else ''}{display.joined(names)} "
+        f"{display.value(attribute) + ': ' if attribute else ''}{display.and_list(names)} "
         f"{'have their' if len(rows) > 1 else 'has its'} own kind around{over}, "
         f"{low if low == high else f'{low}x to {high}'}x as often as expected"
     )
@@ -72,7 +72,7 @@ def list_findings(
     every: bool = False,
 ) -> str:
     """The first `most` of the news. With `every`, the others follow in the same form."""
-    news, alike = split(findings)
+    news, alike = split_findings(findings)
     if every:
         news, alike = pa.concat_tables([news, alike]), alike[:0]
     rows = [
@@ -82,7 +82,7 @@ def list_findings(
         )
         for row in news[:most].to_pylist()
     ]
-    lines = [headline(manifest), *display.numbered(rows, len(news) - most, notes)]
+    lines = [findings_headline(manifest), *display.numbered_lines(rows, len(news) - most, notes)]
     if len(alike):
         lines.append(f"{alike_headline(len(alike))}; --core VALUE shows each:")
         lines += (f"- {line}" for line in alike_lines(manifest, alike))

@@ -61,7 +61,7 @@ def held_fixed(manifest: Manifest) -> str:
     return f"{meaning} and the other terms fixed. Brackets give its 95% interval."
 
 
-def headline(manifest: Manifest) -> str:
+def mixing_headline(manifest: Manifest) -> str:
     terms = manifest["mixing"]["terms"]
     if not terms:
         return (
@@ -105,7 +105,7 @@ def opening(manifest: Manifest, rows: list[Row]) -> list[str]:
     shares = [f"{subject(row)} {display.share(row['share'])}" for row in rows[:_MOST_SHARES]]
     if rows[_MOST_SHARES:]:
         shares.append(f"{len(rows) - _MOST_SHARES:,} more")
-    matters = f"Each attribute's own share of what the terms explain: {display.joined(shares)}."
+    matters = f"Each attribute's own share of what the terms explain: {display.and_list(shares)}."
     named = any(row["attribute"] for row in rows)
     return [*([matters] if named else []), *accuracy(manifest), *caveats(manifest)]
 
@@ -122,7 +122,7 @@ def list_importance(manifest: Manifest, importance: pa.Table) -> str:
         for row in importance.to_pylist()
     ]
     if not manifest["mixing"]["terms"]:
-        return headline(manifest)
+        return mixing_headline(manifest)
     meaning = "A share is the part of what all terms explain that is lost without the attribute."
     table = display.grid(("rank", "share", "terms", "attribute"), rows)
     return "\n".join([table, meaning, *accuracy(manifest)])
@@ -161,7 +161,7 @@ def list_activity(manifest: Manifest, rows: list[Row], most: int, note: str = ""
     more = "larger amounts" if is_weighted(manifest) else "more links"
     heading = f"Who has {more}, with their other values held fixed:"
     return (
-        [heading, *display.numbered(lines, len(rows) - most, [note] if note else [])]
+        [heading, *display.numbered_lines(lines, len(rows) - most, [note] if note else [])]
         if rows
         else []
     )
@@ -267,7 +267,9 @@ def _sentence(term: Row, attributes: list[Row], manifest: Manifest) -> str:
     if len(names) > _MOST_NAMED:
         names[_MOST_NAMED - 1 :] = ["the rest"]
     beyond = (
-        f", beyond what {display.joined(names)} explain{'' if names[1:] else 's'}" if names else ""
+        f", beyond what {display.and_list(names)} explain{'' if names[1:] else 's'}"
+        if names
+        else ""
     )
     if manifest["options"]["directed"]:
         verb = "seeks" if term["kind"] == "attract" else "avoids"
@@ -286,8 +288,10 @@ def list_terms(
     """The `note` follows a list that is cut short, with its length in place of `{}`."""
     rows, notes = list(enumerate(sentences(manifest, terms, most), 1)), [note.format(len(terms))]
     lines = [
-        headline(manifest),
-        *display.numbered(rows, len(terms) - most, notes if note and len(terms) > most else []),
+        mixing_headline(manifest),
+        *display.numbered_lines(
+            rows, len(terms) - most, notes if note and len(terms) > most else []
+        ),
     ]
     about = opening(manifest, importance)
     lines = [*about, *lines, held_fixed(manifest)] if rows else [*lines, *about]

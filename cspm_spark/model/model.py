@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.arguments import Count, public, with_defaults
 from cspm_spark.arrays.compiling import Ints
-from cspm_spark.arrays.ragged import whole
+from cspm_spark.arrays.ragged import as_array
 from cspm_spark.dataflow.session import DataFrame, SparkSession, get_session, session_for
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.placement import Placement
@@ -307,7 +307,7 @@ def _rows_with(astars: pa.Table, wanted: dict[str, list[str]]) -> Ints:
     for column, spellings in wanted.items():
         holds = pc.is_in(pc.list_flatten(astars[column]), pa.array(spellings))
         holders = pc.list_parent_indices(astars[column]).filter(holds)
-        rows = np.intersect1d(rows, np.asarray(whole(holders)))
+        rows = np.intersect1d(rows, np.asarray(as_array(holders)))
     return rows
 
 

@@ -11,31 +11,31 @@ import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
 from cspm_spark.arrays.ragged import (
-    Lists,
-    Rows,
+    CsrLists,
+    CsrMatrix,
+    as_array,
     as_ids,
     offsets,
     stack,
     sum_rows,
-    taken,
+    take_rows,
     transpose,
-    whole,
 )
-from cspm_spark.engines.census import Loading
+from cspm_spark.engines.census import BuildOptions
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, VerificationError, flag
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
-from cspm_spark.inputs.meaning.values import Mined
+from cspm_spark.inputs.meaning.values import StoredReading
 from cspm_spark.inputs.opening import Input, open_graph
 from cspm_spark.model.folder import has_code_table
 from cspm_spark.model.model import Model, lines_of, source_of
 from cspm_spark.search.code_table import LineList
-from cspm_spark.search.decoding import members
+from cspm_spark.search.decoding import leafset_values
 
 
-class Numbering:
+class Codebook:
     """`values` are sorted. They include the model's, and may include values that it never saw.
 
     So may `types`, which are otherwise the model's.
@@ -58,7 +58,7 @@ class Numbering:
         stored = _lists(self._model.table("coresets")["values"], self.values)
         unseen = np.flatnonzero(self.frequency == 0).astype(np.uint32)
         lengths = np.append(stored.lengths(), np.ones(len(unseen), np.int64))
-        sets = Lists(offsets(lengths), np.append(stored.item, unseen))
+        sets = CsrLists(offsets(lengths), np.append(stored.item, unseen))
         _require(lengths.min() > 0, "a coreset is empty")
         singles = np.sort(sets.item[sets.start[:-1][lengths == 1]])
         _require(np.array_equal(singles, np.arange(len(self.values))), "a value is no coreset")
@@ -92,8 +92,8 @@ class Numbering:
         return self._history[1]
 
     @cached_property
-    def leafsets(self) -> Lists:
-        return members(len(self.leaves), self.merges)
+    def leafsets(self) -> CsrLists:
+        return leafset_values(len(self.leaves), self.merges)
 
     @cached_property
     def lines_in(self) -> Callable[[pa.Table], LineList]:
@@ -101,34 +101,34 @@ class Numbering:
         cores = _Names.of(self.values, self._label, self.coresets.sets.sums(self._label))
         return partial(_numbered, cores, self._history[2])
 
-    def meetings(self, keys: Lists, width: int) -> Rows:
+    def meetings(self, keys: CsrLists, width: int) -> CsrMatrix:
         """For each leaf and key, the vertices that have that leaf around and use a coreset with
         that key. Covers are lossless, so these counts are sums of the lines' frequencies."""
-        leaves = Lists.of_one_each(np.arange(len(self.leaves), dtype=np.uint32))
-        sums, wanted = Rows.none(len(self.leaves)), keys.lengths() > 0
+        leaves = CsrLists.of_one_each(np.arange(len(self.leaves), dtype=np.uint32))
+        sums, wanted = CsrMatrix.none(len(self.leaves)), keys.lengths() > 0
         for batch in lines_of(self._model).batches(["core", "leaves", "frequency"]):
             lines = self.lines_in(batch)
-            leafset, core, frequency = taken(lines, wanted[lines.core])
+            leafset, core, frequency = take_rows(lines, wanted[lines.core])
             used, line = np.unique(leafset, return_inverse=True)
             its = keys.take(core.astype(np.int64))
-            by_leafset = transpose(Lists.of_one_each(line.astype(np.uint32)), len(used))
-            counts = sum_rows(by_leafset, Rows(*its, frequency[its.owners()]), width)
+            by_leafset = transpose(CsrLists.of_one_each(line.astype(np.uint32)), len(used))
+            counts = sum_rows(by_leafset, CsrMatrix(*its, frequency[its.parent_rows()]), width)
             around = stack([self.leafsets.take(used.astype(np.int64)), leaves])
             sums = sum_rows(transpose(around, len(self.leaves)), stack([counts, sums]), width)
         return sums
 
-    def sides(self, astars: pa.Table) -> tuple[Lists, Lists]:
+    def sides(self, astars: pa.Table) -> tuple[CsrLists, CsrLists]:
         """Their cores and their leaves."""
         return _lists(astars["core"], self.values), _lists(astars["leaves"], self.leaves)
 
 
-def _lists(column: pa.ChunkedArray, names: pa.Array) -> Lists:
+def _lists(column: pa.ChunkedArray, names: pa.Array) -> CsrLists:
     number = pc.index_in(pc.list_flatten(column), names)
     _require(not number.null_count, "a set holds a value that the standard table lacks")
-    return Lists(offsets(np.asarray(pc.list_value_length(column))), as_ids(number))
+    return CsrLists(offsets(np.asarray(pc.list_value_length(column))), as_ids(number))
 
 
-def _sorted_sets(sets: Lists, whose: str) -> Lists:
+def _sorted_sets(sets: CsrLists, whose: str) -> CsrLists:
     falls = np.flatnonzero(sets.item[1:] <= sets.item[:-1]) + 1
     first = np.zeros(len(sets.item) + 1, np.bool_)
     first[sets.start] = True
@@ -173,13 +173,13 @@ def _require(holds: object, fault: str) -> None:
 
 
 def known_values(model: Model) -> pa.Array:
-    return whole(model.table("standard_table")["value"])
+    return as_array(model.table("standard_table")["value"])
 
 
-def loading_for(model: Model, partitions: int | None) -> Loading:
+def build_options_for(model: Model, partitions: int | None) -> BuildOptions:
     """Take a graph as the model's own was taken, and keep every value that the model knows."""
     least = model.manifest["options"]["min_frequency"]
-    return Loading(least, Placement(partitions), known_values(model))
+    return BuildOptions(least, Placement(partitions), known_values(model))
 
 
 def open_as_mined(
@@ -188,7 +188,7 @@ def open_as_mined(
     """To be read as the model's own graph was, but for the options that are `asked` for."""
     manifest, reading = model.manifest, model.manifest["reading"]
     options = {**manifest["options"]["input"], **asked, "directed": manifest["options"]["directed"]}
-    mined = Mined(reading, known_values(model), manifest["input"], reading["cuts"])
+    mined = StoredReading(reading, known_values(model), manifest["input"], reading["cuts"])
     if not mined.knows("types"):
         options["as_is"] = (*options.get("as_is", ()), "files", "ids", "edges", "attributes")
     types = EdgeTypes.of(reading)

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.arrays.compiling import Ids, Ints
-from cspm_spark.arrays.ragged import Lists, even_ranges
-from cspm_spark.dataflow.table import CELLS_PER_PARTITION, Sets, Table, spell_out
-from cspm_spark.engines.engine import Encoded, GraphEngine
+from cspm_spark.arrays.ragged import CsrLists, even_ranges
+from cspm_spark.dataflow.table import CELLS_PER_PARTITION, SetDictionary, Table, decode_sets
+from cspm_spark.engines.engine import EncodedShard, GraphEngine
 from cspm_spark.findings.finder import Findings
-from cspm_spark.model.ranking import Ranking
+from cspm_spark.model.ranking import LineRanking
 from cspm_spark.model.schemas import (
     FINDINGS,
     SCHEMAS,
@@ -21,11 +21,11 @@ from cspm_spark.model.schemas import (
 )
 from cspm_spark.search import objective
 from cspm_spark.search.coded_graph import CodedGraph
-from cspm_spark.search.decoding import members
+from cspm_spark.search.decoding import leafset_values
 from cspm_spark.search.rounds import Round
 
 
-def _table(name: str, columns: Iterable[object], **sets: Sets) -> Table:
+def _table(name: str, columns: Iterable[object], **sets: SetDictionary) -> Table:
     return Table.of(pa.table([*columns], names=SCHEMAS[name].names), **sets)
 
 
@@ -34,7 +34,7 @@ class CodeTables:
 
     def __init__(self, coded: CodedGraph, engine: GraphEngine) -> None:
         self._coded, self._engine = coded, engine
-        self._leafsets = members(len(engine.leaves), coded.history()[0]), engine.leaves
+        self._leafsets = leafset_values(len(engine.leaves), coded.history()[0]), engine.leaves
         self._coresets = coded.coresets.sets, engine.vocabulary.values
 
     def history(self, rounds: Sequence[Round]) -> dict[str, Table]:
@@ -81,8 +81,8 @@ class CodeTables:
         )
 
     @cached_property
-    def ranking(self) -> Ranking:
-        return Ranking(self._coded.table, self._coded.usage(), self._leafsets[0])
+    def ranking(self) -> LineRanking:
+        return LineRanking(self._coded.table, self._coded.usage(), self._leafsets[0])
 
     def lines(self, name: str) -> Table:
         """As the table of a-stars, or that of value pairs."""
@@ -91,23 +91,23 @@ class CodeTables:
             self._engine.end_search()  # these lines can be the largest thing of such a run
         sets = {"core": self._coresets, "leaves": (ranking.leafsets, self._engine.leaves)}
         ranked = ranking.ranked(self._coded.table.partitions(), priced=name == "astars")
-        return Table(ranked, SCHEMAS[name], sets, ranking.pricing.lines)
+        return Table(ranked, SCHEMAS[name], sets, ranking.line_codes.lines)
 
 
-def _positions(sets: dict[str, Sets], shard: Encoded) -> Iterator[pa.Table]:
+def _positions(sets: dict[str, SetDictionary], shard: EncodedShard) -> Iterator[pa.Table]:
     for vertex, core, leafset in lines_by_vertex(shard.cores, shard.covers):
         rows = pa.table({"core": core, "leaves": leafset, "id": shard.ids.take(vertex)})
-        yield from spell_out(sets, rows)
+        yield from decode_sets(sets, rows)
 
 
-def lines_by_vertex(cores: Lists, covers: Lists) -> Iterator[tuple[Ints, Ids, Ids]]:
+def lines_by_vertex(cores: CsrLists, covers: CsrLists) -> Iterator[tuple[Ints, Ids, Ids]]:
     """The vertex, coreset and leafset of every position, a partition at a time."""
     sizes = cores.lengths() * covers.lengths()
     for span in even_ranges(sizes, int(sizes.sum()) // CELLS_PER_PARTITION + 1):
         some = cores.section(span.start, span.stop)
-        vertex = some.owners().astype(np.int64) + span.start
+        vertex = some.parent_rows().astype(np.int64) + span.start
         leaves = covers.take(vertex)
-        line = leaves.owners()
+        line = leaves.parent_rows()
         yield vertex[line], some.item[line], leaves.item
 
 

@@ -10,7 +10,12 @@ import numpy as np
 
 FAINT_BITS = 5  # a count with less evidence may be chance
 MOST_ROWS, MOST_SHARES, _MOST_MATRICES, _MOST_TICKS, _MOST_POINTS = 20, 10, 6, 6, 400
-STEPS = (1.25, 2, 4, 10)  # of observed over expected, or its inverse, at which the colour deepens
+SHADE_STEPS = (
+    1.25,
+    2,
+    4,
+    10,
+)  # of observed over expected, or its inverse, at which the colour deepens
 
 Row = dict[str, Any]
 
@@ -20,7 +25,7 @@ def shade(found: int, expected: float) -> int:
     if poisson_bits(found, expected) < FAINT_BITS:
         return 0
     times = max(found, 1e-9) / max(expected, 1e-12)
-    depth = bisect_right(STEPS, max(times, 1 / times))
+    depth = bisect_right(SHADE_STEPS, max(times, 1 / times))
     return depth if times > 1 else -depth
 
 
@@ -54,7 +59,7 @@ def odds_axis(
     return place, [tick for tick in ticks if round(math.log10(tick)) % stride == 0]
 
 
-def matrices(cells: list[Row]) -> list[list[list[Row]]]:
+def heat_maps(cells: list[Row]) -> list[list[list[Row]]]:
     """The stored cells by matrix and row, each with its `ratio` in words and its `shade`."""
     for cell in cells:
         ratio = cell["links"] / cell["expected"] if cell["expected"] else 1

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from cspm_spark.arrays.ragged import Lists
+from cspm_spark.arrays.ragged import CsrLists
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.model import display, mixing_text
 from cspm_spark.model.folder import has_code_table
 from cspm_spark.model.model import Model, with_terms
-from cspm_spark.model.numbering import Numbering, known_values
+from cspm_spark.model.numbering import Codebook, known_values
 from cspm_spark.model.schemas import ACTIVITY, FINDINGS, MIXING
 from cspm_spark.reporting.charts import FAINT_BITS, poisson_bits
 
@@ -33,12 +33,12 @@ def _bytes(data: object) -> int:
 
 class Lookup:
     def __init__(self, model: Model) -> None:
-        self._model, self._numbering = model, Numbering(model, known_values(model))
+        self._model, self._codebook = model, Codebook(model, known_values(model))
         self._prefixes = [kind.prefix for kind in EdgeTypes.of(model.manifest["reading"]).kinds]
-        self._values: list[str] = self._numbering.values.to_pylist()
+        self._values: list[str] = self._codebook.values.to_pylist()
         self._number: dict[str, int] = {}
         self._names: list[list[Any]] = []
-        self._holders = dict(zip(self._values, self._numbering.frequency.tolist(), strict=True))
+        self._holders = dict(zip(self._values, self._codebook.frequency.tolist(), strict=True))
         self._spent = 0
 
     def data(self) -> dict[str, Any]:
@@ -116,13 +116,15 @@ class Lookup:
     def _around(self) -> Iterator[list[Any]]:
         """For the commonest values: the leaves that are most and least often around their holders,
         beyond chance. What is usual is taken over the holders of all values."""
-        numbering, frequency = self._numbering, self._numbering.frequency
-        chosen = np.argsort(-frequency, kind="stable")[: _MOST_PAIRS // len(numbering.leaves)]
+        codebook, frequency = self._codebook, self._codebook.frequency
+        chosen = np.argsort(-frequency, kind="stable")[: _MOST_PAIRS // len(codebook.leaves)]
         key = np.full(len(frequency), len(chosen), np.uint32)
         key[chosen] = np.arange(len(chosen))
-        start, values = numbering.coresets.sets
-        met = numbering.meetings(Lists(start, key[values]), len(chosen) + 1).dense(len(chosen) + 1)
-        usual, leaves = met.sum(axis=1) / frequency.sum(), numbering.leaves.to_pylist()
+        start, values = codebook.coresets.sets
+        met = codebook.meetings(CsrLists(start, key[values]), len(chosen) + 1).dense(
+            len(chosen) + 1
+        )
+        usual, leaves = met.sum(axis=1) / frequency.sum(), codebook.leaves.to_pylist()
         for value, found in zip(chosen.tolist(), met.T, strict=False):
             expected = usual * frequency[value]
             bits = poisson_bits(found, expected)

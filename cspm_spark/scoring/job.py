@@ -11,14 +11,20 @@ from cspm_spark.dataflow.partitions import Partitions, tables_in
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.errors import InputError, flag
-from cspm_spark.inputs.meaning.id_spelling import without
+from cspm_spark.inputs.meaning.id_spelling import normalise_ids
 from cspm_spark.model import display
 from cspm_spark.model.folder import require_code_table
 from cspm_spark.model.model import Model, ModelOrPath, as_model
-from cspm_spark.model.numbering import Numbering, loading_for, open_as_mined
+from cspm_spark.model.numbering import Codebook, build_options_for, open_as_mined
 from cspm_spark.options import GraphJobOptions
 from cspm_spark.result import Result, delivery
-from cspm_spark.scoring.prices import EXPLANATION, SCORES, Informed, Prices, informed
+from cspm_spark.scoring.prices import (
+    EXPLANATION,
+    SCORE_COLUMNS,
+    CodeLengths,
+    ShardWithLines,
+    with_frequencies,
+)
 
 _SHOWN = 10
 
@@ -53,20 +59,20 @@ def score(
     given = open_as_mined(model, edges, attributes, options)
     with delivery("score", given.output, given.overwrite) as deliver:
         graph = given.graph()
-        with GraphEngine(graph, loading_for(model, given.partitions)) as built:
-            numbering = Numbering(model, built.vocabulary.values, graph.types)
-            built.use_coresets(numbering.coresets)
-            built.merge(numbering.merges)
-            totals, priced = informed(model, numbering, built)
-            prices, explained = Prices.of(totals, numbering), {}
+        with GraphEngine(graph, build_options_for(model, given.partitions)) as built:
+            codebook = Codebook(model, built.vocabulary.values, graph.types)
+            built.use_coresets(codebook.coresets)
+            built.merge(codebook.merges)
+            totals, priced = with_frequencies(model, codebook, built)
+            lengths, explained = CodeLengths.of(totals, codebook), {}
             if explain is not None:
-                asked_for = without(graph.reading["id_spelling"], pa.array([str(explain)]))
+                asked_for = normalise_ids(graph.reading["id_spelling"], pa.array([str(explain)]))
                 vertex = graph.sides.inside(asked_for)[0].as_py()
-                explained["explanation"] = _explanation(priced, prices, numbering, vertex)
-            schema = pa.schema({"id": graph.id_type} | SCORES)
-            scores = graph.sides.outside(Table(priced.map(prices.scores), schema)).kept()
-            summary = _summary(model, scores, prices.mined_values()) | {
-                "unseen_values": int((numbering.frequency == 0).sum()),
+                explained["explanation"] = _explanation(priced, lengths, codebook, vertex)
+            schema = pa.schema({"id": graph.id_type} | SCORE_COLUMNS)
+            scores = graph.sides.outside(Table(priced.map(lengths.scores), schema)).cache()
+            summary = _summary(model, scores, lengths.mined_values()) | {
+                "unseen_values": int((codebook.frequency == 0).sum()),
                 "input": asdict(built.counts),
                 "decisions": graph.decisions,
             }
@@ -77,9 +83,9 @@ def score(
 
 
 def _explanation(
-    partitions: Partitions[Informed], prices: Prices, numbering: Numbering, vertex: str
+    partitions: Partitions[ShardWithLines], lengths: CodeLengths, codebook: Codebook, vertex: str
 ) -> Table:
-    parts = list(tables_in(partitions.map(partial(prices.explain, vertex)).collect()))
+    parts = list(tables_in(partitions.map(partial(lengths.explain, vertex)).collect()))
     if not any(map(len, parts)):
         raise InputError(
             f"no a-star covers vertex {vertex!r}: it is not in the graph, has no attributes, or "
@@ -87,8 +93,8 @@ def _explanation(
             "null"
         )
     core, leaves = (
-        (numbering.coresets.sets, numbering.values),
-        (numbering.leafsets, numbering.leaves),
+        (codebook.coresets.sets, codebook.values),
+        (codebook.leafsets, codebook.leaves),
     )
     lines = Table.of(pa.concat_tables(parts), core=core, leaves=leaves).to_arrow()
     rows = sorted(lines.to_pylist(), key=lambda r: (-r["misfit_bits"], r["core"], r["leaves"]))

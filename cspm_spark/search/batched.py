@@ -8,14 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, offsets, taken, transpose
+from cspm_spark.arrays.ragged import CsrLists, offsets, take_rows, transpose
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.queries import Gains
-from cspm_spark.search.selection import Candidates, among, cascade, chain, distinct, uncontested
+from cspm_spark.search.selection import Candidates, cascade, chain, distinct, in_sorted, uncontested
 
 PARTNERS = 10  # proposed for each surveyed leafset
-DRIFT = 0.9  # a leafset is surveyed again when it has shrunk to this share
+SHRUNK_SHARE = 0.9  # a leafset is surveyed again when it has shrunk to this share
 # How much of a leafset the better pairs may claim for a pair still to be ...
 CLAIMED_TO_EVALUATE = 1.5
 CLAIMED_TO_MERGE = 0.25
@@ -36,7 +36,7 @@ def batched(coded: CodedGraph, candidates: Candidates) -> Iterator[None]:
         candidates.promising[stale] = wanted[stale]
 
         chosen = _leaders(candidates, positions, CLAIMED_TO_MERGE)
-        chosen = chosen[among(candidates.keys[chosen], evaluated)]
+        chosen = chosen[in_sorted(candidates.keys[chosen], evaluated)]
         pairs, shared = Pairs.of(candidates.keys[chosen]), candidates.shared[chosen]
         following = _following(coded, pairs, shared, Pairs.of(evaluated), gains, wanted)
         merged = coded.merge(Pairs.join([chain(pairs, shared, positions), following]))
@@ -57,7 +57,7 @@ def _due_for_survey(candidates: Candidates, positions: Ints) -> Ids:
     new = len(positions) - len(candidates.surveyed_at)
     candidates.surveyed_at = np.append(candidates.surveyed_at, np.full(new, 2**62))
     candidates.promising = np.append(candidates.promising, np.zeros(new, np.bool_))
-    shrunk = positions < DRIFT * candidates.surveyed_at
+    shrunk = positions < SHRUNK_SHARE * candidates.surveyed_at
     bereft = candidates.promising & ~_in_a_pair(candidates, len(positions))
     return np.flatnonzero((positions > 0) & (shrunk | bereft)).astype(np.uint32)
 
@@ -83,10 +83,10 @@ def _following(
     starts, positions = np.concatenate(chosen), coded.table.positions
     claimed = np.bincount(starts, np.tile(claims, 2), len(positions)).astype(np.int64)
     sides = np.column_stack(pairs)
-    near = gains.bits[:, None] + coded.table.lines.spelling[sides] > 0
+    near = gains.bits[:, None] + coded.table.lines.standard_bits[sides] > 0
     near &= ~wanted[sides[:, ::-1]] & (gains.shared[:, None] > 0)
-    hopes = transpose(Lists(offsets(near.sum(axis=1)), sides[near]), len(positions))
-    return taken(pairs, cascade(pairs, gains.shared, hopes, positions - claimed, starts))
+    hopes = transpose(CsrLists(offsets(near.sum(axis=1)), sides[near]), len(positions))
+    return take_rows(pairs, cascade(pairs, gains.shared, hopes, positions - claimed, starts))
 
 
 def _leaders(candidates: Candidates, positions: Ints, share: float) -> Ints:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows, Tally, offsets, taken, transpose
+from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, KeyCounts, offsets, take_rows, transpose
 from cspm_spark.dataflow.machine import machine_memory
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
 from cspm_spark.engines.census import if_values_are_rare
@@ -17,7 +17,7 @@ from cspm_spark.engines.protocol import COUNTS_ON_DRIVER, Engine
 from cspm_spark.errors import InputError, flag
 from cspm_spark.progress import log
 from cspm_spark.search import objective, queries
-from cspm_spark.search.gains import Coresets, Lines, Slot, copy_lines, merge_lines
+from cspm_spark.search.gains import CoresetTotals, Lines, Slot, copy_lines, merge_lines
 from cspm_spark.search.queries import Gains
 
 _LINES_PER_PARTITION, _MOST_BATCHES = 500_000, 8
@@ -31,11 +31,13 @@ class LineList(NamedTuple):
     frequency: Ints
 
     @staticmethod
-    def of(leafsets: Ids, counts: Rows) -> "LineList":
+    def of(leafsets: Ids, counts: CsrMatrix) -> "LineList":
         """From a row of users by coreset for each leafset. The lines come by row, then coreset."""
-        row = counts.owners()
-        by_core = transpose(Lists.of_one_each(counts.key), int(counts.key.max(initial=0)) + 1).item
-        order = by_core[transpose(Lists.of_one_each(row[by_core]), len(leafsets)).item]
+        row = counts.parent_rows()
+        by_core = transpose(
+            CsrLists.of_one_each(counts.key), int(counts.key.max(initial=0)) + 1
+        ).item
+        order = by_core[transpose(CsrLists.of_one_each(row[by_core]), len(leafsets)).item]
         return LineList(leafsets[row], counts.key[order], counts.tally[order])
 
     @staticmethod
@@ -52,10 +54,12 @@ class LineList(NamedTuple):
     def keys(self) -> Ints:
         return line_keys(self.leafset, self.core)
 
-    def indexed(self, positions: Ints, spelling: Floats) -> Lines:
+    def indexed(self, positions: Ints, standard_bits: Floats) -> Lines:
         """For the kernels. The lines must come by leafset, then coreset."""
         start = offsets(np.bincount(self.leafset, minlength=len(positions)))
-        return Lines(start[:-1].copy(), start[1:], positions, spelling, self.core, self.frequency)
+        return Lines(
+            start[:-1].copy(), start[1:], positions, standard_bits, self.core, self.frequency
+        )
 
 
 def line_keys(leafset: Ids, core: Ids) -> Ints:
@@ -69,11 +73,11 @@ def cell_keys(lines: LineList) -> Ints:
     return keys
 
 
-def histogram_of(lines: LineList) -> Tally:
-    return Tally(*np.unique(cell_keys(lines), return_counts=True))
+def histogram_of(lines: LineList) -> KeyCounts:
+    return KeyCounts(*np.unique(cell_keys(lines), return_counts=True))
 
 
-def cells(histogram: Tally) -> tuple[Ints, Ints]:
+def cells(histogram: KeyCounts) -> tuple[Ints, Ints]:
     """The coresets and the frequencies."""
     return histogram.key >> 32, histogram.key & 0xFFFFFFFF
 
@@ -83,10 +87,10 @@ def select_lines(lines: Lines, wanted: Flags, leafsets: int = 0, room: int = 0) 
     known = len(wanted)
     room += int((lines.stop[:known] - lines.first[:known])[wanted].sum())
     first, stop, positions = np.zeros((3, known + leafsets), np.int64)
-    spelling = np.zeros(known + leafsets)
-    positions[:known], spelling[:known] = lines.positions[:known], lines.spelling[:known]
+    standard_bits = np.zeros(known + leafsets)
+    positions[:known], standard_bits[:known] = lines.positions[:known], lines.standard_bits[:known]
     copy = Lines(
-        first, stop, positions, spelling, np.zeros(room, np.uint32), np.zeros(room, np.int64)
+        first, stop, positions, standard_bits, np.zeros(room, np.uint32), np.zeros(room, np.int64)
     )
     copy_lines(lines, wanted, copy)
     return copy
@@ -111,15 +115,15 @@ class Codes(NamedTuple):
 class CodeTable:
     """With all its lines in this process, where the shards are too."""
 
-    def __init__(self, engine: Engine, spelling: Floats, codes: Codes) -> None:
+    def __init__(self, engine: Engine, standard_bits: Floats, codes: Codes) -> None:
         self._engine, self.codes = engine, codes
-        self.leafsets, self._width = len(spelling), len(codes.core)
+        self.leafsets, self._width = len(standard_bits), len(codes.core)
         held, positions = self._count()
-        self.lines = held.indexed(positions, spelling)
+        self.lines = held.indexed(positions, standard_bits)
         (core, frequency), lines = cells(self.histogram), self.histogram.sums
         sums = (np.bincount(core, n, self._width) for n in (frequency * lines, lines))
         total, lines = (found.astype(np.int64) for found in sums)
-        self.coresets = Coresets(total, lines, codes.core)
+        self.coresets = CoresetTotals(total, lines, codes.core)
 
     @property
     def positions(self) -> Ints:
@@ -135,11 +139,13 @@ class CodeTable:
             select_lines(self.lines, self.positions > 0) if merged else self.lines
         )
         firsts = range(0, len(lines.core), _LINES_PER_PARTITION)
-        return LocalPartitions([taken(lines, slice(n, n + _LINES_PER_PARTITION)) for n in firsts])
+        return LocalPartitions(
+            [take_rows(lines, slice(n, n + _LINES_PER_PARTITION)) for n in firsts]
+        )
 
     @cached_property
-    def histogram(self) -> Tally:
-        return Tally.none().plus(*self.partitions().map(histogram_of).collect())
+    def histogram(self) -> KeyCounts:
+        return KeyCounts.none().plus(*self.partitions().map(histogram_of).collect())
 
     def description_length(self) -> objective.DescriptionLength:
         core, frequency = cells(self.histogram)
@@ -148,7 +154,7 @@ class CodeTable:
             frequency,
             objective.code_bits(frequency, self.coresets.total[core]),
             self.codes.core[core],
-            self.codes.core_table_bits + float(self.lines.spelling[self.in_use()].sum()),
+            self.codes.core_table_bits + float(self.lines.standard_bits[self.in_use()].sum()),
         )
 
     def gains(self, pairs: Pairs) -> Sequence[Gains]:
@@ -157,7 +163,7 @@ class CodeTable:
         sizes = self._sizes(pairs)
         answers: list[Gains] = []
         for batch in shards.batches("gains", sizes):
-            some = taken(pairs, batch)
+            some = take_rows(pairs, batch)
             count = partial(queries.count_lines, some, self._width)
             answer = partial(queries.pair_gains, lines, self.coresets, some)
             answers += shards.ask("gains", count, self._width, sizes[batch], answer)
@@ -223,6 +229,6 @@ class CodeTable:
         if lines >= _MANY_LINES:
             log.info("counting %s, which needs %.1f GiB", about, needed / 2**30)
 
-    def _count_merges(self, pairs: Pairs) -> Rows:
+    def _count_merges(self, pairs: Pairs) -> CsrMatrix:
         count = partial(queries.count_merges, pairs, self._width)
         return self._engine.shards().sums("merges", count, self._width)

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows, stack, taken
+from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, stack, take_rows
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.engines.protocol import Engine
 from cspm_spark.search import queries
 from cspm_spark.search.code_table import Codes, CodeTable
-from cspm_spark.search.decoding import spellings
+from cspm_spark.search.decoding import standard_lengths
 from cspm_spark.search.queries import Gains
 from cspm_spark.search.recounting import RecountedTable
 
@@ -49,7 +49,7 @@ class CodedGraph:
     def merge_count(self) -> int:
         return self.table.leafsets - len(self._codes.standard)
 
-    def sets_in_use(self) -> Lists:
+    def sets_in_use(self) -> CsrLists:
         """The coresets of several values that some vertex uses."""
         sets = self.coresets.sets
         return sets.take(np.flatnonzero((sets.lengths() > 1) & (self._codes.usage > 0)))
@@ -65,11 +65,13 @@ class CodedGraph:
 
     def pairs_that_meet(self) -> Pairs:
         """Every pair of leafsets that some vertex uses together. No other pair can gain."""
-        return self._survey(self.table.in_use(), lambda some: partial(queries.all_partners, some))
+        return self._find_partners(
+            self.table.in_use(), lambda some: partial(queries.all_partners, some)
+        )
 
     def likely_partners(self, leafsets: Ids, keep: int) -> Pairs:
         positions = self.table.positions
-        return self._survey(
+        return self._find_partners(
             leafsets, lambda some: partial(queries.likely_partners, some, positions, keep)
         )
 
@@ -78,7 +80,7 @@ class CodedGraph:
         self.gain_evaluations += len(pairs.left)
         pairs = self._larger_left(pairs)
         order = np.argsort(pairs.left)
-        answers = self.table.gains(taken(pairs, order))
+        answers = self.table.gains(take_rows(pairs, order))
         gains = Gains(np.empty(len(order)), np.empty(len(order), np.int64))
         if answers:
             gains.bits[order], gains.shared[order] = stack(answers)
@@ -91,12 +93,12 @@ class CodedGraph:
         """
         merged = np.zeros(len(pairs.left), np.bool_)
         if self.merge_limit is not None:
-            pairs = taken(pairs, slice(self.merge_limit - self.merge_count))
+            pairs = take_rows(pairs, slice(self.merge_limit - self.merge_count))
         if len(pairs.left):
             pairs = self._larger_left(pairs)
             gains = self.table.merge(pairs)
             merged[: len(gains)] = paid = gains > 0
-            self._record(Pairs.of(taken(pairs, paid).keys()), gains[paid])
+            self._record(Pairs.of(take_rows(pairs, paid).keys()), gains[paid])
         return merged
 
     def usage(self) -> Usage:
@@ -127,12 +129,12 @@ class CodedGraph:
         return Pairs(np.where(swap, pairs.right, pairs.left), np.where(swap, *pairs))
 
     def _count_table(self) -> CodeTable:
-        spelling = spellings(self._codes.standard, self.history()[0])
+        standard_bits = standard_lengths(self._codes.standard, self.history()[0])
         kind = CodeTable if self._engine.shards().are_here else RecountedTable
-        return kind(self._engine, spelling, self._codes)
+        return kind(self._engine, standard_bits, self._codes)
 
-    def _survey(
-        self, leafsets: Ids, answer: Callable[[Ids], Callable[[slice, Rows], Pairs]]
+    def _find_partners(
+        self, leafsets: Ids, answer: Callable[[Ids], Callable[[slice, CsrMatrix], Pairs]]
     ) -> Pairs:
         positions = self.table.positions
         # A leafset meets at most its users' covers, and on each shard at most all leafsets.

@@ -3,8 +3,16 @@
 import numpy as np
 
 from cspm_spark.arrays.compiling import Ids, helper, kernel, prefetch
-from cspm_spark.arrays.ragged import Lists, Rows, drain, grown, no_rows, note, trimmed
-from cspm_spark.engines.kernels.shard import Pairs, Shard, Shrinking, look_ahead, move_common
+from cspm_spark.arrays.ragged import (
+    CsrLists,
+    CsrMatrix,
+    accumulate,
+    flush,
+    grown,
+    new_matrix,
+    trimmed,
+)
+from cspm_spark.engines.kernels.shard import Pairs, Shard, ShrinkingLists, look_ahead, move_common
 
 
 @helper
@@ -22,11 +30,11 @@ def _list_keys(sums: Ids, key: Ids, end: int) -> int:
 
 
 @kernel
-def count_partners(shard: Shard, leafsets: Ids) -> Rows:
+def _count_partners(shard: Shard, leafsets: Ids) -> CsrMatrix:
     """For each leafset, the positions that it shares with every leafset, itself included."""
     cores, covers, users, _ = shard
     sums = np.zeros(len(users.first), np.uint32)
-    out = no_rows(len(leafsets), len(sums))
+    out = new_matrix(len(leafsets), len(sums))
     for row, leafset in enumerate(leafsets):
         end = out.start[row]
         if end + len(sums) >= len(out.key):
@@ -43,21 +51,21 @@ def count_partners(shard: Shard, leafsets: Ids) -> Rows:
                     sums[covers.item[i]] += positions
             else:
                 for i in range(first, stop):
-                    end = note(sums, key, end, covers.item[i], positions)
+                    end = accumulate(sums, key, end, covers.item[i], positions)
         end = _list_keys(sums, key, end) if dense else end
-        drain(sums, key, out.tally, out.start[row], end)
+        flush(sums, key, out.tally, out.start[row], end)
         out.start[row + 1] = end
     return trimmed(out)
 
 
 @kernel
-def count_lines(shard: Shard, pairs: Pairs, coresets: int) -> Rows:
+def _count_lines(shard: Shard, pairs: Pairs, coresets: int) -> CsrMatrix:
     """For each pair, the vertices that use both leafsets, by coreset.
 
     Fastest when the left leafset is the more used one, and equal lefts follow each other.
     """
     cores, _, users, _ = shard
-    out = no_rows(len(pairs.left), coresets)
+    out = new_matrix(len(pairs.left), coresets)
     sums = np.zeros(coresets, np.uint32)
     # Marks are single bytes, so that they stay in the nearest cache. They are wiped when used up.
     marks, mark, marked = np.zeros(len(cores.start), np.uint8), 0, np.int64(-1)
@@ -72,7 +80,7 @@ def count_lines(shard: Shard, pairs: Pairs, coresets: int) -> Rows:
         if users.first[left] == users.stop[left] or users.first[right] == users.stop[right]:
             continue
         if left == right:
-            out = _count_cores(
+            out = _add_core_counts(
                 cores, users.item[users.first[left] : users.stop[left]], sums, out, row
             )
             continue
@@ -87,12 +95,12 @@ def count_lines(shard: Shard, pairs: Pairs, coresets: int) -> Rows:
             user = common[found] = users.item[u]
             found += np.uint64(marks[user] == mark)
         if found:
-            out = _count_cores(cores, common[:found], sums, out, row)
+            out = _add_core_counts(cores, common[:found], sums, out, row)
     return trimmed(out)
 
 
 @kernel
-def count_merges(shard: Shard, merges: Pairs, coresets: int) -> Rows:
+def _count_merges(shard: Shard, merges: Pairs, coresets: int) -> CsrMatrix:
     """For each merge, the vertices that it would rewrite after the earlier ones, by coreset.
 
     The merges are tried on a copy of the users that they need, so the shard stays as it is.
@@ -100,9 +108,9 @@ def count_merges(shard: Shard, merges: Pairs, coresets: int) -> Rows:
     """
     cores, _, users, _ = shard
     known = len(users.first)
-    out = no_rows(len(merges.left), coresets)
+    out = new_matrix(len(merges.left), coresets)
     sums = np.zeros(coresets, np.uint32)
-    trial = Shrinking(
+    trial = ShrinkingLists(
         np.zeros(known + len(merges.left), np.int64),
         np.zeros(known + len(merges.left), np.int64),
         np.empty(len(users.item) + 1, np.uint32),
@@ -122,19 +130,21 @@ def count_merges(shard: Shard, merges: Pairs, coresets: int) -> Rows:
                     free += 1
                 trial.stop[side] = free
         end = move_common(trial, merges.left[row], merges.right[row], free)
-        out = _count_cores(cores, trial.item[free:end], sums, out, row)
+        out = _add_core_counts(cores, trial.item[free:end], sums, out, row)
         trial.first[known + row], trial.stop[known + row], free = free, end, end
     return trimmed(out)
 
 
 @helper
-def _is_unused(users: Shrinking, trial: Shrinking, leafset: int) -> bool:
+def _is_unused(users: ShrinkingLists, trial: ShrinkingLists, leafset: int) -> bool:
     lists = trial if trial.first[leafset] else users
     return bool(lists.first[leafset] == lists.stop[leafset])
 
 
 @helper
-def _count_cores(cores: Lists, vertices: Ids, sums: Ids, out: Rows, row: int) -> Rows:
+def _add_core_counts(
+    cores: CsrLists, vertices: Ids, sums: Ids, out: CsrMatrix, row: int
+) -> CsrMatrix:
     end = out.start[row]
     if end + len(sums) >= len(out.key):
         out = grown(out)
@@ -149,7 +159,7 @@ def _count_cores(cores: Lists, vertices: Ids, sums: Ids, out: Rows, row: int) ->
             prefetch(cores.item, cores.start[vertex])
         for vertex in vertices:
             for i in range(np.uint64(cores.start[vertex]), np.uint64(cores.start[vertex + 1])):
-                end = note(sums, key, end, cores.item[i], 1)
-    drain(sums, key, tally, start[row], end)
+                end = accumulate(sums, key, end, cores.item[i], 1)
+    flush(sums, key, tally, start[row], end)
     start[row + 1] = end
     return out

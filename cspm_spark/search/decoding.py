@@ -3,12 +3,12 @@
 import numpy as np
 
 from cspm_spark.arrays.compiling import Floats, Ids, kernel
-from cspm_spark.arrays.ragged import Lists
+from cspm_spark.arrays.ragged import CsrLists
 from cspm_spark.engines.kernels.shard import Pairs
 
 
 @kernel
-def members(values: int, merges: Pairs) -> Lists:
+def leafset_values(values: int, merges: Pairs) -> CsrLists:
     """The ascending values of each leafset."""
     start = np.arange(values + len(merges.left) + 1)
     for step in range(len(merges.left)):
@@ -28,11 +28,11 @@ def members(values: int, merges: Pairs) -> Lists:
             else:
                 item[k] = item[j]
                 j += 1
-    return Lists(start, item)
+    return CsrLists(start, item)
 
 
 @kernel
-def spellings(standard: Floats, merges: Pairs) -> Floats:
+def standard_lengths(standard: Floats, merges: Pairs) -> Floats:
     """ST(L) of each leafset, summed in the order of the merges."""
     bits = np.concatenate((standard, np.empty(len(merges.left))))
     for step in range(len(merges.left)):
@@ -41,7 +41,7 @@ def spellings(standard: Floats, merges: Pairs) -> Floats:
 
 
 @kernel
-def count_misdecoded(before: Lists, after: Lists, leafsets: Lists) -> int:
+def misdecoded_vertices(before: CsrLists, after: CsrLists, leafsets: CsrLists) -> int:
     """The vertices whose cover `after` does not spell out, once each, the values `before`."""
     wanted_by = np.zeros(len(leafsets.start), np.int64)
     wrong = 0
@@ -61,7 +61,7 @@ def count_misdecoded(before: Lists, after: Lists, leafsets: Lists) -> int:
 
 
 @kernel
-def digest(cores: Lists, covers: Lists) -> Ids:
+def digest(cores: CsrLists, covers: CsrLists) -> Ids:
     """Two sums of vertex hashes, modulo 2^32. No order or numbering of vertices changes them."""
     sums = np.zeros(2, np.uint32)
     for vertex in range(len(cores.start) - 1):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, helper, kernel
-from cspm_spark.arrays.ragged import Rows
+from cspm_spark.arrays.ragged import CsrMatrix
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.search import objective
 
 
-class Coresets(NamedTuple):
+class CoresetTotals(NamedTuple):
     total: Ints  # F_c
     lines: Ints
     code: Floats
@@ -25,7 +25,7 @@ class Lines(NamedTuple):
     first: Ints
     stop: Ints
     positions: Ints  # by leafset: the sum of its lines' frequencies
-    spelling: Floats  # by leafset: ST(L)
+    standard_bits: Floats  # by leafset: ST(L)
     core: Ids
     frequency: Ints
 
@@ -45,7 +45,7 @@ class _Dense(NamedTuple):
 
 
 @helper
-def _gain(lines: Lines, coresets: Coresets, left: int, right: int, dense: _Dense) -> float:
+def _gain(lines: Lines, coresets: CoresetTotals, left: int, right: int, dense: _Dense) -> float:
     """The sum runs by ascending coreset, so not even its last bit depends on the sharding."""
     gain, shared = 0.0, 0
     for i in range(np.uint64(lines.first[right]), np.uint64(lines.stop[right])):
@@ -62,23 +62,25 @@ def _gain(lines: Lines, coresets: Coresets, left: int, right: int, dense: _Dense
             )
     if shared == 0:
         return 0.0
-    return gain - objective.spelling_cost(
+    return gain - objective.standard_cost(
         shared,
         lines.positions[left],
         lines.positions[right],
-        lines.spelling[left],
-        lines.spelling[right],
+        lines.standard_bits[left],
+        lines.standard_bits[right],
     )
 
 
 @helper
-def _spread(counts: Rows, row: int, dense: Ints, times: int) -> None:
+def _spread(counts: CsrMatrix, row: int, dense: Ints, times: int) -> None:
     for i in range(np.uint64(counts.start[row]), np.uint64(counts.start[row + 1])):
         dense[counts.key[i]] = counts.tally[i] * times
 
 
 @kernel
-def pair_gains(lines: Lines, coresets: Coresets, pairs: Pairs, counts: Rows) -> Floats:
+def gains_of_pairs(
+    lines: Lines, coresets: CoresetTotals, pairs: Pairs, counts: CsrMatrix
+) -> Floats:
     """The gain of each pair if it were merged next. Fastest when equal lefts are together."""
     gains = np.empty(len(pairs.left))
     dense = _Dense(np.zeros(len(coresets.total), np.int64), np.zeros(len(coresets.total), np.int64))
@@ -93,7 +95,9 @@ def pair_gains(lines: Lines, coresets: Coresets, pairs: Pairs, counts: Rows) -> 
 
 
 @kernel
-def merge_lines(lines: Lines, coresets: Coresets, pairs: Pairs, counts: Rows, slot: Slot) -> Floats:
+def merge_lines(
+    lines: Lines, coresets: CoresetTotals, pairs: Pairs, counts: CsrMatrix, slot: Slot
+) -> Floats:
     """Merge the pairs in order, and return each one's gain at its moment, or zero if skipped.
 
     Each row of `counts` supposes that the earlier pairs were merged. A pair that no longer
@@ -147,7 +151,12 @@ def _seek(core: Ids, at: int, stop: int, wanted: int) -> int:
 
 @helper
 def _move(
-    lines: Lines, coresets: Coresets, pair: tuple[int, int], dense: _Dense, place: Ints, slot: Slot
+    lines: Lines,
+    coresets: CoresetTotals,
+    pair: tuple[int, int],
+    dense: _Dense,
+    place: Ints,
+    slot: Slot,
 ) -> Slot:
     """Move the common positions from the pair's lines to new lines for its union."""
     (left, right), (union, free) = pair, slot
@@ -164,7 +173,7 @@ def _move(
             moved += both
             free += 1
     lines.stop[union], lines.positions[union] = free, moved
-    lines.spelling[union] = lines.spelling[left] + lines.spelling[right]
+    lines.standard_bits[union] = lines.standard_bits[left] + lines.standard_bits[right]
     lines.positions[left] -= moved
     lines.positions[right] -= moved
     return Slot(union + 1, free)

@@ -44,11 +44,11 @@ def rounded(bits: Floats, resolution: float = GAIN_RESOLUTION) -> Floats:
 
 
 def description_length(
-    lines: Ints, frequency: Ints, leaf_code: Floats, core_code: Floats, spelled_bits: float
+    lines: Ints, frequency: Ints, leaf_code: Floats, core_code: Floats, listed_bits: float
 ) -> DescriptionLength:
-    """Sum up so many lines of each kind. `spelled_bits` is CT_c, plus ST(L) of those in use."""
+    """Sum up so many lines of each kind. `listed_bits` is CT_c, plus ST(L) of those in use."""
     data = float((lines * frequency * leaf_code).sum())
-    model = spelled_bits + float((lines * (leaf_code + core_code)).sum())
+    model = listed_bits + float((lines * (leaf_code + core_code)).sum())
     return DescriptionLength(data, model, data + model)
 
 
@@ -69,9 +69,9 @@ def _line_bits(frequency: int) -> float:
 
 
 @helper
-def entry_bits(usage: int, spelling: float) -> float:
+def entry_bits(usage: int, standard_bits: float) -> float:
     """An itemset's own term in SLIM's total. One that is not used costs nothing."""
-    return _line_bits(usage) + (spelling if usage else 0.0)
+    return _line_bits(usage) + (standard_bits if usage else 0.0)
 
 
 @helper
@@ -95,7 +95,7 @@ def coreset_gain(both: int, left: int, right: int, total: int, lines: int, code:
 
 
 @helper
-def spelling_cost(both: int, left: int, right: int, left_bits: float, right_bits: float) -> float:
+def standard_cost(both: int, left: int, right: int, left_bits: float, right_bits: float) -> float:
     """The union is spelled with ST, and a leafset that is used up no longer is."""
     return (left_bits if both < left else 0.0) + (right_bits if both < right else 0.0)
 

@@ -11,14 +11,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows, Tally, stack, sum_rows, taken
+from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, KeyCounts, stack, sum_rows, take_rows
 from cspm_spark.dataflow.partitions import Partitions
 from cspm_spark.engines.kernels.shard import Pairs, Shard
 from cspm_spark.search import queries
 from cspm_spark.search.code_table import CodeTable, LineList, histogram_of, line_keys
-from cspm_spark.search.gains import Coresets
+from cspm_spark.search.gains import CoresetTotals
 from cspm_spark.search.queries import Gains
-from cspm_spark.search.selection import among, distinct
+from cspm_spark.search.selection import distinct, in_sorted
 
 T = TypeVar("T")
 
@@ -48,11 +48,11 @@ class RecountedTable(CodeTable):
             row_ranges = shards.row_ranges(np.minimum(users * cores, width) + 1)
             count = partial(queries.count_lines, Pairs(leafsets, leafsets), width)
             lines = shards.answers(count, width, row_ranges, partial(_as_lines, row_ranges))
-            self._counted = lines.map(lambda answer: answer[2]).kept(shards.caches)
+            self._counted = lines.map(lambda answer: answer[2]).cache(shards.caches)
         return self._counted
 
     @cached_property
-    def histogram(self) -> Tally:
+    def histogram(self) -> KeyCounts:
         return self._summed()[0]
 
     def gains(self, pairs: Pairs) -> Sequence[Gains]:
@@ -63,12 +63,14 @@ class RecountedTable(CodeTable):
         lefts, first = np.unique(pairs.left, return_index=True)
         sizes[first] += self._line_counts(lefts)
         answers: list[Gains] = []
-        answer = partial(_gains, self.coresets, self.lines.spelling[: self.leafsets])
+        answer = partial(_gains, self.coresets, self.lines.standard_bits[: self.leafsets])
         for batch in shards.batches("gains", sizes):
-            some, groups = taken(pairs, batch), []
+            some, groups = take_rows(pairs, batch), []
             for row_range in shards.row_ranges(sizes[batch], _COUNTS_PER_RANGE):
                 rows = np.arange(row_range.start, row_range.stop)
-                groups.append(_Group(rows, len(rows), _named_by(taken(some, rows), self.leafsets)))
+                groups.append(
+                    _Group(rows, len(rows), _named_by(take_rows(some, rows), self.leafsets))
+                )
             answers += self._ask("gains", queries.count_lines, some, groups, answer)
         return answers
 
@@ -91,20 +93,20 @@ class RecountedTable(CodeTable):
         """Each part is a range of the leafsets, in order."""
         parts.sort(key=lambda part: part.leafset[:1].tolist())
         lines = LineList.join(parts)
-        self.lines = lines.indexed(self.positions, self.lines.spelling[: self.leafsets])
+        self.lines = lines.indexed(self.positions, self.lines.standard_bits[: self.leafsets])
 
-    def _summed(self) -> tuple[Tally, Ints]:
+    def _summed(self) -> tuple[KeyCounts, Ints]:
         positions, parts = np.zeros(self.leafsets, np.int64), []
         for histogram, leafsets, sums in self.partitions().map(_summary).collect("count lines"):
             positions[leafsets] = sums
             parts.append(histogram)
-        return Tally.none().plus(*parts), positions
+        return KeyCounts.none().plus(*parts), positions
 
     def _count(self) -> tuple[LineList, Ints]:
         self.histogram, positions = self._summed()
         return LineList.join([]), positions
 
-    def _count_merges(self, pairs: Pairs) -> Rows:
+    def _count_merges(self, pairs: Pairs) -> CsrMatrix:
         if self._has_copy:
             return super()._count_merges(pairs)
         answers = self._ask("merges", queries.count_merges, pairs, self._by_leafset(pairs), _met)
@@ -112,7 +114,7 @@ class RecountedTable(CodeTable):
         self._hold(lines)
         del answers, lines
         order = np.argsort(np.concatenate(rows)).astype(np.uint32)
-        return sum_rows(Lists.of_one_each(order), stack(counts), self._width)
+        return sum_rows(CsrLists.of_one_each(order), stack(counts), self._width)
 
     def _by_leafset(self, pairs: Pairs) -> list[_Group]:
         """Each leafset's lines go to one group. A merge has far fewer counts, and may go to two."""
@@ -131,10 +133,10 @@ class RecountedTable(CodeTable):
     def _ask(
         self,
         label: str,
-        count: Callable[[Pairs, int, Shard], Rows],
+        count: Callable[[Pairs, int, Shard], CsrMatrix],
         pairs: Pairs,
         groups: list[_Group],
-        answer: Callable[[_Group, Pairs, Rows, Rows], T],
+        answer: Callable[[_Group, Pairs, CsrMatrix, CsrMatrix], T],
     ) -> list[T]:
         """`answer` gets a group, its pairs, their counts, and the lines of its leafsets."""
         named, size = _named_by(pairs, self.leafsets), len(pairs.left)
@@ -153,48 +155,59 @@ def _named_by(pairs: Pairs, known: int) -> Ids:
 
 
 def _with_lines(
-    count: Callable[[Pairs, int, Shard], Rows], pairs: Pairs, named: Ids, width: int, shard: Shard
-) -> Rows:
+    count: Callable[[Pairs, int, Shard], CsrMatrix],
+    pairs: Pairs,
+    named: Ids,
+    width: int,
+    shard: Shard,
+) -> CsrMatrix:
     lines = queries.count_lines(Pairs(named, named), width, shard)
     return stack([count(pairs, width, shard), lines])
 
 
 def _answered(
-    answer: Callable[[_Group, Pairs, Rows, Rows], T],
+    answer: Callable[[_Group, Pairs, CsrMatrix, CsrMatrix], T],
     pairs: Pairs,
     groups: list[_Group],
     number: int,
-    sums: Rows,
+    sums: CsrMatrix,
 ) -> T:
     group = groups[number]
     size = len(group.pairs)
     lines = sums.section(size, size + len(group.leafsets))
-    return answer(group, taken(pairs, group.pairs), sums.section(0, size), lines)
+    return answer(group, take_rows(pairs, group.pairs), sums.section(0, size), lines)
 
 
 def _gains(
-    coresets: Coresets, spelling: Floats, group: _Group, pairs: Pairs, both: Rows, rows: Rows
+    coresets: CoresetTotals,
+    standard_bits: Floats,
+    group: _Group,
+    pairs: Pairs,
+    both: CsrMatrix,
+    rows: CsrMatrix,
 ) -> Gains:
-    positions = np.zeros(len(spelling), np.int64)
+    positions = np.zeros(len(standard_bits), np.int64)
     positions[group.leafsets] = rows.sums()
-    lines = LineList.of(group.leafsets, rows).indexed(positions, spelling)
+    lines = LineList.of(group.leafsets, rows).indexed(positions, standard_bits)
     return queries.pair_gains(lines, coresets, pairs, slice(None), both)
 
 
-def _met(group: _Group, pairs: Pairs, both: Rows, rows: Rows) -> tuple[Ints, Rows, LineList]:
+def _met(
+    group: _Group, pairs: Pairs, both: CsrMatrix, rows: CsrMatrix
+) -> tuple[Ints, CsrMatrix, LineList]:
     """Its own merges' rows and counts, and only those of its lines that a merge would change."""
-    pair = both.owners()
+    pair = both.parent_rows()
     lines = LineList.of(group.leafsets, rows)
     changed = distinct(np.concatenate([line_keys(side[pair], both.key) for side in pairs]))
-    lines = taken(lines, among(lines.keys(), changed))
+    lines = take_rows(lines, in_sorted(lines.keys(), changed))
     return group.pairs[: group.own], both.section(0, group.own), lines
 
 
-def _as_lines(row_ranges: list[slice], number: int, sums: Rows) -> LineList:
+def _as_lines(row_ranges: list[slice], number: int, sums: CsrMatrix) -> LineList:
     leafsets = np.arange(row_ranges[number].start, row_ranges[number].stop, dtype=np.uint32)
     return LineList.of(leafsets, sums)
 
 
-def _summary(lines: LineList) -> tuple[Tally, Ints, Ints]:
+def _summary(lines: LineList) -> tuple[KeyCounts, Ints, Ints]:
     sums = np.bincount(lines.leafset, lines.frequency).astype(np.int64)
     return histogram_of(lines), np.flatnonzero(sums), sums[sums > 0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, helper, kernel
-from cspm_spark.arrays.ragged import Lists, Rows
+from cspm_spark.arrays.ragged import CsrLists, CsrMatrix
 from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.search import objective
 
@@ -70,7 +70,7 @@ def distinct(keys: Ints) -> Ints:
     return keys[_firsts(keys)]
 
 
-def among(keys: Ints, ascending: Ints) -> Flags:
+def in_sorted(keys: Ints, ascending: Ints) -> Flags:
     """As `np.isin`, which would sort both again."""
     found: Flags = np.append(ascending, -1)[np.searchsorted(ascending, keys)] == keys
     return found
@@ -82,7 +82,9 @@ def _takes_whole(shared: int, positions: int) -> bool:
 
 
 @kernel
-def likely_partners(leafsets: Ids, shared: Rows, positions: Ints, total: int, keep: int) -> Pairs:
+def best_partners(
+    leafsets: Ids, shared: CsrMatrix, positions: Ints, total: int, keep: int
+) -> Pairs:
     """Pair each leafset with the `keep` partners of highest estimated gain.
 
     The estimate is the gain that the pair would have if all coresets were one.
@@ -182,7 +184,7 @@ def chain(pairs: Pairs, shared: Ints, positions: Ints) -> Pairs:
 
 
 @kernel
-def cascade(pairs: Pairs, shared: Ints, hopes: Lists, left_over: Ints, starts: Ids) -> Ints:
+def cascade(pairs: Pairs, shared: Ints, hopes: CsrLists, left_over: Ints, starts: Ids) -> Ints:
     """The rows of the pairs that would use a leafset up, each once the one before it is merged.
 
     `hopes` lists by leafset the pairs that gain only if they take all that is `left_over` of it.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.ragged import Lists, Rows, stack, taken
+from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, stack, take_rows
 from cspm_spark.engines.kernels import coresets
 from cspm_spark.engines.kernels.coresets import CoreTable, Itemsets
-from cspm_spark.engines.kernels.shard import Pairs, Shard, Vertices, open_shard
+from cspm_spark.engines.kernels.shard import CompactShard, Pairs, Shard, open_shard
 from cspm_spark.engines.protocol import Engine
 from cspm_spark.progress import log
 from cspm_spark.search import counting, objective, slim_kernels
@@ -23,7 +23,7 @@ from cspm_spark.search.slim_kernels import Usages
 # How much of an itemset's usage the better candidates may claim for one still to be ...
 CLAIMED_TO_TRY = 0.5
 CLAIMED_TO_ACCEPT = 0.1
-DRIFT = 0.1  # a rejected pair is tried again when its joint usage has moved by this share
+RETRY_CHANGE = 0.1  # a rejected pair is tried again when its joint usage has moved by this share
 
 
 class _Changes(NamedTuple):
@@ -56,7 +56,7 @@ class _Search:
         self._sets: list[tuple[int, ...]] = [(value,) for value in range(len(frequency))]
         self._number = {values: number for number, values in enumerate(self._sets)}
         self._support: list[int] = frequency.tolist()
-        self._spelling, self._usage = self._standard, frequency
+        self._standard_bits, self._usage = self._standard, frequency
         self._rejected: dict[int, int] = {}  # by pair: its joint usage at the time
         self.table = self._in_cover_order(np.arange(len(frequency)))
         self._bits = slim_kernels.encoded_bits(Usages(frequency, self._standard))
@@ -71,7 +71,7 @@ class _Search:
         pruned = _Changes(prunable, prunable, prunable, self._usage[prunable])
         changes = stack([added, pruned])
         gains = self._exact_gains(changes.itemset)
-        failed = taken(added, gains[: len(added.itemset)] <= 0)
+        failed = take_rows(added, gains[: len(added.itemset)] <= 0)
         self._rejected.update(zip(failed.pairs().keys().tolist(), failed.claim, strict=True))
         chosen = np.array(self._leaders(changes, gains, CLAIMED_TO_ACCEPT).itemset)
         # Each gain is exact on its own, but changes may get in each other's way.
@@ -81,7 +81,7 @@ class _Search:
 
     def itemsets(self, numbers: Ints) -> Itemsets:
         sets = [self._sets[number] for number in numbers.tolist()]
-        return Itemsets.of(Lists.of(sets), self._frequency)
+        return Itemsets.of(CsrLists.of(sets), self._frequency)
 
     def _in_cover_order(self, numbers: Ints) -> Ints:
         """The standard cover order: longest first, then most frequent, then by content."""
@@ -91,14 +91,14 @@ class _Search:
         )
 
     def _usages(self, numbers: Ints) -> Usages:
-        return Usages(self._usage[numbers], self._spelling[numbers])
+        return Usages(self._usage[numbers], self._standard_bits[numbers])
 
     def _leaders(self, changes: _Changes, gains: Floats, share: float) -> _Changes:
         order = np.lexsort((changes.pairs().keys(), -gains))
         order = order[gains[order] > 0]
-        changes = taken(changes, order)
+        changes = take_rows(changes, order)
         free = uncontested(changes.pairs(), gains[order], changes.claim, self._usage, share, False)
-        return taken(changes, free)
+        return take_rows(changes, free)
 
     def _candidates(self) -> _Changes:
         """Unions of itemsets that are used together, by descending estimated gain."""
@@ -113,12 +113,12 @@ class _Search:
         left, right, together, gains = map(np.concatenate, zip(*answers, strict=True))
         found = _Changes(np.zeros_like(together), table[left], table[right], together)
         before = np.array([self._rejected.get(key, 0) for key in found.pairs().keys().tolist()])
-        fresh = abs(together - before) > DRIFT * before
-        found = self._leaders(taken(found, fresh), gains[fresh], CLAIMED_TO_TRY)
+        fresh = abs(together - before) > RETRY_CHANGE * before
+        found = self._leaders(take_rows(found, fresh), gains[fresh], CLAIMED_TO_TRY)
         pairs = zip(found.left.tolist(), found.right.tolist(), strict=True)
         unions = self._numbered([tuple(sorted(self._sets[x] + self._sets[y])) for x, y in pairs])
         first = np.sort(np.unique(unions, return_index=True)[1])
-        return taken(found._replace(itemset=unions), first[~np.isin(unions[first], table)])
+        return take_rows(found._replace(itemset=unions), first[~np.isin(unions[first], table)])
 
     def _numbered(self, sets: list[tuple[int, ...]]) -> Ints:
         known = len(self._sets)
@@ -130,7 +130,7 @@ class _Search:
             asked = self.itemsets(np.arange(known, known + new))
             support = self._engine.shards().total("supports", partial(_count_supports, asked))
             self._support += support.tolist()
-            self._spelling = np.append(self._spelling, asked.sets.sums(self._standard))
+            self._standard_bits = np.append(self._standard_bits, asked.sets.sums(self._standard))
             self._usage = np.append(self._usage, np.zeros(new, np.int64))
         return np.array([self._number[values] for values in sets], np.int64)
 
@@ -142,7 +142,9 @@ class _Search:
         place[order] = np.arange(len(order))
         answers = self._engine.shards().ask(
             "coreset gains",
-            partial(_count_changes, self.itemsets(order), np.isin(order, self.table), place[tried]),
+            partial(
+                _count_on_shard, self.itemsets(order), np.isin(order, self.table), place[tried]
+            ),
             2 * len(order),
             np.ones_like(tried),
             partial(_gains, self._usages(order)),
@@ -154,7 +156,7 @@ class _Search:
         table = self._in_cover_order(np.setxor1d(self.table, toggled))
         count = partial(_count_usages, self.itemsets(table))
         usage = self._engine.shards().total("coreset usages", count)
-        bits = slim_kernels.encoded_bits(Usages(usage, self._spelling[table]))
+        bits = slim_kernels.encoded_bits(Usages(usage, self._standard_bits[table]))
         if bits >= self._bits:
             return False
         self._bits, self._usage = bits, np.zeros_like(self._usage)
@@ -163,32 +165,34 @@ class _Search:
         return True
 
 
-def _count_pairs(table: Itemsets, shard: Shard) -> Rows:
+def _count_pairs(table: Itemsets, shard: Shard) -> CsrMatrix:
     covers = coresets.cover(shard.cores, table)
-    once_each = Lists.of_one_each(np.zeros(len(covers.start) - 1, np.uint32))
-    indexed = open_shard(Vertices(once_each, covers, table.size()))
-    return counting.count_partners(indexed, np.arange(table.size(), dtype=np.uint32))
+    once_each = CsrLists.of_one_each(np.zeros(len(covers.start) - 1, np.uint32))
+    indexed = open_shard(CompactShard(once_each, covers, table.size()))
+    return counting._count_partners(indexed, np.arange(table.size(), dtype=np.uint32))
 
 
-def _promising_pairs(table: Usages, row_range: slice, sums: Rows) -> tuple[Ids, Ids, Ints, Floats]:
-    pairs = Pairs(sums.owners() + np.uint32(row_range.start), sums.key)
+def _promising_pairs(
+    table: Usages, row_range: slice, sums: CsrMatrix
+) -> tuple[Ids, Ids, Ints, Floats]:
+    pairs = Pairs(sums.parent_rows() + np.uint32(row_range.start), sums.key)
     once = pairs.left < pairs.right
-    pairs, together = taken(pairs, once), sums.tally[once]
+    pairs, together = take_rows(pairs, once), sums.tally[once]
     gains = objective.rounded(slim_kernels.estimated_gains(pairs, together, table))
-    return *taken(pairs, gains > 0), together[gains > 0], gains[gains > 0]
+    return *take_rows(pairs, gains > 0), together[gains > 0], gains[gains > 0]
 
 
 def _count_supports(asked: Itemsets, shard: Shard) -> Ints:
-    return np.bincount(coresets.matches(shard.cores, asked).item, minlength=asked.size())
+    return np.bincount(coresets.contained_itemsets(shard.cores, asked).item, minlength=asked.size())
 
 
 def _count_usages(table: Itemsets, shard: Shard) -> Ints:
     return np.bincount(coresets.cover(shard.cores, table).item, minlength=table.size())
 
 
-def _count_changes(asked: Itemsets, in_table: Flags, tried: Ids, shard: Shard) -> Rows:
+def _count_on_shard(asked: Itemsets, in_table: Flags, tried: Ids, shard: Shard) -> CsrMatrix:
     return slim_kernels.count_changes(shard.cores, asked, in_table, tried)
 
 
-def _gains(table: Usages, row_range: slice, changes: Rows) -> Floats:
+def _gains(table: Usages, row_range: slice, changes: CsrMatrix) -> Floats:
     return objective.rounded(slim_kernels.exact_gains(changes, table))

@@ -156,25 +156,25 @@ class ArrowLocation(Location):
     def _make_parent(self) -> None:
         """Of the object stores, only Azure's hierarchical accounts have real folders."""
         if not self.in_object_store or self.system.type_name == "abfs":
-            self._patiently(lambda: self.system.create_dir(self.prefix + self.parent.path))
+            self._with_retries(lambda: self.system.create_dir(self.prefix + self.parent.path))
 
     def _entry_of(self, info: arrow_fs.FileInfo, location: Location) -> Entry:
         return Entry(location, info.size or 0, info.type == arrow_fs.FileType.Directory)
 
     def entry(self) -> Entry | None:
-        info = self._patiently(lambda: self.system.get_file_info(self._inner))
+        info = self._with_retries(lambda: self.system.get_file_info(self._inner))
         return None if info.type == arrow_fs.FileType.NotFound else self._entry_of(info, self)
 
     def _children(self) -> list[Entry]:
         selector = arrow_fs.FileSelector(self._inner)
-        infos = self._patiently(lambda: self.system.get_file_info(selector))
+        infos = self._with_retries(lambda: self.system.get_file_info(selector))
         found = [self._entry_of(info, self / info.base_name) for info in infos]
         # Arrow leaves out a link to nothing. As a folder, it is opened by whoever wants its files.
         unlisted = set() if self.root else {*os.listdir(self.path)} - {i.base_name for i in infos}
         links = (self / name for name in unlisted)
         return found + [Entry(link, 0, True) for link in links if os.path.islink(link.path)]
 
-    def _patiently(self, request: Callable[[], T]) -> T:
+    def _with_retries(self, request: Callable[[], T]) -> T:
         """Try again whatever may pass. A 503 in a short read can even look like a damaged file."""
         for pause in _PAUSES if self.in_object_store else ():
             try:
@@ -192,7 +192,7 @@ class ArrowLocation(Location):
             with self.system.open_input_file(self._inner) as file:
                 return use(file)
 
-        return self._patiently(opened)
+        return self._with_retries(opened)
 
     def write(self, data: bytes) -> None:
         self._make_parent()
@@ -201,7 +201,7 @@ class ArrowLocation(Location):
             with self.system.open_output_stream(self._inner, compression=None) as file:
                 file.write(data)
 
-        self._patiently(put)
+        self._with_retries(put)
         if not self.root:
             # A rename that publishes this file must not reach the disk before it does.
             with open(self.path, "rb+") as written:
@@ -221,14 +221,14 @@ class ArrowLocation(Location):
     def copy(self, target: Location) -> None:
         assert isinstance(target, ArrowLocation)
         target._make_parent()
-        self._patiently(lambda: self.system.copy_file(self._inner, target._inner))
+        self._with_retries(lambda: self.system.copy_file(self._inner, target._inner))
 
     def delete(self) -> None:
         if not self.root and os.path.islink(self.path):
             os.unlink(self.path)
         elif entry := self.entry():
             remove = self.system.delete_dir if entry.is_folder else self.system.delete_file
-            self._patiently(lambda: remove(self._inner))
+            self._with_retries(lambda: remove(self._inner))
 
 
 @contextmanager

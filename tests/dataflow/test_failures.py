@@ -6,9 +6,9 @@ import pyarrow as pa
 import pytest
 
 from cspm_spark import CspmError
-from cspm_spark.dataflow.failures import explained
+from cspm_spark.dataflow.failures import explain_failure
 from cspm_spark.dataflow.machine import machine_memory
-from cspm_spark.dataflow.spark_partitions import SparkPartitions, sent
+from cspm_spark.dataflow.spark_partitions import SparkPartitions, parallelize
 from tests.graphs import SAMPLE, flags, naming_flags
 
 
@@ -25,11 +25,11 @@ from tests.graphs import SAMPLE, flags, naming_flags
 )
 def test_a_lack_of_room_names_its_setting(text, setting):
     with naming_flags():
-        assert setting in str(explained(RuntimeError(text)))
+        assert setting in str(explain_failure(RuntimeError(text)))
 
 
 def test_other_failures_are_left_as_they_are():
-    assert explained(RuntimeError("Job aborted")) is None
+    assert explain_failure(RuntimeError("Job aborted")) is None
 
 
 def test_a_worker_out_of_memory_is_one_line(spark):
@@ -40,9 +40,11 @@ def test_a_worker_out_of_memory_is_one_line(spark):
 def test_no_task_carries_more_than_a_partition_of_a_table_from_memory(spark, monkeypatch):
     monkeypatch.setattr("cspm_spark.dataflow.spark_partitions.PARTITION_BYTES", 1 << 20)
     table = pa.table({"text": ["x" * 1000] * 3000})
-    sizes = sent(table, spark).rows.rdd.mapPartitions(lambda rows: [sum(len(r[0]) for r in rows)])
+    sizes = parallelize(table, spark).rows.rdd.mapPartitions(
+        lambda rows: [sum(len(r[0]) for r in rows)]
+    )
     assert max(sizes.collect()) < 1 << 20
-    assert pa.concat_tables(sent(table, spark).collect()) == table
+    assert pa.concat_tables(parallelize(table, spark).collect()) == table
 
 
 def test_an_incomplete_client_of_spark_connect_is_one_line(cspm, monkeypatch):

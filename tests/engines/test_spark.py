@@ -17,7 +17,7 @@ from pyspark.sql.readwriter import DataFrameWriter
 
 from benchmarks.cluster import get_json
 from cspm_spark import InputError, Model, mine, verify
-from cspm_spark.dataflow.serialising import pack
+from cspm_spark.dataflow.serialising import serialise
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.spark_partitions import PIECE_BYTES, SparkPartitions, _keys
 from cspm_spark.dataflow.table import Table
@@ -254,10 +254,10 @@ def test_the_shuffle_files_and_broadcasts_of_a_past_job_are_let_go(spark, monkey
 
 
 def test_a_kept_partition_comes_back_whole_from_rows_that_are_small(spark):
-    overhead = len(pack(bytes(PIECE_BYTES))) - PIECE_BYTES
+    overhead = len(serialise(bytes(PIECE_BYTES))) - PIECE_BYTES
     sizes = [0, *(n * PIECE_BYTES - overhead + more for n in (1, 3) for more in (-1, 0, 1))]
     partitions, caches = [random.Random(size).randbytes(size) for size in sizes], Caches()
-    kept = SparkPartitions.of(spark, partitions).kept(caches)
+    kept = SparkPartitions.of(spark, partitions).cache(caches)
     in_one_task = replace(kept, rows=kept.rows.coalesce(1))
     try:
         assert in_one_task.collect() == partitions
@@ -271,8 +271,8 @@ def test_neither_shards_nor_results_are_cached_on_the_heap(spark):
     table = pa.table({"id": [1, 2]})
     partitions = SparkPartitions.of(spark, [table])
     for kept in (
-        partitions.kept(Caches()),
-        Table(partitions, table.schema).kept().partitions,
+        partitions.cache(Caches()),
+        Table(partitions, table.schema).cache().partitions,
     ):
         level = kept.rows.storageLevel
         kept.rows.unpersist()

@@ -7,12 +7,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from cspm_spark.arrays.ragged import Lists, taken
-from cspm_spark.dataflow.serialising import unpack
+from cspm_spark.arrays.ragged import CsrLists, take_rows
+from cspm_spark.dataflow.serialising import deserialise
 from cspm_spark.dataflow.session import setting
-from cspm_spark.dataflow.spark_partitions import Lacking, SparkPartitions
+from cspm_spark.dataflow.spark_partitions import CacheMiss, SparkPartitions
 from cspm_spark.engines import working_copies
-from cspm_spark.engines.kernels.shard import Pairs, Vertices, close_shard
+from cspm_spark.engines.kernels.shard import CompactShard, Pairs, close_shard
 
 MERGES = Pairs(np.array([0, 2, 4], np.uint32), np.array([1, 3, 5], np.uint32))
 
@@ -20,15 +20,15 @@ MERGES = Pairs(np.array([0, 2, 4], np.uint32), np.array([1, 3, 5], np.uint32))
 @pytest.fixture
 def first(tmp_path, monkeypatch):
     monkeypatch.setenv("SPARK_LOCAL_DIRS", str(tmp_path))
-    covers = Lists.of([[0, 1, 2, 3], [0, 1], [2, 3, 1], []])
-    return working_copies._named(Vertices(Lists.of([[0], [1], [0, 2], [3]]), covers, 4))
+    covers = CsrLists.of([[0, 1, 2, 3], [0, 1], [2, 3, 1], []])
+    return working_copies._named(CompactShard(CsrLists.of([[0], [1], [0, 2], [3]]), covers, 4))
 
 
 def after(first, merges):
     """The shard, once its covers are checked."""
-    some = taken(MERGES, slice(merges))
+    some = take_rows(MERGES, slice(merges))
     shard = working_copies._current("run", 0, some, first)
-    expected = working_copies.replayed(some, unpack(first.packed))
+    expected = working_copies.replayed(some, deserialise(first.packed))
     assert close_shard(shard).covers.as_tuples() == close_shard(expected).covers.as_tuples()
     assert shard.users.compact().as_tuples() == expected.users.compact().as_tuples()
     return shard
@@ -42,7 +42,7 @@ def test_a_shard_is_opened_once_and_each_merge_applied_once(first, monkeypatch):
     )
     for merges in (1, 3, 3):
         working_copies._current(
-            "run", 0, taken(MERGES, slice(merges)), first._replace(packed=b"unread")
+            "run", 0, take_rows(MERGES, slice(merges)), first._replace(packed=b"unread")
         )
     assert applied == [2]
     after(first, 3)
@@ -51,9 +51,9 @@ def test_a_shard_is_opened_once_and_each_merge_applied_once(first, monkeypatch):
 def test_a_copy_needs_only_the_merges_that_it_lacks(first):
     named = first._replace(packed=None)
     after(first, 1)
-    with pytest.raises(Lacking):
-        working_copies._current("run", 2, taken(MERGES, slice(2, None)), named)
-    working_copies._current("run", 1, taken(MERGES, slice(1, None)), named)
+    with pytest.raises(CacheMiss):
+        working_copies._current("run", 2, take_rows(MERGES, slice(2, None)), named)
+    working_copies._current("run", 1, take_rows(MERGES, slice(1, None)), named)
     after(first, 3)
 
 
@@ -66,7 +66,7 @@ def test_a_query_by_name_is_asked_again_where_there_is_no_copy(first):
         )
 
     asked = []
-    opened = working_copies._Opened(
+    opened = working_copies._WorkingCopies(
         current(first._replace(packed=None)), lambda: current(first), working_copies._Tries()
     )
     assert opened.fold("", None, None) == opened.fold("", None, None)
@@ -76,10 +76,10 @@ def test_a_query_by_name_is_asked_again_where_there_is_no_copy(first):
 def test_few_jobs_are_wasted_where_copies_are_always_missing():
     def missing(*_):
         wasted.append(1)
-        raise Lacking
+        raise CacheMiss
 
     wasted, whole = [], SimpleNamespace(fold=lambda *_: "answer")
-    opened = working_copies._Opened(
+    opened = working_copies._WorkingCopies(
         SimpleNamespace(fold=missing), lambda: whole, working_copies._Tries()
     )
     assert {opened.fold("", None, None) for _ in range(80)} == {"answer"}
@@ -88,7 +88,7 @@ def test_few_jobs_are_wasted_where_copies_are_always_missing():
 
 def _mail(lacking, number):
     if number == lacking:
-        raise Lacking
+        raise CacheMiss
     return [(group, number) for group in range(4)]
 
 
@@ -103,7 +103,7 @@ def test_no_task_after_a_shuffle_answers_without_a_shard(spark, task):
 
     with setting(spark, "spark.sql.adaptive.enabled", "false"):
         assert set(sums(None).collect()) == {7}
-        with pytest.raises(Lacking):
+        with pytest.raises(CacheMiss):
             sums(2).collect()
 
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from benchmarks.planted import findings_of, judge, plant, rewire, shuffle_people
 from cspm_spark import InputError, Model, VerificationError, mine, verify
 from cspm_spark.dataflow.table import Table
-from cspm_spark.findings.choosing import Crossing, saving
+from cspm_spark.findings.choosing import Contingency, saving
 from tests.graphs import (
     INSIGHTS,
     PAPER,
@@ -173,7 +173,7 @@ def test_in_one_stratum_the_saving_is_the_mutual_information(cells):
     table = np.reshape(cells, (2, 2))
     expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
     bits = (table * np.log2(table / expected)).sum() * (both * neither > holders * matched)
-    crossing = Crossing(*np.array([[sum(cells)], [both + holders], [both + matched], [both]]))
+    crossing = Contingency(*np.array([[sum(cells)], [both + holders], [both + matched], [both]]))
     assert saving(crossing) == pytest.approx(bits, abs=1e-6)
 
 

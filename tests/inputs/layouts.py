@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from cspm_spark.engines.census import Census, Loading
+from cspm_spark.engines.census import BuildOptions, GraphStats
 from cspm_spark.engines.checks import checked_counts
-from cspm_spark.engines.distributing import link_graph
+from cspm_spark.engines.distributing import partition_graph
 from tests.graphs import opened
 
 _draw = np.random.default_rng(1)
@@ -32,8 +32,8 @@ def understood(edges, attributes, directed=None, **options):
     """The distinct links, the distinct values of the vertices, and the decisions."""
     given = opened(edges, attributes, directed=directed, **options)
     graph = given.graph()
-    linked = link_graph(graph, Loading(), None)
-    census = linked.partitions.fold("", lambda one: one.census, Census.plus)
+    linked = partition_graph(graph, BuildOptions(), None)
+    census = linked.partitions.fold("", lambda one: one.census, GraphStats.plus)
     checked_counts(graph, census, linked.vocabulary)
     rows = (
         {

@@ -150,7 +150,7 @@ def test_a_sites_setting_drops_no_damaged_part(spark, tmp_path, monkeypatch):
         with pytest.raises(InputError, match=r"cannot read .*b\.parquet"):
             mine(rows, PAPER[1], spark=spark)
         with closing(Caches()) as caches, pytest.raises(InputError, match=r"b\.parquet"):
-            SparkPartitions(rows).kept(caches).collect()
+            SparkPartitions(rows).cache(caches).collect()
     finally:
         spark.conf.unset("spark.sql.files.ignoreCorruptFiles")
 

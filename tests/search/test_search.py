@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cspm_spark import mine, verify
-from cspm_spark.engines.census import Loading
+from cspm_spark.engines.census import BuildOptions
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.kernels.shard import Pairs
@@ -51,7 +51,7 @@ def test_each_search_agrees_with_the_literal_one(search, graph, directed, partit
 def test_overlapping_merges_in_one_round_keep_their_exact_gains(graph, order):
     """Any plan at all, so that merges are skipped and later counts go wrong."""
     opened = open_graph(*tables(*graph), {"directed": False, "engine": "local"})
-    engine = GraphEngine(opened.graph(), Loading(placement=Placement(2)))
+    engine = GraphEngine(opened.graph(), BuildOptions(placement=Placement(2)))
     coded = CodedGraph(engine, CoreTable.of_single_values(engine.vocabulary.frequency))
     leafsets = [frozenset(value) for value in engine.vocabulary.values.to_pylist()]
     plan = [(i, j) for j in range(len(leafsets)) for i in range(j)]

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cspm_spark import Model, mine, score, verify
-from cspm_spark.arrays.ragged import Lists, offsets, sum_rows
+from cspm_spark.arrays.ragged import CsrLists, offsets, sum_rows
 from cspm_spark.engines.kernels import coresets
 from cspm_spark.search import slim_kernels
 from tests.graphs import assert_same_model, bundled, paths, tables
@@ -71,14 +71,14 @@ def test_each_trial_gives_the_exact_gain(held, sets, order):
 
     def lists(rows):
         items = [values.index(value) for row in rows for value in sorted(row)]
-        return Lists(offsets(np.array([len(row) for row in rows])), np.array(items, np.uint32))
+        return CsrLists(offsets(np.array([len(row) for row in rows])), np.array(items, np.uint32))
 
     frequency = np.bincount(lists(held).item)
     asked = coresets.Itemsets.of(lists(everything), frequency)
     tried = np.arange(len(several), dtype=np.uint32)
     changes = slim_kernels.count_changes(lists(held), asked, in_table, tried)
     changes = sum_rows(
-        Lists.of([[n] for n in range(len(changes.start) - 1)]), changes, 2 * len(in_table)
+        CsrLists.of([[n] for n in range(len(changes.start) - 1)]), changes, 2 * len(in_table)
     )
     usage = Counter(used for row in held for used in greedy_cover(row, table))
     spelling = asked.sets.sums(np.log2(frequency.sum() / frequency))

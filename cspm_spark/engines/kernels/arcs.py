@@ -6,35 +6,35 @@ import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel, prefetch
 from cspm_spark.arrays.ragged import (
-    Lists,
-    Rows,
+    CsrLists,
+    CsrMatrix,
+    accumulate,
     bucket_cursors,
-    drain,
+    flush,
     grown,
-    no_rows,
-    note,
+    new_matrix,
     trimmed,
 )
 
 
 class Arcs(NamedTuple):
-    outgoing: Lists
-    incoming: Lists
+    outgoing: CsrLists
+    incoming: CsrLists
 
     def degrees(self) -> Ints:
         return self.outgoing.lengths() + self.incoming.lengths()
 
 
-class Numbers(NamedTuple):
+class IdTable(NamedTuple):
     """A hash table that numbers integers as they first come. It is never over half full."""
 
     slots: Ids  # one more than a number, or zero if free
     keys: Ints  # by number
 
     @staticmethod
-    def with_room(keys: Ints, room: int) -> "Numbers":
+    def with_room(keys: Ints, room: int) -> "IdTable":
         size = 1 << max(room, 1).bit_length()
-        table = Numbers(np.zeros(2 * size, np.uint32), np.empty(size, np.int64))
+        table = IdTable(np.zeros(2 * size, np.uint32), np.empty(size, np.int64))
         number_keys(table, 0, keys, np.empty(len(keys), np.uint32))
         return table
 
@@ -46,7 +46,7 @@ def _slot(key: int, mask: Any) -> Any:
 
 
 @kernel
-def number_keys(table: Numbers, known: int, keys: Ints, numbers: Ids) -> int:
+def number_keys(table: IdTable, known: int, keys: Ints, numbers: Ids) -> int:
     """Fill in the number of each key, and return how many there are by now. All must fit.
 
     Arrow does the same several times as slowly, since it waits for each slot in turn.
@@ -66,7 +66,7 @@ def number_keys(table: Numbers, known: int, keys: Ints, numbers: Ids) -> int:
 
 
 @kernel
-def distinct_by_owner(owner: Ids, item: Ids, owners: int, width: int) -> Lists:
+def distinct_by_row(owner: Ids, item: Ids, owners: int, width: int) -> CsrLists:
     """Group `(owner, item)` rows into one list for each owner. Repeated rows count once."""
     start = bucket_cursors(owner, owners)
     grouped = np.empty(len(item), np.uint32)
@@ -82,11 +82,11 @@ def distinct_by_owner(owner: Ids, item: Ids, owners: int, width: int) -> Lists:
                 grouped[kept] = grouped[i]
                 kept += 1
         first, start[who + 1] = start[who + 1], kept
-    return Lists(start[:-1], grouped[:kept])
+    return CsrLists(start[:-1], grouped[:kept])
 
 
 @kernel
-def one_way(arcs: Arcs) -> Lists:
+def one_way(arcs: Arcs) -> CsrLists:
     """The incoming arcs that are not outgoing arcs too."""
     outgoing, incoming = arcs
     seen_by = np.zeros(len(outgoing.start), np.uint32)
@@ -99,11 +99,11 @@ def one_way(arcs: Arcs) -> Lists:
             item[end] = incoming.item[i]
             end += np.uint64(seen_by[incoming.item[i]] != vertex + 1)
         start[vertex + 1] = end
-    return Lists(start, item[: start[-1]])
+    return CsrLists(start, item[: start[-1]])
 
 
 @kernel
-def neighbours(arcs: Arcs, vertices: Ids, wanted: Flags) -> Lists:
+def neighbours(arcs: Arcs, vertices: Ids, wanted: Flags) -> CsrLists:
     """For each of `vertices`, the wanted ends of its arcs of both kinds."""
     start, room = np.zeros(len(vertices) + 1, np.int64), 1
     for side in arcs:
@@ -116,13 +116,13 @@ def neighbours(arcs: Arcs, vertices: Ids, wanted: Flags) -> Lists:
                 item[end] = side.item[i]
                 end += np.uint64(wanted[side.item[i]])
         start[row + 1] = end
-    return Lists(start, item[: start[-1]])
+    return CsrLists(start, item[: start[-1]])
 
 
 @kernel
-def count_values(neighbours: Lists, held: Lists, values: int) -> Rows:
+def count_values(neighbours: CsrLists, held: CsrLists, values: int) -> CsrMatrix:
     """For each list of neighbours, how many of them hold each value."""
-    out, sums = no_rows(len(neighbours.start) - 1, values), np.zeros(values, np.uint32)
+    out, sums = new_matrix(len(neighbours.start) - 1, values), np.zeros(values, np.uint32)
     last = np.uint64(len(neighbours.item) - 1)
     for row in range(len(neighbours.start) - 1):
         end = out.start[row]
@@ -134,7 +134,7 @@ def count_values(neighbours: Lists, held: Lists, values: int) -> Rows:
             prefetch(held.start, neighbours.item[min(i + np.uint64(12), last)])
             prefetch(held.item, held.start[neighbours.item[min(i + np.uint64(6), last)]])
             for j in range(np.uint64(held.start[holder]), np.uint64(held.start[holder + 1])):
-                end = note(sums, key, end, held.item[j], 1)
-        drain(sums, key, out.tally, out.start[row], end)
+                end = accumulate(sums, key, end, held.item[j], 1)
+        flush(sums, key, out.tally, out.start[row], end)
         out.start[row + 1] = end
     return trimmed(out)

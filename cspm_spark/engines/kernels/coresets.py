@@ -5,27 +5,27 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel
-from cspm_spark.arrays.ragged import Lists, transpose
+from cspm_spark.arrays.ragged import CsrLists, transpose
 
 
 class Itemsets(NamedTuple):
     """Sets of values in cover order."""
 
-    sets: Lists
-    filed_under: Lists  # by value: the sets whose rarest value it is
+    sets: CsrLists
+    filed_under: CsrLists  # by value: the sets whose rarest value it is
 
     @staticmethod
-    def of(sets: Lists, frequency: Ints) -> "Itemsets":
+    def of(sets: CsrLists, frequency: Ints) -> "Itemsets":
         rarity = frequency[sets.item] << 32 | sets.item
         rarest = np.minimum.reduceat(rarity, sets.start[:-1]).astype(np.uint32)
-        return Itemsets(sets, transpose(Lists.of_one_each(rarest), len(frequency)))
+        return Itemsets(sets, transpose(CsrLists.of_one_each(rarest), len(frequency)))
 
     def size(self) -> int:
         return len(self.sets.start) - 1
 
 
 @kernel
-def matches(held: Lists, itemsets: Itemsets) -> Lists:
+def contained_itemsets(held: CsrLists, itemsets: Itemsets) -> CsrLists:
     """For each vertex, the itemsets that it holds, in cover order."""
     sets, filed_under = itemsets
     start = np.zeros(len(held.start), np.int64)
@@ -51,11 +51,11 @@ def matches(held: Lists, itemsets: Itemsets) -> Lists:
                     found[place] = itemset
                     end += 1
         start[vertex + 1] = end
-    return Lists(start, found[:end])
+    return CsrLists(start, found[:end])
 
 
 @helper
-def take_values(sets: Lists, itemset: int, taken_in: Ints, turn: int) -> bool:
+def take_values(sets: CsrLists, itemset: int, taken_in: Ints, turn: int) -> bool:
     """Take the itemset's values for this turn's cover, if all of them are still free."""
     for i in range(sets.start[itemset], sets.start[itemset + 1]):
         if taken_in[sets.item[i]] == turn:
@@ -66,7 +66,7 @@ def take_values(sets: Lists, itemset: int, taken_in: Ints, turn: int) -> bool:
 
 
 @kernel
-def in_cover(matched: Lists, itemsets: Itemsets, in_table: Flags) -> Flags:
+def in_cover(matched: CsrLists, itemsets: Itemsets, in_table: Flags) -> Flags:
     """Which matches the greedy cover uses."""
     used = np.zeros(len(matched.item), np.bool_)
     taken_in = np.zeros(len(itemsets.filed_under.start), np.int64)
@@ -77,9 +77,9 @@ def in_cover(matched: Lists, itemsets: Itemsets, in_table: Flags) -> Flags:
     return used
 
 
-def cover(held: Lists, itemsets: Itemsets) -> Lists:
+def cover(held: CsrLists, itemsets: Itemsets) -> CsrLists:
     """For each vertex, the itemsets that cover its values without overlap."""
-    matched = matches(held, itemsets)
+    matched = contained_itemsets(held, itemsets)
     used = in_cover(matched, itemsets, np.ones(itemsets.size(), np.bool_))
     return matched.where(used)
 
@@ -87,7 +87,7 @@ def cover(held: Lists, itemsets: Itemsets) -> Lists:
 class CoreTable(NamedTuple):
     """The coresets, numbered by content. Each single value is among them, used or not."""
 
-    sets: Lists
+    sets: CsrLists
     order: Ids  # the coresets in cover order
     frequency: Ints  # by value
 
@@ -95,10 +95,10 @@ class CoreTable(NamedTuple):
     def of_single_values(frequency: Ints) -> "CoreTable":
         values = np.arange(len(frequency), dtype=np.uint32)
         order = np.argsort(-frequency, kind="stable").astype(np.uint32)
-        return CoreTable(Lists.of_one_each(values), order, frequency)
+        return CoreTable(CsrLists.of_one_each(values), order, frequency)
 
     @staticmethod
-    def in_cover_order(sets: Lists, frequency: Ints) -> "CoreTable":
+    def in_cover_order(sets: CsrLists, frequency: Ints) -> "CoreTable":
         content = sets.as_tuples()
         ranked = np.array(sorted(range(len(content)), key=content.__getitem__))
         return CoreTable(sets.take(ranked), np.argsort(ranked).astype(np.uint32), frequency)
@@ -106,9 +106,9 @@ class CoreTable(NamedTuple):
     def is_single(self) -> bool:
         return len(self.order) == len(self.frequency)
 
-    def cover(self, held: Lists) -> Lists:
+    def cover(self, held: CsrLists) -> CsrLists:
         """From each vertex's values to its coresets."""
         if self.is_single():
             return held
         found = cover(held, Itemsets.of(self.sets.take(self.order), self.frequency))
-        return Lists(found.start, self.order[found.item])
+        return CsrLists(found.start, self.order[found.item])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Ids, Ints, helper, kernel, prefetch
-from cspm_spark.arrays.ragged import Lists, pack, transpose
+from cspm_spark.arrays.ragged import CsrLists, compact, transpose
 
 _BLOCK = 4096
 
@@ -37,31 +37,31 @@ class Pairs(NamedTuple):
         return Pairs(*map(np.concatenate, zip((none, none), *parts, strict=True)))
 
 
-class Vertices(NamedTuple):
+class CompactShard(NamedTuple):
     """The compact form of a shard: what is stored and sent."""
 
-    cores: Lists
-    covers: Lists
+    cores: CsrLists
+    covers: CsrLists
     leafsets: int
 
 
-class Shrinking(NamedTuple):
+class ShrinkingLists(NamedTuple):
     """Lists that get shorter in place: list `i` is `item[first[i]:stop[i]]`."""
 
     first: Ints
     stop: Ints
     item: Ids
 
-    def compact(self) -> Lists:
-        return pack(self.first, self.stop, self.item)
+    def compact(self) -> CsrLists:
+        return compact(self.first, self.stop, self.item)
 
 
 class Shard(NamedTuple):
     """The working form of a shard."""
 
-    cores: Lists  # by vertex
-    covers: Shrinking  # by vertex, in no set order
-    users: Shrinking  # by leafset, ascending
+    cores: CsrLists  # by vertex
+    covers: ShrinkingLists  # by vertex, in no set order
+    users: ShrinkingLists  # by leafset, ascending
     free: int  # where the users of the next union go
 
 
@@ -73,7 +73,7 @@ def loop_order(core_sizes: Ints, cover_sizes: Ints) -> Ints:
     return np.lexsort((core_sizes << 32 | cover_sizes, block))
 
 
-def open_shard(vertices: Vertices) -> Shard:
+def open_shard(vertices: CompactShard) -> Shard:
     """Index the vertices. Later merges rewrite `vertices.covers.item` in place."""
     start, item = vertices.covers
     users = transpose(vertices.covers, vertices.leafsets)
@@ -82,26 +82,26 @@ def open_shard(vertices: Vertices) -> Shard:
     room[: len(item)] = users.item
     return Shard(
         vertices.cores,
-        Shrinking(start[:-1], start[1:].copy(), item),
-        Shrinking(users.start[:-1], users.start[1:].copy(), room),
+        ShrinkingLists(start[:-1], start[1:].copy(), item),
+        ShrinkingLists(users.start[:-1], users.start[1:].copy(), room),
         len(item),
     )
 
 
-def close_shard(shard: Shard) -> Vertices:
-    return Vertices(shard.cores, shard.covers.compact(), len(shard.users.first))
+def close_shard(shard: Shard) -> CompactShard:
+    return CompactShard(shard.cores, shard.covers.compact(), len(shard.users.first))
 
 
 def merge(shard: Shard, merges: Pairs) -> Shard:
     """Apply merges in order. The old shard shares the arrays and must not be used again."""
     first, stop, item = shard.users
     new = np.zeros(len(merges.left), np.int64)
-    users = Shrinking(np.concatenate((first, new)), np.concatenate((stop, new)), item)
+    users = ShrinkingLists(np.concatenate((first, new)), np.concatenate((stop, new)), item)
     return Shard(shard.cores, shard.covers, users, _merge(shard.covers, users, merges, shard.free))
 
 
 @kernel
-def _merge(covers: Shrinking, users: Shrinking, merges: Pairs, free: int) -> int:
+def _merge(covers: ShrinkingLists, users: ShrinkingLists, merges: Pairs, free: int) -> int:
     union = len(users.first) - len(merges.left)
     for step in range(len(merges.left)):
         left, right = merges.left[step], merges.right[step]
@@ -122,7 +122,7 @@ def _merge(covers: Shrinking, users: Shrinking, merges: Pairs, free: int) -> int
 
 
 @helper
-def look_ahead(covers: Shrinking, users: Ids, at: int, stop: int) -> None:
+def look_ahead(covers: ShrinkingLists, users: Ids, at: int, stop: int) -> None:
     """Fetch the covers of the next users. Waiting for memory is most of a pass over them."""
     far = users[np.uint64(min(at + 6, stop - 1))]
     prefetch(covers.first, far)
@@ -141,7 +141,7 @@ def _first_from(item: Ids, first: Any, stop: Any, least: int) -> Any:
 
 
 @helper
-def move_common(users: Shrinking, left: int, right: int, free: int) -> int:
+def move_common(users: ShrinkingLists, left: int, right: int, free: int) -> int:
     """Move the vertices in both ascending lists to `free`, without a branch to mispredict."""
     item = users.item
     i, stop_i = np.uint64(users.first[left]), np.uint64(users.stop[left])

@@ -7,7 +7,7 @@ from itertools import dropwhile
 from pathlib import PurePosixPath
 
 from cspm_spark.errors import InputError, counted, listed
-from cspm_spark.inputs.decisions import as_is, decide, doubt
+from cspm_spark.inputs.decisions import ambiguity, as_is, decide
 from cspm_spark.options import ReadingOptions
 from cspm_spark.storage.locations import Entry, Location, is_denied, is_passed_over
 
@@ -101,7 +101,7 @@ def as_spark_reads(root: Location, entries: list[Entry], options: ReadingOptions
         alike = [place for place in others if PurePosixPath(place.name).suffix in endings]
         every = f"the glob {root}/**/*{min(endings)}"
         if alike and "files" not in options["as_is"]:
-            raise doubt(
+            raise ambiguity(
                 f"{root} has more files of its kind in another folder, such as {alike[0]}",
                 f"If they are parts of the table, give {every}",
                 f"If not, pass {as_is('files')}",

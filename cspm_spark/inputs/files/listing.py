@@ -14,7 +14,7 @@ from cspm_spark.arrays.compiling import Ints
 from cspm_spark.dataflow.files import FILE_COLUMN
 from cspm_spark.errors import InputError, counted, first_line, flag, listed
 from cspm_spark.inputs.conditions import Condition
-from cspm_spark.inputs.decisions import as_is, decide, doubt
+from cspm_spark.inputs.decisions import ambiguity, as_is, decide
 from cspm_spark.options import ReadingOptions
 from cspm_spark.storage.locations import Entry, Location, is_passed_over
 
@@ -25,7 +25,7 @@ _CHOICE = re.compile(r"\{([^{}]*)\}")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
-def spellings(parts: Iterable[Iterable[str]]) -> dict[str, str]:
+def canonical_names(parts: Iterable[Iterable[str]]) -> dict[str, str]:
     """For each name, the first that differs only in case, as Spark matches columns.
 
     Names that one part has side by side stay apart.
@@ -43,7 +43,7 @@ def spellings(parts: Iterable[Iterable[str]]) -> dict[str, str]:
 
 
 @dataclass(frozen=True)
-class Unevenness:
+class SchemaMismatch:
     """Where the parts differ. That matters only for the columns that are read."""
 
     clashes: Mapping[str, str] = field(default_factory=dict)  # by column, in words
@@ -65,7 +65,7 @@ class Unevenness:
             for other in (
                 n for n in self.lacking if {*self.lacking[n]}.isdisjoint(self.lacking[name])
             ):
-                raise doubt(
+                raise ambiguity(
                     f"some parts of {label} have no {name!r}, and just those have {other!r}",
                     "If the column was renamed, give it one name, or choose parts with a glob",
                     f"If they are two columns, pass {as_is('files')}",
@@ -88,10 +88,10 @@ class Unevenness:
         return f"{first} has no column {listed(its)}{more}"
 
 
-def common_schema(parts: list[tuple[str, pa.Schema]]) -> tuple[pa.Schema, Unevenness]:
+def common_schema(parts: list[tuple[str, pa.Schema]]) -> tuple[pa.Schema, SchemaMismatch]:
     """Every column in its widest type, from the parts' names and schemas. A part may come twice."""
     if all(schema == parts[0][1] for _, schema in parts):
-        return parts[0][1], Unevenness()
+        return parts[0][1], SchemaMismatch()
     types: dict[str, dict[pa.DataType, str]] = {}
     has: dict[str, set[str]] = {}
     for part, schema in parts:
@@ -107,7 +107,7 @@ def common_schema(parts: list[tuple[str, pa.Schema]]) -> tuple[pa.Schema, Uneven
             columns.append(pa.field(name, pa.string()))
             clashes[name] = " but ".join(f"{kind} in {part}" for kind, part in found.items())
     absent = {name: [part for part in has if name not in has[part]] for name in types}
-    return pa.schema(columns), Unevenness(clashes, {n: p for n, p in absent.items() if p})
+    return pa.schema(columns), SchemaMismatch(clashes, {n: p for n, p in absent.items() if p})
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ class Files(NamedTuple):
             if len(paths) == len(entries):
                 met.append(condition)
             cells = pa.array([values[path][key] for path in paths], schema.field(key).type)
-            kept = condition.kept(pa.table({key: cells, FILE_COLUMN: paths}))
+            kept = condition.filter(pa.table({key: cells, FILE_COLUMN: paths}))
             failed = set(paths) - set(kept[FILE_COLUMN].to_pylist())
             if not (entries := [e for e in entries if e.location.path not in failed]):
                 raise InputError(
@@ -199,7 +199,7 @@ def find_files(location: Location, label: str, choose: Callable[[Location], list
     entries = [e for path, e in found.items() if e.size or path.endswith(".parquet")]
     depth = base.path.rstrip("/").count("/")
     values = {path: folder_values(path.split("/")[depth + 1 : -1]) for path in found}
-    spelled = spellings(values.values())
+    spelled = canonical_names(values.values())
     values = {path: {spelled[key]: row[key] for key in row} for path, row in values.items()}
     keys = {key: pa.string() for row in values.values() for key in row}
     return Files(label, entries, FolderColumns(pa.schema(keys), values))

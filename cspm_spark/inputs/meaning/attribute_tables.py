@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from cspm_spark.arrays.compiling import Flags
-from cspm_spark.dataflow.partitions import Frame, LocalPartitions, joined
+from cspm_spark.dataflow.partitions import Frame, LocalPartitions, union_all
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.decisions import FEW, as_is, decide
 from cspm_spark.inputs.meaning.cells import Melt
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids, groups_in
 from cspm_spark.inputs.meaning.join import share_met
 from cspm_spark.inputs.meaning.tables import InputTable
-from cspm_spark.inputs.meaning.values import Mined, Splits, Typing
-from cspm_spark.inputs.meaning.versions import Versions
+from cspm_spark.inputs.meaning.values import Splits, StoredReading, TypeInference
+from cspm_spark.inputs.meaning.versions import RowSelector
 from cspm_spark.inputs.names import Shape, attribute_shape
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.options import ReadingOptions
@@ -46,14 +46,14 @@ def read_attributes(table: InputTable, of_edges: Collection[str]) -> AttributeTa
     plain = sorted({*_shape(table).columns} & {*table.source.plain_columns()})  # all in one read
     rows = table.source.peek([*table.keys, *groups, *plain], table.spark)
     (ids,) = examine_ids(table.source, rows, table.keys, groups)
-    Versions(table, of_edges).of_attributes(_shape(table), groups)
+    RowSelector(table, of_edges).of_attributes(_shape(table), groups)
     source, shape = table.source, _shape(table)
     for name in {*shape.values} & {*source.foreign}:
         raise InputError(
             f"column {name!r} of {source.label} holds {source.foreign[name]}, a type that cannot "
             f"be read; convert it, or leave it out with {flag('exclude_columns')}"
         )
-    source.uneven.judge(shape.columns[1:], source.label, table.options)
+    source.mismatch.judge(shape.columns[1:], source.label, table.options)
     rows, peeked = (f([*shape.columns, *groups], table.spark) for f in (source.read, source.peek))
     record = source.origin | {"shape": shape.kind, "id": shape.id, "columns": shape.columns[1:]}
     return AttributeTable(source, shape, rows, peeked, ids, record | table.record)
@@ -83,7 +83,7 @@ def values_in(
     tables: list[AttributeTable],
     id_type: pa.DataType,
     options: ReadingOptions,
-    mined: Mined,
+    mined: StoredReading,
     visible: Visible | None,
 ) -> tuple[Frame, Frame, dict[str, Any]]:
     """The visible rows and the hidden ones, and a record of how they were spelled."""
@@ -100,12 +100,12 @@ def values_in(
             rows = peeked if peek else rows
             rows = rows.map(partial(_rows_of, visible, shown, ids, id_type)) if visible else rows
             frames.append(rows.map(melt.counted if counted else melt))
-        return joined(frames)
+        return union_all(frames)
 
     shape = Shape.of_all([table.shape for table in tables])
-    splits, spell, record = Typing(melted, shape, options, mined).decide()
+    splits, formatter, record = TypeInference(melted, shape, options, mined).decide()
     hidden = melted(options, splits, shown=False) if visible else LocalPartitions([])
-    return melted(options, splits).map(spell), hidden.map(spell), record
+    return melted(options, splits).map(formatter), hidden.map(formatter), record
 
 
 def _rows_of(

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.inputs.parsers import matches
-from cspm_spark.inputs.spelling import DATE, NUMBER, among, as_days, as_numbers, spell
+from cspm_spark.inputs.spelling import DATE, NUMBER, as_days, as_numbers, is_one_of, to_string
 
 # Quantiles come from a histogram, which is exact, small, and alike on both engines. It has the
 # first of these numbers of significant digits that tells the numbers apart well enough.
@@ -43,7 +43,7 @@ def _rounded(numbers: np.ndarray, digits: int) -> np.ndarray:
 def _intervals(cuts: list[float], are_dates: bool) -> pa.Array:
     bounds = [np.format_float_positional(cut, trim="-") for cut in cuts]
     if are_dates:
-        bounds = spell(
+        bounds = to_string(
             pa.array([round(cut * 86400) for cut in cuts], pa.timestamp("s")), ""
         ).to_pylist()
     lows, highs = ["(-inf", *(f"[{bound}" for bound in bounds)], [*bounds, "inf"]
@@ -61,7 +61,9 @@ def _quantiles(
         return groups.aggregate(sums).rename_columns({f"{a}_{how}": a for a, how in sums})
 
     def histogram(table: pa.Table) -> pa.Table:
-        table = table.filter(pc.and_(among(table["attribute"], names), pc.is_valid(table["id"])))
+        table = table.filter(
+            pc.and_(is_one_of(table["attribute"], names), pc.is_valid(table["id"]))
+        )
         exact = as_numbers(table["text"])
         exact = np.fmax(exact, as_days(table["text"])) if dates else exact
         rows = {"attribute": table["attribute"], "number": _rounded(exact, digits)}

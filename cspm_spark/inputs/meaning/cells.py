@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import whole
+from cspm_spark.arrays.ragged import as_array
 from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.ids import IdColumn
 from cspm_spark.inputs.meaning.lists import BRACKETS, OBJECT, parse_lists, parse_objects
@@ -17,12 +17,12 @@ from cspm_spark.inputs.meaning.samples import LITERAL, TYPED, UNTYPED
 from cspm_spark.inputs.names import BARE, Shape, is_pair
 from cspm_spark.inputs.spelling import (
     NO_TEXT,
-    among,
-    folded,
+    casefolded,
     in_digits,
-    is_spelled,
-    respelled,
-    spell,
+    is_one_of,
+    is_scalar,
+    map_distinct,
+    to_string,
     without_empty,
 )
 from cspm_spark.options import ReadingOptions
@@ -98,7 +98,7 @@ def _scalars(cells: _AttributeCells, column: str) -> Iterator[_AttributeCells]:
         entry = pa.struct([kind.key_field, kind.item_field]) if pa.types.is_map(kind) else None
         cells = cells.explode(cells.cell.cast(pa.list_(entry)) if entry else cells.cell)
         keys, items = (pc.struct_field(cells.cell, [part]) for part in pair)
-        yield from _scalars(cells.below(spell(keys, column), items), column)
+        yield from _scalars(cells.below(to_string(keys, column), items), column)
     elif _is_vector(kind):
         yield cells.explode(_ones(cells.cell, column))
     elif pa.types.is_struct(kind):
@@ -135,20 +135,20 @@ class Melt:
         for name in self.shape.values:
             rows = table.select([*filter(None, [self.shape.attribute]), name])
             counts = pa.repeat(1, len(rows))
-            if all(is_spelled(kind) and kind != pa.null() for kind in rows.schema.types):
+            if all(is_scalar(kind) and kind != pa.null() for kind in rows.schema.types):
                 rows = rows.group_by(rows.column_names, use_threads=False).aggregate(
                     [([], "count_all")]
                 )
-                rows, counts = rows.remove_column(rows.num_columns - 1), whole(rows[-1])
+                rows, counts = rows.remove_column(rows.num_columns - 1), as_array(rows[-1])
             parts += self._melted(rows, name, counts)
         return pa.concat_tables(parts).rename_columns({"id": "n"})
 
     def _melted(self, table: pa.Table, column: str, ids: pa.Array) -> Iterator[pa.Table]:
         rows, attribute = pa.array(np.arange(len(table))), self._attribute(table, column)
-        for cells in _scalars(_AttributeCells(rows, attribute, whole(table[column])), column):
+        for cells in _scalars(_AttributeCells(rows, attribute, as_array(table[column])), column):
             is_text = cells.cell.type == pa.string()
             origin = UNTYPED if column in self.untyped else LITERAL if is_text else TYPED
-            cells = self._split(cells._replace(cell=spell(cells.cell, column)), column)
+            cells = self._split(cells._replace(cell=to_string(cells.cell, column)), column)
             if self.named_values and self.shape.kind == "long" and is_text:
                 cells = _named(self._split(_named(cells), column) if self.splits else cells)
                 origin = pc.if_else(pc.equal(cells.attribute, BARE), origin, LITERAL)
@@ -162,7 +162,7 @@ class Melt:
 
     def _attribute(self, table: pa.Table, column: str) -> pa.Array:
         if self.shape.attribute:
-            return spell(whole(table[self.shape.attribute]), self.shape.attribute)
+            return to_string(as_array(table[self.shape.attribute]), self.shape.attribute)
         kind = table[column].type
         names_itself = _entries(kind) or (pa.types.is_struct(kind) and not _is_vector(kind))
         bare = self.shape.kind == "long" or (names_itself and len(self.shape.values) == 1)
@@ -177,11 +177,14 @@ class Melt:
     def _tidy(self, cells: _AttributeCells) -> pa.Array:
         dropped, text = pa.array(self.options["drop_values"], pa.string()), cells.cell
         if self.options["fold_values"]:
-            text, dropped = without_empty(respelled(text, folded)), respelled(dropped, folded)
+            text, dropped = (
+                without_empty(map_distinct(text, casefolded)),
+                map_distinct(dropped, casefolded),
+            )
         gone = pc.is_in(text, dropped) if len(dropped) else None
         if any("=" in value for value in self.options["drop_values"]):
             name = (
-                respelled(cells.attribute, folded)
+                map_distinct(cells.attribute, casefolded)
                 if self.options["fold_values"]
                 else cells.attribute
             )
@@ -193,7 +196,9 @@ class Melt:
 
     def _split(self, cells: _AttributeCells, column: str) -> _AttributeCells:
         def having(way: str) -> pa.Array:
-            return among(cells.attribute, (name for name, its in self.splits.items() if its == way))
+            return is_one_of(
+                cells.attribute, (name for name, its in self.splits.items() if its == way)
+            )
 
         if OBJECT in self.splits.values() and pc.any(objects := having(OBJECT)).as_py():
             cells = self._opened(cells, objects)
@@ -203,7 +208,9 @@ class Melt:
         ways = [(way, having(way)) for way in {*self.splits.values()} - {OBJECT}]
         ways = [(way, chosen) for way, chosen in ways if pc.any(chosen).as_py()]
         if separator is not None:
-            ways.insert(0, (separator, not only or column in only or among(cells.attribute, only)))
+            ways.insert(
+                0, (separator, not only or column in only or is_one_of(cells.attribute, only))
+            )
         if ways:
             items = pc.split_pattern(cells.cell, ",", max_splits=0)
             for way, chosen in ways:

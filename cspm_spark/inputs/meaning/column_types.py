@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from cspm_spark.errors import counted, flag, listed
 from cspm_spark.inputs import parsers
-from cspm_spark.inputs.decisions import decide, doubt, is_notable
-from cspm_spark.inputs.meaning.samples import LITERAL, TYPED, UNTYPED, Cells
+from cspm_spark.inputs.decisions import ambiguity, decide, is_notable
+from cspm_spark.inputs.meaning.samples import LITERAL, TYPED, UNTYPED, CellSample
 from cspm_spark.inputs.parsers import CODE, FALSE, MISSING, MONEY, TRUE, read_number
 from cspm_spark.inputs.spelling import (
     DATE,
@@ -24,13 +24,13 @@ from cspm_spark.inputs.spelling import (
     ROUND_NUMBER,
     as_days,
     as_numbers,
-    folded,
+    casefolded,
     in_digits,
-    respelled,
+    map_distinct,
 )
 from cspm_spark.options import ReadingOptions
 
-Counts = Mapping[str, int]
+CellCounts = Mapping[str, int]
 WHOLE = re.compile(rf"[-+]?\d+(\.0*)?|{ROUND_NUMBER}")
 _MOST = 0.95  # of the cells, for a type to be theirs. The others stay as they are written
 _DATED = re.compile(
@@ -61,18 +61,18 @@ class ColumnType:
         return bool(self.form or self.missing or self.replaced or self.fold == "lower")
 
     def read(self, text: pa.Array) -> pa.Array:
-        text = respelled(text, self._read)
+        text = map_distinct(text, self._read)
         return parsers.as_iso(text, self.form) if self.kind == "date" and self.form else text
 
     def _read(self, cell: str) -> str | None:
         if self.kind == "number" and self.form and cell not in self.missing:
             digits, unit = read_number(cell, self.form) or (cell, "")
             return digits if unit.rstrip("s") in ("", self.unit) else cell
-        usual = folded(cell) if self.fold == "lower" else self.replaced.get(cell, cell)
+        usual = casefolded(cell) if self.fold == "lower" else self.replaced.get(cell, cell)
         return None if cell in self.missing else usual
 
 
-def most(cells: Counts, reads: Callable[[str], object]) -> bool:
+def most(cells: CellCounts, reads: Callable[[str], object]) -> bool:
     """Whether it reads nearly all cells, and at least half of the distinct ones."""
     rows, distinct = (1 - _MOST) * sum(cells.values()), len(cells) / 2
     for cell in (cell for cell in cells if not reads(cell)):
@@ -82,11 +82,11 @@ def most(cells: Counts, reads: Callable[[str], object]) -> bool:
     return bool(cells)
 
 
-def without_missing(cells: Counts) -> dict[str, int]:
+def without_missing(cells: CellCounts) -> dict[str, int]:
     return {cell: n for cell, n in cells.items() if not re.fullmatch(MISSING, cell)}
 
 
-def as_first_read(cells: Cells) -> ColumnType:
+def as_first_read(cells: CellSample) -> ColumnType:
     """For a model whose manifest has no types: those releases knew only plain cells."""
     filled = [cell for cell in cells.counts if cell not in PLACEHOLDERS]
     if cells.origin != LITERAL and all(cell.lower() in ("true", "false") for cell in filled):
@@ -98,10 +98,10 @@ def as_first_read(cells: Cells) -> ColumnType:
 
 
 @dataclass(frozen=True)
-class Column:
+class ColumnTyper:
     name: str  # none for the values that have no attribute
     shown: str
-    cells: Cells
+    cells: CellSample
     options: ReadingOptions
     as_written: str  # the flag that overrides its type
     mined: ColumnType | None = None  # in the model by which it is read
@@ -114,7 +114,7 @@ class Column:
         types = (parse(filled) for kind, parse in tried.items() if not mined or mined.kind == kind)
         found = next(filter(None, types), ColumnType())
         if mined and filled and found.kind != mined.kind:
-            raise doubt(
+            raise ambiguity(
                 f"the model read {self.shown!r} as {mined.kind}s, but it holds {listed(filled, 4)}",
                 f"Drop the odd cells with {flag('drop_values')}, or take all as they are written "
                 f"with {self.as_written}",
@@ -146,7 +146,7 @@ class Column:
             f"If it is one, pass {flag('keep_values', *values)}",
         )
 
-    def _boolean(self, filled: Counts) -> ColumnType | None:
+    def _boolean(self, filled: CellCounts) -> ColumnType | None:
         truth = {cell: cell.strip().lower() in TRUE for cell in filled}
         words = {cell.strip().lower() for cell in filled}
         if not words or not words <= {*TRUE, *FALSE}:
@@ -159,7 +159,7 @@ class Column:
         replaced = {cell: str(it).lower() for cell, it in truth.items() if cell != str(it).lower()}
         return ColumnType("boolean", replaced=replaced) if mixed or plain or self.mined else None
 
-    def _date(self, filled: Counts) -> ColumnType | None:
+    def _date(self, filled: CellCounts) -> ColumnType | None:
         if not most(filled, _DATED.fullmatch):
             return None
         others = (c for c in filled if _DATED.fullmatch(c) and not re.fullmatch(DATE, c))
@@ -176,7 +176,7 @@ class Column:
         if len(filled) < 3 and not self.mined:  # two cells have no order to lose
             return None
         if formats[1:]:
-            raise doubt(
+            raise ambiguity(
                 f"in {self.shown!r}, it is not clear which number of {listed(sorted(days), 3)} is "
                 "the day and which the month",
                 f"Pass {' or '.join(flag('time_format', one) for one in formats)}",
@@ -185,7 +185,7 @@ class Column:
         self._decide(f"holds dates written {formats[0]}, which get the year first")
         return ColumnType("date", formats[0])
 
-    def _number(self, filled: Counts) -> ColumnType | None:
+    def _number(self, filled: CellCounts) -> ColumnType | None:
         readings = {
             mark: {cell: found for cell in filled if (found := read_number(cell, mark))}
             for mark in self.options["decimal_mark"] or ".,"
@@ -221,14 +221,14 @@ class Column:
         rare = not is_notable(sum(counts[cell] for cell in differ), counts.total())
         if rare or (not has_commas and (all_marked or self.cells.origin != UNTYPED)):
             return "."
-        raise doubt(
+        raise ambiguity(
             f"in {self.shown!r}, it is not clear whether {listed(differ, 3)} has thousands or "
             "decimals",
             f"Pass {flag('decimal_mark', '.')} or {flag('decimal_mark', ',')}",
             f"If they are no numbers, pass {self.as_written}",
         )
 
-    def _is_word(self, cell: str, others: Counts) -> bool:
+    def _is_word(self, cell: str, others: CellCounts) -> bool:
         """`None` is an answer, `-` goes with `+`, and `NA` among codes is a place."""
         is_code = cell in ("NA", "na") and len(others) > 1
         form = "[A-Z]" if cell == "NA" else "[a-z]"
@@ -237,17 +237,17 @@ class Column:
                 return False
             if not self.mined and is_notable(self.cells.counts[cell], self.cells.counts.total()):
                 cause = f"{self.shown!r} holds 'NA' among codes such as {listed(others, 3)}"
-                raise doubt(cause, *self._drop_or_keep([cell]))
+                raise ambiguity(cause, *self._drop_or_keep([cell]))
         if is_word := is_code or cell.strip().lower() == "none" or (cell == "-" and "+" in others):
             dropping = flag("drop_values", self._value(cell))
             decide(f"in {self.shown!r}, {cell!r} is a value", f"{dropping} drops it")
         return is_word
 
-    def text(self, counts: Counts) -> ColumnType:
+    def text(self, counts: CellCounts) -> ColumnType:
         """Spellings that differ only in case, spaces or width are one, unless they are codes."""
         alike = defaultdict(list)
         for cell in dict.fromkeys(chain(counts, self.known)):
-            alike[folded(cell)].append(cell)
+            alike[casefolded(cell)].append(cell)
         twins = [group for group in alike.values() if group[1:] and {*group} - {*self.known}]
         fold = self.mined and self.mined.fold
         if not fold and not any(map(_is_one_word, twins)):
@@ -256,7 +256,7 @@ class Column:
             ]
             rarer = sum(sum(sorted(counts.get(cell, 0) for cell in group)[:-1]) for group in codes)
             if not self.mined and is_notable(rarer, sum(counts.values())):
-                raise doubt(
+                raise ambiguity(
                     f"{self.shown!r} has short codes that differ only in case: {listed(codes[0])}",
                     f"If they mean the same, pass {flag('fold_values', True)}",
                     f"If not, pass {self.as_written}",
@@ -274,7 +274,7 @@ class Column:
         is_all = self.cells.bound == 1 or self.mined
         return ColumnType(fold=fold or ("usual" if is_all else "lower"), replaced=replaced)
 
-    def _refuse_codes(self, found: ColumnType, filled: Counts) -> None:
+    def _refuse_codes(self, found: ColumnType, filled: CellCounts) -> None:
         text = in_digits(found.read(pa.array([*filled], pa.string())))
         places = (as_days if found.kind == "date" else as_numbers)(text).tolist()
         rows = sorted(
@@ -287,7 +287,7 @@ class Column:
         codes = sorted([*_codes(rows), *_codes(rows[::-1])])
         if is_notable(sum(filled[cell] for cell in codes), sum(filled.values()) / self.cells.bound):
             cause = f"{self.shown!r} holds {listed(codes)} beyond its other cells, as a code would"
-            raise doubt(cause, *self._drop_or_keep(codes))
+            raise ambiguity(cause, *self._drop_or_keep(codes))
 
 
 def _is_one_word(spellings: list[str]) -> bool:

@@ -13,7 +13,7 @@ from cspm_spark.inputs.decisions import decide
 from cspm_spark.inputs.meaning.edge_types import EdgeTypes
 from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids, groups_in
 from cspm_spark.inputs.meaning.tables import InputTable
-from cspm_spark.inputs.meaning.versions import Versions
+from cspm_spark.inputs.meaning.versions import RowSelector
 from cspm_spark.inputs.meaning.weights import amounts
 from cspm_spark.inputs.names import INDEX
 from cspm_spark.inputs.readers.source import Source
@@ -43,9 +43,9 @@ def read_edges(table: InputTable, of_attributes: Collection[str]) -> Iterator[Ed
             raise InputError(f"{name!r} is an end of the edges; name another {flag(option)}")
     is_sheet = table.is_sheet or len(ends) > 2  # whose other columns are not those of one link
     if not is_sheet:
-        Versions(table, of_attributes).of_edges([*ends, *groups], [typed, named])
+        RowSelector(table, of_attributes).of_edges([*ends, *groups], [typed, named])
     source, used = table.source, [*ends, *groups, *filter(None, [typed, named])]
-    source.uneven.judge(used[len(ends) :], source.label, options)
+    source.mismatch.judge(used[len(ends) :], source.label, options)
     rows = source.read(used, table.spark)
     src, *targets = examine_ids(source, source.peek(used, table.spark), ends, groups)
     heeded = *used, *source.constant, *(choice[0] for choice in table.record.get("rows", ()))
@@ -66,7 +66,7 @@ def arcs_in(table: EdgeTable, id_type: pa.DataType, types: EdgeTypes, directed: 
     if column or weight or id_type != pa.int64():
         arcs = rows.map(partial(_arcs, ends_of(table, id_type), types, column, weight))
     else:
-        arcs = rows.widened({"src": src.name, "dst": dst.name}, ends_of(table, id_type))
+        arcs = rows.as_int64({"src": src.name, "dst": dst.name}, ends_of(table, id_type))
     return arcs.map(_both_ways) if directed and source.directed is False else arcs
 
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import whole
+from cspm_spark.arrays.ragged import as_array
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError, counted, flag, listed
 from cspm_spark.inputs.decisions import decide
 from cspm_spark.inputs.readers.source import Source
-from cspm_spark.inputs.spelling import composed, spell
+from cspm_spark.inputs.spelling import to_nfc, to_string
 from cspm_spark.options import ReadingOptions
 
 MAX_TYPES = 32
@@ -79,10 +79,10 @@ class EdgeTypes:
 
 
 def _text(column: str, table: pa.Table) -> pa.Array:
-    return composed(spell(whole(table[column]), column))
+    return to_nfc(to_string(as_array(table[column]), column))
 
 
-def _census(rows: Frame, column: str, wanted: Sequence[str] = ()) -> Counter[str | None]:
+def _count_types(rows: Frame, column: str, wanted: Sequence[str] = ()) -> Counter[str | None]:
     """Of a column with far too many, enough are kept to tell that."""
 
     def trimmed(counts: Counter[str | None]) -> Counter[str | None]:
@@ -100,8 +100,8 @@ def find_types(
     edges: Source, column: str | None, rows: Frame, options: ReadingOptions, known: EdgeTypes
 ) -> tuple[EdgeTypes, dict[str, Any]]:
     """And the record of them. The `known` types are a model's, and are kept though absent."""
-    wanted = composed(pa.array(options["edge_types"], pa.string())).to_pylist()
-    counts = _census(rows, column, wanted) if column else Counter()
+    wanted = to_nfc(pa.array(options["edge_types"], pa.string())).to_pylist()
+    counts = _count_types(rows, column, wanted) if column else Counter()
     without, about = counts.pop(None, 0), f"column {column!r} of {edges.label}"
     found = sorted(map(str, counts))
     if absent := [name for name in wanted if name not in counts and name not in known.names]:

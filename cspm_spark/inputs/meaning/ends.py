@@ -11,18 +11,18 @@ import pyarrow.compute as pc
 
 from cspm_spark.dataflow.partitions import Frame, union_over
 from cspm_spark.errors import InputError, flag, on_command_line
-from cspm_spark.inputs.decisions import decide, doubt
-from cspm_spark.inputs.meaning.id_spelling import spelled_without
+from cspm_spark.inputs.decisions import ambiguity, decide
+from cspm_spark.inputs.meaning.id_spelling import normalised
 from cspm_spark.inputs.meaning.tables import InputTable
 from cspm_spark.inputs.names import naming_targets
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.text.dialects import HEAD_LINES, Dialect, first_row_is, note_first_row
 
-Sample = Sequence[Sequence[str]]
+_Rows = Sequence[Sequence[str]]
 _WIDEST = 10  # further columns are not tried
 
 
-def among(known: Frame, cells: set[str]) -> set[str]:
+def known_among(known: Frame, cells: set[str]) -> set[str]:
     """The partitions of `known` are arrays of ids, as text."""
     wanted = pa.array(list(cells), pa.string())
     return union_over(
@@ -37,17 +37,20 @@ def check_ends(table: InputTable, known: Frame, steps: Sequence[str]) -> None:
         rows = [[_as_id(cell) for cell in row[:_WIDEST]] for row in dialect.sample]
         if dialect.adjacency:
             rows = [[row[0].rstrip(":"), end] for row in rows for end in row[1:]]
-        rows = [spelled_without(steps, row) for row in rows] if steps else rows
+        rows = [normalised(steps, row) for row in rows] if steps else rows
         if header := _tried(table, dialect, rows, known):
             table.source = source.through(partial(_without, ends, header), ends)
-    if source.format == "mtx" and not source.bipartite and among(known, {"0"}):
+    if source.format == "mtx" and not source.bipartite and known_among(known, {"0"}):
         raise InputError(
             f"{source.label} counts vertices from 1, but the other table has an id 0; "
             "add 1 to its ids"
         )
     if source.format == "json" and not table.options["edges_format"]:
         sample = source.peek(ends, table.spark).fold("try the edges", _first_rows, min) or []
-        if min(_shares(sample, among(known, {c for row in sample for c in row})), default=1) < 0.5:
+        if (
+            min(_shares(sample, known_among(known, {c for row in sample for c in row})), default=1)
+            < 0.5
+        ):
             raise _unknown_ends(
                 source,
                 sample,
@@ -69,23 +72,23 @@ def _as_id(cell: str) -> str:
     return cell.strip('"')
 
 
-def _shares(sample: Sample, met: set[str]) -> list[float]:
+def _shares(sample: _Rows, met: set[str]) -> list[float]:
     """For each column, how many of its distinct cells are known ids."""
     columns = [set(column) - {None, ""} for column in zip_longest(*sample)]
     return [len(column & met) / max(len(column), 1) for column in columns]
 
 
 def _tried(
-    table: InputTable, dialect: Dialect, sample: Sample, known: Frame
+    table: InputTable, dialect: Dialect, sample: _Rows, known: Frame
 ) -> Sequence[str] | None:
     """The first row, if that proves to be a header."""
     source, options = table.source, table.options
-    met = among(known, {cell for row in sample for cell in row})
+    met = known_among(known, {cell for row in sample for cell in row})
     first, rest = sample[0][:2] if sample else (), sample[1:]
     shares = [*_shares(rest or sample, met), 0, 0]
     low, high = sorted(shares[:2])
     if _has_relation_between(sample, shares):
-        raise doubt(
+        raise ambiguity(
             f"the second column of {source.label} has few distinct cells",
             f"If it is a relation, pass {_naming(src=1, dst=3, edge_type=2)}",
             f"If it holds the targets, pass {flag('edges_format', word=dialect.format)}",
@@ -114,7 +117,7 @@ def _tried(
     return None
 
 
-def _has_relation_between(sample: Sample, shares: list[float]) -> bool:
+def _has_relation_between(sample: _Rows, shares: list[float]) -> bool:
     """Relations are few, and their numbers may pass for ids."""
     if {*map(len, sample)} != {3} or min(shares[:3]) <= 0.5:
         return False
@@ -147,7 +150,7 @@ def _naming(**places: int) -> str:
     return (" " if on_command_line.is_set() else ", ").join(flags)
 
 
-def _unknown_ends(source: Source, sample: Sample, advice: str) -> InputError:
+def _unknown_ends(source: Source, sample: _Rows, advice: str) -> InputError:
     shown = ", ".join(" -- ".join(repr(cell[:40]) for cell in row[:2]) for row in sample[:3])
     return InputError(
         f"{source.label} was understood as the edges {shown}, but most of those ends are not "

@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.dataflow.partitions import Frame, LocalPartitions, joined, union_over
+from cspm_spark.dataflow.partitions import Frame, LocalPartitions, union_all, union_over
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.meaning.attribute_tables import (
@@ -27,8 +27,8 @@ from cspm_spark.inputs.meaning.ids import IdColumn
 from cspm_spark.inputs.meaning.join import find_join
 from cspm_spark.inputs.meaning.sides import Sides, with_sides
 from cspm_spark.inputs.meaning.tables import InputTable, records_of
-from cspm_spark.inputs.meaning.values import Mined
-from cspm_spark.inputs.meaning.weights import census
+from cspm_spark.inputs.meaning.values import StoredReading
+from cspm_spark.inputs.meaning.weights import count_weights
 from cspm_spark.inputs.names import for_table
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.options import ReadingOptions, reading_options
@@ -48,7 +48,7 @@ class Graph:
     hidden: Frame = field(default_factory=lambda: LocalPartitions([]))  # attribute rows kept out
     types: EdgeTypes = field(default_factory=EdgeTypes)
     sides: Sides = field(default_factory=Sides)
-    mined: Mined = field(default_factory=Mined)
+    mined: StoredReading = field(default_factory=StoredReading)
     first_edges: EdgeTable | None = None  # without its rows, if its counts are to be checked
     decisions: list[str] = field(default_factory=list)
     may_have_direction: bool = False  # whether no flag has said
@@ -66,7 +66,7 @@ def read_graph(
     options: ReadingOptions,
     spark: SparkSession | None,
     directed: bool,
-    mined: Mined,
+    mined: StoredReading,
     visible: Visible | None,
 ) -> Graph:
     """Attributes of ids that are not `visible` decide nothing, not even a spelling or a bin."""
@@ -97,7 +97,7 @@ def read_graph(
     name_after_files(attributes)
     holders = [read_attributes(table, of_edges) for table in attributes]
     for table in (t for t in edges if t.source.format in ("mtx", "json") or t.source.dialect):
-        known = joined([its.rows.map(replace(its.id, within=()).texts) for its in holders])
+        known = union_all([its.rows.map(replace(its.id, within=()).texts) for its in holders])
         check_ends(table, known, steps)
     links = [link for table in edges for link in read_edges(table, of_attributes)]
     columns = with_sides(
@@ -119,7 +119,7 @@ def read_graph(
 
     typed = links[0].type_column
     type_rows = (
-        joined([t.rows.map(partial(_only, t.type_column, typed)) for t in links])
+        union_all([t.rows.map(partial(_only, t.type_column, typed)) for t in links])
         if typed
         else links[0].rows
     )
@@ -139,9 +139,12 @@ def read_graph(
     if sides.names:
         reading["sides"] = [*sides.names]
     if options["weight_column"]:
-        found = (census(t.source, str(t.weight_column), t.rows, ends_of(t, id_type)) for t in links)
+        found = (
+            count_weights(t.source, str(t.weight_column), t.rows, ends_of(t, id_type))
+            for t in links
+        )
         reading["weights"] = dict(sorted(sum(found, Counter[str]()).items()))
-    arcs = joined([arcs_in(table, id_type, types, directed) for table in links])
+    arcs = union_all([arcs_in(table, id_type, types, directed) for table in links])
     first = (
         None if visible else links[0]._replace(source=sources["edges"][0], rows=LocalPartitions([]))
     )

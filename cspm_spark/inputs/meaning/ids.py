@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import whole
+from cspm_spark.arrays.ragged import as_array
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.decisions import decide
 from cspm_spark.inputs.readers.source import Source
-from cspm_spark.inputs.spelling import NO_TEXT, PLACEHOLDERS, ROUND_NUMBER, in_digits, spell
+from cspm_spark.inputs.spelling import NO_TEXT, PLACEHOLDERS, ROUND_NUMBER, in_digits, to_string
 from cspm_spark.options import ReadingOptions
 
 _INTEGER = rf"^((0|-?[1-9]\d*)(\.0+)?|{ROUND_NUMBER})$"
@@ -33,9 +33,9 @@ class IdColumn:
     within: tuple["IdColumn", ...] = ()  # the groups in each of which the ids start anew
 
     def read(self, table: pa.Table, kind: pa.DataType) -> pa.Array:
-        column = whole(table[self.name])
+        column = as_array(table[self.name])
         if not pa.types.is_integer(column.type):
-            column = _spelled(column, self.name)
+            column = _id_text(column, self.name)
             if self.blanks:
                 column = pc.if_else(pc.is_in(column, pa.array(self.blanks)), NO_TEXT, column)
             column = _integers(column) if self.integral else column
@@ -50,7 +50,7 @@ class IdColumn:
 
 # An example of each kind of id that a column holds: "integer", "float" (as 7.0), "other",
 # or one of the blanks.
-Examples = dict[tuple[str, str], str]
+_IdExamples = dict[tuple[str, str], str]
 
 
 def examine_ids(
@@ -60,7 +60,7 @@ def examine_ids(
     within = tuple(examine_ids(source, frame, [*groups])) if groups else ()
     textual, unsure, label = set(), [], source.label
     for name in names:
-        source.uneven.require(name, label)
+        source.mismatch.require(name, label)
         kind = source.schema.field(name).type
         is_struct = pa.types.is_struct(kind)
         odd = pa.types.is_boolean(kind) or (pa.types.is_nested(kind) and not is_struct)
@@ -72,11 +72,11 @@ def examine_ids(
         elif kind == pa.uint64() or not (pa.types.is_integer(kind) or pa.types.is_null(kind)):
             unsure.append(name)
 
-    def examples(table: pa.Table) -> Examples:
+    def examples(table: pa.Table) -> _IdExamples:
         return {
             (name, kind): example
             for name in unsure
-            for kind, example in _kinds(whole(table[name]), name, label).items()
+            for kind, example in _kinds(as_array(table[name]), name, label).items()
         }
 
     found = (frame.fold("examine ids", examples, lambda a, b: b | a) if unsure else None) or {}
@@ -102,12 +102,12 @@ def examine_ids(
     return [*map(column, names)]
 
 
-def _spelled(column: pa.Array, name: str) -> pa.Array:
+def _id_text(column: pa.Array, name: str) -> pa.Array:
     """A struct's fields go by their names, with a slash between them."""
     if pa.types.is_struct(column.type):
         parts = (pc.struct_field(column, [part]) for part in sorted(p.name for p in column.type))
-        return _joined([_spelled(part, name) for part in parts])
-    text = spell(column, name, any_bytes=True)
+        return _joined([_id_text(part, name) for part in parts])
+    text = to_string(column, name, any_bytes=True)
     return in_digits(text) if pa.types.is_decimal(column.type) else text
 
 
@@ -128,7 +128,7 @@ def _integers(text: pa.Array) -> pa.Array:
 
 
 def _kinds(column: pa.Array, name: str, label: str) -> dict[str, str]:
-    text = _spelled(column := column.unique(), name)
+    text = _id_text(column := column.unique(), name)
     scientific = pc.match_substring_regex(text, _SCIENTIFIC)
     if column.type == pa.string() and pc.any(scientific).as_py():
         text = pc.if_else(scientific, in_digits(text), text)

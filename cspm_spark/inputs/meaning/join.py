@@ -14,23 +14,23 @@ from itertools import chain
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import whole
+from cspm_spark.arrays.ragged import as_array
 from cspm_spark.errors import flag, listed
 from cspm_spark.inputs import names
-from cspm_spark.inputs.decisions import FEW, as_is, decide, doubt, is_notable
+from cspm_spark.inputs.decisions import FEW, ambiguity, as_is, decide, is_notable
 from cspm_spark.inputs.meaning.id_spelling import (
     OF_IDS,
     OF_NUMBERS,
     choose_steps,
-    spelled_without,
-    without,
+    normalise_ids,
+    normalised,
 )
 from cspm_spark.inputs.meaning.lists import parse_lists
-from cspm_spark.inputs.meaning.samples import Cells, sample_rows
+from cspm_spark.inputs.meaning.samples import CellSample, sample_rows
 from cspm_spark.inputs.meaning.tables import InputTable
 from cspm_spark.inputs.parsers import CODE, MISSING
 from cspm_spark.inputs.readers.source import Source
-from cspm_spark.inputs.spelling import among, spell
+from cspm_spark.inputs.spelling import is_one_of, to_string
 from cspm_spark.options import reading_options, targets_of
 
 _WIDEST = 30  # further columns are not tried
@@ -74,7 +74,7 @@ def find_join(
         is_empty = not table.cells and {*table.keys} & {*table.source.plain_columns()}
         if is_empty and tables[2:] and "files" not in options["as_is"]:
             cause = f"{table.source.label} has no rows"
-            raise doubt(cause, f"Check its export, or go on without it with {as_is('files')}")
+            raise ambiguity(cause, f"Check its export, or go on without it with {as_is('files')}")
     for table, candidates in zip(holders, choices, strict=True):
         _choose_id(table, candidates, links)
     ids = [table.cells[table.keys[0]] for table in holders if table.cells]
@@ -89,21 +89,23 @@ def find_join(
     more = choose_steps(known, ends, OF_IDS, "the ids of the edges and the attributes")
     steps = [step for step in OF_IDS if step in (*steps, *more)]
     for table in tables:
-        table.source = respelled_ids(table.source, table.keys, steps)
+        table.source = with_normal_ids(table.source, table.keys, steps)
     return [*steps]
 
 
-def respelled_ids(source: Source, columns: list[str], steps: Collection[str]) -> Source:
+def with_normal_ids(source: Source, columns: list[str], steps: Collection[str]) -> Source:
     texts = [name for name in columns if source.schema.field(name).type == pa.string()]
     if OF_NUMBERS & {*steps}:
         source = replace(source, untyped=source.untyped | {*texts})
-    return _changed(source, texts, partial(without, steps)) if steps and texts else source
+    return _changed(source, texts, partial(normalise_ids, steps)) if steps and texts else source
 
 
 def _changed(source: Source, columns: list[str], rule: Callable[[pa.Array], pa.Array]) -> Source:
     def step(table: pa.Table) -> pa.Table:
         cells = zip(table.column_names, table.columns, strict=True)
-        return pa.table({name: rule(whole(its)) if name in columns else its for name, its in cells})
+        return pa.table(
+            {name: rule(as_array(its)) if name in columns else its for name, its in cells}
+        )
 
     return source.through(step, [])
 
@@ -112,7 +114,7 @@ def _has_usual_ends(table: InputTable) -> bool:
     return len(table.keys) == 2 and bool(names.endpoints(table.keys, reading_options({})))
 
 
-def _overlap(ids: Iterable[Cells], ends: Iterable[Cells]) -> tuple[set[str], set[str]]:
+def _overlap(ids: Iterable[CellSample], ends: Iterable[CellSample]) -> tuple[set[str], set[str]]:
     """As far as all the samples reach."""
     sides = [*ids], [*ends]
     bound = min(cells.bound for cells in chain(*sides))
@@ -120,9 +122,9 @@ def _overlap(ids: Iterable[Cells], ends: Iterable[Cells]) -> tuple[set[str], set
     return known, named
 
 
-def share_met(ids: Iterable[Cells], ends: Iterable[Cells]) -> float:
+def share_met(ids: Iterable[CellSample], ends: Iterable[CellSample]) -> float:
     """Of the distinct ends, in any spelling."""
-    known, named = ({*spelled_without(OF_IDS, side)} for side in _overlap(ids, ends))
+    known, named = ({*normalised(OF_IDS, side)} for side in _overlap(ids, ends))
     named = {end for end in named if end in known or not re.fullmatch(MISSING, end)}
     return len(named & known) / max(len(named), 1)
 
@@ -170,7 +172,7 @@ def _choose_id(table: InputTable, candidates: list[str], links: list[InputTable]
     for other in (n for n in close if n == usual or _ID_LIKE.search(n) or not usual):
         rows = sample_rows(table.source.peek([first, other], table.spark), [first], [other])
         if rows[first] != rows[other] and not names.named(end_names, first) and met[first]:
-            raise doubt(
+            raise ambiguity(
                 f"in {label}, both {first!r} and {other!r} hold ids of the edges",
                 f"Pass {flag('id_column', first)} or {flag('id_column', other)}",
             )
@@ -184,7 +186,7 @@ def _choose_id(table: InputTable, candidates: list[str], links: list[InputTable]
         )
 
 
-def _likely_ends(table: InputTable, ids: list[Cells]) -> list[str]:
+def _likely_ends(table: InputTable, ids: list[CellSample]) -> list[str]:
     """Amounts, kinds and the rows' own numbers may pass for ids."""
     found = [
         name
@@ -201,7 +203,7 @@ def _likely_ends(table: InputTable, ids: list[Cells]) -> list[str]:
     return found if len(found) == 2 else []
 
 
-def find_ends(table: InputTable, ids: list[Cells]) -> list[str]:
+def find_ends(table: InputTable, ids: list[CellSample]) -> list[str]:
     """The only two columns whose cells are known ids."""
     ends = _likely_ends(table, ids) if ids else []
     seen = (*ids, *(table.cells[end] for end in ends))
@@ -214,11 +216,11 @@ def find_ends(table: InputTable, ids: list[Cells]) -> list[str]:
     return ends
 
 
-def _split_lists(table: InputTable, ids: list[Cells]) -> None:
+def _split_lists(table: InputTable, ids: list[CellSample]) -> None:
     """A mark that many targets have, and no id or source, divides a list of neighbours."""
     plain = "".join(cell for cells in (*ids, table.cells[table.keys[0]]) for cell in cells.counts)
     for name in table.keys[1:]:
-        cells = spelled_without(["separators of thousands"], table.cells[name].counts)
+        cells = normalised(["separators of thousands"], table.cells[name].counts)
         for mark in (mark for mark in "[{;|," if mark not in plain):
             if is_notable(sum(mark in cell for cell in cells), len(cells)):
                 reading = f"{name!r} of {table.source.label} holds lists of neighbours"
@@ -230,7 +232,7 @@ def _split_lists(table: InputTable, ids: list[Cells]) -> None:
 
 
 def _one_per_row(name: str, mark: str | None, table: pa.Table) -> pa.Table:
-    lists = whole(table[name])
+    lists = as_array(table[name])
     if mark:
         lists = parse_lists(lists) if mark in "[{" else pc.split_pattern(lists, mark)
     items = pc.utf8_trim_whitespace(lists.flatten()) if mark else lists.flatten()
@@ -238,7 +240,7 @@ def _one_per_row(name: str, mark: str | None, table: pa.Table) -> pa.Table:
     return rows.set_column(rows.column_names.index(name), name, items)
 
 
-def _drop_blank_ends(table: InputTable, ids: list[Cells]) -> None:
+def _drop_blank_ends(table: InputTable, ids: list[CellSample]) -> None:
     """Words for nothing that are no ids, and a survey's code for "nobody"."""
     sources, *others = (table.cells[name] for name in table.keys)
     targets = sum((cells.counts for cells in others), Counter[str]())
@@ -253,7 +255,7 @@ def _drop_blank_ends(table: InputTable, ids: list[Cells]) -> None:
         elif {*dropping} <= {*table.options["drop_values"]}:
             blanks.append(code)
         elif stands_out and others[1:]:
-            raise doubt(
+            raise ambiguity(
                 f"{table.source.label} names the id {code} far more often than any other",
                 f"If it stands for nobody there, pass {flag('drop_values', *dropping)}",
                 f"If it is a vertex, pass {as_is('ids')}",
@@ -268,5 +270,5 @@ def _drop_blank_ends(table: InputTable, ids: list[Cells]) -> None:
 
 def _without_blanks(blanks: list[str], ends: pa.Array) -> pa.Array:
     return pc.if_else(
-        among(spell(ends, "", any_bytes=True), blanks), pa.scalar(None, ends.type), ends
+        is_one_of(to_string(ends, "", any_bytes=True), blanks), pa.scalar(None, ends.type), ends
     )

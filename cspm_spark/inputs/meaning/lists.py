@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.errors import flag, listed
-from cspm_spark.inputs.decisions import decide, doubt, is_notable
-from cspm_spark.inputs.meaning.column_types import Counts, most, without_missing
+from cspm_spark.inputs.decisions import ambiguity, decide, is_notable
+from cspm_spark.inputs.meaning.column_types import CellCounts, most, without_missing
 from cspm_spark.inputs.parsers import matches, read_number
 from cspm_spark.inputs.text.records import named_cells
 from cspm_spark.options import ReadingOptions
@@ -78,7 +78,9 @@ def parse_objects(cells: pa.Array) -> pa.Array:
     return pa.array([[*named_cells("", one)] for one in objects], _ENTRIES).take(coded.indices)
 
 
-def way_to_split(counts: Counts, shown: str, is_told: bool, options: ReadingOptions) -> str | None:
+def way_to_split(
+    counts: CellCounts, shown: str, is_told: bool, options: ReadingOptions
+) -> str | None:
     """None if each cell is one value, or if a flag has told its separator."""
     cells, keeping = without_missing(counts), flag("categorical", shown)
     if most(cells, lambda cell: isinstance(_as_object(cell), dict)) and [*cells] != ["{}"]:
@@ -92,7 +94,7 @@ def way_to_split(counts: Counts, shown: str, is_told: bool, options: ReadingOpti
     if way == "," and most(cells, lambda cell: read_number(cell, ",")):
         if options["decimal_mark"]:
             return None
-        raise doubt(
+        raise ambiguity(
             f"{shown!r} holds cells such as {listed([c for c in cells if ',' in c], 3)}",
             f"If they are lists, pass {flag('list_separator', ',')} {flag('list_columns', shown)}",
             f"If they are numbers, pass {flag('decimal_mark', ',')}",
@@ -101,7 +103,7 @@ def way_to_split(counts: Counts, shown: str, is_told: bool, options: ReadingOpti
     return way
 
 
-def _has_brackets(cells: Counts) -> bool:
+def _has_brackets(cells: CellCounts) -> bool:
     texts = pa.array([*cells], pa.string())
     lists = texts.filter(matches(texts, _LIST)).to_pylist()
     sure = sum(cells[cell] for cell in lists if re.search(_SURELY_A_LIST, cell))
@@ -110,7 +112,7 @@ def _has_brackets(cells: Counts) -> bool:
     return len(lists) == len(cells) or is_notable(sure, sum(cells.values()))
 
 
-def _separates(mark: str, cells: Counts) -> bool:
+def _separates(mark: str, cells: CellCounts) -> bool:
     """The later parts of a list also stand first or alone. Those of `Manager, Sales` never do, and
     a pair such as `A/A` has a fixed length or repeats a part."""
     split = {cell: [part.strip() for part in cell.casefold().split(mark)] for cell in cells}

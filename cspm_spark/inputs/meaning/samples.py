@@ -14,10 +14,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.hashing import draws, id_draws, id_hashes
-from cspm_spark.arrays.ragged import sums_by, whole
+from cspm_spark.arrays.ragged import as_array, sums_by
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.inputs.parsers import CODE, MISSING, matches
-from cspm_spark.inputs.spelling import spell
+from cspm_spark.inputs.spelling import to_string
 
 MOST_KEYS, _FEWEST_KEYS, _MOST_CELLS = 10_000, 1_000, 100_000
 _DRAW = "__cspm_draw__"
@@ -26,7 +26,7 @@ Key = Callable[[pa.Array], pa.Array]
 
 
 @dataclass
-class Cells:
+class CellSample:
     """The distinct cells of one column, in order."""
 
     counts: Counter[str] = field(default_factory=Counter)
@@ -42,14 +42,14 @@ def _size(columns: int) -> int:
     return min(max(_MOST_CELLS // max(columns, 1), _FEWEST_KEYS), MOST_KEYS)
 
 
-def sample_cells(cells: Frame, columns: int, key: Key) -> defaultdict[str, Cells]:
+def sample_cells(cells: Frame, columns: int, key: Key) -> defaultdict[str, CellSample]:
     """From rows of `attribute`, `text`, `origin` and their number `n`. Cells with the same `key`
     stay together, and those that may stand for no value are always kept."""
-    size, found = _size(columns), defaultdict[str, Cells](Cells)
+    size, found = _size(columns), defaultdict[str, CellSample](CellSample)
 
     def lowest(*parts: pa.Table) -> pa.Table:
         rows = sums_by(["attribute", "text", "origin", _DRAW], *parts)
-        column = np.asarray(whole(rows["attribute"]).dictionary_encode().indices)
+        column = np.asarray(as_array(rows["attribute"]).dictionary_encode().indices)
         draw, bounds = np.asarray(rows[_DRAW]), np.ones(len(rows))
         for crowded in np.flatnonzero(np.bincount(column) > size):
             bounds[crowded] = np.partition(draw[column == crowded], size)[size]
@@ -58,7 +58,7 @@ def sample_cells(cells: Frame, columns: int, key: Key) -> defaultdict[str, Cells
     def drawn(rows: pa.Table) -> pa.Table:
         rows = sums_by(["attribute", "text", "origin"], rows).drop_null()
         odd = np.asarray(matches(rows["text"], f"{MISSING}|{CODE}"), np.bool_)
-        draw = np.where(odd, 0, id_draws(key(whole(rows["text"])), 5))
+        draw = np.where(odd, 0, id_draws(key(as_array(rows["text"])), 5))
         return lowest(rows.append_column(_DRAW, [draw]))
 
     rows = cells.map(drawn).fold("sample cells", lambda part: part, lowest)
@@ -71,12 +71,15 @@ def sample_cells(cells: Frame, columns: int, key: Key) -> defaultdict[str, Cells
     return found
 
 
-def sample_columns(rows: Frame, names: Sequence[str], key: Key) -> defaultdict[str, Cells]:
+def sample_columns(rows: Frame, names: Sequence[str], key: Key) -> defaultdict[str, CellSample]:
     """Of the columns of a table as it is stored."""
 
     def counted(name: str, table: pa.Table) -> pa.Table:
         cells, n = pc.value_counts(table[name]).flatten()
-        columns = {"attribute": pa.repeat(name, len(n)), "text": spell(cells, name, any_bytes=True)}
+        columns = {
+            "attribute": pa.repeat(name, len(n)),
+            "text": to_string(cells, name, any_bytes=True),
+        }
         return pa.table(columns | {"origin": pa.repeat(UNTYPED, len(n)), "n": n})
 
     cells = rows.map(lambda table: pa.concat_tables(counted(name, table) for name in names))
@@ -93,12 +96,12 @@ def sample_rows(rows: Frame, keys: Sequence[str], names: Sequence[str]) -> dict[
         return table.filter(draw <= np.partition(draw, size)[size]) if len(draw) > size else table
 
     def text(table: pa.Table, name: str) -> pa.Array:
-        return spell(whole(table[name]), name, any_bytes=True).fill_null("")
+        return to_string(as_array(table[name]), name, any_bytes=True).fill_null("")
 
     def drawn(table: pa.Table) -> pa.Table:
         table = table.filter(table[keys[0]].is_valid())
         cells = (
-            whole(table[key]).fill_null(0).cast(pa.int64())
+            as_array(table[key]).fill_null(0).cast(pa.int64())
             if pa.types.is_signed_integer(table[key].type)
             else text(table, key)
             for key in keys

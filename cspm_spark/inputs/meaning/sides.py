@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Ids
-from cspm_spark.arrays.ragged import whole
+from cspm_spark.arrays.ragged import as_array
 from cspm_spark.dataflow.partitions import tables_in
 from cspm_spark.dataflow.table import Table
 from cspm_spark.errors import InputError, flag, listed
@@ -64,7 +64,7 @@ class Sides:
         side = pc.replace_substring_regex(table["id"], "(?s):.*", "")
         for place, name in enumerate(table.column_names):
             if name in ("id", "witnesses"):
-                table = table.set_column(place, name, own(whole(table[name])))
+                table = table.set_column(place, name, own(as_array(table[name])))
         return table.append_column("side", side)
 
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import whole
+from cspm_spark.arrays.ragged import as_array
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.inputs.meaning.id_spelling import sampling_key
-from cspm_spark.inputs.meaning.samples import Cells, sample_columns
+from cspm_spark.inputs.meaning.samples import CellSample, sample_columns
 from cspm_spark.inputs.parsers import matches
 from cspm_spark.inputs.readers.source import Source
-from cspm_spark.inputs.spelling import spell
+from cspm_spark.inputs.spelling import to_string
 from cspm_spark.options import ReadingOptions
 
 Reading = Mapping[str, Any]  # as in a manifest
@@ -31,7 +31,7 @@ class RowChoice(NamedTuple):
     keep: bool
 
     def of(self, cells: pa.Array) -> pa.Array:
-        text = spell(whole(cells), self.column, any_bytes=True).fill_null("")
+        text = to_string(as_array(cells), self.column, any_bytes=True).fill_null("")
         return pc.equal(matches(text, self.pattern), self.keep)
 
 
@@ -43,7 +43,9 @@ class InputTable:
     spark: SparkSession | None
     mined: Reading = field(default_factory=dict)  # a model's record of such a table
     keys: list[str] = field(default_factory=list)  # its id, or its source and targets, once known
-    cells: Mapping[str, Cells] = field(default_factory=dict)  # a sample of those that may be keys
+    cells: Mapping[str, CellSample] = field(
+        default_factory=dict
+    )  # a sample of those that may be keys
     record: dict[str, Any] = field(default_factory=dict)  # of the steps, for a manifest
     is_sheet: bool = False  # whether it holds both the edges and the attributes
 

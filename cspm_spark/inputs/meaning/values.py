@@ -12,32 +12,32 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import grouped, whole
+from cspm_spark.arrays.ragged import as_array, group_rows
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.meaning.bins import Cuts, binned, find_cuts
 from cspm_spark.inputs.meaning.cells import by_attribute
 from cspm_spark.inputs.meaning.column_types import (
     WHOLE,
-    Column,
     ColumnType,
+    ColumnTyper,
     as_first_read,
     most,
     without_missing,
 )
 from cspm_spark.inputs.meaning.lists import BRACKETS, way_to_split
-from cspm_spark.inputs.meaning.samples import LITERAL, Cells, sample_cells
+from cspm_spark.inputs.meaning.samples import LITERAL, CellSample, sample_cells
 from cspm_spark.inputs.meaning.tables import Reading
 from cspm_spark.inputs.names import BARE, Shape
 from cspm_spark.inputs.parsers import matches, read_number
-from cspm_spark.inputs.spelling import NO_TEXT, among, composed, in_digits
+from cspm_spark.inputs.spelling import NO_TEXT, in_digits, is_one_of, to_nfc
 from cspm_spark.options import ReadingOptions
 
 Splits = Mapping[str, str]
 _BIT, _ONE = r"[01](\.0*)?|(?i:true|false)", r"1(\.0*)?|(?i:true)"
 
 
-class Mined(NamedTuple):
+class StoredReading(NamedTuple):
     """What a stored model knows of its graph, if the tables are read by one."""
 
     reading: Reading | None = None
@@ -51,7 +51,7 @@ class Mined(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spell:
+class ValueFormatter:
     types: Mapping[str, ColumnType]
     cuts: Cuts
     bits: frozenset[str]  # only their ones are kept
@@ -66,15 +66,15 @@ class Spell:
         changed = {name: its.read for name, its in self.types.items() if its.changes_cells}
         text = _by_column(cells, changed)
         if numbers := [name for name, its in self.types.items() if its.in_digits]:
-            text = pc.if_else(among(cells["attribute"], numbers), in_digits(text), text)
+            text = pc.if_else(is_one_of(cells["attribute"], numbers), in_digits(text), text)
         return cells.set_column(2, "text", text)
 
     def __call__(self, cells: pa.Table) -> pa.Table:
         """Gives `(id, value)`."""
         if self.shape.only or self.shape.without:
             names = cells["attribute"].unique().to_pylist()
-            cells = cells.filter(among(cells["attribute"], filter(self.shape.takes, names)))
-        attribute = whole(cells["attribute"])
+            cells = cells.filter(is_one_of(cells["attribute"], filter(self.shape.takes, names)))
+        attribute = as_array(cells["attribute"])
         cutting = {
             name: partial(binned, cuts=cuts, are_dates=name in self.dates)
             for name, cuts in self.cuts.items()
@@ -84,31 +84,31 @@ class Spell:
         value = pc.if_else(pc.equal(attribute, BARE), text, named)
         if self.bits:
             ones = pc.if_else(matches(text, _ONE), attribute, NO_TEXT)
-            value = pc.if_else(among(attribute, self.bits), ones, value)
-        return pa.table({"id": cells["id"], "value": composed(value) if self.compose else value})
+            value = pc.if_else(is_one_of(attribute, self.bits), ones, value)
+        return pa.table({"id": cells["id"], "value": to_nfc(value) if self.compose else value})
 
 
 def _by_column(cells: pa.Table, rules: Mapping[str, Callable[[pa.Array], pa.Array]]) -> pa.Array:
     """The text of each attribute that has a rule, as that changes it."""
-    text, each = whole(cells["text"]), [lambda some: some, *rules.values()]
+    text, each = as_array(cells["text"]), [lambda some: some, *rules.values()]
     if not (rules and len(text)):
         return text
     number = pc.index_in(cells["attribute"], pa.array([*rules])).fill_null(-1)
-    numbers, rows = zip(*grouped(np.asarray(number) + 1), strict=True)
+    numbers, rows = zip(*group_rows(np.asarray(number) + 1), strict=True)
     parts = [each[n](text.take(its)) for n, its in zip(numbers, rows, strict=True)]
     return pa.concat_arrays(parts).take(np.argsort(np.concatenate(rows)))
 
 
 @dataclass(frozen=True)
-class Typing:
+class TypeInference:
     """Decides how the cells are split and spelled, or follows a model in that."""
 
     cells: Callable[[ReadingOptions, Splits, bool], Frame]  # melted; if the last is true, counted
     shape: Shape
     options: ReadingOptions
-    mined: Mined
+    mined: StoredReading
 
-    def decide(self) -> tuple[Splits, Spell, dict[str, Any]]:
+    def decide(self) -> tuple[Splits, ValueFormatter, dict[str, Any]]:
         """And the record."""
         cuts, options = self.mined.cuts, self.options
         splits, columns = self._split()
@@ -128,10 +128,12 @@ class Typing:
                 + f". If its cells are lists, pass {flag('list_separator', ',')}"
                 * (types[continuous[0]].form == ",")
             )
-        spell = Spell(types, {}, frozenset(bits), self.mined.knows("lists"), self.shape)
+        formatter = ValueFormatter(
+            types, {}, frozenset(bits), self.mined.knows("lists"), self.shape
+        )
         if uncut := [name for name in continuous if name not in cuts]:
-            cells = self.cells(options, splits, False).map(spell.typed)
-            found = find_cuts(cells, uncut, spell.dates, options["bins"] or 0)
+            cells = self.cells(options, splits, False).map(formatter.typed)
+            found = find_cuts(cells, uncut, formatter.dates, options["bins"] or 0)
             cuts = {**cuts, **found}
         records = {name: its.record() for name, its in sorted(types.items())}
         record = {
@@ -140,7 +142,7 @@ class Typing:
             "splits": {name: way for name, way in sorted(splits.items()) if way != BRACKETS},
             "types": {name: its for name, its in records.items() if its != {"kind": "text"}},
         }
-        return splits, replace(spell, cuts=cuts), record
+        return splits, replace(formatter, cuts=cuts), record
 
     def _shown(self, name: str) -> str:
         return name or self.shape.values[0]
@@ -148,7 +150,7 @@ class Typing:
     def _is_typed(self, name: str) -> bool:
         return self.shape.takes(name) and self._shown(name) not in self.options["categorical"]
 
-    def _split(self) -> tuple[Splits, dict[str, Cells]]:
+    def _split(self) -> tuple[Splits, dict[str, CellSample]]:
         """The values of an object's keys may be lists again, so a split calls for another look."""
         mined, options = self.mined.reading or {}, self.options
         splits = {**dict.fromkeys(mined.get("lists", ()), BRACKETS), **mined.get("splits", {})}
@@ -168,7 +170,7 @@ class Typing:
                 break
         return splits, self._look(options, splits) if mined or separator else columns
 
-    def _look(self, options: ReadingOptions, splits: Splits) -> dict[str, Cells]:
+    def _look(self, options: ReadingOptions, splits: Splits) -> dict[str, CellSample]:
         return sample_cells(self.cells(options, splits, True), len(self.shape.values), without_case)
 
     def _check_names(self, attributes: list[str]) -> None:
@@ -186,14 +188,14 @@ class Typing:
                     f"{listed(sorted(shown))}"
                 )
 
-    def _types(self, columns: dict[str, Cells]) -> dict[str, ColumnType]:
+    def _types(self, columns: dict[str, CellSample]) -> dict[str, ColumnType]:
         mined, known = self.mined.reading, defaultdict[str, set[str]](set)
         if not self.mined.knows("types"):
             return {name: as_first_read(its) for name, its in columns.items()}
         for name, text in zip(*by_attribute(self.mined.values), strict=True) if mined else ():
             known[name.as_py()].add(text.as_py())
         return {
-            name: Column(
+            name: ColumnTyper(
                 name,
                 self._shown(name),
                 its,
@@ -205,12 +207,12 @@ class Typing:
             for name, its in sorted(columns.items())
         }
 
-    def _has_bits(self, name: str, found: ColumnType, cells: Cells) -> bool:
+    def _has_bits(self, name: str, found: ColumnType, cells: CellSample) -> bool:
         filled = (found.replaced.get(cell, cell) for cell in without_missing(cells.counts))
         is_free = name != BARE and name not in self.options["continuous"]
         return is_free and all(re.fullmatch(_BIT, cell) for cell in filled)
 
-    def _is_continuous(self, name: str, found: ColumnType, cells: Cells) -> bool:
+    def _is_continuous(self, name: str, found: ColumnType, cells: CellSample) -> bool:
         """A few fractions among whole numbers do not make it so."""
         filled = without_missing(cells.counts)
         if self._shown(name) in self.options["continuous"]:

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs import names
-from cspm_spark.inputs.decisions import FEW, as_is, decide, doubt, is_notable
+from cspm_spark.inputs.decisions import FEW, ambiguity, as_is, decide, is_notable
 from cspm_spark.inputs.meaning.samples import sample_rows
 from cspm_spark.inputs.meaning.tables import InputTable, RowChoice
 from cspm_spark.inputs.names import Shape, is_called
@@ -41,7 +41,7 @@ _NO_LINK = (
 _NO_ALARM = r"(?i:resolved?|clear(ed)?|ok|closed|recover(ed|y)|ended|ceased?|ack(nowledged)?)"
 
 
-class Versions:
+class RowSelector:
     """Chooses the rows of one table. `beside` are the columns of the other role's tables."""
 
     def __init__(self, table: InputTable, beside: Collection[str] = ()) -> None:
@@ -73,7 +73,7 @@ class Versions:
 
     def _doubt(self, cause: str, *readings: str) -> InputError:
         every = f"If every row counts, pass {as_is(self.role)}"
-        return doubt(f"in {self.source.label}, {cause}", *readings, every)
+        return ambiguity(f"in {self.source.label}, {cause}", *readings, every)
 
     def _where(self, column: str, cells: Collection[str]) -> str:
         """The flag that chooses these cells, for both tables if both have the column."""

@@ -9,12 +9,12 @@ import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Floats
 from cspm_spark.arrays.hashing import id_hashes, pair_hashes
-from cspm_spark.arrays.ragged import whole
+from cspm_spark.arrays.ragged import as_array
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError
 from cspm_spark.inputs.meaning.versions import where
 from cspm_spark.inputs.readers.source import Source
-from cspm_spark.inputs.spelling import PLACEHOLDERS, as_numbers, spell
+from cspm_spark.inputs.spelling import PLACEHOLDERS, as_numbers, to_string
 from cspm_spark.options import EACH_ROW
 
 
@@ -22,15 +22,15 @@ def amounts(column: str, table: pa.Table) -> Floats:
     """NaN for an empty cell, and minus infinity for one that is no number."""
     if column == EACH_ROW:
         return np.ones(len(table))
-    cells = whole(table[column])
+    cells = as_array(table[column])
     if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
         return np.asarray(cells.cast(pa.float64(), safe=False))
-    text = pc.utf8_trim_whitespace(spell(cells, column))
+    text = pc.utf8_trim_whitespace(to_string(cells, column))
     empty = pc.is_in(text, pa.array([*PLACEHOLDERS, "\\N", "<NA>", "", None]))
     return np.where(empty, np.nan, np.nan_to_num(as_numbers(text), nan=-np.inf, posinf=np.inf))
 
 
-def census(
+def count_weights(
     source: Source, column: str, rows: Frame, ends: Callable[[pa.Table], pa.Table]
 ) -> Counter[str]:
     """Refuses what is no amount. The checksum does not depend on the order of the rows."""
@@ -41,7 +41,7 @@ def census(
             (amount < 0) | (amount == np.inf)
         )
         kept = ids.append_column("bits", [amount.view(np.int64)]).filter(amount > 0).drop_null()
-        src, dst, bits = (id_hashes(whole(kept[name])) for name in ("src", "dst", "bits"))
+        src, dst, bits = (id_hashes(as_array(kept[name])) for name in ("src", "dst", "bits"))
         found = {
             "edges_with_null_weight": np.isnan(amount),
             "edges_with_zero_weight": amount == 0,

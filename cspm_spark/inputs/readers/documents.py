@@ -14,17 +14,17 @@ from cspm_spark.inputs.files.listing import Files
 from cspm_spark.inputs.names import LINKS
 from cspm_spark.inputs.readers import graph_files
 from cspm_spark.inputs.readers.graph_files import matrix_source
-from cspm_spark.inputs.readers.in_memory import Parts, arrow_source, graph_source
+from cspm_spark.inputs.readers.in_memory import GraphParts, arrow_source, graph_source
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import csv_line
 from cspm_spark.inputs.text import delimited
-from cspm_spark.inputs.text.decoding import Place, decoded, encoding_of, head_of, unpacked
+from cspm_spark.inputs.text.decoding import TextOrigin, decoded, encoding_of, head_of, unpacked
 from cspm_spark.inputs.text.dialects import HEAD_LINES, Sniffer
 from cspm_spark.inputs.text.records import cell_text
 from cspm_spark.options import ReadingOptions
 
 MOST_BYTES = 256 << 20
-_GRAPHS: dict[str, Callable[..., Parts]] = {
+_GRAPHS: dict[str, Callable[..., GraphParts]] = {
     "graphml": graph_files.graphml,
     "gexf": graph_files.gexf,
     "gml": graph_files.gml,
@@ -87,7 +87,7 @@ def _parsed(data: bytes, format_: str, label: str, role: str, options: ReadingOp
         return workbook_source(data, label, role, options)
     stated = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", data)
     encoding = encoding_of(data, options["encoding"] or (stated[1].decode() if stated else None))
-    text = decoded(data, encoding, Place(label)).lstrip()
+    text = decoded(data, encoding, TextOrigin(label)).lstrip()
     if format_ == "mtx":
         return matrix_source(text, label, role in LINKS)
     more = [options["row_ids"]] if format_ == "node-link" else []
@@ -131,5 +131,5 @@ def workbook_source(data: bytes, label: str, role: str, options: ReadingOptions)
         raise InputError(f"{label} has the sheets {listed(texts)}; name the right one {role!r}")
     label, text = f"{label}, sheet {chosen[0]!r}", texts[chosen[0]]
     dialect = Sniffer(label, role, None, options).dialect(text.split("\n", HEAD_LINES)[:HEAD_LINES])
-    table = delimited.parse(text.encode(), dialect, Place(label))
+    table = delimited.parse_delimited(text.encode(), dialect, TextOrigin(label))
     return arrow_source(table, label, table.column_names, "xlsx", dialect=dialect)

@@ -12,7 +12,7 @@ from xml.parsers import expat
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.inputs.readers.in_memory import Parts, arrow_source
+from cspm_spark.inputs.readers.in_memory import GraphParts, arrow_source
 from cspm_spark.inputs.readers.source import Source
 
 _GEPHI_DRAWING = {"label", "x", "y", "size", "r", "g", "b"}
@@ -26,15 +26,15 @@ _MATRIX_HEAD = re.compile(
 )
 
 
-def _without(keys: Collection[str], graph: Any) -> Parts:
+def _without(keys: Collection[str], graph: Any) -> GraphParts:
     """With the file's default values, which NetworkX keeps apart."""
-    parts, defaults = Parts.of(graph), graph.graph
+    parts, defaults = GraphParts.of(graph), graph.graph
     nodes = {
         node: {k: v for k, v in (defaults.get("node_default", {}) | held).items() if k not in keys}
         for node, held in parts.nodes.items()
     }
     edges = [(a, b, defaults.get("edge_default", {}) | data) for a, b, data in parts.edges]
-    return Parts(nodes, edges, parts.directed)
+    return GraphParts(nodes, edges, parts.directed)
 
 
 def _xml(text: str) -> io.StringIO:
@@ -53,7 +53,7 @@ def _xml(text: str) -> io.StringIO:
     return io.StringIO(text)
 
 
-def graphml(text: str) -> Parts:
+def graphml(text: str) -> GraphParts:
     from networkx.readwrite.graphml import GraphMLReader
 
     if "graphml.graphdrawing.org/xmlns" not in text:
@@ -69,7 +69,7 @@ def graphml(text: str) -> Parts:
     return _without(_GEPHI_DRAWING if keys >= _GEPHI_DRAWING else (), graphs[0])
 
 
-def gexf(text: str) -> Parts:
+def gexf(text: str) -> GraphParts:
     import networkx
 
     # The versions differ in nothing that is read here, and NetworkX knows only some by name.
@@ -92,7 +92,7 @@ def _gexf_list(cell: Any) -> Any:
     return ["".join(item).strip() for item in items]
 
 
-def gml(text: str) -> Parts:
+def gml(text: str) -> GraphParts:
     import networkx
 
     # Published files repeat edges without saying so.
@@ -102,7 +102,7 @@ def gml(text: str) -> Parts:
     return _by_label(_without(["graphics", "LabelGraphics"], networkx.parse_gml(text, label=None)))
 
 
-def _by_label(graph: Parts) -> Parts:
+def _by_label(graph: GraphParts) -> GraphParts:
     """Labels are the ids, if each vertex has its own."""
     label = {node: held.get("label") for node, held in graph.nodes.items()}
     if None in label.values() or len(set(label.values())) < len(label):
@@ -113,7 +113,9 @@ def _by_label(graph: Parts) -> Parts:
         label[node]: {key: value for key, value in held.items() if key != "label"}
         for node, held in graph.nodes.items()
     }
-    return Parts(nodes, [(label[a], label[b], data) for a, b, data in graph.edges], graph.directed)
+    return GraphParts(
+        nodes, [(label[a], label[b], data) for a, b, data in graph.edges], graph.directed
+    )
 
 
 def _both_ways(arcs: list[Any], edges: list[Any]) -> tuple[list[Any], bool]:
@@ -122,7 +124,7 @@ def _both_ways(arcs: list[Any], edges: list[Any]) -> tuple[list[Any], bool]:
     return [*arcs, *edges, *back], bool(arcs)
 
 
-def pajek(text: str) -> Parts:
+def pajek(text: str) -> GraphParts:
     """NetworkX's reader passes over `*Arcslist`, and needs a line for every vertex."""
     nodes: dict[int, dict[str, Any]] = {}
     found: dict[str, list[Any]] = {"*arcs": [], "*edges": []}
@@ -153,14 +155,14 @@ def pajek(text: str) -> Parts:
             ]
         else:
             raise ValueError(f"the line {line[:60]!r} is in no section of vertices or edges")
-    return _by_label(Parts(nodes, *_both_ways(*found.values())))
+    return _by_label(GraphParts(nodes, *_both_ways(*found.values())))
 
 
 def _pajek_cells(line: str) -> list[str]:
     return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
 
 
-def node_link(text: str, first_row: int | None = None) -> Parts:
+def node_link(text: str, first_row: int | None = None) -> GraphParts:
     """As NetworkX, D3, Cytoscape and Graphology write it."""
     whole = json.loads(text)
     held = whole.get("elements", whole)
@@ -182,7 +184,7 @@ def node_link(text: str, first_row: int | None = None) -> Parts:
     if len(set(ids)) < len(ids):
         raise ValueError("two nodes have one id")
     directed = whole.get("directed", _DIRECTED.get(whole.get("options", {}).get("type")))
-    return Parts(dict(zip(ids, nodes, strict=True)), edges, directed)
+    return GraphParts(dict(zip(ids, nodes, strict=True)), edges, directed)
 
 
 def _unwrapped(element: dict[str, Any]) -> dict[str, Any]:
@@ -198,7 +200,7 @@ def _without_names(nodes: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [{key: value for key, value in node.items() if key not in names} for node in nodes]
 
 
-def sif(text: str) -> Parts:
+def sif(text: str) -> GraphParts:
     """A source, a relation and any number of targets. With tabs, names may have spaces."""
     edges, delimiter = [], "\t" if "\t" in text else None
     for line in text.split("\n"):
@@ -206,7 +208,7 @@ def sif(text: str) -> Parts:
         if len(cells) == 2:
             raise ValueError(f"the line {line[:60]!r} has a relation but no target")
         edges += [(cells[0], target, {"relation": cells[1]}) for target in cells[2:]]
-    return Parts({}, edges, None)
+    return GraphParts({}, edges, None)
 
 
 def matrix_source(text: str, label: str, links: bool) -> Source:

@@ -67,7 +67,7 @@ def _from_pandas(frame: Any, label: str) -> Source:
     return arrow_source(pa.table(columns, names=[str(name) for name in frame]), label, untyped)
 
 
-class Parts(NamedTuple):
+class GraphParts(NamedTuple):
     """Of a graph that is held whole."""
 
     nodes: Mapping[Any, Mapping[str, Any]]
@@ -75,13 +75,13 @@ class Parts(NamedTuple):
     directed: bool | None
 
     @staticmethod
-    def of(graph: Any) -> "Parts":
-        return Parts(
+    def of(graph: Any) -> "GraphParts":
+        return GraphParts(
             dict(graph.nodes(data=True)), list(graph.edges(data=True)), graph.is_directed()
         )
 
 
-def graph_source(graph: Parts, label: str, format_: str | None = None) -> Source:
+def graph_source(graph: GraphParts, label: str, format_: str | None = None) -> Source:
     """Its edges, with its attributes beside them. From a file, ids have no type."""
     nodes = {*graph.nodes, *(end for edge in graph.edges for end in edge[:2])}
     integral = all(isinstance(n, int | np.integer) and abs(int(n)) < 2**63 for n in nodes)

@@ -20,10 +20,10 @@ from cspm_spark.errors import listed
 from cspm_spark.inputs.files.listing import (
     Files,
     FolderColumns,
+    SchemaMismatch,
     Snapshot,
-    Unevenness,
+    canonical_names,
     common_schema,
-    spellings,
     unsupported,
 )
 from cspm_spark.inputs.readers.source import Source, foreign_types
@@ -104,20 +104,23 @@ def _is_like(one: pq.FileMetaData, other: pq.FileMetaData) -> bool:
 
 def parquet_source(files: Files, snapshot: Snapshot | None = None) -> Source:
     parts = files.each(partial(_examine, snapshot, []))
-    parts, uneven = [part for part in parts if part.metadata.num_rows] or parts, Unevenness()
+    parts, mismatch = [part for part in parts if part.metadata.num_rows] or parts, SchemaMismatch()
     if snapshot:
         folder_columns, schema = files.folder_columns, snapshot.schema
     else:
-        names = spellings(part.schema.names for part in parts)
+        names = canonical_names(part.schema.names for part in parts)
         parts = [part.renamed(names) for part in parts]
-        stored, uneven = _common_schema(parts)
-        if uneven.clashes:
-            stored, uneven = _common_schema(
-                parts := [p.without_blank(uneven.clashes) for p in parts]
+        stored, mismatch = _common_schema(parts)
+        if mismatch.clashes:
+            stored, mismatch = _common_schema(
+                parts := [p.without_blank(mismatch.clashes) for p in parts]
             )
         folder_columns = files.folder_columns.beside(stored)
         schema = pa.schema([*stored, *folder_columns.schema])
-    footer, table = parts[0].metadata, _Table(files.label, parts, folder_columns, snapshot, uneven)
+    footer, table = (
+        parts[0].metadata,
+        _Table(files.label, parts, folder_columns, snapshot, mismatch),
+    )
     spark, pandas = (_written_by(footer, key) for key in (_SPARKS_KEY, b"pandas"))
     indexes = (
         (str(index["name"]), index["start"], index["step"])
@@ -133,13 +136,13 @@ def parquet_source(files: Files, snapshot: Snapshot | None = None) -> Source:
         untyped=frozenset(() if snapshot else folder_columns.schema.names),
         incidental=tuple(folder_columns.schema.names),
         version=snapshot.version if snapshot else None,
-        uneven=uneven,
+        mismatch=mismatch,
         foreign=foreign_types(footer.schema.to_arrow_schema(), spark.get("fields", ())),
         row_index=next(indexes, None),
     )
 
 
-def _common_schema(parts: list[_Part]) -> tuple[pa.Schema, Unevenness]:
+def _common_schema(parts: list[_Part]) -> tuple[pa.Schema, SchemaMismatch]:
     return common_schema([(str(part.entry.location), part.schema) for part in parts])
 
 
@@ -148,11 +151,11 @@ class _Table(NamedTuple):
     parts: list[_Part]
     folder_columns: FolderColumns
     snapshot: Snapshot | None
-    uneven: Unevenness
+    mismatch: SchemaMismatch
 
     def read(self, schema: pa.Schema, spark: SparkSession | None) -> Frame:
         names, snapshot = schema.names, self.snapshot
-        self.uneven.check(names, self.label)
+        self.mismatch.check(names, self.label)
         if snapshot and (remapped := set(names) & set(snapshot.remapped)):
             feature = f"column mapping inside {listed(sorted(remapped))}"
             raise unsupported(self.label, snapshot.kind, feature)
@@ -207,7 +210,7 @@ class _Live(NamedTuple):
         flags[deleted] = False
         return _Live(zlib.compress(np.packbits(flags).tobytes(), 1))
 
-    def kept(self, table: pa.Table) -> pa.Table:
+    def filter(self, table: pa.Table) -> pa.Table:
         flags = np.unpackbits(np.frombuffer(zlib.decompress(self.bits), np.uint8))
         return table.filter(flags.view(np.bool_)[np.asarray(table[_ROW])])
 
@@ -220,7 +223,7 @@ class _Finish(NamedTuple):
     live: dict[str, _Live]  # by path
 
     def __call__(self, path: str, rows: pa.Table) -> pa.Table:
-        rows = self.live[path].kept(rows) if path in self.live else rows
+        rows = self.live[path].filter(rows) if path in self.live else rows
         return conform(self.schema, self.folder_columns.fill(rows, path))
 
 

@@ -14,9 +14,9 @@ from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.dataflow.spark_partitions import frame_of
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.conditions import Condition
-from cspm_spark.inputs.files.listing import Unevenness, Version
+from cspm_spark.inputs.files.listing import SchemaMismatch, Version
 from cspm_spark.inputs.names import Columns
-from cspm_spark.inputs.spelling import is_spelled
+from cspm_spark.inputs.spelling import is_scalar
 from cspm_spark.inputs.text.dialects import Dialect
 from cspm_spark.storage.locations import Location
 
@@ -43,7 +43,7 @@ class Source:
     directed: bool | None = None  # if the edges say so themselves
     bipartite: bool = False  # likewise
     attributes: "Source | None" = None  # those that came in one file with these edges
-    uneven: Unevenness = field(default_factory=Unevenness)
+    mismatch: SchemaMismatch = field(default_factory=SchemaMismatch)
     foreign: Mapping[str, str] = field(default_factory=dict)  # types that only their writers know
     row_index: tuple[str, int, int] | None = None  # pandas' name, start and step, if not stored
 
@@ -64,8 +64,8 @@ class Source:
     def plain_columns(self) -> list[str]:
         """Those with one cell of a known type in each row."""
         twice = (name for name, n in Counter(self.schema.names).items() if n > 1)
-        odd = {*twice, *self.foreign, *self.uneven.clashes}
-        return [c.name for c in self.schema if c.name not in odd and is_spelled(c.type)]
+        odd = {*twice, *self.foreign, *self.mismatch.clashes}
+        return [c.name for c in self.schema if c.name not in odd and is_scalar(c.type)]
 
     def through(self, step: Callable[[pa.Table], pa.Table], needs: Sequence[str]) -> "Source":
         """With the rows that a step makes of these, given the columns that it `needs`."""

@@ -11,12 +11,12 @@ from cspm_spark.dataflow.files import read_files
 from cspm_spark.dataflow.partitions import Frame, union_over
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError, flag, listed
-from cspm_spark.inputs.files.listing import Files, Unevenness, common_schema
+from cspm_spark.inputs.files.listing import Files, SchemaMismatch, common_schema
 from cspm_spark.inputs.names import LINKS
 from cspm_spark.inputs.readers.source import Source
 from cspm_spark.inputs.spelling import conform
 from cspm_spark.inputs.text import delimited, records
-from cspm_spark.inputs.text.decoding import Place, decoded, encoding_of, head_of, unpacked
+from cspm_spark.inputs.text.decoding import TextOrigin, decoded, encoding_of, head_of, unpacked
 from cspm_spark.inputs.text.dialects import HEAD_LINES, Dialect, Sniffer
 from cspm_spark.inputs.text.records import RECORDS, has_named_attributes
 from cspm_spark.options import ReadingOptions, declared_format
@@ -28,7 +28,7 @@ _PACKING_RATIO = 4
 _BY_SPARK = {"gz": "gzip", "bz2": "bz2", "zst": "", "zstd": ""}  # it unpacks by the name
 _MEMORY_PER_BYTE = 12
 # Spark reads a larger file by lines and in splits, if the format allows.
-WHOLE_FILE_BYTES = 32 << 20
+WHOLE_TEXT_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,10 @@ class _Reader:
     by_lines: bool
 
     def read(self, file: pa.NativeFile, split: int | None, schema: pa.Schema | None) -> pa.Table:
-        place = Place(self.file, split)
+        place = TextOrigin(self.file, split)
         data = decoded(unpacked(self.file, None, file).data, self.encoding, place).encode()
         if self.dialect:
-            return delimited.parse(delimited.unescaped(data), self.dialect, place)
+            return delimited.parse_delimited(delimited.unescaped(data), self.dialect, place)
         if self.format == "jsonl":
             return records.parse_lines(records.as_lines(data, place), schema, place)
         return records.parse_map(data, place)
@@ -63,7 +63,7 @@ def _examine(
             f"{file} is neither Parquet nor text; export it as Parquet, CSV or JSON. If it is "
             f"UTF-16 without a byte-order mark, name that with {flag('encoding')}, as utf-16-le"
         )
-    head = decoded(data, encoding, Place(file), head=True)
+    head = decoded(data, encoding, TextOrigin(file), head=True)
     if not head.strip():
         return None
     lines = head.split("\n")
@@ -80,7 +80,7 @@ def _examine(
     is_whole = wide or is_array or format_ == "json" or (dialect and dialect.spans_lines)
     splits = by_spark and not is_whole
     format_ = dialect.format if dialect else str(format_)
-    return _Reader(file, encoding, format_, dialect, size, splits and size > WHOLE_FILE_BYTES)
+    return _Reader(file, encoding, format_, dialect, size, splits and size > WHOLE_TEXT_BYTES)
 
 
 def text_source(
@@ -107,7 +107,7 @@ def text_source(
         return read_files(spark, lambda path, *at: [parse(readers[path], path, *at)], whole, split)
 
     renamed = {"id": "src", "value": "dst"} if first.format == "json" and role in LINKS else {}
-    uneven = Unevenness()
+    mismatch = SchemaMismatch()
     if first.dialect or renamed:
         names = first.dialect.columns if first.dialect else renamed.values()
         stored = pa.schema([(name, pa.string()) for name in names])
@@ -119,11 +119,13 @@ def text_source(
     else:
         schemas = frame(_parse_schema, spark).collect("examine JSON")
         parts = sorted({tuple(row.values()) for table in schemas for row in table.to_pylist()})
-        stored, uneven = common_schema([(f, pa.ipc.read_schema(pa.py_buffer(s))) for f, s in parts])
+        stored, mismatch = common_schema(
+            [(f, pa.ipc.read_schema(pa.py_buffer(s))) for f, s in parts]
+        )
     beside = files.folder_columns.beside(stored)
 
     def read(schema: pa.Schema, spark: SparkSession | None) -> Frame:
-        uneven.check(schema.names, files.label)
+        mismatch.check(schema.names, files.label)
         folder_columns = beside.among(schema.names)
         inside = pa.schema([column for column in schema if column.name in stored.names])
 
@@ -145,7 +147,7 @@ def text_source(
         incidental=tuple(beside.schema.names),
         dialect=first.dialect,
         bipartite=bool(first.dialect and first.dialect.bipartite),
-        uneven=uneven,
+        mismatch=mismatch,
     )
 
 

@@ -26,7 +26,7 @@ _HEAD_BYTES, _PART_BYTES, LONGEST_LINE = 1 << 17, 1 << 22, 1 << 24
 
 
 @dataclass(frozen=True)
-class Place:
+class TextOrigin:
     """Where some lines come from: a whole file, or the split of one that starts at a byte."""
 
     file: str
@@ -43,7 +43,7 @@ def encoding_of(head: bytes, given: str | None) -> str:
     return given if given and found == "utf-8" else found
 
 
-def decoded(data: bytes, encoding: str, place: Place, head: bool = False) -> str:
+def decoded(data: bytes, encoding: str, place: TextOrigin, head: bool = False) -> str:
     """`head` allows the data to end in the middle of a character."""
     try:
         text = codecs.getincrementaldecoder(encoding)().decode(data, final=not head)
@@ -106,7 +106,7 @@ def _bounded(stream: IO[bytes], name: str) -> bytes:
     return b"".join(parts)
 
 
-def check_lines(data: bytes, place: Place, skipped: int = 0) -> None:
+def check_lines(data: bytes, place: TextOrigin, skipped: int = 0) -> None:
     """For data that a parser has failed on, in blocks of `LONGEST_LINE`."""
     for number, line in enumerate(io.BytesIO(data), skipped + 1):
         if len(line) > LONGEST_LINE:

@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from cspm_spark.arrays.ragged import whole
+from cspm_spark.arrays.ragged import as_array
 from cspm_spark.errors import InputError, first_line
-from cspm_spark.inputs.spelling import spell
-from cspm_spark.inputs.text.decoding import LONGEST_LINE, Place, check_lines
-from cspm_spark.inputs.text.dialects import DATA, ROW_COUNT, RULE, SPACES, Dialect, split
+from cspm_spark.inputs.spelling import to_string
+from cspm_spark.inputs.text.decoding import LONGEST_LINE, TextOrigin, check_lines
+from cspm_spark.inputs.text.dialects import DATA, ROW_COUNT, RULE, SPACES, Dialect, split_line
 
 _LAST_ROW = "\x1e"
 
@@ -33,8 +33,8 @@ def unescaped(data: bytes) -> bytes:
     return _QUOTED_CELL.sub(doubled, data) if b'\\"' in data else data
 
 
-def parse(data: bytes, dialect: Dialect, place: Place) -> pa.Table:
-    header = split(dialect.preamble[-1], dialect.delimiter) if dialect.preamble else []
+def parse_delimited(data: bytes, dialect: Dialect, place: TextOrigin) -> pa.Table:
+    header = split_line(dialect.preamble[-1], dialect.delimiter) if dialect.preamble else []
     skipped = len(dialect.preamble) if place.split is None else 0
     data = b"".join(data.split(b"\n", skipped)[skipped:])
     if place.split == 0:  # these lines may or may not be the split's first
@@ -53,7 +53,7 @@ def parse(data: bytes, dialect: Dialect, place: Place) -> pa.Table:
             f"{place.file} has a blank line, and its rows are counted; remove or fill it"
         )
     if dialect.delimiter == SPACES and not dialect.adjacency and b'"' in data:
-        lines = (split(line, SPACES, quotes=True) for line in data.decode().split("\n"))
+        lines = (split_line(line, SPACES, quotes=True) for line in data.decode().split("\n"))
         data, dialect = "\n".join(map("\t".join, lines)).encode(), replace(dialect, delimiter="\t")
     read = _split_lines if dialect.adjacency or dialect.delimiter == SPACES else _read_delimited
     cells = [pc.utf8_trim_whitespace(column) for column in read(data, dialect, place, skipped)]
@@ -70,19 +70,19 @@ def parse(data: bytes, dialect: Dialect, place: Place) -> pa.Table:
     return _in_digits(table, place) if dialect.scientific else table
 
 
-def _in_digits(table: pa.Table, place: Place) -> pa.Table:
+def _in_digits(table: pa.Table, place: TextOrigin) -> pa.Table:
     try:
-        numbers = [whole(column).cast(pa.float64()) for column in table.columns]
+        numbers = [as_array(column).cast(pa.float64()) for column in table.columns]
     except pa.ArrowInvalid as error:
         raise InputError(f"{place.file} begins with numbers only; correct it: {error}") from None
-    return pa.table([spell(column, "").fill_null("") for column in numbers], table.column_names)
+    return pa.table([to_string(column, "").fill_null("") for column in numbers], table.column_names)
 
 
 def _all_equal(cells: list[pa.Array], row: list[str]) -> pa.Array:
     return reduce(pc.and_, map(pc.equal, cells, row))
 
 
-def _malformed(place: Place, line: int, text: str, found: int, dialect: Dialect) -> InputError:
+def _malformed(place: TextOrigin, line: int, text: str, found: int, dialect: Dialect) -> InputError:
     advice = "quote cells that hold the delimiter"
     if found == len(dialect.columns) + 1:
         advice += "; if the rows begin with row names, give those a name in the header"
@@ -95,7 +95,7 @@ def _malformed(place: Place, line: int, text: str, found: int, dialect: Dialect)
     )
 
 
-def _split_lines(data: bytes, dialect: Dialect, place: Place, skipped: int) -> list[pa.Array]:
+def _split_lines(data: bytes, dialect: Dialect, place: TextOrigin, skipped: int) -> list[pa.Array]:
     text = pa.array([data], pa.large_binary()).cast(pa.large_string())
     lines = pc.utf8_trim_whitespace(pc.split_pattern(text, "\n").flatten())
     filled = np.flatnonzero(np.asarray(pc.binary_length(lines)))
@@ -114,7 +114,9 @@ def _split_lines(data: bytes, dialect: Dialect, place: Place, skipped: int) -> l
     return [pc.list_element(rows, i) for i in range(len(dialect.columns))]
 
 
-def _read_delimited(data: bytes, dialect: Dialect, place: Place, skipped: int) -> list[pa.Array]:
+def _read_delimited(
+    data: bytes, dialect: Dialect, place: TextOrigin, skipped: int
+) -> list[pa.Array]:
     if dialect.delimiter == "\t" and b'"' in data:
         # If every line is a whole row, no quote spans anything, and a stray one is text.
         with suppress(InputError):
@@ -129,7 +131,7 @@ def _unquoted(cells: pa.Array) -> pa.Array:
 
 
 def _read_csv(
-    data: bytes, dialect: Dialect, place: Place, skipped: int, quoting: bool = True
+    data: bytes, dialect: Dialect, place: TextOrigin, skipped: int, quoting: bool = True
 ) -> list[pa.Array]:
     delimiter, width = dialect.delimiter, len(dialect.columns)
     if quoting and b' "' in data:

@@ -51,7 +51,7 @@ class Dialect:
         return "edgelist" if self.delimiter == SPACES else "csv"
 
 
-def split(line: str, delimiter: str, quotes: bool = False) -> list[str]:
+def split_line(line: str, delimiter: str, quotes: bool = False) -> list[str]:
     """`quotes` keeps those around the cells of a line that white space divides."""
     if delimiter == SPACES:
         cells = re.findall(r'"(?:[^"]|"")*"(?!\S)|\S+', line) if '"' in line else line.split()
@@ -83,7 +83,7 @@ class Sniffer:
         dialect = self._layout(lines)
         body = [line for line in lines[len(dialect.preamble) :] if line.strip()]
         body = [line for line in body if not (dialect.comment and re.match(dialect.comment, line))]
-        rows = [tuple(split(line, dialect.delimiter)) for line in body]
+        rows = [tuple(split_line(line, dialect.delimiter)) for line in body]
         if _has_row_names(dialect, body, rows):
             dialect = replace(dialect, columns=_named(["", *dialect.columns]))
         bipartite = self.role == "edges" and bool(re.match(r"% *bip\b", lines[0]))
@@ -152,7 +152,7 @@ class Sniffer:
         find, _ = names.ROLES[self.role]
         widest_title = 0
         for number, line in enumerate(lines[:_TITLE_LINES]):
-            cells = split(line, delimiter)
+            cells = split_line(line, delimiter)
             remark = re.match(_SPACED_COMMENT, line)
             if not cells or (remark and delimiter in (SPACES, "\t")):
                 continue
@@ -164,7 +164,7 @@ class Sniffer:
             ):
                 below = next((row for row in lines[number + 1 :] if row.strip()), line)
                 # Rows above are a title only if they cannot be data, and prose is no header.
-                fits = len(split(below, delimiter)) in (
+                fits = len(split_line(below, delimiter)) in (
                     len(cells),
                     len(cells) + 1 if line.startswith('"') else len(cells),
                 )
@@ -185,7 +185,7 @@ class Sniffer:
         numeric = all(integers[1:] or integers)
         if numeric and delimiter == "\t" and self.role in names.LINKS:
             delimiter = SPACES
-        rows = [split(line, delimiter) for line in data]
+        rows = [split_line(line, delimiter) for line in data]
         remarks = any(re.match(_SPACED_COMMENT, line) for line in lines[: lines.index(data[0])])
         bare_list = not numeric and (delimiter == SPACES or (remarks and delimiter == "\t"))
         declared = self.options["no_header"] or self.format in ("edgelist", "adjacency")

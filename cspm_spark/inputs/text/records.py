@@ -14,7 +14,7 @@ from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs import names
 from cspm_spark.inputs.names import BARE, VALUES, is_pair
 from cspm_spark.inputs.spelling import converted
-from cspm_spark.inputs.text.decoding import LONGEST_LINE, Place, check_lines
+from cspm_spark.inputs.text.decoding import LONGEST_LINE, TextOrigin, check_lines
 from cspm_spark.options import ReadingOptions
 
 ARRAY_OF_OBJECTS = r"\s*\[\s*\{"
@@ -74,14 +74,14 @@ def without_timestamps(kind: pa.DataType) -> pa.DataType:
     return converted(kind, lambda part: pa.string() if pa.types.is_timestamp(part) else part)
 
 
-def as_lines(data: bytes, place: Place) -> bytes:
+def as_lines(data: bytes, place: TextOrigin) -> bytes:
     """An array of objects, with each on a line of its own."""
     if not re.match(ARRAY_OF_OBJECTS.encode(), data):
         return data
     return "\n".join(map(json.dumps, _loaded(data, place))).encode()
 
 
-def parse_lines(data: bytes, schema: pa.Schema | None, place: Place) -> pa.Table:
+def parse_lines(data: bytes, schema: pa.Schema | None, place: TextOrigin) -> pa.Table:
     if not data.strip():
         return (schema or pa.schema([])).empty_table()
     try:
@@ -97,7 +97,7 @@ def parse_lines(data: bytes, schema: pa.Schema | None, place: Place) -> pa.Table
         raise _explain(data, first_line(error), place) from None
 
 
-def _explain(data: bytes, message: str, place: Place) -> InputError:
+def _explain(data: bytes, message: str, place: TextOrigin) -> InputError:
     rows = []
     for number, line in enumerate(data.split(b"\n"), 1):
         if line.strip():
@@ -125,7 +125,7 @@ class _Object(dict[str, Any]):
             self[key] = [self[key], value] if key in self else value
 
 
-def _loaded(data: bytes, place: Place) -> Any:
+def _loaded(data: bytes, place: TextOrigin) -> Any:
     try:
         return json.loads(data.decode(), object_pairs_hook=_Object)
     except json.JSONDecodeError as error:
@@ -136,12 +136,12 @@ def _loaded(data: bytes, place: Place) -> Any:
         raise _unreadable(error, place) from None
 
 
-def _unreadable(error: Exception, place: Place) -> InputError:
+def _unreadable(error: Exception, place: TextOrigin) -> InputError:
     """It is too deep, or has half a character."""
     return InputError(f"{place.file} cannot be read ({first_line(error)}); correct it")
 
 
-def parse_map(data: bytes, place: Place) -> pa.Table:
+def parse_map(data: bytes, place: TextOrigin) -> pa.Table:
     if not isinstance(held := _loaded(data, place), dict):
         raise InputError(
             f"{place.file} is a JSON {type(held).__name__}; "

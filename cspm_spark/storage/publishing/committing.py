@@ -16,7 +16,13 @@ from contextlib import suppress
 
 from cspm_spark.progress import log
 from cspm_spark.storage.locations import Location
-from cspm_spark.storage.publishing.publication import OWNER, PLAN, SUCCESS, Publication, content
+from cspm_spark.storage.publishing.publication import (
+    OWNER,
+    PLAN,
+    SUCCESS,
+    Publication,
+    read_if_exists,
+)
 
 _CLAIM = "claim"
 _DEAD_AFTER_SECONDS = 30.0  # for which a claim has not changed
@@ -38,7 +44,7 @@ class ByCommitting(Publication):
         found = _files(self.output)
         if found and self.kind.record not in found:
             for run in self.runs():
-                found -= set(json.loads(content(run / PLAN) or "[]"))
+                found -= set(json.loads(read_if_exists(run / PLAN) or "[]"))
         return bool(found)
 
     def publish(self) -> None:
@@ -59,9 +65,9 @@ class ByCommitting(Publication):
         self._finish(parts, self.runs())
 
     def confirm(self, files: Collection[str]) -> None:
-        record = content(self.output / self.kind.record)
+        record = read_if_exists(self.output / self.kind.record)
         self._take_turn()
-        if record != content(self.output / self.kind.record):
+        if record != read_if_exists(self.output / self.kind.record):
             raise self._lost()
         self._finish(files, [run for run in self.runs() if (run / PLAN).exists()])
 
@@ -80,8 +86,8 @@ class ByCommitting(Publication):
         record = self.kind.record
         if self._moved:
             # A copy that was reported as failed may have been made.
-            ours = content(self.staging / record)
-            if ours is not None and ours != content(self.output / record):
+            ours = read_if_exists(self.staging / record)
+            if ours is not None and ours != read_if_exists(self.output / record):
                 self._remove(self._moved, in_turn=False)
                 if self._was_whole and (self.folder / OWNER).exists():
                     (self.output / SUCCESS).write(b"")
@@ -110,7 +116,9 @@ class ByCommitting(Publication):
         since: dict[tuple[Location, bytes], float] = {}
         while True:
             self._step()
-            claims = ((run, content(run / _CLAIM)) for run in self.runs() if run != self.folder)
+            claims = (
+                (run, read_if_exists(run / _CLAIM)) for run in self.runs() if run != self.folder
+            )
             rivals = [(run, claim) for run, claim in claims if claim is not None]
             if not rivals:
                 return self._check_owned()

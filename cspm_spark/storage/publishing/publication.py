@@ -29,7 +29,7 @@ _TRIES = 8
 T = TypeVar("T")
 
 
-def content(file: Location) -> bytes | None:
+def read_if_exists(file: Location) -> bytes | None:
     """Of a file that another run may be rewriting or deleting just now."""
     try:
         return file.read() if file.exists() else None
