@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     from cspm_spark.mining.verification import Verification as Verification
     from cspm_spark.mining.verification import verify as verify
     from cspm_spark.model.model import Model as Model
+    from cspm_spark.outputs import Result as Result
     from cspm_spark.reporting.job import report as report
-    from cspm_spark.result import Result as Result
-    from cspm_spark.scoring.job import score as score
+    from cspm_spark.scoring import score as score
 
 # Imported on first use, so that `cspm --help` does not wait for Numba and Arrow.
 _HOMES = {

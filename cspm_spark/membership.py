@@ -13,26 +13,23 @@ import pyarrow.compute as pc
 
 from cspm_spark.arguments import Positive, public
 from cspm_spark.arrays.compiling import Flags, Ids, Ints, kernel
-from cspm_spark.arrays.ragged import CsrLists, from_lists, look_up, offsets, transpose
+from cspm_spark.arrays.csr import CsrLists, from_lists, look_up, offsets, transpose
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.table import Table
-from cspm_spark.engines.census import GraphStats
+from cspm_spark.engines.adjacency import GraphPartition, neighbours
 from cspm_spark.engines.checks import checked_counts
-from cspm_spark.engines.distributing import partition_graph
-from cspm_spark.engines.exchange import with_neighbours_values
-from cspm_spark.engines.kernels.arcs import neighbours
-from cspm_spark.engines.linking import GraphPartition
+from cspm_spark.engines.exchange import partition_graph, with_neighbours_values
 from cspm_spark.engines.neighbourhoods import Neighbourhoods, NeighbourValues
+from cspm_spark.engines.stats import GraphStats
 from cspm_spark.errors import InputError, counted, flag, listed
 from cspm_spark.findings.surroundings import Totals, count_totals, is_around
-from cspm_spark.inputs.meaning.sides import Sides
+from cspm_spark.inputs.joining.ids import Sides
 from cspm_spark.model import display
-from cspm_spark.model.folder import sides_counted
+from cspm_spark.model.codebook import Codebook, build_options_for, open_as_mined
+from cspm_spark.model.folder import VALUE_SET, sides_counted
 from cspm_spark.model.model import Model, ModelOrPath, as_model
-from cspm_spark.model.numbering import Codebook, build_options_for, open_as_mined
-from cspm_spark.model.schemas import VALUE_SET
 from cspm_spark.options import GraphJobOptions
-from cspm_spark.result import Result, delivery
+from cspm_spark.outputs import Result, delivery
 
 _USUAL_TOP = 20
 

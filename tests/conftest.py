@@ -86,7 +86,7 @@ def on(request):
 @pytest.fixture
 def as_large_files(monkeypatch):
     """Has Spark's own reader scan every Parquet file."""
-    monkeypatch.setattr("cspm_spark.inputs.readers.parquet.WHOLE_FILE_BYTES", 0)
+    monkeypatch.setattr("cspm_spark.inputs.parsing.parquet.WHOLE_FILE_BYTES", 0)
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from cspm_spark.arguments import public
 from cspm_spark.errors import on_command_line
-from cspm_spark.inputs.opening import open_graph
+from cspm_spark.inputs.sources import open_graph
 from cspm_spark.options import MineOptions
 
 ROOT = Path(__file__).parent.parent

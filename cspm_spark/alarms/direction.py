@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.alarms.clocks import SECOND
 from cspm_spark.alarms.log import EventLog, TimePartition
+from cspm_spark.alarms.timestamps import SECOND
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
+from cspm_spark.arrays.csr import KeyCounts, as_array, take_rows
 from cspm_spark.arrays.hashing import draws
-from cspm_spark.arrays.ragged import KeyCounts, as_array, take_rows
 from cspm_spark.dataflow.partitions import repartition
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.search import objective

@@ -9,20 +9,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark import progress
-from cspm_spark.alarms import direction, likelihood, rules, suppression
-from cspm_spark.alarms.clocks import SECOND
+from cspm_spark.alarms import direction, likelihood, rules
 from cspm_spark.alarms.log import EventLog, cut_log
 from cspm_spark.alarms.reading import known_in_log, read_events, read_rules, read_topology
+from cspm_spark.alarms.timestamps import SECOND
 from cspm_spark.arguments import public
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.decisions import decide, recording
-from cspm_spark.inputs.opening import open_tables
+from cspm_spark.inputs.sources import open_tables
 from cspm_spark.model import display
 from cspm_spark.options import LogJobOptions, ReadingOptions
-from cspm_spark.result import Result, delivery
+from cspm_spark.outputs import Result, delivery
 
 AlarmRanking = Literal["likelihood", "code"]
 
@@ -123,8 +123,8 @@ def find_alarm_rules(
         if known is not None:
             summary["known_rules"] = rules.compare(pairs, known)
         if suppress:
-            schema = suppression.with_marks(read.columns)
-            tables["events"] = suppression.marked_log(log, judged, fitted, chosen, schema).cache()
+            schema = rules.with_marks(read.columns)
+            tables["events"] = rules.marked_log(log, judged, fitted, chosen, schema).cache()
             (summary["suppressed_events"],) = tables["events"].sums(lambda t: [t[-2].is_valid()])
         return deliver(tables, summary, list_rules(summary, pairs))
 

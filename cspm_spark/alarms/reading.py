@@ -9,24 +9,29 @@ from itertools import chain
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.alarms.clocks import DAY, TimestampParser, infer_parser
-from cspm_spark.arrays.ragged import as_array
+from cspm_spark.alarms.timestamps import DAY, TimestampParser, infer_parser
+from cspm_spark.arrays.csr import as_array
 from cspm_spark.dataflow.partitions import Frame, LocalPartitions, union_all, union_over
 from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs import names
+from cspm_spark.inputs.casts import casefolded, converted, map_distinct, to_nfc
+from cspm_spark.inputs.columns.types import ColumnType, ColumnTyper
+from cspm_spark.inputs.columns.values import without_case
 from cspm_spark.inputs.decisions import FEW, ambiguity, as_is, decide
-from cspm_spark.inputs.meaning.column_types import ColumnType, ColumnTyper
-from cspm_spark.inputs.meaning.ends import check_ends
-from cspm_spark.inputs.meaning.id_spelling import NORMALISERS, OF_IDS, choose_steps, normalise_ids
-from cspm_spark.inputs.meaning.ids import IdColumn, examine_ids
-from cspm_spark.inputs.meaning.join import find_ends, named_ends
-from cspm_spark.inputs.meaning.samples import CellSample, sample_columns
-from cspm_spark.inputs.meaning.tables import InputTable
-from cspm_spark.inputs.meaning.values import without_case
-from cspm_spark.inputs.meaning.versions import RowSelector
-from cspm_spark.inputs.readers.source import Source
-from cspm_spark.inputs.spelling import casefolded, converted, map_distinct, to_nfc
+from cspm_spark.inputs.joining.ends import check_ends
+from cspm_spark.inputs.joining.ids import (
+    NORMALISERS,
+    OF_IDS,
+    IdColumn,
+    choose_steps,
+    examine_ids,
+    normalise_ids,
+)
+from cspm_spark.inputs.joining.join import find_ends, named_ends
+from cspm_spark.inputs.parsing.source import Source
+from cspm_spark.inputs.rows import RowSelector
+from cspm_spark.inputs.samples import CellSample, InputTable, sample_columns
 from cspm_spark.options import ReadingOptions, reading_options
 from cspm_spark.progress import log
 

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel, prefetch
-from cspm_spark.arrays.ragged import as_array, offsets
+from cspm_spark.arrays.csr import as_array, offsets
 
 _GOLDEN = 0x9E3779B97F4A7C15
 

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cspm_spark.arrays.ragged import CsrLists, CsrMatrix
-from cspm_spark.inputs.meaning.edge_types import EdgeTypes
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix
+from cspm_spark.inputs.edges import EdgeTypes
 from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
 from cspm_spark.mixing.terms import LEAST_PAIR
+from cspm_spark.model.codebook import Codebook, known_values
 from cspm_spark.model.model import Model
-from cspm_spark.model.numbering import Codebook, known_values
 
 _FALSE_ALARMS = 0.05  # the chance of any, if nothing has changed
 # What matters in a finding: five points or a quarter of its share. Its lift may lag by a tenth.

@@ -8,26 +8,25 @@ import pyarrow as pa
 
 from cspm_spark.arguments import public
 from cspm_spark.arrays.compiling import Flags
-from cspm_spark.changes import comparison, evidence, terms
+from cspm_spark.changes import evidence, terms
 from cspm_spark.changes.evidence import Finding, Meetings, Share
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, counted, flag
 from cspm_spark.findings.finder import FindingStrength, recount
-from cspm_spark.inputs.meaning.edge_types import EdgeTypes
-from cspm_spark.inputs.meaning.tables import Reading, records_of
-from cspm_spark.inputs.opening import Input
+from cspm_spark.inputs.edges import EdgeTypes
+from cspm_spark.inputs.samples import Reading, records_of
+from cspm_spark.inputs.sources import Input
 from cspm_spark.mining.job import mine_graph
-from cspm_spark.mixing.mixer import MixingFitter
+from cspm_spark.mixing.fitting import MixingFitter
 from cspm_spark.model import display, mixing_text
-from cspm_spark.model.folder import has_exact_swaps
+from cspm_spark.model.codebook import Codebook, build_options_for, known_values, open_as_mined
+from cspm_spark.model.folder import MIXING, VALUE_SET, has_exact_swaps
 from cspm_spark.model.model import Model, ModelOrPath, as_model
-from cspm_spark.model.numbering import Codebook, build_options_for, known_values, open_as_mined
-from cspm_spark.model.schemas import MIXING, VALUE_SET
 from cspm_spark.options import GraphJobOptions, reading_options
+from cspm_spark.outputs import Result, delivery
 from cspm_spark.progress import log
-from cspm_spark.result import Result, delivery
 
 CHANGES = ("new", "gone", "stronger", "weaker")
 _SCHEMA = pa.schema(
@@ -92,7 +91,7 @@ def diff(
     with delivery("diff", given.output, given.overwrite) as deliver:
         stored, new = new, _cut_alike(old, new, given)
         prefixes = {k.prefix for m in (old, new) for k in EdgeTypes.of(m.manifest["reading"]).kinds}
-        moved = comparison.read_otherwise(old, new)
+        moved = terms.read_otherwise(old, new)
 
         def stays(*values: str | None) -> bool:
             plain = (
@@ -149,9 +148,7 @@ def diff(
             "changes": Table.of(pa.Table.from_pylist(rows, _SCHEMA)),
             MIXING: Table.of(pa.Table.from_pylist(changed, terms.TERM_CHANGES)),
             "comparison": Table.of(
-                pa.Table.from_pylist(
-                    [*comparison.comparison(old, new, uncompared)], comparison.COMPARISON
-                )
+                pa.Table.from_pylist([*terms.comparison(old, new, uncompared)], terms.COMPARISON)
             ),
         }
         lines = [_list_changed_findings(summary, rows), terms.list_changes(summary, changed)]

@@ -16,8 +16,8 @@ import cspm_spark
 from cspm_spark.arguments import Count
 from cspm_spark.dataflow.session import session_for
 from cspm_spark.errors import counted, redacted
-from cspm_spark.inputs.spelling import csv_line
-from cspm_spark.model import display, findings_text, mixing_text
+from cspm_spark.inputs.casts import csv_line
+from cspm_spark.model import display, mixing_text
 from cspm_spark.model.folder import has_code_table, has_exact_swaps
 from cspm_spark.model.model import as_model, from_one_model, summaries, with_terms
 from cspm_spark.progress import log
@@ -48,8 +48,8 @@ def run_mine(edges: Any, attributes: Any, dry_run: bool = False, **options: Any)
 
 def _describe_input(edges: Any, attributes: Any, options: dict[str, Any]) -> None:
     # Imported here, so that commands which only read a model need no reader and no engine.
-    from cspm_spark.engines.census import BuildOptions
     from cspm_spark.engines.engine import GraphEngine
+    from cspm_spark.engines.stats import BuildOptions
     from cspm_spark.mining.job import open_run
 
     given, settings, placement = open_run(edges, attributes, options.get("bins_from"), options)
@@ -118,7 +118,7 @@ def run_findings(
     stored = as_model(model)
     chosen = stored.findings(**choice, mirrors=mirrors)
     every = bool(choice) or format != "table"
-    listed, notes = len(chosen if every else findings_text.split_findings(chosen)[0]), []
+    listed, notes = len(chosen if every else display.split_findings(chosen)[0]), []
     if top < listed:
         notes.append(f"Give --top {listed} for all of them.")
     elif not len(chosen) and len(stored.findings()):
@@ -127,9 +127,9 @@ def run_findings(
             "None of them has these values." + (f" --mirrors adds {hidden:,}." if hidden else "")
         )
     if format == "table":
-        print(findings_text.list_findings(stored.manifest, chosen, top, notes, every))
+        print(display.list_findings(stored.manifest, chosen, top, notes, every))
     else:
-        log.info("%s", " ".join([findings_text.findings_headline(stored.manifest), *notes]))
+        log.info("%s", " ".join([display.findings_headline(stored.manifest), *notes]))
         _print_rows(chosen[:top], format)
 
 

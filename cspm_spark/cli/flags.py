@@ -19,7 +19,7 @@ import cspm_spark
 from cspm_spark.arguments import alternatives, checked, keywords
 from cspm_spark.cli.commands import COMMANDS
 from cspm_spark.errors import InputError, as_flag, first_line, negated
-from cspm_spark.inputs.text.decoding import TextOrigin, decoded, encoding_of
+from cspm_spark.inputs.parsing.decoding import TextOrigin, decoded, encoding_of
 from cspm_spark.options import ReadingOptions, RunOptions
 
 _GROUPS = [

@@ -8,20 +8,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Ints
-from cspm_spark.arrays.ragged import CsrLists, stack, take_rows
+from cspm_spark.arrays.csr import CsrLists, stack, take_rows
 from cspm_spark.completion import kernels, methods
-from cspm_spark.completion.attributes import AttributeColumns
-from cspm_spark.completion.blend import Blend
 from cspm_spark.completion.evidence import UNIT, Channel, MessagePlan, propagate, value_weights
-from cspm_spark.completion.knowledge import ModelPatterns
-from cspm_spark.completion.methods import DenseScores, Method
-from cspm_spark.completion.targets import Targets, check_baseline
+from cspm_spark.completion.methods import Blend, DenseScores, Method, ModelPatterns
+from cspm_spark.completion.targets import AttributeColumns, Targets, check_baseline
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.exchange import MessageGraph, VertexState
 from cspm_spark.errors import InputError, flag
+from cspm_spark.model.codebook import Codebook
+from cspm_spark.model.folder import VALUE_SET
 from cspm_spark.model.model import Model
-from cspm_spark.model.numbering import Codebook
-from cspm_spark.model.schemas import VALUE_SET
 from cspm_spark.options import ReadingOptions
 from cspm_spark.progress import log
 

@@ -13,28 +13,27 @@ import pyarrow.compute as pc
 
 from cspm_spark.arguments import Count, Positive, public, with_defaults
 from cspm_spark.arrays.compiling import Flags
+from cspm_spark.arrays.csr import as_array
 from cspm_spark.arrays.hashing import id_draws
-from cspm_spark.arrays.ragged import as_array
-from cspm_spark.completion.attributes import AttributeColumns
 from cspm_spark.completion.completer import WITHOUT_ASTARS, Completer, refuse_edge_types
 from cspm_spark.completion.filling import Imputer, network_for
-from cspm_spark.completion.targets import Targets
+from cspm_spark.completion.targets import AttributeColumns, Targets
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.spark_partitions import frame_of
 from cspm_spark.dataflow.table import Table
-from cspm_spark.engines.census import BuildOptions
 from cspm_spark.engines.exchange import MessageGraph
 from cspm_spark.engines.placement import Placement
+from cspm_spark.engines.stats import BuildOptions
 from cspm_spark.errors import InputError, flag
-from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.inputs.opening import Input, open_graph
+from cspm_spark.inputs.graph import Graph
+from cspm_spark.inputs.sources import Input, open_graph
 from cspm_spark.mining.job import mine_graph
 from cspm_spark.model import display
-from cspm_spark.model.numbering import build_options_for
+from cspm_spark.model.codebook import build_options_for
 from cspm_spark.options import EvaluateOptions, Settings, reading_options
+from cspm_spark.outputs import Result, delivery
 from cspm_spark.progress import log
-from cspm_spark.result import Result, delivery
 
 # The paper's protocol. The tenth in between is for validation.
 KNOWN_BELOW, TESTED_FROM = 0.4, 0.5

@@ -14,12 +14,12 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix, offsets, stack, sum_rows, take_rows
 from cspm_spark.arrays.hashing import id_draws
-from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, offsets, stack, sum_rows, take_rows
 from cspm_spark.completion.kernels import heaviest
 from cspm_spark.dataflow.partitions import Partitions
-from cspm_spark.engines.census import InputCounts
 from cspm_spark.engines.exchange import MessageGraph, Messages, VertexState, VertexValues
+from cspm_spark.engines.stats import InputCounts
 
 UNIT = 1 << 28  # the weight of one known vertex, which it shares out among its values
 KEPT_VALUES = 100  # of a message that is passed on

@@ -10,19 +10,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Floats
-from cspm_spark.arrays.ragged import KeyCounts, stack, take_rows
+from cspm_spark.arrays.csr import KeyCounts, stack, take_rows
 from cspm_spark.completion import kernels
-from cspm_spark.completion.attributes import AttributeColumns, Column
-from cspm_spark.completion.cells import CellBlend, Cells, Contexts
+from cspm_spark.completion.cells import CellBlend, Cells, Contexts, ImputationTask
 from cspm_spark.completion.evidence import Channel
-from cspm_spark.completion.residuals import ImputationTask
-from cspm_spark.completion.targets import Targets
+from cspm_spark.completion.targets import AttributeColumns, Column, Targets
 from cspm_spark.dataflow.partitions import Frame, union_over
 from cspm_spark.dataflow.session import Caches
-from cspm_spark.engines.census import MAX_VALUES, BuildOptions
 from cspm_spark.engines.exchange import MessageGraph, VertexState
-from cspm_spark.inputs.meaning.edge_types import EdgeTypes
-from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.engines.stats import MAX_VALUES, BuildOptions
+from cspm_spark.inputs.edges import EdgeTypes
+from cspm_spark.inputs.graph import Graph
 from cspm_spark.model import display
 from cspm_spark.progress import log
 

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arguments import Positive, public
-from cspm_spark.completion.attributes import AttributeColumns
 from cspm_spark.completion.completer import Completer, refuse_edge_types
 from cspm_spark.completion.filling import Imputer, network_for
 from cspm_spark.completion.targets import (
+    AttributeColumns,
     Targets,
     as_table,
     read_beside,
@@ -26,11 +26,11 @@ from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.exchange import MessageGraph
 from cspm_spark.errors import InputError, counted, flag
 from cspm_spark.model import display
+from cspm_spark.model.codebook import build_options_for, open_as_mined
 from cspm_spark.model.folder import require_code_table
 from cspm_spark.model.model import ModelOrPath, as_model
-from cspm_spark.model.numbering import build_options_for, open_as_mined
 from cspm_spark.options import GraphJobOptions, reading_options
-from cspm_spark.result import Result, delivery
+from cspm_spark.outputs import Result, delivery
 
 _DOUBTFUL = 10
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ints, kernel
-from cspm_spark.arrays.ragged import CsrLists, CsrMatrix
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix
 
 
 class AStars(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import as_array
+from cspm_spark.arrays.csr import as_array
 from cspm_spark.dataflow.partitions import Frame, LocalPartitions, rebatched, union_all
 from cspm_spark.dataflow.session import DataFrame, SparkSession, count_slots, setting
 from cspm_spark.dataflow.spark_partitions import SparkPartitions, parallelize

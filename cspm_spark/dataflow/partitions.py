@@ -18,7 +18,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.arrays.ragged import group_rows
+from cspm_spark.arrays.csr import group_rows
 from cspm_spark.dataflow.machine import available_cores
 from cspm_spark.dataflow.session import Caches
 

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import CsrLists, even_ranges, from_lists
+from cspm_spark.arrays.csr import CsrLists, even_ranges, from_lists
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions, split_table, tables_in
 from cspm_spark.dataflow.session import DataFrame, SparkSession, cached_on_disk, job
 from cspm_spark.dataflow.spark_partitions import SparkPartitions, parallelize, spark_schema

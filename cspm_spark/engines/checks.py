@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from cspm_spark.engines.census import GraphStats, InputCounts, Vocabulary, if_by_row
+from cspm_spark.engines.stats import GraphStats, InputCounts, Vocabulary, if_by_row
 from cspm_spark.errors import flag, listed
 from cspm_spark.inputs.decisions import FEW, ambiguity, as_is, decide, recording
-from cspm_spark.inputs.meaning.edge_tables import EdgeTable
-from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.inputs.edges import EdgeTable
+from cspm_spark.inputs.graph import Graph
 from cspm_spark.inputs.names import TIMES, is_called
 from cspm_spark.options import EACH_ROW
 

@@ -7,14 +7,12 @@ from typing import NamedTuple, Self, TypeVar
 
 import pyarrow as pa
 
-from cspm_spark.arrays.ragged import CsrLists
+from cspm_spark.arrays.csr import CsrLists
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
 from cspm_spark.dataflow.session import Caches, count_slots, setting
-from cspm_spark.engines.census import BuildOptions
 from cspm_spark.engines.checks import checked_counts
-from cspm_spark.engines.distributing import partition_graph
-from cspm_spark.engines.kernels.coresets import CoreTable
-from cspm_spark.engines.kernels.shard import CompactShard, Pairs, Shard, merge, open_shard
+from cspm_spark.engines.coresets import CoreTable
+from cspm_spark.engines.exchange import partition_graph
 from cspm_spark.engines.neighbourhoods import (
     BuildResult,
     Neighbourhoods,
@@ -23,10 +21,17 @@ from cspm_spark.engines.neighbourhoods import (
 )
 from cspm_spark.engines.placement import RangePartitioner
 from cspm_spark.engines.protocol import Shards
-from cspm_spark.engines.sampling import ArcSample, VertexSample
-from cspm_spark.engines.surveying import EdgeAnswer, EdgeQuery, look_up_edges
+from cspm_spark.engines.sampling import (
+    ArcSample,
+    EdgeAnswer,
+    EdgeQuery,
+    VertexSample,
+    look_up_edges,
+)
+from cspm_spark.engines.shard import CompactShard, Pairs, Shard, merge, open_shard
+from cspm_spark.engines.stats import BuildOptions
 from cspm_spark.engines.working_copies import SparkShards, replayed
-from cspm_spark.inputs.meaning.graph import Graph
+from cspm_spark.inputs.graph import Graph
 
 S = TypeVar("S")
 _ADAPTIVE = "spark.sql.adaptive.enabled"

@@ -9,10 +9,15 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.arrays.compiling import Flags, Ints
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix, even_ranges, group_rows, stack, take_rows
 from cspm_spark.arrays.hashing import id_hashes, id_numbers
-from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, even_ranges, group_rows, stack, take_rows
 from cspm_spark.dataflow.partitions import KeyedRecords, Partitions
-from cspm_spark.engines.census import (
+from cspm_spark.engines.adjacency import GraphPartition, count_values, neighbours
+from cspm_spark.engines.exchange import PartitionedGraph, with_neighbours_values
+from cspm_spark.engines.placement import RangePartitioner, WorkSample
+from cspm_spark.engines.sampling import ArcSample, SampledVertices, Sampling, VertexSample
+from cspm_spark.engines.shard import CompactShard, loop_order
+from cspm_spark.engines.stats import (
     MAX_COVER,
     MAX_LEAVES,
     BuildOptions,
@@ -20,16 +25,9 @@ from cspm_spark.engines.census import (
     cover_too_large,
     if_values_are_rare,
 )
-from cspm_spark.engines.distributing import PartitionedGraph
-from cspm_spark.engines.exchange import with_neighbours_values
-from cspm_spark.engines.kernels.arcs import count_values, neighbours
-from cspm_spark.engines.kernels.shard import CompactShard, loop_order
-from cspm_spark.engines.linking import GraphPartition
-from cspm_spark.engines.placement import RangePartitioner, WorkSample
-from cspm_spark.engines.sampling import ArcSample, SampledVertices, Sampling, VertexSample
 from cspm_spark.errors import InputError, flag
-from cspm_spark.inputs.meaning.edge_types import EdgeTypes, Kind
-from cspm_spark.inputs.meaning.sides import Sides
+from cspm_spark.inputs.edges import EdgeTypes, Kind
+from cspm_spark.inputs.joining.ids import Sides
 
 _ENTRIES_PER_RANGE, _SAMPLED_PER_RANGE = 2_000_000, 64
 

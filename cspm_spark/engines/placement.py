@@ -13,8 +13,8 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
+from cspm_spark.arrays.csr import offsets
 from cspm_spark.arrays.hashing import id_numbers
-from cspm_spark.arrays.ragged import offsets
 from cspm_spark.dataflow.machine import available_cores, machine_memory, task_count
 from cspm_spark.errors import InputError, counted, flag
 from cspm_spark.progress import log

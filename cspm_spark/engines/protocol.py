@@ -9,13 +9,13 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from cspm_spark.arrays.compiling import Ids, Ints
-from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, even_ranges, stack, sum_rows, transpose
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix, even_ranges, stack, sum_rows, transpose
 from cspm_spark.dataflow.machine import task_count
 from cspm_spark.dataflow.partitions import KeyedRecords, LocalPartitions, Partitions
 from cspm_spark.dataflow.session import Caches
-from cspm_spark.engines.census import InputCounts
-from cspm_spark.engines.kernels.coresets import CoreTable
-from cspm_spark.engines.kernels.shard import Pairs, Shard
+from cspm_spark.engines.coresets import CoreTable
+from cspm_spark.engines.shard import Pairs, Shard
+from cspm_spark.engines.stats import InputCounts
 
 S = TypeVar("S")
 T = TypeVar("T")

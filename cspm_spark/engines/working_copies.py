@@ -22,19 +22,11 @@ from typing import Any, BinaryIO, NamedTuple, TypeVar
 import numpy as np
 
 from cspm_spark.arrays.compiling import Ints
-from cspm_spark.arrays.ragged import CsrLists, take_rows
+from cspm_spark.arrays.csr import CsrLists, take_rows
 from cspm_spark.dataflow.partitions import Partitions
-from cspm_spark.dataflow.serialising import deserialise, serialise
 from cspm_spark.dataflow.session import Caches
-from cspm_spark.dataflow.spark_partitions import CacheMiss
-from cspm_spark.engines.kernels.shard import (
-    CompactShard,
-    Pairs,
-    Shard,
-    ShrinkingLists,
-    merge,
-    open_shard,
-)
+from cspm_spark.dataflow.spark_partitions import CacheMiss, deserialise, serialise
+from cspm_spark.engines.shard import CompactShard, Pairs, Shard, ShrinkingLists, merge, open_shard
 
 T = TypeVar("T")
 S = TypeVar("S")

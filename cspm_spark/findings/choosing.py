@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel
-from cspm_spark.arrays.ragged import CsrMatrix
+from cspm_spark.arrays.csr import CsrMatrix
 from cspm_spark.findings.surroundings import Margins
 
 # These bound the work and the length of a line. None is a threshold of strength.

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, stack, take_rows
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix, stack, take_rows
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings import choosing, surroundings
 from cspm_spark.findings.choosing import Contingency, cost, saving
 from cspm_spark.findings.surroundings import Cores, Margins, Totals
-from cspm_spark.inputs.meaning.sides import Sides
+from cspm_spark.inputs.joining.ids import Sides
 from cspm_spark.search import objective
 
 

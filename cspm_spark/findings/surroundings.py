@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel
-from cspm_spark.arrays.ragged import (
+from cspm_spark.arrays.csr import (
     CsrLists,
     CsrMatrix,
     accumulate,
@@ -19,9 +19,9 @@ from cspm_spark.arrays.ragged import (
     transpose,
     trimmed,
 )
-from cspm_spark.engines.kernels.coresets import Itemsets, contained_itemsets
+from cspm_spark.engines.coresets import Itemsets, contained_itemsets
 from cspm_spark.engines.neighbourhoods import Neighbourhoods, NeighbourValues
-from cspm_spark.inputs.meaning.sides import Sides
+from cspm_spark.inputs.joining.ids import Sides
 
 MOST_STRATA = 64
 MOST_COUNTED = 15  # leaves in a pattern

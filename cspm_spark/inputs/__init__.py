@@ -1,4 +1,5 @@
-"""What the user gave, as a tidy graph. Begin at `opening.py`.
+"""What the user gave, as a tidy graph.
 
-A table passes through `files/`, `text/`, `readers/`, `sources.py` and `meaning/`, in that order.
+`sources.py` takes a table through `opening/` and `parsing/`. Then `graph.py` takes all tables
+through `joining/`, `rows.py` and `columns/`.
 """

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cspm_spark.arrays.ragged import as_array
+from cspm_spark.arrays.csr import as_array
 from cspm_spark.errors import InputError, first_line, listed
+from cspm_spark.inputs.casts import PLACEHOLDERS, iso_times, to_string
 from cspm_spark.inputs.names import named
-from cspm_spark.inputs.spelling import PLACEHOLDERS, iso_times, to_string
 
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "in": operator.eq,

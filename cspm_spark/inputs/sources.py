@@ -1,36 +1,202 @@
-"""From what the user named to a source: its chosen rows, nested fields and rows' numbers."""
+"""The one way in: tables and options go in, and sources or a tidy graph come out.
+
+The engine is chosen here, because that depends on where the tables are and on their size.
+"""
 
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arguments import with_defaults
+from cspm_spark.dataflow import session
+from cspm_spark.dataflow.machine import machine_memory
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.dataflow.session import SparkSession, get_session
 from cspm_spark.dataflow.spark_partitions import frame_of
 from cspm_spark.errors import InputError, first_line, flag, redacted
+from cspm_spark.inputs.columns.values import StoredReading
 from cspm_spark.inputs.conditions import Condition
-from cspm_spark.inputs.decisions import decide
-from cspm_spark.inputs.files.folders import as_spark_reads, finished_files
-from cspm_spark.inputs.files.lakes import Lakes
-from cspm_spark.inputs.files.listing import Files, Version, VersionGone, find_files
+from cspm_spark.inputs.decisions import decide, recording
+from cspm_spark.inputs.graph import Graph, Visible, read_graph
 from cspm_spark.inputs.names import ROLES, id_column
-from cspm_spark.inputs.readers.in_memory import table_source
-from cspm_spark.inputs.readers.parquet import parquet_source
-from cspm_spark.inputs.readers.source import Source
-from cspm_spark.inputs.readers.spark_tables import catalog_table, in_catalog
-from cspm_spark.inputs.text.dialects import note_first_row
-from cspm_spark.options import ReadingOptions, declared_format, targets_of
+from cspm_spark.inputs.opening.lakes import Lakes
+from cspm_spark.inputs.opening.listing import (
+    Files,
+    Version,
+    VersionGone,
+    as_spark_reads,
+    find_files,
+    finished_files,
+)
+from cspm_spark.inputs.parsing.dialects import note_first_row
+from cspm_spark.inputs.parsing.objects import (
+    GraphParts,
+    catalog_table,
+    graph_source,
+    in_catalog,
+    is_from,
+    table_source,
+)
+from cspm_spark.inputs.parsing.parquet import parquet_source
+from cspm_spark.inputs.parsing.source import Source
+from cspm_spark.inputs.samples import Reading
+from cspm_spark.options import (
+    ReadingOptions,
+    RunOptions,
+    declared_format,
+    reading_options,
+    targets_of,
+)
 from cspm_spark.progress import log
-from cspm_spark.storage.locating import locate
+from cspm_spark.storage.locating import is_remote, locate, needs_spark
 from cspm_spark.storage.locations import Entry, Location
 from cspm_spark.storage.parquet_files import MAGIC
+
+
+@dataclass(frozen=True)
+class Input:
+    """Tables that are open but not yet read, and the place for what comes of them."""
+
+    sources: Mapping[str, list[Source]]  # by role
+    options: ReadingOptions
+    spark: SparkSession | None  # none for the local engine
+    reason: str  # for that engine
+    output: Location | None
+    overwrite: bool
+    partitions: int | None
+    decisions: list[str]  # those that opening the tables took
+    directed: bool | None = None  # if a flag, a model or NetworkX has said
+    mined: StoredReading = field(default_factory=StoredReading)
+
+    def graph(self, visible: Visible | None = None) -> Graph:
+        reading = self.sources, self.options, self.spark, bool(self.directed), self.mined, visible
+        with recording([*self.decisions]) as decisions:
+            graph = read_graph(*reading)
+        return replace(graph, decisions=decisions, may_have_direction=self.directed is None)
+
+    def open_beside(self, table: Any, role: str) -> Source:
+        """A further table, which has no say in the engine."""
+        source = open_source(table, role, self.options, self.spark)
+        _keep_apart(self.output, source)
+        return source
+
+
+def open_tables(
+    tables: Mapping[str, Any], asked: Mapping[str, Any], versions: Reading | None = None
+) -> Input:
+    """`tables` has a table or a list of them for some of `names.ROLES`. `asked` are a job's
+    options, and `versions` is a model's record of its input."""
+    options, run = reading_options(asked), with_defaults(RunOptions, asked)
+    engine, given, output = run["engine"], run["spark"], run["output"]
+    tables = {
+        role: [*t] if isinstance(t, list | tuple) and t else [t] for role, t in tables.items()
+    }
+    every = [*chain(*tables.values())]
+    reason = _why_spark([*every, output], given) if engine == "auto" else "as asked"
+    spark = _session(every, given) if reason and engine != "local" else None
+    sources, decisions = _open_all(tables, options, spark, versions or {})
+    if not reason:
+        needed, memory = sum(s.memory for s in chain(*sources.values())), machine_memory()
+        reason = "the input fits in memory"
+        if needed > memory / 2:
+            reason = f"the input needs about {needed / 2**30:.1f} of {memory / 2**30:.1f} GiB"
+            spark = session.get_session()
+            if any(isinstance(table, str) and is_remote(table) for table in every):
+                # They are opened again as Spark reaches them.
+                sources, decisions = _open_all(tables, options, spark, versions or {})
+    log.info("engine: %s (%s)", "spark" if spark else "local", reason)
+    folder = None if output is None else locate(output, spark or given)
+    for source in chain(*sources.values()):
+        _keep_apart(folder, source)
+    return Input(
+        sources, options, spark, reason, folder, run["overwrite"], run["partitions"], decisions
+    )
+
+
+def _open_all(
+    tables: Mapping[str, Any],
+    options: ReadingOptions,
+    spark: SparkSession | None,
+    versions: Reading,
+) -> tuple[dict[str, list[Source]], list[str]]:
+    """A graph file that is given for both roles is parsed once."""
+    sources: dict[str, list[Source]] = {role: [] for role in tables}
+    by_path, decisions = dict[str, Source](), list[str]()
+    for role, some in tables.items():
+        record = versions.get(role) or {}
+        origins = chain([record], record.get("more", ()), repeat({}))
+        for table, origin in zip(some, origins, strict=False):
+            path = str(table) if isinstance(table, str | os.PathLike) else ""
+            if role == "attributes" and (edges := by_path.get(path)):
+                # Only a workbook, or a table with a column of ids, can be read in a second way.
+                again = (
+                    edges.format == "xlsx"
+                    or id_column(edges.schema.names, options)
+                    or targets_of(options)
+                )
+                table = edges.own_attributes() if edges.attributes or not again else table
+            with recording(decisions):
+                sources[role].append(open_source(table, role, options, spark, origin))
+            if role == "edges" and path:
+                by_path[path] = sources[role][-1]
+    return sources, decisions
+
+
+def open_graph(
+    edges: Any, attributes: Any, options: Mapping[str, Any], versions: Reading | None = None
+) -> Input:
+    directed = options.get("directed")
+    if attributes is None and is_from(edges, "graphframes"):
+        edges, attributes = edges.edges, edges.vertices
+    elif is_from(edges, "networkx"):
+        if attributes is not None:
+            raise InputError("a NetworkX graph carries its attributes; give no attribute table")
+        directed = edges.is_directed() if directed is None else directed
+        edges = graph_source(GraphParts.of(edges), "the NetworkX graph")
+        attributes = edges.own_attributes()
+    elif attributes is None and isinstance(edges, str | os.PathLike):
+        attributes = edges
+    elif attributes is None:
+        raise InputError("give an attribute table beside the edges, or a whole graph alone")
+    given = open_tables({"edges": edges, "attributes": attributes}, options, versions)
+    return replace(given, directed=directed)
+
+
+def _keep_apart(output: Location | None, source: Source) -> None:
+    if output and any(map(output.holds, source.files)):
+        raise InputError(f"the output {output} holds the {source.label}; choose another")
+    if output and source.location and source.location.holds(output):
+        raise InputError(f"the output {output} lies in the {source.label}; choose another")
+
+
+def _why_spark(places: list[Any], spark: SparkSession | None) -> str | None:
+    paths = [os.fspath(place) for place in places if isinstance(place, str | os.PathLike)]
+    reasons = {
+        "running under spark-submit": session.UNDER_SPARK_SUBMIT,
+        "a Spark session was given": spark is not None,
+        "SPARK_REMOTE is set": "SPARK_REMOTE" in os.environ,
+        "the input is a Spark DataFrame": any(is_from(place, "pyspark") for place in places),
+        "the input is a catalog table": any(path.startswith(CATALOG) for path in paths),
+        "a path is remote": any(map(needs_spark, paths)),
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def _session(tables: list[Any], given: SparkSession | None) -> SparkSession:
+    frames = (table for table in tables if is_from(table, "pyspark"))
+    owners = (frame.sparkSession for frame in frames if hasattr(frame, "sparkSession"))
+    return next(owners, None) or given or session.get_session()
+
+
+# From what the user named to a source: its chosen rows, nested fields and rows' numbers.
 
 CATALOG = "table:"
 _TABLE_NAME = re.compile(r"\w+(\.\w+){0,2}")
@@ -148,8 +314,8 @@ def _file_source(
     ):
         return parquet_source(files)
     # These parsers take a moment to import.
-    from cspm_spark.inputs.readers.documents import document_format, open_document
-    from cspm_spark.inputs.readers.text_tables import text_source
+    from cspm_spark.inputs.parsing.documents import document_format, open_document
+    from cspm_spark.inputs.parsing.text_tables import text_source
 
     if format_ := document_format(files, declared, options):
         return open_document(files, format_, role, options)

@@ -7,24 +7,23 @@ from typing import Any, Unpack
 
 from cspm_spark.arguments import public, with_defaults
 from cspm_spark.dataflow.machine import release_freed_memory
-from cspm_spark.engines.census import BuildOptions
+from cspm_spark.engines.coresets import CoreTable
 from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.engines.kernels.coresets import CoreTable
 from cspm_spark.engines.placement import Placement
+from cspm_spark.engines.stats import BuildOptions
 from cspm_spark.errors import InputError, flag
 from cspm_spark.findings.finder import find
-from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.inputs.meaning.values import StoredReading
-from cspm_spark.inputs.opening import Input, open_graph
-from cspm_spark.mining.destination import Destination, destination
-from cspm_spark.mining.record import RunRecord
-from cspm_spark.mixing.mixer import MixingFitter, MixingTables
+from cspm_spark.inputs.columns.values import StoredReading
+from cspm_spark.inputs.graph import Graph
+from cspm_spark.inputs.sources import Input, open_graph
+from cspm_spark.mining.record import Destination, RunRecord, destination
+from cspm_spark.mixing.fitting import MixingFitter, MixingTables
 from cspm_spark.model.mixing_text import NOT_CONVERGED
 from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.options import MineOptions, Settings
 from cspm_spark.progress import Stopwatch, log
+from cspm_spark.search.algorithms import SearchState, run_search
 from cspm_spark.search.coded_graph import CodedGraph
-from cspm_spark.search.rounds import SearchState, run_search
 from cspm_spark.search.slim import slim
 
 

@@ -1,33 +1,49 @@
-"""What a run knows of itself: its settings and fingerprint, and then its tables and manifest."""
+"""What a run knows of itself, and where that goes: into memory, or into a folder."""
 
 import hashlib
+import io
 import json
-from dataclasses import asdict
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, fields
 from datetime import UTC, datetime
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 from cspm_spark.arguments import with_defaults
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
+from cspm_spark.engines.shard import Pairs
+from cspm_spark.errors import InputError, counted, first_line, flag, on_command_line
 from cspm_spark.findings.finder import Findings
-from cspm_spark.inputs.meaning.graph import Graph
-from cspm_spark.mixing.matrices import mixing_matrices
-from cspm_spark.mixing.mixer import MixingFitter, MixingTables
-from cspm_spark.model.folder import FORMAT_VERSION, Manifest
-from cspm_spark.model.ranking import LineRanking
-from cspm_spark.model.schemas import (
+from cspm_spark.inputs.graph import Graph
+from cspm_spark.mixing.fitting import MixingFitter, MixingTables, mixing_matrices
+from cspm_spark.model.folder import (
     ACTIVITY,
     FINDINGS,
+    FORMAT_VERSION,
     IMPORTANCE,
     MATRIX,
     MIXING,
+    MODEL,
     POSITIONS,
     VALUE_PAIRS,
+    Manifest,
+    read_manifest,
 )
-from cspm_spark.model.tables import CodeTables, findings_table, table_of
+from cspm_spark.model.model import Model, open_model
+from cspm_spark.model.tables import CodeTables, LineRanking, findings_table, table_of
 from cspm_spark.options import GraphOptions, Settings
-from cspm_spark.progress import Stopwatch
+from cspm_spark.outputs import SMALL_MIB, DamagedOutput, publication_of, store
+from cspm_spark.progress import Stopwatch, log
+from cspm_spark.search.algorithms import Round, SearchState
 from cspm_spark.search.coded_graph import CodedGraph
-from cspm_spark.search.rounds import SearchState
+from cspm_spark.search.selection import Candidates
+from cspm_spark.storage.locations import Location
+from cspm_spark.storage.publishing import CHECKPOINT, OWNER, Publication
 from cspm_spark.version import __version__
 
 _OF_THE_SEARCH = ("description_length", "astars", "significant_astars", "search")
@@ -145,3 +161,145 @@ class RunRecord:
                 strict=True,
             )
         )
+
+
+# Saving takes at most a twentieth of the search, and happens at most once a second.
+_SECONDS_BETWEEN, _TIMES_THE_COST = 1.0, 20
+
+
+class Checkpoints:
+    def __init__(self, publication: Publication, fingerprint: str) -> None:
+        self._publication, self._fingerprint = publication, fingerprint
+        self._latest: Location | None = None
+        self._due = time.monotonic() + _SECONDS_BETWEEN
+
+    def save_if_due(self, coded: CodedGraph, state: SearchState) -> None:
+        began = time.monotonic()
+        if began < self._due:
+            return
+        (left, right), gains = coded.history()
+        arrays: dict[str, Any] = {
+            "left": left,
+            "right": right,
+            "gains": gains,
+            "rounds": state.rounds,
+        }
+        data = io.BytesIO()
+        # A zip file, whose checksums reveal damage.
+        np.savez(data, fingerprint=self._fingerprint, **arrays, **vars(state.candidates))
+        self._publication.keep_going()
+        draft = self._publication.folder / "draft"
+        saved = self._publication.folder / f"{CHECKPOINT}{len(state.rounds):09d}.npz"
+        try:
+            draft.write(data.getvalue())
+            draft.rename(saved)
+        except OSError:
+            if (self._publication.folder / OWNER).exists():  # or else a rival has just taken it
+                raise
+        if self._latest:
+            self._latest.delete()
+        self._latest, now = saved, time.monotonic()
+        self._due = now + max(_SECONDS_BETWEEN, _TIMES_THE_COST * (now - began))
+
+    def resume(self, coded: CodedGraph) -> SearchState:
+        """Go on from the furthest checkpoint of this input and these options, if there is one."""
+        found = (child.location for run in self._publication.runs() for child in run.children())
+        saves, foreign = (place for place in found if place.name.startswith(CHECKPOINT)), None
+        for location in sorted(saves, key=lambda location: location.name, reverse=True):
+            data = location.read()  # a store that fails is no reason to start again
+            try:
+                saved = dict(np.load(io.BytesIO(data)))
+                candidates = Candidates(*(saved[part.name] for part in fields(Candidates)))
+                merges, gains = Pairs(saved["left"], saved["right"]), saved["gains"]
+                rounds = [Round._make([*map(int, r[:-1]), float(r[-1])]) for r in saved["rounds"]]
+                fingerprint = saved["fingerprint"].item()
+            except Exception as error:  # NumPy's and zipfile's errors have no common class
+                log.warning("ignoring the damaged checkpoint %s (%s)", location, first_line(error))
+                continue
+            if fingerprint == self._fingerprint:
+                log.info(
+                    "resuming after round %d, with %s", len(rounds), counted(len(gains), "merge")
+                )
+                coded.replay(merges, gains)
+                return SearchState(candidates, rounds)
+            foreign = location
+        if foreign:
+            raise InputError(
+                f"the checkpoint {foreign} is from other input, other options or another release; "
+                f"run as before, or drop {flag('resume', True)} to start again"
+            )
+        log.info("no checkpoint to resume from; starting at the beginning")
+        return SearchState()
+
+
+class Destination:
+    """Memory."""
+
+    def finished(self, record: RunRecord) -> Model | None:
+        """The model, if an earlier run has done this one's work."""
+        return None
+
+    def checkpoints(self, record: RunRecord) -> tuple[SearchState, Callable[[], None]]:
+        """Where the search is to begin, and what it calls after each round."""
+        return SearchState(), lambda: None
+
+    def publish(self, record: RunRecord, state: SearchState) -> Model:
+        manifest, tables = record.close(state)
+        return Model(manifest, {name: table.fetched() for name, table in tables.items()})
+
+
+class _Folder(Destination):
+    def __init__(self, publication: Publication, resume: bool, budget: int) -> None:
+        self._publication, self._resume, self._budget = publication, resume, budget
+        if not self._stored_manifest():
+            publication.check_free()
+
+    def _stored_manifest(self) -> Manifest:
+        try:
+            return read_manifest(self._publication.output) if self._resume else {}
+        except InputError:
+            return {}
+
+    def finished(self, record: RunRecord) -> Model | None:
+        publication, stored = self._publication, self._stored_manifest()
+        if "fingerprint" in stored and record.has_made(stored):
+            try:
+                model = open_model(publication.output, self._budget)
+            except DamagedOutput as error:
+                if not publication.overwrite:
+                    raise
+                log.warning("%s; mining it again", error.args[0])
+                publication.check_free()
+                return None
+            lacking = record.settings["findings"] and not model.manifest.get(MIXING)
+            if not (lacking and publication.overwrite):
+                log.info("%s is already mined from this input; nothing to do", publication.output)
+                files = model.manifest["files"]
+                publication.confirm([f"{name}/{part}" for name in files for part in files[name]])
+                return model
+        publication.check_free()
+        return None
+
+    def checkpoints(self, record: RunRecord) -> tuple[SearchState, Callable[[], None]]:
+        checkpoints = Checkpoints(self._publication, record.fingerprint())
+        state = checkpoints.resume(record.coded) if self._resume else SearchState()
+        return state, partial(checkpoints.save_if_due, record.coded, state)
+
+    def publish(self, record: RunRecord, state: SearchState) -> Model:
+        written = partial(record.watch.lap, "write")
+        manifest, stored = store(self._publication, *record.close(state), self._budget, written)
+        return Model(manifest, stored, stored)
+
+
+@contextmanager
+def destination(
+    output: Location | None, overwrite: bool, resume: bool, budget: int
+) -> Iterator[Destination]:
+    """Refuses an output that is taken before any work is done."""
+    if output is None:
+        yield Destination()
+        return
+    if on_command_line.is_set():
+        budget = min(budget, SMALL_MIB)
+    with publication_of(output, overwrite, MODEL) as publication:
+        yield _Folder(publication, resume, budget)

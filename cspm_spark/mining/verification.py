@@ -9,20 +9,28 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.arguments import public
+from cspm_spark.arrays.csr import as_array
 from cspm_spark.arrays.hashing import id_hashes
-from cspm_spark.arrays.ragged import as_array
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.errors import VerificationError
 from cspm_spark.findings.finder import candidates, recounted
 from cspm_spark.findings.surroundings import MOST_COUNTED
 from cspm_spark.mixing.effects import Effect
-from cspm_spark.mixing.matrices import mixing_matrices
-from cspm_spark.mixing.mixer import MixingFitter
-from cspm_spark.model.folder import has_code_table, has_exact_swaps, sides_counted
+from cspm_spark.mixing.fitting import MixingFitter, mixing_matrices
+from cspm_spark.model.codebook import Codebook, build_options_for, known_values, open_as_mined
+from cspm_spark.model.folder import (
+    ACTIVITY,
+    FINDINGS,
+    IMPORTANCE,
+    MATRIX,
+    MIXING,
+    VALUE_PAIRS,
+    has_code_table,
+    has_exact_swaps,
+    sides_counted,
+)
 from cspm_spark.model.model import Model, ModelOrPath, as_model, lines_of
-from cspm_spark.model.numbering import Codebook, build_options_for, known_values, open_as_mined
-from cspm_spark.model.schemas import ACTIVITY, FINDINGS, IMPORTANCE, MATRIX, MIXING, VALUE_PAIRS
 from cspm_spark.model.tables import CodeTables, findings_table, table_of
 from cspm_spark.options import VerifyOptions
 from cspm_spark.search.coded_graph import CodedGraph

@@ -1,12 +1,16 @@
-"""From fitted terms to the rows of the mixing table, in the user's own values."""
+"""From fitted terms to the rows of the mixing table and of the importance table."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays.compiling import Flags
 from cspm_spark.mixing.evidence import Evidence, Z
+from cspm_spark.mixing.regression import Fit, design_of
 from cspm_spark.mixing.selection import SelectedTerms
 from cspm_spark.mixing.swaps import SwapSample, shared_values
 from cspm_spark.mixing.terms import Near, Pair, Same, TermSpace
@@ -105,3 +109,35 @@ def _is_separated(data: SwapSample, space: TermSpace, attribute: int) -> bool:
     held = data.held.where(space.attribute_of[data.held.item] == attribute)
     alike = shared_values(held, data.source, data.target, space.width).sum()
     return bool(not alike or alike >= held.lengths()[data.source] @ held.lengths()[data.target])
+
+
+_TOLERANCE = 0.02
+
+
+def importance_shares(
+    fit: Fit, data: SwapSample, groups: Mapping[str | None, Flags]
+) -> Iterator[float]:
+    """For each group of terms, the deviance that is lost without it, over what all terms save."""
+    weight = data.swaps.weight
+    whole = cache(lambda: replace(fit, weight=weight).at_best(_TOLERANCE))
+    nothing = 2 * np.log(2) * weight.sum()
+    for gone in groups.values():
+        if gone.all():
+            yield 1.0
+            continue
+        # The fit starts where a parabola puts the others, once those are zero.
+        best, inverse = whole().coefficients, whole().inverse
+        shift = inverse[:, gone] @ np.linalg.solve(inverse[np.ix_(gone, gone)], best[gone])
+        rest = whole().only(~gone, best - shift.clip(-1, 1)).at_best(_TOLERANCE)
+        yield float(
+            np.clip((rest.deviance - whole().deviance) / (nothing - whole().deviance), 0, 1)
+        )
+
+
+def swap_accuracy(fit: Fit, data: SwapSample, space: TermSpace) -> float | None:
+    """On the swaps that were not fitted. A tie counts half."""
+    swaps = data.held_out
+    if not len(swaps.one):
+        return None
+    log_odds = replace(fit, design=design_of(data, swaps, space, fit.terms)).log_odds()
+    return float(np.average(np.sign(log_odds.round(9)), weights=swaps.weight) + 1) / 2

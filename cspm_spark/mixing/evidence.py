@@ -21,8 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Floats, helper, kernel
-from cspm_spark.mixing.design import DesignRows
-from cspm_spark.mixing.regression import Fit
+from cspm_spark.mixing.regression import DesignRows, Fit
 from cspm_spark.mixing.swaps import SwapSample
 
 BITS_PER_SQUARED_Z = 1 / (2 * math.log(2))

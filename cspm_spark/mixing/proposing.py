@@ -21,8 +21,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel, prefetch
+from cspm_spark.arrays.csr import CsrLists, accumulate, even_cuts, offsets, transpose
 from cspm_spark.arrays.hashing import draws
-from cspm_spark.arrays.ragged import CsrLists, accumulate, even_cuts, offsets, transpose
 from cspm_spark.dataflow.machine import available_cores
 from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.mixing.evidence import likelihood_bits

@@ -16,10 +16,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
+from cspm_spark.arrays.csr import CsrLists, take_rows
 from cspm_spark.arrays.hashing import draws, pair_hashes
-from cspm_spark.arrays.ragged import CsrLists, take_rows
-from cspm_spark.engines.sampling import ArcSample
-from cspm_spark.engines.surveying import EdgeAnswer, EdgeQuery
+from cspm_spark.engines.sampling import ArcSample, EdgeAnswer, EdgeQuery
 from cspm_spark.mixing.terms import TermSpace
 
 # Each arc is swapped with as many others as these bounds on the work allow, and at least one.

@@ -1,14 +1,18 @@
-"""A-stars as people read them."""
+"""A-stars and findings as people read them."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cspm_spark.errors import counted, flag
-from cspm_spark.model.folder import has_code_table
+from cspm_spark.inputs.edges import EdgeTypes
+from cspm_spark.mixing.terms import attribute_of
+from cspm_spark.model.folder import Manifest, has_code_table
 
 MOST_CHARACTERS = 200  # of a value on a page
 _AMBIGUOUS = re.compile(r'[,{}"]|->|^\s|\s$')
@@ -138,3 +142,86 @@ def grid(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     rows = [header, *rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)][:-1]
     return "\n".join("  ".join([*map(str.rjust, row, widths), row[-1]]) for row in rows)
+
+
+# Findings as people read them: the news one by one, and "X has X" summed up.
+
+AROUND = (
+    "A value is around a vertex if its neighbours hold it more often than neighbours usually do."
+)
+NOTHING_FOUND = "No findings: nothing in this graph goes together beyond what chance would give."
+NO_RULES = "No findings: what `cspm mixing` lists puts no value around a group clearly enough."
+_MOST_GROUPS, _EXAMPLES = 10, 3
+
+
+def findings_headline(manifest: Manifest) -> str:
+    listed, mirrors = (manifest["findings"][key] for key in ("listed", "mirrors"))
+    if not listed:
+        return NO_RULES if (manifest.get("mixing") or {}).get("terms") else NOTHING_FOUND
+    restated = f", and {counted(mirrors, 'mirror')} (the same links from the other end)"
+    return f"{counted(listed, 'finding')} beyond chance{restated if mirrors else ''}."
+
+
+def split_findings(findings: pa.Table) -> tuple[pa.Table, pa.Table]:
+    """The news, and the rest. A model without a mixing table does not tell them apart."""
+    if "kind" not in findings.column_names:
+        return findings, findings[:0]
+    is_news = pc.equal(findings["kind"], "news")
+    return findings.filter(is_news), findings.filter(pc.invert(is_news))
+
+
+def alike_lines(manifest: Manifest, alike: pa.Table) -> list[str]:
+    """A sentence for each attribute and kind of edge, the strongest first."""
+    columns = manifest["reading"]["attributes"]["columns"]
+    prefixes = [kind.prefix for kind in EdgeTypes.of(manifest["reading"]).kinds]
+    groups: dict[tuple[str, str], list[dict[str, Any]]] = defaultdict(list)
+    for row in alike.to_pylist():
+        attribute = attribute_of(row["core"][0], columns) if len(row["core"]) == 1 else ""
+        groups[attribute, next(filter(row["leaves"][0].startswith, prefixes))].append(row)
+    lines = [_alike_line(*group, rows) for group, rows in list(groups.items())[:_MOST_GROUPS]]
+    if len(groups) > _MOST_GROUPS:
+        lines.append(f"... and so for {counted(len(groups) - _MOST_GROUPS, 'more attribute')}.")
+    return lines
+
+
+def _alike_line(attribute: str, prefix: str, rows: list[dict[str, Any]]) -> str:
+    low, high = (times(end(row["lift"] for row in rows)) for end in (min, max))
+    names = [core(row) for row in rows[:_EXAMPLES]]
+    if len(rows) > _EXAMPLES:
+        names.append(f"{len(rows) - _EXAMPLES:,} more")
+    over = f" over {value(prefix.removesuffix(':'))}" if prefix else ""
+    return (
+        f"{value(attribute) + ': ' if attribute else ''}{and_list(names)} "
+        f"{'have their' if len(rows) > 1 else 'has its'} own kind around{over}, "
+        f"{low if low == high else f'{low}x to {high}'}x as often as expected"
+    )
+
+
+def list_findings(
+    manifest: Manifest,
+    findings: pa.Table,
+    most: int,
+    notes: Sequence[str] = (),
+    every: bool = False,
+) -> str:
+    """The first `most` of the news. With `every`, the others follow in the same form."""
+    news, alike = split_findings(findings)
+    if every:
+        news, alike = pa.concat_tables([news, alike]), alike[:0]
+    rows = [
+        (
+            row["rank"],
+            sentence(row) + (f" (mirrors {of})" if (of := row["mirror_of"]) else ""),
+        )
+        for row in news[:most].to_pylist()
+    ]
+    lines = [findings_headline(manifest), *numbered_lines(rows, len(news) - most, notes)]
+    if len(alike):
+        lines.append(f"{alike_headline(len(alike))}; --core VALUE shows each:")
+        lines += (f"- {line}" for line in alike_lines(manifest, alike))
+    return "\n".join([*lines, AROUND] if rows or len(alike) else lines)
+
+
+def alike_headline(alike: int) -> str:
+    verb = "say" if alike > 1 else "says"
+    return f"{counted(alike, 'finding')} only {verb} that like links with like"

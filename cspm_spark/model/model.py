@@ -12,24 +12,28 @@ import pyarrow.compute as pc
 
 from cspm_spark.arguments import Count, public, with_defaults
 from cspm_spark.arrays.compiling import Ints
-from cspm_spark.arrays.ragged import as_array
+from cspm_spark.arrays.csr import as_array
 from cspm_spark.dataflow.session import DataFrame, SparkSession, get_session, session_for
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, flag, listed
-from cspm_spark.inputs.meaning.edge_types import EdgeTypes
-from cspm_spark.model import display, findings_text, mixing_text
-from cspm_spark.model.folder import MANIFEST, MODEL, Manifest, has_code_table, require_code_table
-from cspm_spark.model.schemas import (
+from cspm_spark.inputs.edges import EdgeTypes
+from cspm_spark.model import display, mixing_text
+from cspm_spark.model.folder import (
     ACTIVITY,
     CODE_TABLE,
     FINDINGS,
     IMPORTANCE,
+    MANIFEST,
     MATRIX,
     MIXING,
+    MODEL,
     POSITIONS,
     SCHEMAS,
     VALUE_PAIRS,
+    Manifest,
+    has_code_table,
+    require_code_table,
 )
 from cspm_spark.options import EngineOptions
 from cspm_spark.outputs import (
@@ -350,7 +354,7 @@ def summaries(model: Model, most: int) -> Iterator[str]:
     if model.manifest.get(MIXING):
         yield mixing_text.list_terms(model.manifest, model.mixing(), most, "", **with_terms(model))
     if model.manifest.get(FINDINGS):
-        yield findings_text.list_findings(model.manifest, model.findings(), most)
+        yield display.list_findings(model.manifest, model.findings(), most)
 
 
 def open_model(folder: Location, budget: int) -> Model:

@@ -12,19 +12,17 @@ from cspm_spark.alarms.direction import is_uncertain
 from cspm_spark.arguments import public
 from cspm_spark.dataflow.session import SparkSession, session_for
 from cspm_spark.errors import InputError, first_line
-from cspm_spark.model.folder import has_code_table
+from cspm_spark.model.folder import MIXING, has_code_table
 from cspm_spark.model.model import Model, ModelOrPath, from_one_model, with_terms
 from cspm_spark.model.pages import page
-from cspm_spark.model.schemas import MIXING
-from cspm_spark.outputs import read_consistent
-from cspm_spark.reporting import attraction, charts, stars
+from cspm_spark.outputs import SUMMARY, Result, open_result, read_consistent
+from cspm_spark.reporting import charts
 from cspm_spark.reporting.lookup import Lookup
-from cspm_spark.result import SUMMARY, Result, open_result
 from cspm_spark.storage.locating import locate
 
 _MARK = '<meta name="generator" content="cspm-spark">'
 _MOST_ROWS = 1000
-_page = partial(page, __package__, attraction=attraction, charts=charts, stars=stars)
+_page = partial(page, __package__, charts=charts)
 _DROPPED = {
     "self_loops": "edges from a vertex to itself",
     "repeated_edges": "repeated edges",

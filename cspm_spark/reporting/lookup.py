@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from cspm_spark.arrays.ragged import CsrLists
-from cspm_spark.inputs.meaning.edge_types import EdgeTypes
+from cspm_spark.arrays.csr import CsrLists
+from cspm_spark.inputs.edges import EdgeTypes
 from cspm_spark.model import display, mixing_text
-from cspm_spark.model.folder import has_code_table
+from cspm_spark.model.codebook import Codebook, known_values
+from cspm_spark.model.folder import ACTIVITY, FINDINGS, MIXING, has_code_table
 from cspm_spark.model.model import Model, with_terms
-from cspm_spark.model.numbering import Codebook, known_values
-from cspm_spark.model.schemas import ACTIVITY, FINDINGS, MIXING
 from cspm_spark.reporting.charts import FAINT_BITS, poisson_bits
 
 MOST_ASTARS, _AROUND, _MOST_PAIRS = 20_000, 8, 10_000_000

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, KeyCounts, offsets, take_rows, transpose
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix, KeyCounts, offsets, take_rows, transpose
 from cspm_spark.dataflow.machine import machine_memory
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
-from cspm_spark.engines.census import if_values_are_rare
-from cspm_spark.engines.kernels.coresets import CoreTable
-from cspm_spark.engines.kernels.shard import Pairs
+from cspm_spark.engines.coresets import CoreTable
 from cspm_spark.engines.protocol import COUNTS_ON_DRIVER, Engine
+from cspm_spark.engines.shard import Pairs
+from cspm_spark.engines.stats import if_values_are_rare
 from cspm_spark.errors import InputError, flag
 from cspm_spark.progress import log
 from cspm_spark.search import objective, queries

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, stack, take_rows
-from cspm_spark.engines.kernels.coresets import CoreTable
-from cspm_spark.engines.kernels.shard import Pairs
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix, stack, take_rows
+from cspm_spark.engines.coresets import CoreTable
 from cspm_spark.engines.protocol import Engine
+from cspm_spark.engines.shard import Pairs
 from cspm_spark.search import queries
 from cspm_spark.search.code_table import Codes, CodeTable
 from cspm_spark.search.decoding import standard_lengths

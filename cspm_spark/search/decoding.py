@@ -3,8 +3,8 @@
 import numpy as np
 
 from cspm_spark.arrays.compiling import Floats, Ids, kernel
-from cspm_spark.arrays.ragged import CsrLists
-from cspm_spark.engines.kernels.shard import Pairs
+from cspm_spark.arrays.csr import CsrLists
+from cspm_spark.engines.shard import Pairs
 
 
 @kernel

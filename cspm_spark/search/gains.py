@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, helper, kernel
-from cspm_spark.arrays.ragged import CsrMatrix
-from cspm_spark.engines.kernels.shard import Pairs
+from cspm_spark.arrays.csr import CsrMatrix
+from cspm_spark.engines.shard import Pairs
 from cspm_spark.search import objective
 
 

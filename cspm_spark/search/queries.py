@@ -4,10 +4,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cspm_spark.arrays.compiling import Floats, Ids, Ints
-from cspm_spark.arrays.ragged import CsrMatrix, take_rows
-from cspm_spark.engines.kernels.shard import Pairs, Shard, close_shard, merge, open_shard
-from cspm_spark.search import counting, decoding, gains, objective, selection
+from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel, prefetch
+from cspm_spark.arrays.csr import (
+    CsrLists,
+    CsrMatrix,
+    accumulate,
+    flush,
+    grown,
+    new_matrix,
+    take_rows,
+    trimmed,
+)
+from cspm_spark.engines.shard import (
+    Pairs,
+    Shard,
+    ShrinkingLists,
+    close_shard,
+    look_ahead,
+    merge,
+    move_common,
+    open_shard,
+)
+from cspm_spark.search import decoding, gains, objective, selection
 from cspm_spark.search.gains import CoresetTotals, Lines
 
 
@@ -17,15 +35,15 @@ class Gains(NamedTuple):
 
 
 def count_partners(leafsets: Ids, shard: Shard) -> CsrMatrix:
-    return counting._count_partners(shard, leafsets)
+    return _count_partners(shard, leafsets)
 
 
 def count_lines(pairs: Pairs, coresets: int, shard: Shard) -> CsrMatrix:
-    return counting._count_lines(shard, pairs, coresets)
+    return _count_lines(shard, pairs, coresets)
 
 
 def count_merges(merges: Pairs, coresets: int, shard: Shard) -> CsrMatrix:
-    return counting._count_merges(shard, merges, coresets)
+    return _count_merges(shard, merges, coresets)
 
 
 def count_users(shard: Shard) -> Ints:
@@ -74,3 +92,156 @@ def pair_gains(
 ) -> Gains:
     bits = gains.gains_of_pairs(lines, coresets, take_rows(pairs, row_range), counts)
     return Gains(objective.rounded(bits), counts.sums())
+
+
+# What a shard counts. Counts are integers and add up across any split of the vertices.
+
+
+@helper
+def _is_dense(vertices: int, sums: Ids) -> bool:
+    """Whether scanning all sums afterwards costs less than listing keys on the way."""
+    return 4 * vertices > len(sums)
+
+
+@helper
+def _list_keys(sums: Ids, key: Ids, end: int) -> int:
+    for name in range(len(sums)):
+        key[np.uint64(end)] = name
+        end += 1 if sums[name] else 0
+    return end
+
+
+@kernel
+def _count_partners(shard: Shard, leafsets: Ids) -> CsrMatrix:
+    """For each leafset, the positions that it shares with every leafset, itself included."""
+    cores, covers, users, _ = shard
+    sums = np.zeros(len(users.first), np.uint32)
+    out = new_matrix(len(leafsets), len(sums))
+    for row, leafset in enumerate(leafsets):
+        end = out.start[row]
+        if end + len(sums) >= len(out.key):
+            out = grown(out)
+        key = out.key
+        dense = _is_dense(4 * (users.stop[leafset] - users.first[leafset]), sums)
+        for u in range(users.first[leafset], users.stop[leafset]):
+            vertex = users.item[np.uint64(u)]
+            look_ahead(covers, users.item, u, users.stop[leafset])
+            positions = cores.start[vertex + 1] - cores.start[vertex]
+            first, stop = np.uint64(covers.first[vertex]), np.uint64(covers.stop[vertex])
+            if dense:
+                for i in range(first, stop):
+                    sums[covers.item[i]] += positions
+            else:
+                for i in range(first, stop):
+                    end = accumulate(sums, key, end, covers.item[i], positions)
+        end = _list_keys(sums, key, end) if dense else end
+        flush(sums, key, out.tally, out.start[row], end)
+        out.start[row + 1] = end
+    return trimmed(out)
+
+
+@kernel
+def _count_lines(shard: Shard, pairs: Pairs, coresets: int) -> CsrMatrix:
+    """For each pair, the vertices that use both leafsets, by coreset.
+
+    Fastest when the left leafset is the more used one, and equal lefts follow each other.
+    """
+    cores, _, users, _ = shard
+    out = new_matrix(len(pairs.left), coresets)
+    sums = np.zeros(coresets, np.uint32)
+    # Marks are single bytes, so that they stay in the nearest cache. They are wiped when used up.
+    marks, mark, marked = np.zeros(len(cores.start), np.uint8), 0, np.int64(-1)
+    common = np.empty(len(cores.start), np.uint32)
+    last = len(pairs.left) - 1
+    for row in range(len(pairs.left)):
+        left, right = pairs.left[row], pairs.right[row]
+        prefetch(users.first, pairs.right[min(row + 4, last)])
+        prefetch(users.stop, pairs.right[min(row + 4, last)])
+        prefetch(users.item, users.first[pairs.right[min(row + 2, last)]])
+        out.start[row + 1] = out.start[row]
+        if users.first[left] == users.stop[left] or users.first[right] == users.stop[right]:
+            continue
+        if left == right:
+            out = _add_core_counts(
+                cores, users.item[users.first[left] : users.stop[left]], sums, out, row
+            )
+            continue
+        if left != marked:
+            mark, marked = mark % 255 + 1, np.int64(left)
+            for vertex in range(len(marks) if mark == 1 else 0):
+                marks[vertex] = 0
+            for u in range(np.uint64(users.first[left]), np.uint64(users.stop[left])):
+                marks[users.item[u]] = mark
+        found = np.uint64(0)
+        for u in range(np.uint64(users.first[right]), np.uint64(users.stop[right])):
+            user = common[found] = users.item[u]
+            found += np.uint64(marks[user] == mark)
+        if found:
+            out = _add_core_counts(cores, common[:found], sums, out, row)
+    return trimmed(out)
+
+
+@kernel
+def _count_merges(shard: Shard, merges: Pairs, coresets: int) -> CsrMatrix:
+    """For each merge, the vertices that it would rewrite after the earlier ones, by coreset.
+
+    The merges are tried on a copy of the users that they need, so the shard stays as it is.
+    They may name each other's unions, by the numbers that those get if all are applied.
+    """
+    cores, _, users, _ = shard
+    known = len(users.first)
+    out = new_matrix(len(merges.left), coresets)
+    sums = np.zeros(coresets, np.uint32)
+    trial = ShrinkingLists(
+        np.zeros(known + len(merges.left), np.int64),
+        np.zeros(known + len(merges.left), np.int64),
+        np.empty(len(users.item) + 1, np.uint32),
+    )
+    free = 1  # so that a `first` of zero means "not copied yet"
+    for row in range(len(merges.left)):
+        sides = merges.left[row], merges.right[row]
+        out.start[row + 1] = out.start[row]
+        trial.first[known + row] = trial.stop[known + row] = free
+        if _is_unused(users, trial, sides[0]) or _is_unused(users, trial, sides[1]):
+            continue
+        for side in sides:
+            if trial.first[side] == 0:
+                trial.first[side] = free
+                for u in range(np.uint64(users.first[side]), np.uint64(users.stop[side])):
+                    trial.item[np.uint64(free)] = users.item[u]
+                    free += 1
+                trial.stop[side] = free
+        end = move_common(trial, merges.left[row], merges.right[row], free)
+        out = _add_core_counts(cores, trial.item[free:end], sums, out, row)
+        trial.first[known + row], trial.stop[known + row], free = free, end, end
+    return trimmed(out)
+
+
+@helper
+def _is_unused(users: ShrinkingLists, trial: ShrinkingLists, leafset: int) -> bool:
+    lists = trial if trial.first[leafset] else users
+    return bool(lists.first[leafset] == lists.stop[leafset])
+
+
+@helper
+def _add_core_counts(
+    cores: CsrLists, vertices: Ids, sums: Ids, out: CsrMatrix, row: int
+) -> CsrMatrix:
+    end = out.start[row]
+    if end + len(sums) >= len(out.key):
+        out = grown(out)
+    start, key, tally = out
+    if _is_dense(len(vertices), sums):
+        for vertex in vertices:
+            for i in range(np.uint64(cores.start[vertex]), np.uint64(cores.start[vertex + 1])):
+                sums[cores.item[i]] += 1
+        end = _list_keys(sums, key, end)
+    else:
+        for vertex in vertices:
+            prefetch(cores.item, cores.start[vertex])
+        for vertex in vertices:
+            for i in range(np.uint64(cores.start[vertex]), np.uint64(cores.start[vertex + 1])):
+                end = accumulate(sums, key, end, cores.item[i], 1)
+    flush(sums, key, tally, start[row], end)
+    start[row + 1] = end
+    return out

@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
-from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, KeyCounts, stack, sum_rows, take_rows
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix, KeyCounts, stack, sum_rows, take_rows
 from cspm_spark.dataflow.partitions import Partitions
-from cspm_spark.engines.kernels.shard import Pairs, Shard
+from cspm_spark.engines.shard import Pairs, Shard
 from cspm_spark.search import queries
 from cspm_spark.search.code_table import CodeTable, LineList, histogram_of, line_keys
 from cspm_spark.search.gains import CoresetTotals

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, helper, kernel
-from cspm_spark.arrays.ragged import CsrLists, CsrMatrix
-from cspm_spark.engines.kernels.shard import Pairs
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix
+from cspm_spark.engines.shard import Pairs
 from cspm_spark.search import objective
 
 _TIE = 0.999  # scores closer than this count as equal

@@ -9,16 +9,131 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.ragged import CsrLists, CsrMatrix, stack, take_rows
-from cspm_spark.engines.kernels import coresets
-from cspm_spark.engines.kernels.coresets import CoreTable, Itemsets
-from cspm_spark.engines.kernels.shard import CompactShard, Pairs, Shard, open_shard
+from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
+from cspm_spark.arrays.csr import (
+    CsrLists,
+    CsrMatrix,
+    accumulate,
+    flush,
+    grown,
+    new_matrix,
+    stack,
+    take_rows,
+    transpose,
+    trimmed,
+)
+from cspm_spark.engines import coresets
+from cspm_spark.engines.coresets import (
+    CoreTable,
+    Itemsets,
+    contained_itemsets,
+    in_cover,
+    take_values,
+)
 from cspm_spark.engines.protocol import Engine
+from cspm_spark.engines.shard import CompactShard, Pairs, Shard, open_shard
 from cspm_spark.progress import log
-from cspm_spark.search import counting, objective, slim_kernels
+from cspm_spark.search import objective, queries
 from cspm_spark.search.selection import uncontested
-from cspm_spark.search.slim_kernels import Usages
+
+
+class Usages(NamedTuple):
+    """By itemset."""
+
+    usage: Ints
+    standard_bits: Floats
+
+
+def count_changes(held: CsrLists, itemsets: Itemsets, in_table: Flags, tried: Ids) -> CsrMatrix:
+    """How usages would change if each tried itemset alone joined or left the table.
+
+    Key `2 i` counts the vertices that take up itemset `i`, and `2 i + 1` those that drop it.
+    """
+    matched = contained_itemsets(held, itemsets)
+    used = in_cover(matched, itemsets, in_table)
+    concerns = matched.where(used | ~in_table[matched.item])
+    vertices = transpose(concerns, itemsets.size()).take(tried.astype(np.int64))
+    return _count_changes(matched, used, itemsets, in_table, tried, vertices)
+
+
+@kernel
+def _count_changes(
+    matched: CsrLists,
+    used: Flags,
+    itemsets: Itemsets,
+    in_table: Flags,
+    tried: Ids,
+    vertices: CsrLists,
+) -> CsrMatrix:
+    sums = np.zeros(2 * len(in_table), np.uint32)
+    out = new_matrix(len(tried), len(sums))
+    taken_in = np.zeros(len(itemsets.filed_under.start), np.int64)
+    for row, toggled in enumerate(tried):
+        end = out.start[row]
+        if end + len(sums) >= len(out.key):
+            out = grown(out)
+        key, sets = out.key, itemsets.sets
+        for turn in range(vertices.start[row], vertices.start[row + 1]):
+            vertex = vertices.item[turn]
+            for i in range(matched.start[vertex], matched.start[vertex + 1]):
+                itemset = matched.item[i]
+                offered = used[i] if itemset < toggled else in_table[itemset] ^ (itemset == toggled)
+                if (offered and take_values(sets, itemset, taken_in, turn + 1)) != used[i]:
+                    end = accumulate(sums, key, end, 2 * int(itemset) + int(used[i]), 1)
+                elif itemset == toggled:
+                    break  # its values are taken already, so nothing changes
+        flush(sums, key, out.tally, out.start[row], end)
+        out.start[row + 1] = end
+    return trimmed(out)
+
+
+@kernel
+def exact_gains(changes: CsrMatrix, table: Usages) -> Floats:
+    """The bits that each row of `count_changes`, summed over all shards, would save."""
+    gains = np.zeros(len(changes.start) - 1)
+    usage, standard_bits = table
+    total, entries = usage.sum(), int(np.count_nonzero(usage))
+    after = usage.copy()
+    for row in range(len(gains)):
+        first, stop = changes.start[row], changes.start[row + 1]
+        for i in range(first, stop):
+            after[changes.key[i] // 2] += changes.tally[i] * (-1 if changes.key[i] % 2 else 1)
+        new_total, new_entries = total, entries
+        for key in np.sort(changes.key[first:stop]):  # so that no sharding changes the last bit
+            i = key // 2
+            gains[row] += objective.entry_bits(usage[i], standard_bits[i])
+            gains[row] -= objective.entry_bits(after[i], standard_bits[i])
+            new_total += after[i] - usage[i]
+            new_entries += int(after[i] > 0) - int(usage[i] > 0)
+            after[i] = usage[i]
+        gains[row] += objective.table_bits(total, entries, 0.0)
+        gains[row] -= objective.table_bits(new_total, new_entries, 0.0)
+    return gains
+
+
+@kernel
+def estimated_gains(pairs: Pairs, together: Ints, table: Usages) -> Floats:
+    """SLIM's estimate: the gain if the union took over just the uses that the pair shares."""
+    gains = np.empty(len(together))
+    usage, standard_bits = table
+    total, entries = usage.sum(), int(np.count_nonzero(usage))
+    for row, both in enumerate(together):
+        x, y = pairs.left[row], pairs.right[row]
+        gains[row] = objective.coreset_gain(both, usage[x], usage[y], total, entries, 0.0)
+        gains[row] -= objective.standard_cost(
+            both, usage[x], usage[y], standard_bits[x], standard_bits[y]
+        )
+    return gains
+
+
+@kernel
+def encoded_bits(table: Usages) -> float:
+    """L(CT, D): the vertices' own values, and the table that encodes them."""
+    bits = objective.table_bits(table.usage.sum(), int(np.count_nonzero(table.usage)), 0.0)
+    for i in range(len(table.usage)):
+        bits += objective.entry_bits(table.usage[i], table.standard_bits[i])
+    return bits
+
 
 # How much of an itemset's usage the better candidates may claim for one still to be ...
 CLAIMED_TO_TRY = 0.5
@@ -59,7 +174,7 @@ class _Search:
         self._standard_bits, self._usage = self._standard, frequency
         self._rejected: dict[int, int] = {}  # by pair: its joint usage at the time
         self.table = self._in_cover_order(np.arange(len(frequency)))
-        self._bits = slim_kernels.encoded_bits(Usages(frequency, self._standard))
+        self._bits = encoded_bits(Usages(frequency, self._standard))
 
     def __str__(self) -> str:
         return f"{np.count_nonzero(self._usage):,} coresets, {self._bits:,.0f} bits"
@@ -156,7 +271,7 @@ class _Search:
         table = self._in_cover_order(np.setxor1d(self.table, toggled))
         count = partial(_count_usages, self.itemsets(table))
         usage = self._engine.shards().total("coreset usages", count)
-        bits = slim_kernels.encoded_bits(Usages(usage, self._standard_bits[table]))
+        bits = encoded_bits(Usages(usage, self._standard_bits[table]))
         if bits >= self._bits:
             return False
         self._bits, self._usage = bits, np.zeros_like(self._usage)
@@ -169,7 +284,7 @@ def _count_pairs(table: Itemsets, shard: Shard) -> CsrMatrix:
     covers = coresets.cover(shard.cores, table)
     once_each = CsrLists.of_one_each(np.zeros(len(covers.start) - 1, np.uint32))
     indexed = open_shard(CompactShard(once_each, covers, table.size()))
-    return counting._count_partners(indexed, np.arange(table.size(), dtype=np.uint32))
+    return queries._count_partners(indexed, np.arange(table.size(), dtype=np.uint32))
 
 
 def _promising_pairs(
@@ -178,7 +293,7 @@ def _promising_pairs(
     pairs = Pairs(sums.parent_rows() + np.uint32(row_range.start), sums.key)
     once = pairs.left < pairs.right
     pairs, together = take_rows(pairs, once), sums.tally[once]
-    gains = objective.rounded(slim_kernels.estimated_gains(pairs, together, table))
+    gains = objective.rounded(estimated_gains(pairs, together, table))
     return *take_rows(pairs, gains > 0), together[gains > 0], gains[gains > 0]
 
 
@@ -191,8 +306,8 @@ def _count_usages(table: Itemsets, shard: Shard) -> Ints:
 
 
 def _count_on_shard(asked: Itemsets, in_table: Flags, tried: Ids, shard: Shard) -> CsrMatrix:
-    return slim_kernels.count_changes(shard.cores, asked, in_table, tried)
+    return count_changes(shard.cores, asked, in_table, tried)
 
 
 def _gains(table: Usages, row_range: slice, changes: CsrMatrix) -> Floats:
-    return objective.rounded(slim_kernels.exact_gains(changes, table))
+    return objective.rounded(exact_gains(changes, table))

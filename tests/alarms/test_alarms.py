@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from benchmarks.generate_alarms import alarm_log
 from cspm_spark import InputError, find_alarm_rules
-from cspm_spark.alarms.clocks import microseconds
 from cspm_spark.alarms.job import _kept_rules
+from cspm_spark.alarms.timestamps import microseconds
 from tests.graphs import ROOT
 
 COLUMNS = ["alarm", "device", "start"]

@@ -9,7 +9,7 @@ import pytest
 
 from cspm_spark import InputError, find_alarm_rules
 from cspm_spark.alarms.reading import read_events
-from cspm_spark.inputs.opening import open_tables
+from cspm_spark.inputs.sources import open_tables
 from cspm_spark.options import reading_options
 from tests.graphs import naming_flags
 

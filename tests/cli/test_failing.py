@@ -50,7 +50,7 @@ def test_a_report_on_a_full_disk_leaves_nothing(cspm, sample_model, tmp_path, mo
 
 
 def test_what_unpacks_beyond_the_memory_is_refused(cspm, file, monkeypatch):
-    monkeypatch.setattr("cspm_spark.inputs.text.decoding.machine_memory", lambda: 8 << 20)
+    monkeypatch.setattr("cspm_spark.inputs.parsing.decoding.machine_memory", lambda: 8 << 20)
     edges = file(gzip.compress(b"src,dst\n" + b"1,2\n" * 4_000_000, 1), "e.gz")
     status, _, error = cspm("mine", *flags(edges, SAMPLE[1]), "--dry-run")
     assert (status, "unpacks to over 1 MiB" in error) == (2, True)

@@ -8,7 +8,7 @@ import pytest
 from benchmarks.cells import checked, filled
 from benchmarks.scoring import roc_auc
 from cspm_spark import InputError, complete, evaluate, mine
-from cspm_spark.completion import cells, residuals
+from cspm_spark.completion import cells
 from tests.graphs import SAMPLE, flags, paths, shop
 
 PEOPLE = 1200
@@ -87,7 +87,7 @@ def test_wrong_cells_come_first_with_true_reasons(school):
 
 def test_engines_and_blocks_change_nothing(spark, monkeypatch):
     """Two sides, of which only one has the attribute."""
-    monkeypatch.setattr(residuals, "_STEPS", (2, 2))  # each takes two of Spark's stages
+    monkeypatch.setattr(cells, "_STEPS", (2, 2))  # each takes two of Spark's stages
     edges, (buyers, goods) = shop()
     graph = edges, [buyers.append_column("size", [["s", "m", "l", None] * 60]), goods]
     model = mine(*graph, code_table=False, bipartite=True, attributes_of=["src", "dst"])

@@ -6,8 +6,8 @@ import pyarrow as pa
 import pytest
 
 from cspm_spark import CspmError
-from cspm_spark.dataflow.failures import explain_failure
 from cspm_spark.dataflow.machine import machine_memory
+from cspm_spark.dataflow.session import explain_failure
 from cspm_spark.dataflow.spark_partitions import SparkPartitions, parallelize
 from tests.graphs import SAMPLE, flags, naming_flags
 

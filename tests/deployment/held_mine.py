@@ -5,7 +5,7 @@ import os
 import time
 
 from cspm_spark.cli import run
-from cspm_spark.storage.publishing.committing import ByCommitting
+from cspm_spark.storage.publishing import ByCommitting
 
 step, steps = ByCommitting._step, itertools.count()
 

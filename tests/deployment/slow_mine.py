@@ -3,7 +3,7 @@
 import time
 
 from cspm_spark.cli import run
-from cspm_spark.mining.destination import Checkpoints
+from cspm_spark.mining.record import Checkpoints
 
 save = Checkpoints.save_if_due
 Checkpoints.save_if_due = lambda *arguments: (time.sleep(0.6), save(*arguments))

@@ -55,7 +55,7 @@ def test_the_life_of_a_model(port, cspm, sample_model, monkeypatch):
         query = f"enable_tls=false&{shared_access_signature()}"
         return f"abfs://account@{LOOPBACK}:{port}/box/{path}?{query}"
 
-    monkeypatch.setattr("cspm_spark.mining.destination._SECONDS_BETWEEN", 0)  # for a checkpoint
+    monkeypatch.setattr("cspm_spark.mining.record._SECONDS_BETWEEN", 0)  # for a checkpoint
     for path in SAMPLE:
         locate(uri(f"in/{path.name}")).write(path.read_bytes())
     monkeypatch.setattr("cspm_spark.storage.locating.arrow_fs", with_the_accounts_key(port))

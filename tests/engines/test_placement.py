@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cspm_spark import InputError, mine
-from cspm_spark.engines import linking
+from cspm_spark.engines import adjacency
 from cspm_spark.engines.placement import Placement
 from tests.graphs import PAPER, SAMPLE, assert_same_model
 
@@ -44,7 +44,9 @@ def test_the_local_engine_has_no_executors():
 
 @given(st.lists(st.lists(st.integers(-(2**63), 2**63 - 1) | st.integers(0, 9), max_size=40)))
 def test_integer_ids_are_numbered_as_they_first_come(chunks):
-    distinct, numbers = linking._number_integers([pa.array(chunk, pa.int64()) for chunk in chunks])
+    distinct, numbers = adjacency._number_integers(
+        [pa.array(chunk, pa.int64()) for chunk in chunks]
+    )
     ids = [key for chunk in chunks for key in chunk]
     assert distinct.to_pylist() == list(dict.fromkeys(ids))
     assert np.asarray(distinct)[numbers].tolist() == ids

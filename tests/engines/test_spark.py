@@ -17,9 +17,8 @@ from pyspark.sql.readwriter import DataFrameWriter
 
 from benchmarks.cluster import get_json
 from cspm_spark import InputError, Model, mine, verify
-from cspm_spark.dataflow.serialising import serialise
 from cspm_spark.dataflow.session import Caches
-from cspm_spark.dataflow.spark_partitions import PIECE_BYTES, SparkPartitions, _keys
+from cspm_spark.dataflow.spark_partitions import PIECE_BYTES, SparkPartitions, _keys, serialise
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.protocol import Shards
 from cspm_spark.engines.working_copies import _Tries
@@ -198,7 +197,7 @@ def test_catalog_tables(spark):
 
 
 def test_input_too_large_for_memory_goes_to_spark(spark, monkeypatch, caplog):
-    monkeypatch.setattr("cspm_spark.inputs.opening.machine_memory", lambda: 100_000)
+    monkeypatch.setattr("cspm_spark.inputs.sources.machine_memory", lambda: 100_000)
     with caplog.at_level("INFO", "cspm_spark"):
         assert mine(*SAMPLE, max_merges=0).manifest["engine"]["name"] == "spark"
     assert "engine: spark (the input needs about" in caplog.text
@@ -214,7 +213,7 @@ def test_each_task_of_a_shuffle_has_a_key_of_its_own(spark, tasks):
 
 @pytest.mark.parametrize("directed", [False, True])
 def test_many_shares_build_what_one_does(spark, monkeypatch, directed):
-    monkeypatch.setattr("cspm_spark.engines.distributing.BYTES_PER_TASK", 300_000)
+    monkeypatch.setattr("cspm_spark.engines.exchange.BYTES_PER_TASK", 300_000)
     edges, rows = (table.to_pylist() for table in map(pq.read_table, SAMPLE))
     edges = [(f"v{edge['src']}", f"v{edge['dst']}") for edge in edges]
     edges += (
@@ -280,7 +279,7 @@ def test_neither_shards_nor_results_are_cached_on_the_heap(spark):
 
 
 def test_idle_slots_share_one_file(spark, monkeypatch):
-    monkeypatch.setattr("cspm_spark.inputs.readers.parquet._BATCH", 1000)
+    monkeypatch.setattr("cspm_spark.inputs.parsing.parquet._BATCH", 1000)
     assert read(*SAMPLE, {"engine": "spark", "spark": spark}) == read(*SAMPLE, {})
 
 

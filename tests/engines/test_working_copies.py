@@ -7,12 +7,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from cspm_spark.arrays.ragged import CsrLists, take_rows
-from cspm_spark.dataflow.serialising import deserialise
+from cspm_spark.arrays.csr import CsrLists, take_rows
 from cspm_spark.dataflow.session import setting
-from cspm_spark.dataflow.spark_partitions import CacheMiss, SparkPartitions
+from cspm_spark.dataflow.spark_partitions import CacheMiss, SparkPartitions, deserialise
 from cspm_spark.engines import working_copies
-from cspm_spark.engines.kernels.shard import CompactShard, Pairs, close_shard
+from cspm_spark.engines.shard import CompactShard, Pairs, close_shard
 
 MERGES = Pairs(np.array([0, 2, 4], np.uint32), np.array([1, 3, 5], np.uint32))
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from cspm_spark.engines.census import BuildOptions, GraphStats
 from cspm_spark.engines.checks import checked_counts
-from cspm_spark.engines.distributing import partition_graph
+from cspm_spark.engines.exchange import partition_graph
+from cspm_spark.engines.stats import BuildOptions, GraphStats
 from tests.graphs import opened
 
 _draw = np.random.default_rng(1)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from cspm_spark import InputError, mine
-from cspm_spark.inputs.meaning import samples
+from cspm_spark.inputs import samples
 from tests.inputs.layouts import IDS, LINKS, cycle, saved, understood
 
 

@@ -18,8 +18,8 @@ from cspm_spark import (
     score,
     verify,
 )
-from cspm_spark.inputs.meaning import samples
-from cspm_spark.inputs.readers import source
+from cspm_spark.inputs import samples
+from cspm_spark.inputs.parsing import source
 from tests.graphs import ROOT, assert_same_model, flags
 from tests.inputs.layouts import IDS, LINKS, PEOPLE, cycle, saved, untidy
 

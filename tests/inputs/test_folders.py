@@ -11,7 +11,7 @@ import pytest
 from cspm_spark import InputError, mine
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.spark_partitions import SparkPartitions
-from cspm_spark.inputs.opening import open_graph
+from cspm_spark.inputs.sources import open_graph
 from tests.graphs import PAPER, read
 from tests.inputs.test_lakes import edges, write
 
@@ -137,7 +137,7 @@ def test_sparks_timestamps_may_lie_far_ahead(on, tmp_path):
 
 
 def test_a_sites_setting_drops_no_damaged_part(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("cspm_spark.inputs.readers.source.SMALL_BYTES", 0)
+    monkeypatch.setattr("cspm_spark.inputs.parsing.source.SMALL_BYTES", 0)
     for name in "ab":
         write(tmp_path / f"{name}.parquet")
     whole = (tmp_path / "b.parquet").read_bytes()

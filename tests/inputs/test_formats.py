@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 from cspm_spark import InputError
-from cspm_spark.inputs.readers import text_tables
+from cspm_spark.inputs.parsing import text_tables
 from tests.graphs import read
 from tests.inputs.layouts import understood
 
@@ -144,7 +144,7 @@ def test_a_folder_of_parts(on, file, tmp_path):
 
 def test_spark_reads_a_large_file_in_splits(spark, file, monkeypatch):
     monkeypatch.setattr(text_tables, "WHOLE_TEXT_BYTES", 0)
-    monkeypatch.setattr("cspm_spark.inputs.readers.source.SMALL_BYTES", 0)
+    monkeypatch.setattr("cspm_spark.inputs.parsing.source.SMALL_BYTES", 0)
     lines = "".join(f"{n};é{n % 7}\r\n" for n in range(3000))
     options = ({"engine": "spark", "spark": spark},)
     spark.conf.set("spark.sql.files.maxPartitionBytes", "10000")

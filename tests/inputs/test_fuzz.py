@@ -8,7 +8,7 @@ import pytest
 
 from cspm_spark import InputError
 from cspm_spark.alarms.reading import read_events
-from cspm_spark.inputs.opening import open_tables
+from cspm_spark.inputs.sources import open_tables
 from cspm_spark.options import reading_options
 from tests.graphs import read
 from tests.inputs.test_formats import ATTRIBUTE_FILES, EDGE_FILES, EDGE_TABLE, ROW_TABLE

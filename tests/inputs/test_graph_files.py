@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 from cspm_spark import InputError, mine
-from cspm_spark.inputs.readers import documents
+from cspm_spark.inputs.parsing import documents
 from tests.graphs import read
 
 EDGES = [("ash", "big elm"), ("ash", "céder")]

@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from cspm_spark import InputError, mine, score, verify
-from cspm_spark.inputs.meaning import values
+from cspm_spark.inputs.columns import values
 from tests.graphs import PAPER, read, tables
 
 TREES = "id,value\nash,a\nelm,b\nfir,a\noak,b\n"

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from cspm_spark import InputError
-from cspm_spark.inputs.meaning import samples
+from cspm_spark.inputs import samples
 from tests.inputs.layouts import IDS, LINKS, PEOPLE, clean, cycle, saved, understood
 
 NFD = "{}" + unicodedata.normalize("NFD", "é")

@@ -20,7 +20,7 @@ from pyiceberg.types import LongType
 from pyroaring import BitMap64
 
 from cspm_spark import InputError, diff, mine, verify
-from cspm_spark.inputs.opening import open_graph
+from cspm_spark.inputs.sources import open_graph
 from tests.graphs import PAPER, read
 
 # A file that marks the kind of table, and the folder of a data file.

@@ -14,7 +14,7 @@ from benchmarks.towns import FORCES, judge, terms_of, town
 from cspm_spark import InputError, Model, VerificationError, mine, verify
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines import sampling
-from cspm_spark.model.schemas import SCHEMAS
+from cspm_spark.model.folder import SCHEMAS
 from tests.graphs import PAPER, ROOT, assert_same_model, bundled, paths, tables
 
 TOWN = town(0, 6000, 14)

@@ -71,8 +71,8 @@ def test_many_batches_give_what_one_does(sample_model, tmp_path, monkeypatch, no
 def test_with_the_search_on_the_executors_the_lines_stay_there(
     spark, tmp_path, monkeypatch, no_budget
 ):
-    monkeypatch.setattr("cspm_spark.model.ranking.LINES_PER_PART", 200)
-    monkeypatch.setattr("cspm_spark.scoring.prices.FEW_LINES", 300)
+    monkeypatch.setattr("cspm_spark.model.tables.LINES_PER_PART", 200)
+    monkeypatch.setattr("cspm_spark.scoring.FEW_LINES", 300)
     monkeypatch.setattr("cspm_spark.search.recounting._COUNTS_PER_RANGE", 500)
     local = mine(*SAMPLE, max_merges=40)
     scores = score(local, *SAMPLE)

@@ -13,7 +13,7 @@ from playwright.sync_api import sync_playwright
 from benchmarks.towns import town
 from cspm_spark import InputError, Model, diff, find_alarm_rules, mine, report
 from cspm_spark.model.display import shortened, times
-from cspm_spark.reporting import attraction
+from cspm_spark.reporting import charts
 from tests.graphs import PAPER, ROOT, SAMPLE, bundled, tables
 
 HOSTILE = {
@@ -157,7 +157,7 @@ def test_no_two_boxes_of_the_map_overlap():
         sizes = np.c_[random.uniform(30, 220, size), np.full(size, 26)]
         linked = random.random((size, size)) < 1.5 / size
         linked[0, : size // 2] = True
-        centres = attraction.place(sizes, linked, 1000)
+        centres = charts.place(sizes, linked, 1000)
         touch = (abs(centres[:, None] - centres) < (sizes[:, None] + sizes) / 2).all(axis=2)
         assert touch.sum() == size
 
@@ -249,8 +249,8 @@ def test_values_that_attract_their_own_kind_have_a_ring():
     finding = {"core": ["a"], "leaves": ["b"], "frequency": 9, "confidence": 0.5, "lift": 2}
     alike = finding | {"core": ["b"]}
     term = {"kind": "alike", "value": "a", "other": "a", "odds": 1.5}
-    assert attraction.of_findings([finding], [alike], [])["rings"] == {("b",)}
-    assert attraction.of_findings([finding], [], [term])["rings"] == {("a",)}
+    assert charts.of_findings([finding], [alike], [])["rings"] == {("b",)}
+    assert charts.of_findings([finding], [], [term])["rings"] == {("a",)}
 
 
 @pytest.fixture(scope="module")

@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cspm_spark import mine, verify
-from cspm_spark.engines.census import BuildOptions
+from cspm_spark.engines.coresets import CoreTable
 from cspm_spark.engines.engine import GraphEngine
-from cspm_spark.engines.kernels.coresets import CoreTable
-from cspm_spark.engines.kernels.shard import Pairs
 from cspm_spark.engines.placement import Placement
-from cspm_spark.inputs.opening import open_graph
+from cspm_spark.engines.shard import Pairs
+from cspm_spark.engines.stats import BuildOptions
+from cspm_spark.inputs.sources import open_graph
 from cspm_spark.search.coded_graph import CodedGraph
 from data.make_sample import PLANTED
 from tests.graphs import PAPER, SAMPLE, TABLES, assert_same_model, small_graphs, tables
@@ -128,7 +128,7 @@ def test_a_path_whose_merges_each_wait_for_the_last_takes_few_rounds():
 
 
 def test_a_long_search_ends_when_its_rounds_save_next_to_nothing(monkeypatch):
-    monkeypatch.setattr("cspm_spark.search.batched._following", lambda *_: Pairs.join([]))
+    monkeypatch.setattr("cspm_spark.search.algorithms._following", lambda *_: Pairs.join([]))
     short, long = (mine(*path_of_rare_values(n), findings=False) for n in (120, 3000))
     assert short.manifest["search"]["merges"] > 110
     assert long.manifest["search"]["rounds"] == 40

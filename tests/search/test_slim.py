@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cspm_spark import Model, mine, score, verify
-from cspm_spark.arrays.ragged import CsrLists, offsets, sum_rows
-from cspm_spark.engines.kernels import coresets
-from cspm_spark.search import slim_kernels
+from cspm_spark.arrays.csr import CsrLists, offsets, sum_rows
+from cspm_spark.engines import coresets
+from cspm_spark.search import slim
 from tests.graphs import assert_same_model, bundled, paths, tables
 from tests.reference import greedy_cover
 
@@ -76,16 +76,16 @@ def test_each_trial_gives_the_exact_gain(held, sets, order):
     frequency = np.bincount(lists(held).item)
     asked = coresets.Itemsets.of(lists(everything), frequency)
     tried = np.arange(len(several), dtype=np.uint32)
-    changes = slim_kernels.count_changes(lists(held), asked, in_table, tried)
+    changes = slim.count_changes(lists(held), asked, in_table, tried)
     changes = sum_rows(
         CsrLists.of([[n] for n in range(len(changes.start) - 1)]), changes, 2 * len(in_table)
     )
     usage = Counter(used for row in held for used in greedy_cover(row, table))
     spelling = asked.sets.sums(np.log2(frequency.sum() / frequency))
-    usages = slim_kernels.Usages(np.array([usage[s] for s in everything]), spelling)
+    usages = slim.Usages(np.array([usage[s] for s in everything]), spelling)
     before = slim_bits(held, table)
-    assert slim_kernels.encoded_bits(usages) == pytest.approx(before)
-    for toggled, gain in zip(several, slim_kernels.exact_gains(changes, usages), strict=True):
+    assert slim.encoded_bits(usages) == pytest.approx(before)
+    for toggled, gain in zip(several, slim.exact_gains(changes, usages), strict=True):
         after = [s for s in everything if (s in table) != (s == toggled)]
         assert gain == pytest.approx(before - slim_bits(held, after), abs=1e-6)
 

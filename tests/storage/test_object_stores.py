@@ -17,10 +17,9 @@ from werkzeug.serving import make_server
 
 from cspm_spark import InputError, Model, mine, report, score, verify
 from cspm_spark.errors import redacted
-from cspm_spark.storage import locations
+from cspm_spark.storage import locations, publishing
 from cspm_spark.storage.locating import locate
 from cspm_spark.storage.parquet_files import write_part
-from cspm_spark.storage.publishing import committing
 from tests.graphs import PAPER, SAMPLE, assert_same_model, flags, read
 from tests.storage.test_publishing import run_faulty
 
@@ -131,8 +130,8 @@ class Killed(BaseException):
 @pytest.mark.parametrize("first", [False, True])
 def test_a_kill_while_publishing_loses_nothing(store, monkeypatch, first):
     earlier, later, output = mine(*PAPER, max_merges=1), mine(*PAPER), store.uri("model")
-    monkeypatch.setattr(committing, "_DEAD_AFTER_SECONDS", 0)
-    step, seen = committing.ByCommitting._step, set()
+    monkeypatch.setattr(publishing, "_DEAD_AFTER_SECONDS", 0)
+    step, seen = publishing.ByCommitting._step, set()
     for fatal in (3,) if first else (4, 13):
         locate(output).delete() if first else earlier.save(output, overwrite=True)
         steps = itertools.count()
@@ -143,8 +142,8 @@ def test_a_kill_while_publishing_loses_nothing(store, monkeypatch, first):
             step(self)
 
         with monkeypatch.context() as patch:
-            patch.setattr(committing.ByCommitting, "_step", dying)
-            patch.setattr(committing.ByCommitting, "__exit__", lambda *_: None)
+            patch.setattr(publishing.ByCommitting, "_step", dying)
+            patch.setattr(publishing.ByCommitting, "__exit__", lambda *_: None)
             with pytest.raises(Killed):
                 later.save(output, overwrite=True)
         if "model/manifest.json" in store.files():

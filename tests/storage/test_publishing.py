@@ -16,7 +16,7 @@ from cspm_spark import InputError, Model, __version__, mine
 from cspm_spark.dataflow.session import get_session
 from cspm_spark.dataflow.spark_partitions import SparkPartitions
 from cspm_spark.dataflow.table import Table
-from cspm_spark.mining import destination
+from cspm_spark.mining import record
 from cspm_spark.model.folder import MODEL
 from cspm_spark.outputs import publication_of
 from cspm_spark.storage.locating import locate
@@ -30,7 +30,7 @@ import itertools, os, sys
 from cspm_spark import cli
 from cspm_spark.storage import locations
 from cspm_spark.mining import destination
-destination._SECONDS_BETWEEN = destination._TIMES_THE_COST = 0
+record._SECONDS_BETWEEN = record._TIMES_THE_COST = 0
 number, fatal = int(sys.argv.pop(1)), sys.argv.pop(1)
 counts = {"change": itertools.count(1), "round": itertools.count(1)}
 def watch(owner, name, kind):
@@ -42,7 +42,7 @@ def watch(owner, name, kind):
     setattr(owner, name, faulty)
 for name in ("write", "rename", "delete"):
     watch(locations.ArrowLocation, name, "change")
-watch(destination.Checkpoints, "save_if_due", "round")
+watch(record.Checkpoints, "save_if_due", "round")
 cli.run()
 """
 
@@ -144,7 +144,7 @@ def test_a_run_that_was_overtaken_cannot_publish_the_rest_of_its_files(output):
 
 @pytest.mark.parametrize("while_writing", [False, True])
 def test_the_later_of_two_overwrites_replaces_the_model(output, monkeypatch, while_writing):
-    step = (Location, "write_json") if while_writing else (destination.Record, "close")
+    step = (Location, "write_json") if while_writing else (record.Record, "close")
     usual = getattr(*step)
 
     def overtaken(*arguments):
@@ -273,7 +273,7 @@ def test_signals_keep_the_checkpoint(output, caplog, search, number):
 def test_spark_resumes_on_a_hadoop_uri(spark, lake, sample_model, caplog, monkeypatch, where):
     output = f"viewfs://lake/data/{where}"
     run_faulty(signal.SIGKILL, "round 5", lake / where)
-    monkeypatch.setattr(destination, "_SECONDS_BETWEEN", 0)
+    monkeypatch.setattr(record, "_SECONDS_BETWEEN", 0)
     with caplog.at_level(logging.INFO, "cspm_spark"):
         mine(*SAMPLE, output=output, resume=True, spark=spark, search_on=where)
     assert "resuming after round 4" in caplog.text

@@ -1,1 +1,0 @@
-"""The compiled loops that both engines call: arrays in, arrays out."""

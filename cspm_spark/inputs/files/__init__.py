@@ -1,1 +1,0 @@
-"""First step: which files make up a table."""

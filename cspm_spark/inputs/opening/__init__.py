@@ -1,0 +1,1 @@
+"""Step one of reading: which files make up a table."""

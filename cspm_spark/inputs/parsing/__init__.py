@@ -1,0 +1,1 @@
+"""Step two of reading: a `Source` of rows for each format."""

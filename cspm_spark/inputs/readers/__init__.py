@@ -1,1 +1,0 @@
-"""Third step: a `Source` for each format."""

@@ -1,1 +1,0 @@
-"""Second step: from the bytes of a text file to cells."""

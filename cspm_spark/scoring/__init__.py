@@ -1,1 +1,0 @@
-"""Encodes a graph with a stored model, vertex by vertex."""

@@ -1,1 +1,0 @@
-"""Makes an output folder appear whole or not at all."""
