@@ -33,8 +33,8 @@ _HOMES = {
     "report": "reporting.job",
     "mine": "mining.job",
     "Model": "model.model",
-    "Result": "result",
-    "score": "scoring.job",
+    "Result": "outputs",
+    "score": "scoring",
     "verify": "mining.verification",
     "Verification": "mining.verification",
 }

@@ -3,22 +3,12 @@
 import difflib
 import inspect
 import os
+import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import wraps
 from inspect import Parameter
 from types import UnionType
-from typing import (
-    Annotated,
-    Any,
-    Literal,
-    NamedTuple,
-    ParamSpec,
-    TypeVar,
-    Union,
-    cast,
-    get_args,
-    get_origin,
-)
+from typing import Annotated, Any, Literal, NamedTuple, cast, get_args, get_origin
 
 import numpy as np
 from annotated_types import Ge
@@ -26,14 +16,15 @@ from annotated_types import Ge
 from cspm_spark.errors import InputError, flag
 from cspm_spark.progress import notebook_progress
 
-P = ParamSpec("P")
-T = TypeVar("T")
+P = typing.ParamSpec("P")
+T = typing.TypeVar("T")
 Count = Annotated[int, Ge(0)]
 Positive = Annotated[int, Ge(1)]
 
 
 def alternatives(annotation: Any) -> tuple[Any, ...]:
-    return get_args(annotation) if get_origin(annotation) in (Union, UnionType) else (annotation,)
+    is_union = get_origin(annotation) in (typing.Union, UnionType)
+    return get_args(annotation) if is_union else (annotation,)
 
 
 class Option(NamedTuple):

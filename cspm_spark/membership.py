@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Iterator, Sequence
-from contextlib import closing
 from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any, NamedTuple, Unpack
@@ -13,7 +12,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.arguments import Positive, public
 from cspm_spark.arrays.compiling import Flags, Ids, Ints, kernel
-from cspm_spark.arrays.csr import CsrLists, from_lists, look_up, offsets, transpose
+from cspm_spark.arrays.csr import CsrLists, from_lists, look_up, offsets, pair_keys, transpose
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.adjacency import GraphPartition, neighbours
@@ -26,10 +25,11 @@ from cspm_spark.findings.surroundings import Totals, count_totals, is_around
 from cspm_spark.inputs.joining.ids import Sides
 from cspm_spark.model import display
 from cspm_spark.model.codebook import Codebook, build_options_for, open_as_mined
+from cspm_spark.model.display import Columns
 from cspm_spark.model.folder import VALUE_SET, sides_counted
 from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.options import GraphJobOptions
-from cspm_spark.outputs import Result, delivery
+from cspm_spark.outputs import Result
 
 _USUAL_TOP = 20
 
@@ -72,10 +72,7 @@ def members(
     model = as_model(model, options)
     chosen = _choose(model, top, rank)
     given = open_as_mined(model, edges, attributes, options)
-    with (
-        delivery("members", given.output, given.overwrite) as deliver,
-        closing(Caches()) as caches,
-    ):
+    with given.delivery("members") as deliver, Caches() as caches:
         graph = given.graph()
         sides = sides_counted(model.manifest, graph.sides)
         built = partition_graph(graph, build_options_for(model, given.partitions), caches)
@@ -89,25 +86,13 @@ def members(
             with_neighbours_values(built).map(partial(_with_witnesses, kinds, wanted)).cache(caches)
         )
 
-        stats, totals = holders.fold(
-            "count the values around",
-            lambda part: (part.stats, _totals(values, sides, part)),
-            _add,
-        ) or (GraphStats(), np.zeros(0, np.int64))
+        counts_of = holders.map(lambda part: (part.stats, _totals(values, sides, part)))
+        stats, totals = counts_of.reduce("count the values around", _add)
         counts = checked_counts(graph, stats, vocabulary)
         columns = {"rank": pa.int64(), "id": graph.id_type, "matches": pa.bool_()}
         schema = pa.schema(columns | {"missing": VALUE_SET, "witnesses": pa.list_(graph.id_type)})
-        ranks = chosen["rank"].to_pylist()
-        roll = _MemberRows(
-            ranks,
-            cores,
-            leaves,
-            side[leaves.start[:-1]],
-            [*map(Totals.of, totals)],
-            sides,
-            codebook.leaves,
-            schema,
-        )
+        asked = chosen["rank"].to_pylist(), cores, leaves, side[leaves.start[:-1]]
+        roll = _MemberRows(*asked, [*map(Totals.of, totals)], sides, codebook.leaves, schema)
         table = graph.sides.outside(Table(holders.map(roll), schema)).cache()
         findings = _tallied(table, chosen)
         summary = {
@@ -162,17 +147,14 @@ class _MemberRows:
         by_value, around = transpose(holders.held, values), []
         for seen, totals in zip(holders.seen, self.totals, strict=True):
             entries = np.flatnonzero(is_around(seen, self.sides.numbers(holders.ids), totals))
-            keys = (
-                seen.values.parent_rows()[entries].astype(np.int64) * values
-                + seen.values.item[entries]
-            )
+            keys = pair_keys(seen.values.parent_rows()[entries], seen.values.item[entries])
             order = np.argsort(keys)
             around.append((keys[order], entries[order] + 1))
         findings = self.ranks, self.cores.as_tuples(), self.leaves.as_tuples(), self.kinds
         for rank, core, leaves, side in zip(*findings, strict=True):
             held = np.bincount(by_value.take(np.array(core)).item, minlength=len(holders.ids))
             vertices = np.flatnonzero((held == len(core)) & (holders.seen[side].degree > 0))
-            asked = vertices[:, None] * values + np.array(leaves) % values
+            asked = pair_keys(vertices[:, None], np.array(leaves) % values)
             entry = look_up(asked, *around[side])  # from 1
             has = entry > 0
             lacking = np.broadcast_to(np.array(leaves, np.uint32), has.shape)[~has]
@@ -196,27 +178,22 @@ def _tallied(table: Table, chosen: pa.Table) -> list[dict[str, Any]]:
 
     sums = table.partitions.fold("count the members", count, operator.add)
     sums = count(table.schema.empty_table()) if sums is None else sums
+    findings = chosen.select(["rank", "core", "leaves"]).to_pylist()
     return [
         finding | {"holders": exceptions + matches, "matches": matches}
-        for finding, (exceptions, matches) in zip(
-            chosen.select(["rank", "core", "leaves"]).to_pylist(), sums.tolist(), strict=True
-        )
+        for finding, (exceptions, matches) in zip(findings, sums.tolist(), strict=True)
     ]
 
 
 def _list_members(findings: list[dict[str, Any]]) -> str:
-    rows = [
-        (
-            str(f["rank"]),
-            f"{f['matches']:,}",
-            f"{f['holders'] - f['matches']:,}",
-            display.pattern(f),
-        )
-        for f in findings
-    ]
+    columns: Columns = {
+        "rank": "{rank}",
+        "match": "{matches:,}",
+        "do not": lambda row: f"{row['holders'] - row['matches']:,}",
+        "finding": display.pattern,
+    }
     total = counted(sum(finding["holders"] for finding in findings), "row")
-    table = display.grid(("rank", "match", "do not", "finding"), rows)
-    return f"{total} for {counted(len(findings), 'finding')}\n{table}"
+    return f"{total} for {counted(len(findings), 'finding')}\n{display.grid(findings, columns)}"
 
 
 def _with_witnesses(kinds: Ids, wanted: Flags, partition: GraphPartition) -> _Witnessed:

@@ -20,17 +20,11 @@ from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.dataflow.session import DataFrame, SparkSession, get_session
 from cspm_spark.dataflow.table import Table
 from cspm_spark.errors import InputError, flag, listed
+from cspm_spark.storage import publishing
 from cspm_spark.storage.locating import is_classic
 from cspm_spark.storage.locations import ArrowLocation, Entry, Location
 from cspm_spark.storage.parquet_files import batches_in, new_part
-from cspm_spark.storage.publishing import (
-    ByCommitting,
-    ByRenaming,
-    OutputKind,
-    Publication,
-    read_if_exists,
-    set_aside,
-)
+from cspm_spark.storage.publishing import ByCommitting, ByRenaming, OutputKind, Publication
 from cspm_spark.version import __version__
 
 T = TypeVar("T")
@@ -181,7 +175,7 @@ def _tables(
         table = StoredTable(
             _checked_parts(kind, kind.place(folder, name), files[name]),
             kind.schemas.get(name),
-            lambda: read_if_exists(home / kind.record) == published,
+            lambda: publishing.read_if_exists(home / kind.record) == published,
             partial(read, name),
         )
         if name in kind.schemas and (fit or name not in kind.large):
@@ -207,16 +201,16 @@ def read_consistent(folder: Location, record: str, read: Callable[[], T]) -> T:
     """What `read` gives, or raises, while the folder's record stays the same."""
     previous = None
     for _ in range(_TRIES):
-        before = read_if_exists(folder / record)
-        if before is None and not folder.exists() and (previous := set_aside(folder)):
+        before = publishing.read_if_exists(folder / record)
+        if before is None and not folder.exists() and (previous := publishing.set_aside(folder)):
             time.sleep(_PAUSE_SECONDS)  # between the two renames of an overwrite
             continue
         try:
             found = read()
-            if read_if_exists(folder / record) == before:
+            if publishing.read_if_exists(folder / record) == before:
                 return found
         except (InputError, OSError):
-            if read_if_exists(folder / record) == before:
+            if publishing.read_if_exists(folder / record) == before:
                 raise
     if previous and not folder.exists():
         raise InputError(
@@ -293,10 +287,13 @@ class Result:
         return self._tables[name or next(iter(self._tables))]
 
 
+Deliver = Callable[[Mapping[str, Table], dict[str, Any], str], Result]  # tables, summary and text
+
+
 def _read_summary(command: str | None, folder: Location) -> dict[str, Any]:
     """That of this command, or of any."""
     with suppress(ValueError, KeyError, TypeError):
-        summary: dict[str, Any] = json.loads(read_if_exists(folder / SUMMARY) or "")
+        summary: dict[str, Any] = json.loads(publishing.read_if_exists(folder / SUMMARY) or "")
         if summary["command"] in ([command] if command else _FOLDERS):
             return summary
     raise DamagedOutput(f"{folder / SUMMARY} is damaged", command or "its job")
@@ -313,9 +310,7 @@ def open_result(folder: Location) -> Result:
 
 
 @contextmanager
-def delivery(
-    command: str, output: Location | None, overwrite: bool
-) -> Iterator[Callable[[Mapping[str, Table], dict[str, Any], str], Result]]:
+def delivery(command: str, output: Location | None, overwrite: bool) -> Iterator[Deliver]:
     """Gives the way to make a `Result`. An output that is taken is refused before any work."""
 
     def deliver(tables: Mapping[str, Table], summary: dict[str, Any], text: str) -> Result:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.arguments import public
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
-from cspm_spark.arrays.csr import KeyCounts, group_rows, take_rows
+from cspm_spark.arrays.csr import KeyCounts, group_rows, pair_keys, split_rows
 from cspm_spark.arrays.hashing import id_numbers
 from cspm_spark.dataflow.partitions import KeyedRecords, Partitions, tables_in
 from cspm_spark.dataflow.spark_partitions import partitions_on
@@ -22,13 +22,14 @@ from cspm_spark.errors import InputError, flag
 from cspm_spark.inputs.joining.ids import normalise_ids
 from cspm_spark.model import display
 from cspm_spark.model.codebook import Codebook, build_options_for, open_as_mined
+from cspm_spark.model.display import Columns, Row
 from cspm_spark.model.folder import VALUE_SET, require_code_table
 from cspm_spark.model.model import Model, ModelOrPath, as_model, is_on_disk, source_of
 from cspm_spark.model.tables import lines_by_vertex
 from cspm_spark.options import GraphJobOptions
-from cspm_spark.outputs import Result, delivery
+from cspm_spark.outputs import Result
 from cspm_spark.search import objective
-from cspm_spark.search.code_table import LineList, line_keys
+from cspm_spark.search.code_table import LineList
 from cspm_spark.search.decoding import standard_lengths
 from cspm_spark.search.selection import distinct
 
@@ -68,7 +69,8 @@ def with_frequencies(
 ) -> tuple[CodeTotals, Partitions[ShardWithLines]]:
     table, caches = source_of(model, "astars"), engine.neighbourhoods().caches
     sizes = len(codebook.coresets.order), len(codebook.leaves) + len(codebook.gains)
-    groups = engine.groups(model.manifest["astars"], FEW_LINES)
+    # Threads share one table to look lines up in.
+    groups = model.manifest["astars"] // (FEW_LINES + 1) + 1 if engine.spark else 1
     spark = engine.spark if groups > 1 else None
     stored = table.on_executors(spark, _COLUMNS) if spark and is_on_disk(table) else None
     with table.on_disk() if stored and is_on_disk(table) else nullcontext():
@@ -95,8 +97,7 @@ def _totalled(coresets: int, leafsets: int, lines: Partitions[LineList]) -> Code
         by_leafset = np.bincount(part.leafset, part.frequency, leafsets)
         return np.concatenate([*by_core, by_leafset]).astype(np.int64)
 
-    found = lines.fold("read the code table", sums, operator.add)
-    assert found is not None
+    found = lines.map(sums).reduce("read the code table", operator.add)
     return CodeTotals(*np.split(found, [coresets, 2 * coresets]))
 
 
@@ -105,8 +106,7 @@ def _name(shard: EncodedShard) -> int:
 
 
 def _filed(groups: int, lines: LineList) -> KeyedRecords[KeyCounts]:
-    known = KeyCounts(lines.keys(), lines.frequency)
-    return ((group, take_rows(known, rows)) for group, rows in group_rows(lines.leafset % groups))
+    return split_rows(KeyCounts(lines.keys(), lines.frequency), lines.leafset % groups)
 
 
 class _Request(NamedTuple):
@@ -117,7 +117,7 @@ class _Request(NamedTuple):
 def _requests(groups: int, shard: EncodedShard) -> KeyedRecords[_Request]:
     keys = np.empty(0, np.int64)
     for _, core, leafset in lines_by_vertex(shard.cores, shard.covers):
-        keys = distinct(np.append(keys, line_keys(leafset, core)))
+        keys = distinct(np.append(keys, pair_keys(leafset, core)))
     name = _name(shard)
     return (
         (group, _Request(name, keys[rows])) for group, rows in group_rows((keys >> 32) % groups)
@@ -173,7 +173,7 @@ class CodeLengths:
         return int(self.totals.positions @ self.size)
 
     def _line_bits(self, known: KeyCounts, core: Ids, leafset: Ids) -> _LineBits:
-        frequency, positions = known.at(line_keys(leafset, core)), self.totals.positions
+        frequency, positions = known.at(pair_keys(leafset, core)), self.totals.positions
         total = self.totals.total[core]
         bits = np.where(
             frequency > 0,
@@ -243,7 +243,7 @@ def score(
     model = as_model(model, options)
     require_code_table(model.manifest)
     given = open_as_mined(model, edges, attributes, options)
-    with delivery("score", given.output, given.overwrite) as deliver:
+    with given.delivery("score") as deliver:
         graph = given.graph()
         with GraphEngine(graph, build_options_for(model, given.partitions)) as built:
             codebook = Codebook(model, built.vocabulary.values, graph.types)
@@ -278,10 +278,8 @@ def _explanation(
             f"has no neighbour with any. Give {flag('explain')} an id whose bits_per_value is not "
             "null"
         )
-    core, leaves = (
-        (codebook.coresets.sets, codebook.values),
-        (codebook.leafsets, codebook.leaves),
-    )
+    core = (codebook.coresets.sets, codebook.values)
+    leaves = (codebook.leafsets, codebook.leaves)
     lines = Table.of(pa.concat_tables(parts), core=core, leaves=leaves).to_arrow()
     rows = sorted(lines.to_pylist(), key=lambda r: (-r["misfit_bits"], r["core"], r["leaves"]))
     return Table.of(pa.Table.from_pylist(rows, EXPLANATION))
@@ -319,26 +317,20 @@ def _headline(summary: dict[str, Any]) -> str:
 
 
 def _misfits(scores: Table) -> str:
-    rows = [
-        (
-            f"{row['misfit_bits']:.1f}",
-            f"{row['bits']:.1f}",
-            display.value(":".join(str(row[n]) for n in ("side", "id") if n in row)),
-        )
-        for row in scores.first(_SHOWN, "misfit_bits", "descending").to_pylist()
-    ]
-    return "The vertices that fit worst:\n" + display.grid(("misfit bits", "bits", "id"), rows)
+    def vertex(row: Row) -> str:
+        return display.value(":".join(str(row[name]) for name in ("side", "id") if name in row))
+
+    rows = scores.first(_SHOWN, "misfit_bits", "descending").to_pylist()
+    columns: Columns = {"misfit bits": "{misfit_bits:.1f}", "bits": "{bits:.1f}", "id": vertex}
+    return f"The vertices that fit worst:\n{display.grid(rows, columns)}"
 
 
 def _explained(vertex: str, lines: pa.Table) -> str:
-    rows = [
-        (
-            f"{line['misfit_bits']:.2f}",
-            f"{line['bits']:.2f}",
-            f"{line['frequency']:,}" if line["frequency"] else "unseen",
-            display.pattern(line),
-        )
-        for line in lines.to_pylist()
-    ]
-    table = display.grid(("misfit bits", "bits", "frequency", "a-star"), rows)
+    columns: Columns = {
+        "misfit bits": "{misfit_bits:.2f}",
+        "bits": "{bits:.2f}",
+        "frequency": lambda line: f"{line['frequency']:,}" if line["frequency"] else "unseen",
+        "a-star": display.pattern,
+    }
+    table = display.grid(lines.to_pylist(), columns)
     return f"The a-stars that cover vertex {display.value(vertex)}:\n{table}"

@@ -47,7 +47,9 @@ def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path):
             )
         elif kind == "sql":
             with contextlib.chdir(tmp_path):
-                assert [row[0] for row in duckdb.sql(code).fetchall()] == [1, 2]  # the weeks
+                rows = duckdb.sql(code).df().round(2).to_string(index=False) + "\n"
+            assert f"```text\n{rows}```" in page.read_text()
+            printed += rows
     assert printed
     for kind, shown in blocks(page):
         assert kind in (*shells, "sql") or shown in printed

@@ -21,14 +21,7 @@ from cspm_spark.cli.commands import COMMANDS
 from cspm_spark.cli.flags import flags_of
 from cspm_spark.dataflow.session import setting
 from cspm_spark.errors import as_flag, flag, negated
-from tests.graphs import (
-    PAPER,
-    ROOT,
-    SAMPLE,
-    advised_options,
-    flags,
-    naming_flags,
-)
+from tests.graphs import PAPER, ROOT, SAMPLE, advised_options, flags, naming_flags
 
 PUBLIC = {name: getattr(cspm_spark, name) for name in cspm_spark.__all__ if name[0] != "_"}
 FUNCTIONS = {name: thing for name, thing in PUBLIC.items() if inspect.isfunction(thing)}

@@ -1,6 +1,5 @@
 """From a log to rules, pairs and marked events."""
 
-from contextlib import closing
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
@@ -22,7 +21,7 @@ from cspm_spark.inputs.decisions import decide, recording
 from cspm_spark.inputs.sources import open_tables
 from cspm_spark.model import display
 from cspm_spark.options import LogJobOptions, ReadingOptions
-from cspm_spark.outputs import Result, delivery
+from cspm_spark.outputs import Result
 
 AlarmRanking = Literal["likelihood", "code"]
 
@@ -68,16 +67,14 @@ def find_alarm_rules(
     sources, session, reading = given.sources, given.spark, given.options
     placement = Placement(given.partitions, "auto")
     with (
-        delivery("alarms", given.output, given.overwrite) as deliver,
-        closing(Caches()) as cache,
+        given.delivery("alarms") as deliver,
+        Caches() as cache,
         recording([*given.decisions]) as decisions,
     ):
         read = read_events(sources["events"], reading, session, suppress)
-        links = (
-            read_topology(sources["topology"], read, reading, session)
-            if "topology" in sources
-            else _NO_LINKS
-        )
+        links = _NO_LINKS
+        if "topology" in sources:
+            links = read_topology(sources["topology"], read, reading, session)
         told = [
             read_rules(one, reading["fold_values"], session) for one in sources.get("rules", ())
         ]
@@ -100,10 +97,7 @@ def find_alarm_rules(
         judged, fitted = _without_single_sightings(judged, fitted)
         model = rules.mine_events(log, chosen, placement, session)
         found, pairs = rules.rules_and_pairs(model, log, judged, fitted)
-        tables: dict[str, Table] = {
-            "pairs": Table.of(pairs),
-            "rules": Table.of(found),
-        }
+        tables = {"pairs": Table.of(pairs), "rules": Table.of(found)}
         summary = {
             "events": log.rows,
             "unusable_events": log.rows - int(log.frequency.sum()),
@@ -117,9 +111,8 @@ def find_alarm_rules(
             "kept_pairs": int(pc.sum(pairs["keep"], min_count=0).as_py()),
         }
         if fitted:
-            summary["decay_seconds"] = (
-                fitted.scales.decay[fitted.scales.for_causes] / SECOND
-            ).tolist()
+            decays = fitted.scales.decay[fitted.scales.for_causes]
+            summary["decay_seconds"] = (decays / SECOND).tolist()
         if known is not None:
             summary["known_rules"] = rules.compare(pairs, known)
         if suppress:
@@ -163,17 +156,11 @@ def list_rules(summary: dict[str, Any], pairs: pa.Table) -> str:
         lines.append(f"{unusable:,} rows lack an alarm, a device or a start, and were not mined")
     lines += _kept_rules(pairs)
     if known := summary.get("known_rules"):
-        rows = [
-            (k, f"{share:.3f}" + ("  (K is their number)" if int(k) == known["rules"] else ""))
-            for k, share in known["coverage"].items()
-        ]
-        lines += [
-            f"Of the {known['rules']:,} known rules, the share in the top K pairs:",
-            display.grid(("K", "coverage"), rows),
-            "kept pairs: precision {precision:.3f}, recall {recall:.3f}, F1 {f1:.3f}".format(
-                **known
-            ),
-        ]
+        marks = {str(known["rules"]): "  (K is their number)"}
+        rows = [{"k": k, "of": f"{n:.3f}{marks.get(k, '')}"} for k, n in known["coverage"].items()]
+        kept = "kept pairs: precision {precision:.3f}, recall {recall:.3f}, F1 {f1:.3f}"
+        lines.append(f"Of the {known['rules']:,} known rules, the share in the top K pairs:")
+        lines += display.grid(rows, {"K": "{k}", "coverage": "{of}"}), kept.format_map(known)
     if (hidden := summary.get("suppressed_events")) is not None:
         lines.append(
             f"An operator would see {events - hidden:,} alarms: "

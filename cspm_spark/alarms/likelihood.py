@@ -14,18 +14,9 @@ import pyarrow.compute as pc
 from cspm_spark.alarms.direction import USUAL_WINDOW, VOTE, WINDOWS, reversed_keys
 from cspm_spark.alarms.log import FULL_EXCITATION, TICK, EventLog, Scales, TimePartition
 from cspm_spark.alarms.timestamps import SECOND
+from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Flags, Floats, Ints, kernel
-from cspm_spark.arrays.csr import (
-    CsrMatrix,
-    as_array,
-    as_ids,
-    group_rows,
-    look_up,
-    offsets,
-    stack,
-    sums_by,
-    take_rows,
-)
+from cspm_spark.arrays.csr import CsrMatrix
 from cspm_spark.arrays.hashing import draws
 from cspm_spark.dataflow.partitions import KeyedRecords
 from cspm_spark.search import objective
@@ -126,9 +117,8 @@ class Rate:
         term = np.r_[term, np.full(events, base), np.full(events, base + 1)]
         value = np.r_[rows.tally[used] / FULL_EXCITATION, np.ones(events), otherwise]
         order = np.argsort(event * (base + 2) + term)
-        terms = CsrMatrix(
-            offsets(np.bincount(event)), term[order].astype(np.uint32), value[order]
-        )  # by event
+        start = csr.offsets(np.bincount(event))
+        terms = CsrMatrix(start, term[order].astype(np.uint32), value[order])  # by event
 
         place, slot = np.divmod(self._keys, scales.slots)
         bases = exposure.seconds * np.array([exposure.devices, exposure.raised[sample.alarm, 0]])
@@ -138,7 +128,7 @@ class Rate:
         weights[:base][(weights * offered)[:base] < _IN_USE] = 0
         weights[base] = max(weights[base], 0.1 / offered[base])
         kept = weights[terms.key] > 0
-        self._terms = CsrMatrix(offsets(kept)[terms.start], terms.key[kept], terms.tally[kept])
+        self._terms = CsrMatrix(csr.offsets(kept)[terms.start], terms.key[kept], terms.tally[kept])
         self._weights, self._bits = self._fit(self._terms, weights, _FURTHER_STEPS)
         self.price = float(np.log2(max(sample.weight.sum(), 2)) / 2)  # of one weight
         self._naming = float(np.log2(len(exposure.raised) - 1))  # of one cause
@@ -174,16 +164,11 @@ class Rate:
                 others[-2] += 0.01 * accounts[its].sum() / self._exposure[-2]
                 lost = self._bits - self._fit(terms, others, _REFIT_STEPS)[1]
             weight = weight * chance
-            figures = (
-                (lost - cost) / sample.share,
-                _median(lags[np.searchsorted(lag_keys, alarm * len(sample.weight) + rows)], weight)
-                * TICK
-                / SECOND,
-                (chance * sample.stands_for[rows]).sum() / sample.stands_for.sum(),
-                spread(sample.device[rows], weight),
-                weight[sample.flaps[rows]].sum() / weight.sum(),
-            )
-            found.append((alarm, *figures))
+            lag = lags[np.searchsorted(lag_keys, alarm * len(sample.weight) + rows)]
+            gain, delay = (lost - cost) / sample.share, _median(lag, weight) * TICK / SECOND
+            share = (chance * sample.stands_for[rows]).sum() / sample.stands_for.sum()
+            flapping = weight[sample.flaps[rows]].sum() / weight.sum()
+            found.append((alarm, gain, delay, share, spread(sample.device[rows], weight), flapping))
         columns = np.array(found).reshape(-1, len(Causes._fields)).T
         return Causes(columns[0].astype(np.int64), *columns[1:])
 
@@ -271,22 +256,19 @@ class _Sampler:
         return np.minimum(room * self.weight[device], 1), np.minimum(room, 1)
 
     def send(self, partition: TimePartition) -> KeyedRecords[list[Any]]:
-        device = as_ids(pc.index_in(partition.table["device"], self.devices)).astype(np.int64)
+        device = csr.as_ids(pc.index_in(partition.table["device"], self.devices)).astype(np.int64)
         chance, _ = self._chances(partition.alarm.astype(np.int64), device)
         asked = np.flatnonzero(
             partition.own & ~partition.is_repeat() & (draws(partition.start, 1) < chance)
         )
         events = [partition.id[asked], device[asked], partition.excitation(asked, self.scales)]
-        return [
-            (a, take_rows(events, rows.astype(np.int64)))
-            for a, rows in group_rows(partition.alarm[asked])
-        ]
+        return csr.split_rows(events, partition.alarm[asked])
 
     def receive(
         self, use: Callable[["_Sampler", EventSample], T], alarm: int, records: list[list[Any]]
     ) -> T:
-        ids, *columns = stack(records)
-        device, rows = take_rows(columns, np.argsort(ids))
+        ids, *columns = csr.stack(records)
+        device, rows = csr.take_rows(columns, np.argsort(ids))
         chance, share = self._chances(alarm, device)
         weight = share * self.weight[device] / chance
         flaps = self.weight[device] < 1
@@ -302,36 +284,29 @@ def _for_effects(
 
 def _by_device(partition: TimePartition) -> pa.Table:
     devices = partition.table["device"].filter(partition.own & ~partition.is_repeat())
-    return sums_by(["device"], pa.table({"device": devices, "n": np.ones(len(devices), np.int64)}))
+    return csr.sums_by(
+        ["device"], pa.table({"device": devices, "n": np.ones(len(devices), np.int64)})
+    )
 
 
 def _raised(devices: pa.Array, votes: Ints, partition: TimePartition) -> Ints:
     rows = partition.own & ~partition.is_repeat()
     sums = np.zeros((partition.alarms, 2), np.int64)
-    np.add.at(
-        sums,
-        partition.alarm[rows],
-        votes[as_ids(pc.index_in(partition.table["device"], devices))[rows]],
-    )
+    device = csr.as_ids(pc.index_in(partition.table["device"], devices))
+    np.add.at(sums, partition.alarm[rows], votes[device[rows]])
     return sums
 
 
 def _weigh_devices(log: EventLog) -> tuple[pa.Array, Floats, Exposure]:
-    counted = log.each(_by_device).fold(
-        "count each device", lambda t: t, partial(sums_by, ["device"])
-    )
-    assert counted is not None
+    counted = log.each(_by_device).reduce("count each device", partial(csr.sums_by, ["device"]))
     counted = counted.sort_by("device")
-    devices, events = as_array(counted["device"]), np.asarray(counted["n"])
+    devices, events = csr.as_array(counted["device"]), np.asarray(counted["n"])
     own = np.ceil(VOTE * np.minimum(_BUSIEST * np.median(events) / events, 1)).astype(np.int64)
     ends = pa.table([pc.index_in(end, devices) for end in log.links.columns], ["a", "b"])
-    a, b = map(as_ids, ends.drop_null().columns)
+    a, b = map(csr.as_ids, ends.drop_null().columns)
     a, b = np.unique([np.r_[a[a != b], b[a != b]], np.r_[b[a != b], a[a != b]]], axis=1)
     votes = np.column_stack([own, np.bincount(a, own[b], len(own)).astype(np.int64)])
-    raised = log.each(partial(_raised, devices, votes)).fold(
-        "count each alarm", np.array, operator.add
-    )
-    assert raised is not None
+    raised = log.each(partial(_raised, devices, votes)).reduce("count each alarm", operator.add)
     return devices, own / VOTE, Exposure(raised / VOTE, own.sum() / VOTE, log.seconds)
 
 
@@ -394,13 +369,13 @@ def fit_log(log: EventLog, reach: int, window: int | None) -> Likelihood:
 
     key = np.concatenate([fit.causes.cause * alarms + fit.alarm for fit in fits])
     order = np.argsort(key)
-    key, (_, *columns) = key[order], take_rows(stack([fit.causes for fit in fits]), order)
+    key, (_, *columns) = key[order], csr.take_rows(csr.stack([fit.causes for fit in fits]), order)
     gain, delay, share, devices, flapping = (column.round(4) for column in columns)
     its_devices, price = np.zeros((2, alarms))
     for fit in fits:
         its_devices[fit.alarm], price[fit.alarm] = fit.devices, fit.price
 
-    score = gain - np.maximum(look_up(reversed_keys(key, alarms), key, gain), 0)
+    score = gain - np.maximum(csr.look_up(reversed_keys(key, alarms), key, gain), 0)
     widespread = devices >= np.minimum(_LEAST_DEVICES, its_devices[key // alarms] / 2)
     suspect = (score > 0) & (flapping > 0.5) & ~widespread
     suspect |= _echoes(key, np.where(suspect, 0, score), alarms)

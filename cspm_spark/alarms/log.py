@@ -10,21 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.alarms.timestamps import DAY, SECOND, note_span
+from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
-from cspm_spark.arrays.csr import (
-    CsrLists,
-    CsrMatrix,
-    accumulate,
-    as_array,
-    as_ids,
-    even_cuts,
-    flush,
-    grown,
-    new_matrix,
-    offsets,
-    sums_by,
-    trimmed,
-)
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix
 from cspm_spark.dataflow.partitions import Frame, Partitions, repartition
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.engines.adjacency import distinct_by_row
@@ -131,7 +119,7 @@ def excitation(
     slots = len(decay) + 1
     width = 2 * alarms * slots
     others_reach = np.inf if background else _FADED * (decay * for_causes).max()
-    out, sums = new_matrix(len(asked), width), np.zeros(width, np.uint32)
+    out, sums = csr.new_matrix(len(asked), width), np.zeros(width, np.uint32)
     latest, earlier, listed = np.full(len(around.start), -1), np.full(len(time), -1), 0
     for row, event in enumerate(asked):
         while time[listed] < time[event]:
@@ -140,7 +128,7 @@ def excitation(
             listed += 1
         end = out.start[row]
         if end + width >= len(out.key):
-            out = grown(out)
+            out = csr.grown(out)
         key = out.key
         for near in around.item[around.start[device[event]] : around.start[device[event] + 1]]:
             seen = latest[near]
@@ -155,21 +143,16 @@ def excitation(
                 for k in range(len(decay)):
                     serves = background if k == slots - 2 else own or for_causes[k]
                     if serves and lag < _FADED * decay[k]:
-                        end = accumulate(
-                            sums,
-                            key,
-                            end,
-                            first + k,
-                            int(FULL_EXCITATION * np.exp(-lag / decay[k])),
-                        )
+                        amount = int(FULL_EXCITATION * np.exp(-lag / decay[k]))
+                        end = csr.accumulate(sums, key, end, first + k, amount)
                 ticks, last = min(lag // TICK + 1, 2**31), first + slots - 1
                 if not sums[last]:
-                    end = accumulate(sums, key, end, last, ticks)
+                    end = csr.accumulate(sums, key, end, last, ticks)
                 sums[last] = min(sums[last], ticks)
                 seen = earlier[seen]
-        flush(sums, key, out.tally, out.start[row], end)
+        csr.flush(sums, key, out.tally, out.start[row], end)
         out.start[row + 1] = end
-    return trimmed(out)
+    return csr.trimmed(out)
 
 
 MAX_ALARMS = 10_000
@@ -196,8 +179,8 @@ def _count(table: pa.Table) -> _LogCounts:
     ticks = pa.table({"tick": start // _TICK, "n": ones})
     return _LogCounts(
         len(table),
-        sums_by(["tick"], ticks),
-        sums_by(["alarm"], alarms),
+        csr.sums_by(["tick"], ticks),
+        csr.sums_by(["alarm"], alarms),
         {*usable["device"].unique().to_pylist()},
         [int(start.min()), int(start.max())] if len(start) else [],
     )
@@ -206,8 +189,8 @@ def _count(table: pa.Table) -> _LogCounts:
 def _join(a: _LogCounts, b: _LogCounts) -> _LogCounts:
     return _LogCounts(
         a.rows + b.rows,
-        sums_by(["tick"], a.ticks, b.ticks),
-        sums_by(["alarm"], a.alarms, b.alarms),
+        csr.sums_by(["tick"], a.ticks, b.ticks),
+        csr.sums_by(["alarm"], a.alarms, b.alarms),
         a.devices | b.devices,
         [min(both), max(both)] if (both := a.span + b.span) else [],
     )
@@ -228,14 +211,14 @@ class TimePartition:
         self.id, self.start, self.end = (
             np.array(self.table[n]) for n in ("event_id", "start", "end")
         )
-        self.own, self.alarm = np.array(self.table["own"]), as_ids(self.table["alarm"])
-        devices = pc.dictionary_encode(as_array(self.table["device"]))
-        self._device, size = as_ids(devices.indices), len(devices.dictionary)
+        self.own, self.alarm = np.array(self.table["own"]), csr.as_ids(self.table["alarm"])
+        devices = pc.dictionary_encode(csr.as_array(self.table["device"]))
+        self._device, size = csr.as_ids(devices.indices), len(devices.dictionary)
         ends = pa.table([pc.index_in(end, devices.dictionary) for end in links.columns], ["a", "b"])
-        a, b, same = *map(as_ids, ends.drop_null().columns), np.arange(size, dtype=np.uint32)
+        a, b, same = *map(csr.as_ids, ends.drop_null().columns), np.arange(size, dtype=np.uint32)
         self._around = distinct_by_row(np.r_[a, b, same], np.r_[b, a, same], size, size)
         slots = pa.array(self._device.astype(np.int64) * alarms + self.alarm)
-        self._slot = as_ids(pc.dictionary_encode(slots).indices)
+        self._slot = csr.as_ids(pc.dictionary_encode(slots).indices)
 
     def pairs(self, causes: Ints, effects: Ints) -> Ints:
         """The keys of the alarms of these rows."""
@@ -263,7 +246,7 @@ class TimePartition:
 
     def _recent(self, order: Ints, time: Ints, until: Ints, rank: Ints, asked: Flags) -> Earlier:
         time = time[order]
-        step = offsets((np.diff(time) != 0) | (np.diff(rank[order]) != 0))
+        step = csr.offsets((np.diff(time) != 0) | (np.diff(rank[order]) != 0))
         columns: list[Ids] = [column[order] for column in (self.alarm, self._device, self._slot)]
         found: CsrLists = recent(
             Timeline(time, until[order], step, *columns), self._around, asked[order], self.alarms
@@ -314,9 +297,9 @@ def cut_log(
             f"the log has {len(alarms):,} types of alarm ({rarest}), and rules need from 2 to "
             f"{MAX_ALARMS:,}; name the column of types with {flag('alarm_column')}"
         )
-    before = offsets(np.asarray(ticks["n"]))
-    cuts = even_cuts(before, wanted or int(before[-1]) // EVENTS_PER_PARTITION + 1)
-    begins, names = np.asarray(ticks["tick"])[cuts[:-1]] * _TICK, as_array(alarms["alarm"])
+    before = csr.offsets(np.asarray(ticks["n"]))
+    cuts = csr.even_cuts(before, wanted or int(before[-1]) // EVENTS_PER_PARTITION + 1)
+    begins, names = np.asarray(ticks["tick"])[cuts[:-1]] * _TICK, csr.as_array(alarms["alarm"])
     placed = repartition(rows.map(partial(_place, names, begins)), "partition", len(begins), cache)
     copied = placed.map(partial(_number, before[cuts])).map(partial(_copy, begins, reach))
     partitions = repartition(copied, "partition", len(begins), cache)
@@ -351,7 +334,7 @@ def _copy(begins: Ints, reach: int, table: pa.Table) -> pa.Table:
         for time in (start - reach, np.maximum(start + reach, end))
     )
     row = np.repeat(np.arange(len(table)), last - first + 1)
-    partition = first[row] + np.arange(len(row)) - offsets(last - first + 1)[row]
+    partition = first[row] + np.arange(len(row)) - csr.offsets(last - first + 1)[row]
     copies = table.drop_columns("partition").take(row)
     return copies.append_column("partition", [partition]).append_column(
         "own", [partition == home[row]]

@@ -159,10 +159,8 @@ def read_topology(
         events.rows, "list the devices", lambda t: t["device"].unique().to_pylist()
     )
     logged, steps = sorted(devices - {None}), () if "ids" in options["as_is"] else [*NORMALISERS]
-    known, parts = (
-        LocalPartitions([normalise_ids(steps, pa.array(logged, pa.string()))]),
-        list[pa.Table](),
-    )
+    known = LocalPartitions([normalise_ids(steps, pa.array(logged, pa.string()))])
+    parts = list[pa.Table]()
     for table in (InputTable(source, "topology", options, spark) for source in sources):
         named_ends(table)
         if not table.keys:

@@ -16,16 +16,7 @@ import pyarrow.compute as pc
 from cspm_spark.arrays.csr import as_array
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.errors import InputError, first_line, flag, listed
-from cspm_spark.inputs.casts import (
-    DAY_FORMATS,
-    MOMENT,
-    NO_TEXT,
-    as_iso,
-    fitting_formats,
-    iso_day,
-    iso_times,
-    to_string,
-)
+from cspm_spark.inputs import casts
 from cspm_spark.inputs.decisions import decide
 from cspm_spark.progress import log
 
@@ -54,9 +45,9 @@ _MOST_DAYS = 20_000
 
 def as_written(column: pa.Array, about: str) -> pa.Array:
     """Null where there is no time."""
-    text = pc.utf8_trim_whitespace(to_string(column, about))
+    text = pc.utf8_trim_whitespace(casts.to_string(column, about))
     blank = pc.or_(pc.is_in(text, pa.array(["", *_NO_TIME])), pc.starts_with(text, _ZERO_DATE))
-    return pc.if_else(blank, NO_TEXT, text)
+    return pc.if_else(blank, casts.NO_TEXT, text)
 
 
 def microseconds(column: pa.Array, about: str) -> pa.Array:
@@ -70,11 +61,11 @@ def microseconds(column: pa.Array, about: str) -> pa.Array:
         return _from_epoch(column, about)
     text = as_written(column, about)
     number = pc.match_substring_regex(text, _DIGITS_ONLY)
-    times = _from_epoch(pc.if_else(number, text, NO_TEXT), about)
+    times = _from_epoch(pc.if_else(number, text, casts.NO_TEXT), about)
     if pc.all(number, min_count=0).as_py():
         return times
     try:
-        return pc.coalesce(times, iso_times(pc.if_else(number, NO_TEXT, text)))
+        return pc.coalesce(times, casts.iso_times(pc.if_else(number, casts.NO_TEXT, text)))
     except pa.ArrowInvalid as error:
         for cell in text.filter(pc.match_substring_regex(text, _ROUNDED))[:1].to_pylist():
             message = (
@@ -133,7 +124,9 @@ class TimestampParser:
             return self._by_format(self.text(table))
         if self.date_column is None and self.day_format is None:
             return microseconds(as_array(table[self.column]), self.about)
-        return microseconds(as_iso(self.text(table), self.day_format or DAY_FORMATS[0]), self.about)
+        return microseconds(
+            casts.as_iso(self.text(table), self.day_format or casts.DAY_FORMATS[0]), self.about
+        )
 
     def text(self, table: pa.Table) -> pa.Array:
         text = as_written(as_array(table[self.column]), self.about)
@@ -181,7 +174,9 @@ def _look(parser: TimestampParser, table: pa.Table) -> _TimeForms:
     is_number, is_iso = (pc.match_substring_regex(text, form) for form in (_DIGITS_ONLY, _ISO))
     digits, words = text.filter(is_number), text.filter(pc.invert(pc.or_(is_number, is_iso)))
     numbers = np.asarray(digits.cast(pa.float64()))
-    days = pc.extract_regex(words.unique(), MOMENT).flatten()[0].drop_null().unique().to_pylist()
+    days = (
+        pc.extract_regex(words.unique(), casts.MOMENT).flatten()[0].drop_null().unique().to_pylist()
+    )
     traits = {
         "number": len(numbers),
         "dated": any(days) or pc.any(is_iso).as_py(),
@@ -243,8 +238,8 @@ def infer_parser(
 
 def _day_format(parser: TimestampParser, days: frozenset[str], example: str) -> str:
     """If none fits all days, one that fits most, so that reading will name the odd cell."""
-    first, *others = formats = fitting_formats(days, DAY_FORMATS)
-    if not others or not all(iso_day(day, first) for day in days):
+    first, *others = formats = casts.fitting_formats(days, casts.DAY_FORMATS)
+    if not others or not all(casts.iso_day(day, first) for day in days):
         return first
     advice = " or ".join(flag("time_format", f + _clock_format(example)) for f in formats)
     raise InputError(
@@ -255,7 +250,7 @@ def _day_format(parser: TimestampParser, days: frozenset[str], example: str) -> 
 
 def _clock_format(example: str) -> str:
     """What follows the day in a format that fits the example."""
-    parts = re.match(MOMENT, example)
+    parts = re.match(casts.MOMENT, example)
     if not parts or not parts["hour"]:
         return ""
     hour = "%I" if parts["half"] else "%H"

@@ -88,7 +88,7 @@ class CsrMatrix(NamedTuple):
     def where(self, kept: Flags) -> "CsrMatrix":
         return CsrMatrix(*CsrLists(self.start, self.key).where(kept), self.tally[kept])
 
-    def take(self, rows: Ints) -> "CsrMatrix":
+    def take(self, rows: NDArray[Any]) -> "CsrMatrix":
         start, key = CsrLists(self.start, self.key).take(rows)
         return CsrMatrix(start, key, CsrLists(self.start, self.tally).take(rows).item)
 
@@ -126,7 +126,7 @@ def compact(first: Ints, stop: Ints, item: NDArray[Any]) -> CsrLists:
 def take_rows(columns: T, rows: Any) -> T:
     """Some rows of an array or a ragged one, or of each of those in a tuple or a list."""
     whole: Any = columns
-    if isinstance(whole, CsrLists | CsrMatrix | pa.Array):
+    if isinstance(whole, CsrLists | CsrMatrix | pa.Array | pa.Table):
         whole = whole.take(rows)
     elif isinstance(whole, tuple | list):
         whole = getattr(whole, "_make", list)(take_rows(part, rows) for part in whole)
@@ -138,23 +138,18 @@ def take_rows(columns: T, rows: Any) -> T:
 def stack(parts: Sequence[T]) -> T:
     """The rows of one part after another's. The parts are of a kind that `take_rows` takes."""
     first: Any = parts[0]
+    stacked: Any = first
     if isinstance(first, CsrLists | CsrMatrix):
-        start, *cells = zip(*parts, strict=True)
-        lengths = np.concatenate([one[1:] - one[:-1] for one in start])
-        first = (
-            cast(Any, type(first))(offsets(lengths), *map(np.concatenate, cells))
-            if parts[1:]
-            else first
-        )
+        if parts[1:]:
+            start, *cells = zip(*parts, strict=True)
+            lengths = np.concatenate([one[1:] - one[:-1] for one in start])
+            stacked = cast(Any, type(first))(offsets(lengths), *map(np.concatenate, cells))
     elif isinstance(first, tuple | list):
-        first = getattr(first, "_make", list)(map(stack, zip(*parts, strict=True)))
+        stacked = getattr(first, "_make", list)(map(stack, zip(*parts, strict=True)))
     elif first is not None:
-        first = (
-            pa.concat_arrays(parts)
-            if isinstance(first, pa.Array)
-            else np.concatenate(cast(Any, parts))
-        )
-    return cast(T, first)
+        concatenate: Any = pa.concat_arrays if isinstance(first, pa.Array) else np.concatenate
+        stacked = concatenate(parts)
+    return cast(T, stacked)
 
 
 def look_up(keys: Ints, ascending: Ints, values: NDArray[Any]) -> NDArray[Any]:
@@ -296,6 +291,17 @@ def group_rows(groups: NDArray[Any]) -> Iterator[tuple[int, Ids]]:
     """Each number that occurs, from zero on, and the rows that have it."""
     each = CsrLists.of_one_each(groups.astype(np.uint32, copy=False))
     return transpose(each, int(groups.max(initial=0)) + 1).filled()
+
+
+def split_rows(columns: T, groups: NDArray[Any]) -> Iterator[tuple[int, T]]:
+    """Each number that occurs, with its rows of anything that `take_rows` takes."""
+    return ((number, take_rows(columns, rows)) for number, rows in group_rows(groups))
+
+
+def pair_keys(high: NDArray[Any], low: Any) -> Ints:
+    """One number for each pair of 32-bit numbers. The keys sort as the pairs do."""
+    keys: Ints = high.astype(np.int64) << 32 | low
+    return keys
 
 
 class KeyCounts(NamedTuple):

@@ -6,7 +6,7 @@ The two graphs are taken for independent samples.
 import math
 from collections.abc import Iterable
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from cspm_spark.inputs.edges import EdgeTypes
 from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
 from cspm_spark.mixing.terms import LEAST_PAIR
 from cspm_spark.model.codebook import Codebook, known_values
+from cspm_spark.model.display import Row
 from cspm_spark.model.model import Model
 
 _FALSE_ALARMS = 0.05  # the chance of any, if nothing has changed
@@ -22,7 +23,6 @@ _FALSE_ALARMS = 0.05  # the chance of any, if nothing has changed
 _LEAST_LIFT, _LEAST_POINTS = math.log(1.1), 0.05
 _SAME_DENSITY = 0.03
 
-Finding = dict[str, Any]
 Link = tuple[str, str]  # a value of a core, and a leaf
 
 
@@ -71,7 +71,7 @@ def growth(old: Model, new: Model) -> float:
     return math.log(now["edges"] / now["vertices"] * then["vertices"] / then["edges"])
 
 
-def links_of(finding: Finding) -> list[Link]:
+def links_of(finding: Row) -> list[Link]:
     return [(value, leaf) for value in finding["core"] for leaf in finding["leaves"]]
 
 
@@ -88,9 +88,8 @@ def reversed_links(model: Model, links: Iterable[Link]) -> set[Link]:
     if model.manifest["options"]["directed"] and not types.both_directions:
         return reverse
     for value, leaf in links:
-        for kind in (n for n, kind in enumerate(types.kinds) if leaf.startswith(kind.prefix)):
-            other = leaf.removeprefix(types.kinds[kind].prefix)
-            reverse.add((other, types.kinds[types.opposite(kind)].prefix + value))
+        kind, other = types.split(leaf)
+        reverse.add((other, types.kinds[types.opposite(kind)].prefix + value))
     return reverse
 
 

@@ -1,6 +1,6 @@
 """From two models, and the newer one's graph, to what has changed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import asdict, replace
 from typing import Any, Unpack
 
@@ -9,7 +9,7 @@ import pyarrow as pa
 from cspm_spark.arguments import public
 from cspm_spark.arrays.compiling import Flags
 from cspm_spark.changes import evidence, terms
-from cspm_spark.changes.evidence import Finding, Meetings, Share
+from cspm_spark.changes.evidence import Meetings, Share
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
@@ -22,10 +22,11 @@ from cspm_spark.mining.job import mine_graph
 from cspm_spark.mixing.fitting import MixingFitter
 from cspm_spark.model import display, mixing_text
 from cspm_spark.model.codebook import Codebook, build_options_for, known_values, open_as_mined
+from cspm_spark.model.display import Columns, Row
 from cspm_spark.model.folder import MIXING, VALUE_SET, has_exact_swaps
 from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.options import GraphJobOptions, reading_options
-from cspm_spark.outputs import Result, delivery
+from cspm_spark.outputs import Result
 from cspm_spark.progress import log
 
 CHANGES = ("new", "gone", "stronger", "weaker")
@@ -88,18 +89,11 @@ def diff(
     old, new = (as_model(model, options) for model in (old, new))
     _check_comparable(old, new)
     given = open_as_mined(new, edges, attributes, options, same_version=True)
-    with delivery("diff", given.output, given.overwrite) as deliver:
+    with given.delivery("diff") as deliver:
         stored, new = new, _cut_alike(old, new, given)
-        prefixes = {k.prefix for m in (old, new) for k in EdgeTypes.of(m.manifest["reading"]).kinds}
         moved = terms.read_otherwise(old, new)
 
-        def stays(*values: str | None) -> bool:
-            plain = (
-                v.removeprefix(p) for v in values if v for p in {"", *prefixes} if v.startswith(p)
-            )
-            return not any(value in moved for value in plain)
-
-        before, after = (_comparable_findings(model, stays) for model in (old, new))
+        before, after = (_comparable_findings(model, moved) for model in (old, new))
         # Values and types that only the older graph had are counted too.
         types = [
             name for model in (old, new) for name in EdgeTypes.of(model.manifest["reading"]).names
@@ -116,7 +110,7 @@ def diff(
             now = recount(built, *astars, graph.sides)
             moves, tests = terms.moves(old, new, MixingFitter(graph, built))
         uncompared = sorted({*moved.values()})
-        moves = [m for m in moves if stays(m.effect.value, m.effect.other)]
+        moves = [m for m in moves if moved.keys().isdisjoint((m.effect.value, m.effect.other))]
         moves = [move for move in moves if move.effect.attribute not in uncompared]
         changed = terms.changes(moves, tests, old, stored)
         older, newer = before.to_pylist(), after.to_pylist()
@@ -132,7 +126,7 @@ def diff(
             row["mirror"] &= not said.isdisjoint(evidence.links_of(row))
             said |= evidence.reversed_links(new, evidence.links_of(row))
             row["new_rank"] = ranks.get(_content(row))
-        summary: dict[str, Any] = {
+        summary: Row = {
             "changes": len(rows),
             "old_findings": len(older),
             "new_findings": len(newer),
@@ -144,12 +138,11 @@ def diff(
             "not_compared": [name or "value" for name in uncompared],
             "runs": [mixing_text.run_of(model.manifest) for model in (old, stored)],
         }
+        side_by_side = [*terms.comparison(old, new, uncompared)]
         tables = {
             "changes": Table.of(pa.Table.from_pylist(rows, _SCHEMA)),
             MIXING: Table.of(pa.Table.from_pylist(changed, terms.TERM_CHANGES)),
-            "comparison": Table.of(
-                pa.Table.from_pylist([*terms.comparison(old, new, uncompared)], terms.COMPARISON)
-            ),
+            "comparison": Table.of(pa.Table.from_pylist(side_by_side, terms.COMPARISON)),
         }
         lines = [_list_changed_findings(summary, rows), terms.list_changes(summary, changed)]
         if moved:
@@ -204,10 +197,10 @@ def _has_other_rows(reading: Reading) -> bool:
     return bool(reading["id_spelling"]) or any("rows" in t or "left_out" in t for t in tables)
 
 
-def _comparable_findings(model: Model, stays: Callable[..., bool]) -> pa.Table:
-    table = model.findings(mirrors=True)
-    kept = (stays(*row["core"], *row["leaves"]) for row in table.to_pylist())
-    return table.filter(pa.array(kept, pa.bool_()))
+def _comparable_findings(model: Model, moved: Collection[str]) -> pa.Table:
+    table, types = model.findings(mirrors=True), EdgeTypes.of(model.manifest["reading"])
+    values = ([*r["core"], *(types.split(n)[1] for n in r["leaves"])] for r in table.to_pylist())
+    return table.filter(pa.array([not any(v in moved for v in its) for its in values], pa.bool_()))
 
 
 def _check_graph(new: Model, found: dict[str, int]) -> None:
@@ -219,13 +212,13 @@ def _check_graph(new: Model, found: dict[str, int]) -> None:
             )
 
 
-def _content(finding: Finding) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _content(finding: Row) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return tuple(finding["core"]), tuple(finding["leaves"])
 
 
 def _of_older(
-    older: list[Finding], newer: list[Finding], now: FindingStrength, paying: Flags
-) -> Iterator[dict[str, Any]]:
+    older: list[Row], newer: list[Row], now: FindingStrength, paying: Flags
+) -> Iterator[Row]:
     listed = {*map(_content, newer)}
     for finding, frequency, holders, lift, pays in zip(
         older, now.frequency, now.holders, now.lift, paying, strict=True
@@ -245,7 +238,7 @@ def _of_older(
         }
 
 
-def _of_newer(old: Model, new: Model, newer: list[Finding]) -> Iterator[dict[str, Any]]:
+def _of_newer(old: Model, new: Model, newer: list[Row]) -> Iterator[Row]:
     """A finding is new by those of its links that no older finding has, if they have risen."""
     known = evidence.known_links(old)
     fresh = [
@@ -272,17 +265,15 @@ def _of_newer(old: Model, new: Model, newer: list[Finding]) -> Iterator[dict[str
         }
 
 
-def _list_changed_findings(summary: dict[str, Any], rows: list[dict[str, Any]]) -> str:
+def _list_changed_findings(summary: Row, rows: list[Row]) -> str:
     if not rows:
         return terms.unchanged(summary, "finding")
     kinds = ", ".join(f"{summary[change]:,} {change}" for change in CHANGES if summary[change])
-    cells = [
-        (
-            row["change"],
-            *(display.confidence(row.get(f"{age}_confidence")) for age in ("old", "new")),
-            display.pattern(row),
-        )
-        for row in rows
-    ]
-    table = display.grid(("change", "before", "now", "finding"), cells)
+    columns: Columns = {
+        "change": "{change}",
+        "before": lambda row: display.confidence(row.get("old_confidence")),
+        "now": lambda row: display.confidence(row["new_confidence"]),
+        "finding": display.pattern,
+    }
+    table = display.grid(rows, columns)
     return f"{counted(len(rows), 'change')} beyond chance, mirrors included: {kinds}\n{table}"

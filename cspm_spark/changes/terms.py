@@ -8,15 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.changes.evidence import (
-    Link,
-    Meetings,
-    growth,
-    is_as_dense,
-    least_bits,
-    link_bits,
-    links_of,
-)
+from cspm_spark.changes import evidence
+from cspm_spark.changes.evidence import Link, Meetings
 from cspm_spark.errors import counted
 from cspm_spark.inputs.casts import casefolded
 from cspm_spark.inputs.edges import EdgeTypes
@@ -26,6 +19,7 @@ from cspm_spark.mixing.fitting import MixingFitter
 from cspm_spark.mixing.terms import LEAST_PAIR, attribute_of
 from cspm_spark.model import display, mixing_text
 from cspm_spark.model.codebook import known_values
+from cspm_spark.model.display import Columns, Row
 from cspm_spark.model.folder import ACTIVITY, IMPORTANCE, TERM
 from cspm_spark.model.model import Model, with_terms
 
@@ -42,9 +36,6 @@ TERM_CHANGES = pa.schema(
         "new_rank": pa.int64(),
     }
 )
-
-
-Row = dict[str, Any]
 
 
 class Move(NamedTuple):
@@ -65,7 +56,7 @@ def moves(old: Model, new: Model, fitter: MixingFitter) -> tuple[list[Move], int
     A term's odds depend on which others are fitted. So the older terms are fitted to the newer
     graph twice, alone and beside the newer ones, and a change must show both times.
     """
-    older, newer, denser = terms_of(old), terms_of(new), growth(old, new)
+    older, newer, denser = terms_of(old), terms_of(new), evidence.growth(old, new)
     known, listed = ({effect.term() for effect in its} for its in (older, newer))
     fresh = [effect for effect in newer if effect.term() not in known]
     alone = fitter.refit(older)
@@ -119,7 +110,9 @@ def _not_overlooked(found: list[Move], old: Model, new: Model) -> list[Move]:
 
     def has_moved(link: Link, z: float) -> bool:
         met, holders = then.share(link)
-        return met > 0.9 * holders or link_bits(link, then, now) * np.sign(z) > least_bits(1)
+        return met > 0.9 * holders or evidence.link_bits(link, then, now) * np.sign(
+            z
+        ) > evidence.least_bits(1)
 
     return [
         move for move in found if move.effect not in links or has_moved(links[move.effect], move.z)
@@ -143,22 +136,17 @@ def changes(found: list[Move], tests: int, old: Model, new: Model) -> list[Row]:
         | {"old_rank": old_rank.get(effect.term()), "new_rank": new_rank.get(effect.term())}
         for effect, z, row in found
     )
-    sure = (row for row in rows if row["change_bits"] > least_bits(tests))
+    sure = (row for row in rows if row["change_bits"] > evidence.least_bits(tests))
     return sorted(sure, key=lambda row: -row["change_bits"])
 
 
 def is_borne_out(row: Row, found: list[Move], old: Model, new: Model) -> bool:
     """More neighbours put more values around a vertex, and more surely. So if the density has
     changed, a finding has only if a term that joins its core to a leaf has moved the same way."""
-    prefixes = [kind.prefix for kind in EdgeTypes.of(new.manifest["reading"]).kinds]
-    pairs = [
-        {value, leaf.removeprefix(p)}
-        for value, leaf in links_of(row)
-        for p in prefixes
-        if leaf.startswith(p)
-    ]
+    types = EdgeTypes.of(new.manifest["reading"])
+    pairs = [{value, types.split(leaf)[1]} for value, leaf in evidence.links_of(row)]
     way = 1 if row["change"] in ("new", "stronger") else -1
-    return is_as_dense(old, new) or any(
+    return evidence.is_as_dense(old, new) or any(
         pair == {effect.value, effect.other}
         or (effect.attribute and all(value.startswith(f"{effect.attribute}=") for value in pair))
         for effect, z, _ in found
@@ -191,33 +179,24 @@ def unchanged(summary: Row, what: str) -> str:
 def list_changes(summary: Row, rows: list[Row]) -> str:
     if not rows:
         return unchanged(summary, "term of the mixing table")
-    cells = [
-        (
-            row["change"],
-            mixing_text.odds(row["old_odds"]),
-            mixing_text.odds(row["new_odds"]),
-            mixing_text.label(row, summary["directed"]),
-        )
-        for row in rows
-    ]
-    table = display.grid(("change", "odds before", "now", "term"), cells)
+    columns: Columns = {
+        "change": "{change}",
+        "odds before": lambda row: mixing_text.odds(row["old_odds"]),
+        "now": lambda row: mixing_text.odds(row["new_odds"]),
+        "term": lambda row: mixing_text.label(row, summary["directed"]),
+    }
+    table = display.grid(rows, columns)
     return f"{counted(len(rows), 'term')} of the mixing table changed beyond chance:\n{table}"
 
 
 # Two models side by side: all their terms and shares, changed or not.
 
 _NAMES = (*TERM, "direction")
-_FIGURES = (
-    "step",
-    "old_factor",
-    "new_factor",
-    "old_share",
-    "new_share",
-    "ratio",
-    "ratio_low",
-    "ratio_high",
+_FIGURES = ("step", "old_factor", "new_factor", "old_share", "new_share")
+_RATIO = ("ratio", "ratio_low", "ratio_high")
+COMPARISON = pa.schema(
+    dict.fromkeys(_NAMES, pa.string()) | dict.fromkeys(_FIGURES + _RATIO, pa.float64())
 )
-COMPARISON = pa.schema(dict.fromkeys(_NAMES, pa.string()) | dict.fromkeys(_FIGURES, pa.float64()))
 
 
 def read_otherwise(old: Model, new: Model) -> dict[str, str]:
@@ -244,12 +223,7 @@ def read_otherwise(old: Model, new: Model) -> dict[str, str]:
         is_unlike = cuts[0] != cuts[1] or (name and then.isdisjoint(now))
         return bool(is_unlike or is_retyped or is_respelled or dropped & (then | now))
 
-    return {
-        v: name
-        for name, (then, now) in held.items()
-        if differs(name, then, now)
-        for v in then | now
-    }
+    return {v: name for name, its in held.items() if differs(name, *its) for v in set.union(*its)}
 
 
 def _rows_of(model: Model) -> dict[tuple[Any, ...], Row]:
@@ -287,5 +261,5 @@ def comparison(old: Model, new: Model, uncompared: Collection[str]) -> Iterator[
             margins = (
                 Z * math.hypot(a.error(x), b.error(y)) for x, y in ((math.inf, 0), (0, math.inf))
             )
-            row |= zip(_FIGURES[-3:], factors(math.log(b.odds / a.odds), *margins), strict=True)
+            row |= zip(_RATIO, factors(math.log(b.odds / a.odds), *margins), strict=True)
         yield row

@@ -106,7 +106,7 @@ def run_mixing(
     elif table == "mixing":
         print(mixing_text.list_terms(manifest, rows, top, note, **with_terms(stored)))
     elif table == "activity":
-        lines = mixing_text.list_activity(manifest, with_terms(stored)[table], top, *notes)
+        lines = mixing_text.list_activity(manifest, with_terms(stored)[table], top, note)
         print("\n".join(lines) or mixing_text.NO_ACTIVITY)
     else:
         print(mixing_text.list_importance(manifest, shown), *notes)

@@ -12,17 +12,10 @@ from numpy.typing import NDArray
 from cspm_spark.arrays.compiling import Flags, Floats, Ints
 from cspm_spark.arrays.csr import CsrMatrix, KeyCounts, offsets, take_rows
 from cspm_spark.arrays.hashing import id_draws
-from cspm_spark.completion import kernels
+from cspm_spark.completion import kernels, methods
 from cspm_spark.completion.evidence import CALIBRATION, UNIT, Channel, Entries, MessagePlan
 from cspm_spark.completion.kernels import channels_of
-from cspm_spark.completion.methods import (
-    BLOCK_CELLS,
-    SHORTLIST,
-    Examples,
-    chances,
-    fitted_weights,
-    weighed,
-)
+from cspm_spark.completion.methods import Examples
 from cspm_spark.completion.targets import Column
 from cspm_spark.dataflow.partitions import Partitions
 from cspm_spark.engines.exchange import MessageGraph, Messages, VertexState, VertexValues
@@ -76,10 +69,8 @@ class ImputationTask:
 
     def cells(self, vertices: int, facts: Entries) -> Ints:
         """The place of each vertex's value, or -1."""
-        own, cell = (
-            facts.where((facts.channel == Channel.OWN) & (self.place[facts.value] >= 0)),
-            np.full(vertices, -1),
-        )
+        own = facts.where((facts.channel == Channel.OWN) & (self.place[facts.value] >= 0))
+        cell = np.full(vertices, -1)
         cell[own.vertex] = self.place[own.value]
         return cell
 
@@ -191,10 +182,8 @@ class Cells:
         self.is_example = task.is_example(state.ids, self.cell)
 
     def blocks(self, kept: Flags) -> Iterator["Cells"]:
-        rows, size = (
-            np.flatnonzero(kept),
-            BLOCK_CELLS // max(len(self.task.column.values), SHORTLIST) + 1,
-        )
+        rows = np.flatnonzero(kept)
+        size = methods.BLOCK_CELLS // max(len(self.task.column.values), methods.SHORTLIST) + 1
         for first in range(0, len(rows), size):
             yield Cells(self.task, take_rows(self.state, rows[first : first + size]))
 
@@ -308,13 +297,13 @@ class CellBlend:
             labels = np.take_along_axis(block.own, shortlist, 1)
             examples.append(Examples(features, np.column_stack([labels, ~labels.any(axis=1)])))
         start = np.eye(len(examples[0].features))[0]
-        return replace(self, weights=fitted_weights(examples, start, exclusive=True))
+        return replace(self, weights=methods.fitted_weights(examples, start, exclusive=True))
 
     def __call__(self, cells: Cells) -> Floats:
         """By vertex, the chance of each value."""
         assert self.weights is not None
         rest, shortlist, features = self._features(cells)
-        chance = chances(weighed(self.weights, features), exclusive=True)
+        chance = methods.chances(methods.weighed(self.weights, features), exclusive=True)
         scores: Floats = rest * chance[:, -1:] / np.maximum(rest.sum(axis=1, keepdims=True), 1e-300)
         np.put_along_axis(scores, shortlist, chance[:, :-1], 1)
         return _shares(scores)
@@ -327,7 +316,9 @@ class CellBlend:
         first = _shares(
             count + 3 * cells.prior * self.contexts.lifts(cells, every, only_own=True)[0]
         )
-        shortlist = np.sort(kernels.highest(first, cells.prior, min(SHORTLIST, count.shape[1])))
+        shortlist = np.sort(
+            kernels.highest(first, cells.prior, min(methods.SHORTLIST, count.shape[1]))
+        )
 
         def listed(table: Floats) -> Floats:
             return np.take_along_axis(table, shortlist, 1)

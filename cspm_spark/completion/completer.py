@@ -116,28 +116,21 @@ class Completer:
             return partial(methods.algorithm_5, self._knowledge.by_code_length())
         votes, held_out = self._known
         prior, plain = ((n + 0.1) / (n + 0.1).sum() for n in (votes / UNIT, self._frequency))
-        patterns = (
-            (None, None)
-            if name == WITHOUT_ASTARS
-            else (self._knowledge.together, self._knowledge.clues)
-        )
-        blend = Blend(prior, plain, *patterns)
-        log.info(
-            "calibrating on %d vertices, with evidence from %d hops",
-            len(held_out.ids),
-            self.plan.hops,
-        )
+        blend = Blend(prior, plain, None, None)
+        if name != WITHOUT_ASTARS:
+            blend = Blend(prior, plain, self._knowledge.together, self._knowledge.clues)
+        vertices, hops = len(held_out.ids), self.plan.hops
+        log.info("calibrating on %d vertices, with evidence from %d hops", vertices, hops)
         blocks = methods.blocks(self.plan, held_out)
-        return blend.fitted([blend.examples(block) for block in blocks], self.plan.hops)
+        return blend.fitted([blend.examples(block) for block in blocks], hops)
 
     @cached_property
     def _known(self) -> tuple[Ints, VertexState]:
         """The votes for each value, and the held-out vertices with their evidence."""
-        found = self._evidence.map(partial(_held_out, self.plan)).fold(
-            "hold out vertices", lambda one: one, lambda a, b: (a[0] + b[0], stack([a[1], b[1]]))
+        votes, state = self._evidence.map(partial(_held_out, self.plan)).reduce(
+            "hold out vertices", lambda a, b: (a[0] + b[0], stack([a[1], b[1]]))
         )
-        assert found is not None
-        return found[0], take_rows(found[1], np.array(pc.sort_indices(found[1].ids), np.int64))
+        return votes, take_rows(state, np.array(pc.sort_indices(state.ids)))
 
 
 def _held_out(plan: MessagePlan, state: VertexState) -> tuple[Ints, VertexState]:

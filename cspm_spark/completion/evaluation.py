@@ -2,7 +2,6 @@
 
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Unpack
@@ -31,8 +30,9 @@ from cspm_spark.inputs.sources import Input, open_graph
 from cspm_spark.mining.job import mine_graph
 from cspm_spark.model import display
 from cspm_spark.model.codebook import build_options_for
+from cspm_spark.model.display import Columns
 from cspm_spark.options import EvaluateOptions, Settings, reading_options
-from cspm_spark.outputs import Result, delivery
+from cspm_spark.outputs import Result
 from cspm_spark.progress import log
 
 # The paper's protocol. The tenth in between is for validation.
@@ -105,10 +105,10 @@ def evaluate(
     given = open_graph(edges, attributes, options)
     placement = Placement(given.partitions, "auto")
     build = BuildOptions(settings["min_frequency"], placement)
-    with delivery("evaluate", given.output, given.overwrite) as deliver:
+    with given.delivery("evaluate") as deliver:
         rows: list[dict[str, Any]] = []
         if not fill:  # with most attributes hidden, a broken join would not show
-            with closing(Caches()) as caches:
+            with Caches() as caches:
                 MessageGraph(given.graph(), build, caches)
         for number in range(seed, seed + splits):
             log.info("split %d of %d", number - seed + 1, splits)
@@ -152,7 +152,7 @@ def guesses(
         graph.hidden.map(partial(split.tested, min(1, MOST_TESTED * KNOWN_BELOW / known)))
     )
     chosen = frame_of(pa.table({"id": truth["id"].unique()}), given.spark)
-    with closing(Caches()) as caches:
+    with Caches() as caches:
         network = MessageGraph(graph, build_options_for(model, placement.partitions), caches)
         completer = Completer(
             model, network, AttributeColumns(graph, network), list(_RUNS), Targets(chosen)
@@ -178,7 +178,7 @@ def _refilled(
         return rows.filter(is_hidden(name, share, rows))
 
     whole_rows = graph.attributes.map(pa.Table.drop_null)
-    with closing(Caches()) as caches:
+    with Caches() as caches:
         network = network_for(
             replace(graph, attributes=whole_rows.map(shown)), names, build, caches
         )
@@ -209,16 +209,14 @@ def _of_cells(table: pa.Table, splits: int) -> tuple[dict[str, Any], str]:
         its = found.setdefault(row["attribute"], {"tested": round(row["tested_mean"])})
         its[row["method"]] = row["recall_mean"]
         its |= {"mean_score": row["mean_score_mean"]} if row["method"] == "blend" else {}
-    columns = ("blend", "mean_score", *_OF_CELLS[1:])
-    rows = [
-        (f"{its['tested']:,}", *(f"{its[column]:.3f}" for column in columns), display.value(name))
-        for name, its in found.items()
-    ]
-    grid = display.grid(("tested", *columns, "attribute"), rows)
-    return (
-        {"splits": splits, "fill": found},
-        f"The share of hidden cells whose first guess is right:\n{grid}",
-    )
+    columns: Columns = {
+        "tested": "{tested:,}",
+        **{name: f"{{{name}:.3f}}" for name in ("blend", "mean_score", *_OF_CELLS[1:])},
+        "attribute": lambda row: display.value(row["name"]),
+    }
+    grid = display.grid(({"name": name, **its} for name, its in found.items()), columns)
+    text = f"The share of hidden cells whose first guess is right:\n{grid}"
+    return {"splits": splits, "fill": found}, text
 
 
 def _truth(tested: Frame) -> pa.Table:
@@ -246,7 +244,8 @@ def metrics(found: pa.Table, truth: pa.Table, k: int) -> dict[str, Any]:
 
 def _list_metrics(summary: dict[str, Any]) -> str:
     methods, splits = summary["methods"], summary["splits"]
-    rows = [[*(f"{x:.4f}" for x in found.values()), name] for name, found in methods.items()]
+    rows = ({"method": name, **found} for name, found in methods.items())
+    columns = {metric: f"{{{metric}:.4f}}" for metric in methods["blend"]}
     over = f" in each of {splits} splits, on average" if splits > 1 else ""
-    table = display.grid([*methods["blend"], "method"], rows)
+    table = display.grid(rows, columns | {"method": "{method}"})
     return f"{summary['tested']:,} vertices tested{over}\n{table}"

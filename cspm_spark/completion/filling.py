@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,10 @@ CHECKED = {
 def network_for(
     graph: Graph, names: Sequence[str], build: BuildOptions, caches: Caches
 ) -> MessageGraph:
-    """Any link is a clue, whatever its direction and type. And a rare value fills a cell too."""
+    """To fill the cells of these attributes, any link is a clue, whatever its direction and type.
+    And a rare value fills a cell too."""
+    if not names:
+        return MessageGraph(graph, build, caches)
     if build.min_frequency > 1:
         found = union_over(graph.attributes, "list the values", partial(_values_of, names))
         found.update([] if build.known is None else build.known.to_pylist())
@@ -73,12 +77,9 @@ class Imputer:
     def rows(self, method: str, top: int) -> Frame:
         task, schema = self._task, self.schema
         judge: Callable[[Cells], Floats] = (
-            self._blend
-            if method == "blend"
-            else Cells.vote
-            if method == "neighbours"
-            else lambda cells: cells.prior
+            Cells.vote if method == "neighbours" else attrgetter("prior")
         )
+        judge = self._blend if method == "blend" else judge
         listing = partial(
             _checked if task.checking else partial(_filled, top),
             self._values.take(task.column.values),
@@ -94,13 +95,10 @@ class Imputer:
 
     @cached_property
     def _blend(self) -> CellBlend:
-        found = self._evidence.fold(
-            "take examples",
-            partial(_examples, self._task),
-            lambda a, b: (a[0].plus(b[0]), stack([a[1], b[1]])),
+        found = self._evidence.map(partial(_examples, self._task))
+        together, state = found.reduce(
+            "take examples", lambda a, b: (a[0].plus(b[0]), stack([a[1], b[1]]))
         )
-        assert found
-        together, state = found
         state = take_rows(state, np.array(pc.sort_indices(state.ids), np.int64))
         return CellBlend(Contexts.of(together, self._task, self._attribute)).fitted(
             Cells(self._task, state)
@@ -155,20 +153,10 @@ def _examples(task: ImputationTask, state: VertexState) -> tuple[KeyCounts, Vert
 def _filled(top: int, values: pa.Array, cells: Cells, chance: Floats) -> list[Any]:
     best = kernels.ranked(chance, cells.prior, top)
     vertex, place = np.indices(best.shape).reshape(2, -1)
-    return [
-        cells.state.ids.take(vertex),
-        values.take(best.ravel()),
-        chance[vertex, best.ravel()],
-        place + 1,
-    ]
+    value = best.ravel()
+    return [cells.state.ids.take(vertex), values.take(value), chance[vertex, value], place + 1]
 
 
 def _checked(values: pa.Array, cells: Cells, chance: Floats) -> list[Any]:
-    best = chance.argmax(axis=1)
-    return [
-        cells.state.ids,
-        values.take(cells.cell),
-        chance[cells.own],
-        values.take(best),
-        chance.max(axis=1),
-    ]
+    stored, likeliest = values.take(cells.cell), values.take(chance.argmax(axis=1))
+    return [cells.state.ids, stored, chance[cells.own], likeliest, chance.max(axis=1)]

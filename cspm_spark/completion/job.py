@@ -1,7 +1,6 @@
 """From a model and a graph to the likeliest values."""
 
 from collections.abc import Sequence
-from contextlib import closing
 from dataclasses import asdict, replace
 from typing import Any, Literal, Unpack
 
@@ -23,14 +22,14 @@ from cspm_spark.completion.targets import (
 from cspm_spark.dataflow.partitions import union_all
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.table import Table
-from cspm_spark.engines.exchange import MessageGraph
 from cspm_spark.errors import InputError, counted, flag
 from cspm_spark.model import display
 from cspm_spark.model.codebook import build_options_for, open_as_mined
+from cspm_spark.model.display import Columns
 from cspm_spark.model.folder import require_code_table
 from cspm_spark.model.model import ModelOrPath, as_model
 from cspm_spark.options import GraphJobOptions, reading_options
-from cspm_spark.outputs import Result, delivery
+from cspm_spark.outputs import Result
 
 _DOUBTFUL = 10
 
@@ -88,20 +87,13 @@ def complete(
     given = open_as_mined(model, edges, attributes, options)
     listed = None if vertices is None else given.open_beside(as_table(vertices), "vertices")
     scored = None if baseline is None else given.open_beside(baseline, "baseline")
-    with (
-        delivery("complete", given.output, given.overwrite) as deliver,
-        closing(Caches()) as caches,
-    ):
+    with given.delivery("complete") as deliver, Caches() as caches:
         graph, build = given.graph(), build_options_for(model, given.partitions)
         chosen = read_beside(listed, graph) if listed else None
         if chosen:
             refuse_strangers(chosen, graph, as_table(vertices) is vertices)
         targets = Targets(chosen, read_scores(scored, graph) if scored else None)
-        network = (
-            network_for(graph, names, build, caches)
-            if names
-            else MessageGraph(graph, build, caches)
-        )
+        network = network_for(graph, names, build, caches)
         if chosen is None and network.counts.empty_values:
             blank = graph.attributes.map(lambda rows: rows.filter(rows["value"].is_null()))
             targets = replace(targets, blank=blank)
@@ -154,11 +146,8 @@ def _of_filled(values: Table) -> tuple[dict[str, Any], str]:
     def terms(rows: pa.Table) -> list[Any]:
         """Scores are in whole millionths, so that the order of their sum does not matter."""
         first = pc.equal(rows["rank"], 1)
-        return [
-            first,
-            first.is_valid(),
-            (np.asarray(rows["score"].filter(first)) * 1e6).astype(int),
-        ]
+        millionths = (np.asarray(rows["score"].filter(first)) * 1e6).astype(int)
+        return [first, first.is_valid(), millionths]
 
     cells, rows, right = values.sums(terms)
     text = "Nothing to fill: no cell is blank."
@@ -180,15 +169,16 @@ def _of_checked(values: Table, imputers: list[Imputer]) -> tuple[dict[str, Any],
     reasons = {
         cell: text for imputer in imputers for cell, text in imputer.reasons(doubtful).items()
     }
-    rows = [
-        (
-            display.times(100 * row["score"]) + "%" if row["score"] >= 1e-5 else "under 0.001%",
-            display.value(str(row["id"])),
-            display.value(row["value"]),
-            reasons[row["id"], row["value"]],
-        )
-        for row in doubtful
-    ]
+    columns: Columns = {
+        "chance": lambda row: _in_percent(row["score"]),
+        "id": lambda row: display.value(str(row["id"])),
+        "stored": lambda row: display.value(row["value"]),
+        "reason": lambda row: reasons[row["id"], row["value"]],
+    }
     headline = f"{counted(cells, 'cell')} checked; another value is likelier in {other:,}"
-    table = display.grid(("chance", "id", "stored", "reason"), rows)
+    table = display.grid(doubtful, columns)
     return {"cells": cells, "rows": cells}, f"{headline}\n{table}" if cells else "Nothing to check."
+
+
+def _in_percent(chance: float) -> str:
+    return f"{display.times(100 * chance)}%" if chance >= 1e-5 else "under 0.001%"

@@ -122,9 +122,7 @@ _LINES_TRIED = 100  # for each value
 class FindingLifts:
     """A vertex that is to be completed has few known neighbours, so each leaf counts by itself."""
 
-    lifts: tuple[
-        CsrMatrix, CsrMatrix
-    ]  # by leaf, the logarithm for each core; then with one holder fewer
+    lifts: tuple[CsrMatrix, CsrMatrix]  # by leaf and core, in logs; then with one holder fewer
     usual: Floats  # each value's share among neighbours
     by_core: CsrLists  # of findings, by rank
     leaves: CsrLists
@@ -136,7 +134,7 @@ class FindingLifts:
     ) -> "FindingLifts":
         """`together` is `Knowledge.together`."""
         values, share = len(frequency), (frequency + 0.1) / (frequency + 0.1).sum()
-        each = leaves.take(cores.parent_rows().astype(np.int64))
+        each = leaves.take(cores.parent_rows())
         links = np.unique(each.item.astype(np.int64) * values + cores.item[each.parent_rows()])
         leaf, core = np.divmod(links, values)
         keys = together.parent_rows().astype(np.int64) * values + together.key
@@ -337,8 +335,7 @@ def weighed(weights: Floats, features: Iterable[Floats]) -> Floats:
 
 def chances(log_odds: Floats, exclusive: bool) -> Floats:
     """By vertex and value. If a vertex holds just one of the values, its chances add up to 1."""
-    chance: Floats = np.exp(log_odds - _normaliser(log_odds, exclusive))
-    return chance
+    return np.exp(log_odds - _normaliser(log_odds, exclusive))
 
 
 def _normaliser(log_odds: Floats, exclusive: bool) -> Floats:

@@ -1,9 +1,9 @@
 """What is to be completed: the attributes, the vertices, and another model's scores for them."""
 
-import operator
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,19 +43,14 @@ class Column(NamedTuple):
 
 class AttributeColumns:
     def __init__(self, graph: Graph, network: MessageGraph) -> None:
-        columns, self._frequency = (
-            graph.reading["attributes"]["columns"],
-            network.vocabulary.frequency,
-        )
+        columns = graph.reading["attributes"]["columns"]
+        self._frequency = network.vocabulary.frequency
         named = [attribute_of(value, columns) for value in network.vocabulary.values.to_pylist()]
         self.names = sorted({"", *named})  # first that of the values without an attribute
         number = {name: n for n, name in enumerate(self.names)}
         self.of_value = np.array([number[name] for name in named])
         count = partial(_count, self.of_value, len(self.names), graph.sides)
-        found = network.vertices().fold(
-            "count cells", count, lambda a, b: [*map(operator.add, a, b)]
-        )
-        assert found
+        found = network.vertices().map(count).reduce("count cells", lambda a, b: [*map(add, a, b)])
         self._filled, self._several, self._vertices, self._ends = found
         self.single: Flags = (self._several == 0) & (np.arange(len(self.names)) > 0)
 
@@ -134,11 +129,9 @@ def read_beside(source: Source, graph: Graph, others: Sequence[str] = ()) -> Fra
     name = _id_column(source, graph.options)
     source = with_normal_ids(source, [name], graph.reading["id_spelling"])
     side = ["side"] if graph.sides.names and "side" in source.schema.names else []
-    rows, id_type, sides = (
-        source.read([name, *side, *others], graph.spark),
-        graph.id_type,
-        graph.sides,
-    )
+    rows = source.read([name, *side, *others], graph.spark)
+    id_type = graph.id_type
+    sides = graph.sides
     (column,) = examine_ids(source, rows, [name])
     if id_type == pa.int64() and not column.integral:
         raise InputError(
@@ -228,7 +221,7 @@ def check_baseline(
         log.warning(
             "ignoring values of the baseline that the graph lacks: %s", listed(sorted(unknown))
         )
-    if not evidence.fold("check the baseline", partial(_count_scores, plan, values), operator.add):
+    if not evidence.fold("check the baseline", partial(_count_scores, plan, values), add):
         raise InputError(
             "the baseline scores no known value of any vertex to complete; "
             "check that its ids and values are spelled as the graph's"

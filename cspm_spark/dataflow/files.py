@@ -88,11 +88,9 @@ def read_files(
         rows = rows.selectExpr("*", f"explode(sequence(0, {shares - 1})) as share")
         rows = rows.repartition(shares * len(files))
     frame: Frame = SparkPartitions(rows, is_quick=is_quick)
-    return frame.flat_map(
-        partial(_shared, parse, shares)
-        if shares > 1
-        else lambda rows: rebatched(_parsed(parse, rows))
-    )
+    if shares > 1:
+        return frame.flat_map(partial(_shared, parse, shares))
+    return frame.flat_map(lambda rows: rebatched(_parsed(parse, rows)))
 
 
 def _shared(parse: Parse, shares: int, table: pa.Table) -> Iterator[pa.Table]:

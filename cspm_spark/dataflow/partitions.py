@@ -18,7 +18,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.arrays.csr import group_rows
+from cspm_spark.arrays.csr import split_rows
 from cspm_spark.dataflow.machine import available_cores
 from cspm_spark.dataflow.session import Caches
 
@@ -46,6 +46,12 @@ class Partitions(ABC, Generic[T]):
         self, name: str, summarise: Callable[[T], S], combine: Callable[[S, S], S]
     ) -> S | None:
         """Combine the summaries of all partitions, in any order. None if there is no partition."""
+
+    def reduce(self, name: str, combine: Callable[[T, T], T]) -> T:
+        """Combine all partitions, in any order. There must be one."""
+        found = self.fold(name, lambda partition: partition, combine)
+        assert found is not None
+        return found
 
     def collect(self, name: str = "collect") -> list[T]:
         """All partitions, in this process."""
@@ -123,13 +129,7 @@ def union_all(all_: Sequence[Partitions[T]]) -> Partitions[T]:
 def repartition(frame: Frame, column: str, groups: int, caches: Caches) -> Frame:
     """One partition for the rows of each integer in the column, from -1 on."""
 
-    def split(table: pa.Table) -> KeyedRecords[pa.Table]:
-        return (
-            (n, table.take(rows))
-            for n, rows in group_rows(np.asarray(table[column]) % (groups + 1))
-        )
-
-    records = frame.map(split)
+    records = frame.map(lambda rows: split_rows(rows, np.asarray(rows[column]) % (groups + 1)))
     return records.shuffle(groups, lambda _, tables: pa.concat_tables(tables)).cache(caches)
 
 

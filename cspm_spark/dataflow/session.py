@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from types import FrameType
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, Self, runtime_checkable
 from urllib.parse import unquote
 
 from cspm_spark.dataflow.machine import machine_memory
@@ -46,7 +46,7 @@ UNIX_SOCKETS = {
     "spark.python.unix.domain.socket.dir": "/tmp",  # a socket's path may have only 104 bytes
 }
 _LARGEST_HEAP = 16 << 30
-_SECONDS_PER_COLLECTION, _next_collection = 60, 0.0
+_SECONDS_PER_COLLECTION, _last_collection = 60, 0.0
 _UNLIMITED, _SLOTS_IF_UNLIMITED = 2**31 - 1, 32  # of executors, under dynamic allocation
 
 # Read at import, because the gateway's variables are what spark-submit hands to a Python job.
@@ -136,7 +136,10 @@ class Caches:
         self._tables.append(cached_on_disk(table))
         return table
 
-    def close(self) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
         while self._tables:
             with suppress(Exception):  # the session may be what has failed
                 self._tables.pop().unpersist()
@@ -156,14 +159,8 @@ def count_slots(spark: SparkSession) -> int:
         now = spark.sparkContext.defaultParallelism
     else:  # a range is cut into as many partitions as Spark has cores
         with job(spark, "size the cluster"):
-            now = (
-                spark.range(100_000)
-                .selectExpr("spark_partition_id() as id")
-                .groupBy()
-                .max()
-                .collect()[0][0]
-                + 1
-            )
+            partitions = spark.range(100_000).selectExpr("spark_partition_id() as id")
+            now = partitions.groupBy().max().collect()[0][0] + 1
     if (spark.conf.get("spark.master", None) or "").partition("[")[0] == "local":
         return max(int(now) // number("task.cpus", 1), 1)
     each, most = number("executor.cores", 1), number("cores.max")
@@ -201,9 +198,9 @@ def _own_settings(spark: SparkSession) -> Iterator[None]:
 def _collect_garbage() -> None:
     """Spark deletes a job's shuffle files and broadcasts only once Python has let go of its
     DataFrames, and py4j's handles lie in cycles. To look for those in every job would be slow."""
-    global _next_collection
-    if time.monotonic() >= _next_collection:
-        _next_collection = time.monotonic() + _SECONDS_PER_COLLECTION
+    global _last_collection
+    if time.monotonic() >= _last_collection + _SECONDS_PER_COLLECTION:
+        _last_collection = time.monotonic()
         gc.collect()
 
 
@@ -239,50 +236,40 @@ _NO_PYTHON = re.compile(r'Cannot run program "([^"]+)"')
 _ON_AN_EXECUTOR = re.compile(r"executor \d")
 
 _DRIVER_HEAP = "spark.driver.memory (--driver-memory; without spark-submit, SPARK_DRIVER_MEMORY)"
-_STOPPED = "Spark has stopped. Unless you stopped it, it most likely ran out of heap"
+_STOPPED = (
+    "Spark has stopped. Unless you stopped it, it most likely ran out of heap; "
+    f"raise {_DRIVER_HEAP}"
+)
 _BESIDE_THE_HEAP = "spark.executor.memoryOverhead, or {partitions}"
-# The first that matches: what Spark says, what that means, and what to raise.
-_SHORT_OF_MEMORY = (
-    (
-        r"maxResultSize",
-        "the driver was sent more than it accepts",
-        "spark.driver.maxResultSize, or give {executors}",
-    ),
-    (
-        r"OversizedAllocationException|ArrowCapacityError|offset overflow",
-        "a task's share passed Arrow's limit of 2 GiB for one batch",
-        "{partitions}",
-    ),
-    (r"OutOfMemoryError|exited with code 52|JVM OOM", "Spark ran out of heap", None),
-    (r"MemoryError", "a Python worker ran out of memory", _BESIDE_THE_HEAP),
-    (
-        r"Python worker exited unexpectedly|OOMKilled|exceeding (physical )?memory limits|code 137",
-        "a worker was killed, most likely for lack of memory",
-        _BESIDE_THE_HEAP,
-    ),
-    (
-        r"SparkContext (was|has been) shut ?down",
-        _STOPPED,
-        _DRIVER_HEAP,
-    ),
-)
-# Likewise, with the whole message.
-_OTHERS = (
-    (
-        r"No space left on device|Disk quota exceeded|Could not find any valid local directory",
+# The first that matches: what Spark says, and what that means.
+_FAILURES = {
+    r"No space left on device|Disk quota exceeded|Could not find any valid local directory": (
         "a disk is full: most likely Spark's scratch folder, or else the output's. Free some "
-        "space, or name a larger folder in spark.local.dir (or SPARK_LOCAL_DIRS)",
+        "space, or name a larger folder in spark.local.dir (or SPARK_LOCAL_DIRS)"
     ),
-    (
-        r"spark\.rpc\.message\.maxSize",
+    r"spark\.rpc\.message\.maxSize": (
         "a table from this process's memory is too large for Spark's tasks; store it as Parquet "
-        "and give its path, or raise spark.rpc.message.maxSize",
+        "and give its path, or raise spark.rpc.message.maxSize"
     ),
-    (
-        r"Unable to execute HTTP request|AWSServiceThrottledException",
-        "Spark gets no answer from the object store; run again when that is back",
+    r"Unable to execute HTTP request|AWSServiceThrottledException": (
+        "Spark gets no answer from the object store; run again when that is back"
     ),
-)
+}
+_SHORT_OF_MEMORY = {
+    r"maxResultSize": (
+        "the driver was sent more than it accepts; raise spark.driver.maxResultSize, or give "
+        "{executors}"
+    ),
+    r"OversizedAllocationException|ArrowCapacityError|offset overflow": (
+        "a task's share passed Arrow's limit of 2 GiB for one batch; raise {partitions}"
+    ),
+    r"OutOfMemoryError|exited with code 52|JVM OOM": "Spark ran out of heap; raise {heap}",
+    r"MemoryError": f"a Python worker ran out of memory; raise {_BESIDE_THE_HEAP}",
+    r"Python worker exited unexpectedly|OOMKilled|exceeding (physical )?memory limits|code 137": (
+        f"a worker was killed, most likely for lack of memory; raise {_BESIDE_THE_HEAP}"
+    ),
+    r"SparkContext (was|has been) shut ?down": _STOPPED,
+}
 
 
 def explain_failure(error: Exception) -> CspmError | None:
@@ -291,30 +278,26 @@ def explain_failure(error: Exception) -> CspmError | None:
         return None
     from py4j.protocol import Py4JNetworkError
 
-    stopped = OutOfMemory(f"{_STOPPED}; raise {_DRIVER_HEAP}")
     if isinstance(error, Py4JNetworkError | ConnectionRefusedError):
-        return stopped
+        return OutOfMemory(_STOPPED)
     try:
         text = str(error)
     except (Py4JNetworkError, ConnectionRefusedError):  # py4j asks the JVM for the text
-        return stopped
+        return OutOfMemory(_STOPPED)
     if missing := _MISSING_MODULE.search(text) or _NO_PYTHON.search(text):
         return CspmError(
             f"the executors lack {missing[1]}: install the cspm-spark wheel in their Python "
             "and name it in spark.pyspark.python, or ship the packed environment with "
             "--archives (see docs/operations.md)"
         )
-    for pattern, message in _OTHERS:
+    for pattern, message in _FAILURES.items():
         if re.search(pattern, text):
             return CspmError(message)
-    for pattern, cause, setting in _SHORT_OF_MEMORY:
+    heap = "spark.executor.memory" if _ON_AN_EXECUTOR.search(text) else _DRIVER_HEAP
+    flags = {"partitions": flag("partitions"), "executors": flag("search_on", word="executors")}
+    for pattern, message in _SHORT_OF_MEMORY.items():
         if re.search(pattern, text):
-            heap = "spark.executor.memory" if _ON_AN_EXECUTOR.search(text) else _DRIVER_HEAP
-            flags = {
-                "partitions": flag("partitions"),
-                "executors": flag("search_on", word="executors"),
-            }
-            return OutOfMemory(f"{cause}; raise {(setting or heap).format(**flags)}")
+            return OutOfMemory(message.format(heap=heap, **flags))
     if unreadable := _UNREADABLE.search(text):
         return InputError(
             f"Spark cannot read {unquote(unreadable[1])}; it is damaged, has changed during "

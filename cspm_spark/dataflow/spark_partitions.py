@@ -104,10 +104,8 @@ class SparkPartitions(Partitions[T]):
     def shuffle(
         self, tasks: int, receive: Callable[[int, list[Any]], S], *more: Partitions[Any]
     ) -> "SparkPartitions[S]":
-        schema, post = (
-            "key int, number bigint, partition binary",
-            partial(_shuffle_write, _keys(tasks)),
-        )
+        schema = "key int, number bigint, partition binary"
+        post = partial(_shuffle_write, _keys(tasks))
         rows = self.into(post, schema)
         for partitions in more:
             assert isinstance(partitions, SparkPartitions)
@@ -134,11 +132,6 @@ def frame_of(table: pa.Table, spark: SparkSession | None) -> Frame:
 
 def partitions_on(partitions: list[T], spark: SparkSession | None) -> Partitions[T]:
     return LocalPartitions(partitions) if spark is None else SparkPartitions.of(spark, partitions)
-
-
-def frame_of_rows(rows: Frame, spark: SparkSession | None) -> Frame:
-    """Of rows that are on Spark, whichever engine is to use them."""
-    return LocalPartitions(rows.collect()) if spark is None else rows
 
 
 def parallelize(table: pa.Table, spark: SparkSession) -> SparkPartitions[pa.Table]:

@@ -131,12 +131,9 @@ class Table:
         return pa.concat_tables(self.batches())
 
     def to_spark(self, spark: SparkSession) -> DataFrame:
-        rows = self._rows()
-        return (
-            parallelize(self.to_arrow(), spark).to_spark(spark_schema(self.schema))
-            if rows is None
-            else rows
-        )
+        if (rows := self._rows()) is not None:
+            return rows
+        return parallelize(self.to_arrow(), spark).to_spark(spark_schema(self.schema))
 
 
 def _cut(sets: Mapping[str, SetDictionary], rows: pa.Table) -> list[pa.Table]:

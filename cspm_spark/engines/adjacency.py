@@ -12,20 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, helper, kernel, prefetch
-from cspm_spark.arrays.csr import (
-    CsrLists,
-    CsrMatrix,
-    accumulate,
-    bucket_cursors,
-    flush,
-    grown,
-    new_matrix,
-    stack,
-    take_rows,
-    transpose,
-    trimmed,
-)
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix
 from cspm_spark.engines.placement import RangePartitioner
 from cspm_spark.engines.stats import (
     BuildOptions,
@@ -90,10 +79,9 @@ class EdgeWeights(NamedTuple):
 
 
 def _pairs(source: Ids, target: Ids, directed: bool) -> Ints:
-    first, second = (
-        (source, target) if directed else (np.minimum(source, target), np.maximum(source, target))
-    )
-    return first.astype(np.int64) << 32 | second
+    if not directed:
+        source, target = np.minimum(source, target), np.maximum(source, target)
+    return csr.pair_keys(source, target)
 
 
 class GraphPartition(NamedTuple):
@@ -198,10 +186,10 @@ def build_adjacency(
     rows: list[NDArray[Any]] = [src, dst]
     if edges and "weight" in edges[0].column_names:
         rows.append(np.concatenate([np.empty(0), *_columns(edges, "weight")[0]]))
-    arcs = [rows := take_rows(rows, proper) if loops else rows]
+    arcs = [rows := csr.take_rows(rows, proper) if loops else rows]
     if types.count > 1:
         numbers = np.concatenate([np.empty(0, np.uint8), *_columns(edges, "type")[0]])[proper]
-        arcs = [take_rows(rows, numbers == n) for n in range(types.count)]
+        arcs = [csr.take_rows(rows, numbers == n) for n in range(types.count)]
     amounts = [EdgeWeights.of(its[0], its[1], its[2], directed) for its in arcs if its[2:]]
     del holder, src, dst, proper, rows
     totals: list[Any] = [its.totals(len(ids)) for its in amounts]
@@ -209,7 +197,7 @@ def build_adjacency(
     ways, by_type = {}, np.zeros((types.count, 2), np.int64)
     for n in range(types.count):
         outgoing = distinct_by_row(arcs[0][0], arcs.pop(0)[1], len(ids), len(ids))
-        incoming = transpose(outgoing, len(ids))
+        incoming = csr.transpose(outgoing, len(ids))
         both = Arcs(outgoing, one_way(Arcs(outgoing, incoming)))
         degrees = np.array([outgoing.lengths(), incoming.lengths()])
         has_ends |= own & (degrees > 0)
@@ -244,14 +232,12 @@ def build_adjacency(
     sides, readers = [ways[kind.type, kind.incoming] for kind in types.kinds], CsrLists.of([])
     if not alone:
         others = np.flatnonzero(~own).astype(np.uint32)
-        read = stack([neighbours(side, others, own) for side in sides])
+        read = csr.stack([neighbours(side, others, own) for side in sides])
         reader = np.tile(owner[others], len(sides))[read.parent_rows()]
         readers = distinct_by_row(reader, read.item, partitioner.number, len(ids))
         sides = [Arcs(*(lists.only(own) for lists in side)) for side in sides]
-    own, by_vertex = (
-        own & (linked | holds),
-        np.array(totals, float if amounts else np.uint32).transpose(2, 0, 1),
-    )
+    own = own & (linked | holds)
+    by_vertex = np.array(totals, float if amounts else np.uint32).transpose(2, 0, 1)
     return GraphPartition(
         number, ids, own, held, sides, readers, vocabulary, stats, by_vertex, amounts
     )
@@ -303,7 +289,7 @@ def number_keys(table: IdTable, known: int, keys: Ints, numbers: Ids) -> int:
 @kernel
 def distinct_by_row(owner: Ids, item: Ids, owners: int, width: int) -> CsrLists:
     """Group `(owner, item)` rows into one list for each owner. Repeated rows count once."""
-    start = bucket_cursors(owner, owners)
+    start = csr.bucket_cursors(owner, owners)
     grouped = np.empty(len(item), np.uint32)
     for row, who in enumerate(owner):
         grouped[start[who + 1]] = item[row]
@@ -357,19 +343,19 @@ def neighbours(arcs: Arcs, vertices: Ids, wanted: Flags) -> CsrLists:
 @kernel
 def count_values(neighbours: CsrLists, held: CsrLists, values: int) -> CsrMatrix:
     """For each list of neighbours, how many of them hold each value."""
-    out, sums = new_matrix(len(neighbours.start) - 1, values), np.zeros(values, np.uint32)
+    out, sums = csr.new_matrix(len(neighbours.start) - 1, values), np.zeros(values, np.uint32)
     last = np.uint64(len(neighbours.item) - 1)
     for row in range(len(neighbours.start) - 1):
         end = out.start[row]
         if end + values >= len(out.key):
-            out = grown(out)
+            out = csr.grown(out)
         key = out.key
         for i in range(np.uint64(neighbours.start[row]), np.uint64(neighbours.start[row + 1])):
             holder = neighbours.item[i]
             prefetch(held.start, neighbours.item[min(i + np.uint64(12), last)])
             prefetch(held.item, held.start[neighbours.item[min(i + np.uint64(6), last)]])
             for j in range(np.uint64(held.start[holder]), np.uint64(held.start[holder + 1])):
-                end = accumulate(sums, key, end, held.item[j], 1)
-        flush(sums, key, out.tally, out.start[row], end)
+                end = csr.accumulate(sums, key, end, held.item[j], 1)
+        csr.flush(sums, key, out.tally, out.start[row], end)
         out.start[row + 1] = end
-    return trimmed(out)
+    return csr.trimmed(out)

@@ -24,11 +24,9 @@ _ROLE = (
 
 
 def checked_counts(graph: Graph, stats: GraphStats, vocabulary: Vocabulary) -> InputCounts:
-    counts, options, table = (
-        stats.counts(vocabulary, graph.directed),
-        graph.options,
-        graph.first_edges,
-    )
+    counts = stats.counts(vocabulary, graph.directed)
+    options = graph.options
+    table = graph.first_edges
     if table and stats.edges.vertices >= FEW / 2:
         with recording(graph.decisions):
             if "join" not in options["as_is"]:
@@ -70,11 +68,8 @@ def _check_numbering(graph: Graph, table: EdgeTable, stats: GraphStats) -> None:
     """Of integer ids. A model's own graph has passed, or was mined before this check."""
     ends, holders, mined = stats.edges.vertices, stats.attributes.vertices, graph.mined.counts
     names, vertices = [end.name for end in table.ends], ends + holders - stats.in_both
-    is_as_mined = mined and (mined["vertices"], mined["vertices_without_edges"]) == (
-        vertices,
-        vertices - ends,
-    )
-    if is_as_mined or not np.isfinite(stats.spans).all():
+    sizes = [mined[name] for name in ("vertices", "vertices_without_edges")] if mined else []
+    if sizes == [vertices, vertices - ends] or not np.isfinite(stats.spans).all():
         return
     lows, highs = (-stats.spans[:, 0]).astype(int), stats.spans[:, 1]
     low, high, first, last = lows[:2].min(), highs[:2].max(), lows[2], highs[2]

@@ -10,24 +10,14 @@ import pyarrow as pa
 from cspm_spark.arrays.csr import CsrLists
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
 from cspm_spark.dataflow.session import Caches, count_slots, setting
+from cspm_spark.engines import neighbourhoods, sampling
 from cspm_spark.engines.checks import checked_counts
 from cspm_spark.engines.coresets import CoreTable
 from cspm_spark.engines.exchange import partition_graph
-from cspm_spark.engines.neighbourhoods import (
-    BuildResult,
-    Neighbourhoods,
-    build_neighbourhoods,
-    into_shards,
-)
+from cspm_spark.engines.neighbourhoods import BuildResult, Neighbourhoods
 from cspm_spark.engines.placement import RangePartitioner
 from cspm_spark.engines.protocol import Shards
-from cspm_spark.engines.sampling import (
-    ArcSample,
-    EdgeAnswer,
-    EdgeQuery,
-    VertexSample,
-    look_up_edges,
-)
+from cspm_spark.engines.sampling import ArcSample, EdgeAnswer, EdgeQuery, VertexSample
 from cspm_spark.engines.shard import CompactShard, Pairs, Shard, merge, open_shard
 from cspm_spark.engines.stats import BuildOptions
 from cspm_spark.engines.working_copies import SparkShards, replayed
@@ -65,14 +55,14 @@ class GraphEngine:
     def __init__(self, graph: Graph, build: BuildOptions) -> None:
         self.spark, self.id_type, self.directed = graph.spark, graph.id_type, graph.directed
         self.name = "spark" if graph.spark else "local"
-        self._caches, self._ending = Caches(), ExitStack()
-        self._ending.callback(self._caches.close)
+        self._ending = ExitStack()
+        self._caches = self._ending.enter_context(Caches())
         try:
             linked = partition_graph(graph, build, self._caches)
             self.vocabulary, self.types, self.sides = linked.vocabulary, graph.types, graph.sides
-            gathered = build_neighbourhoods(linked, build, graph.types, graph.sides).cache(
-                self._caches
-            )
+            gathered = neighbourhoods.build_neighbourhoods(
+                linked, build, graph.types, graph.sides
+            ).cache(self._caches)
             self._edges, self._small_networks = linked.edges, graph.mined.knows("types")
             del linked
             built = gathered.fold(
@@ -90,9 +80,9 @@ class GraphEngine:
             slots = count_slots(graph.spark) if graph.spark else None
             self.plan = build.placement.plan(built.entries, self.counts.holders, slots)
             partitioner = RangePartitioner.of_equal(built.work, self.plan.shards)
-            self._neighbourhoods = into_shards(gathered, partitioner, self.plan.tasks).cache(
-                self._caches
-            )
+            self._neighbourhoods = neighbourhoods.into_shards(
+                gathered, partitioner, self.plan.tasks
+            ).cache(self._caches)
         except BaseException:
             self._ending.close()
             raise
@@ -134,10 +124,6 @@ class GraphEngine:
             self._shards.close()
         self._shards = None
 
-    def groups(self, size: int, few: int) -> int:
-        """The groups of a table that every shard looks things up in. Threads share a whole one."""
-        return size // (few + 1) + 1 if self.spark else 1
-
     def sample(self, edge_type: int) -> ArcSample:
         return ArcSample.join([arcs[edge_type] for _, arcs in self._samples])
 
@@ -146,7 +132,7 @@ class GraphEngine:
 
     def look_up_edges(self, asked: Mapping[int, EdgeQuery]) -> dict[int, EdgeAnswer]:
         """By type of edge."""
-        return look_up_edges(
+        return sampling.look_up_edges(
             self._edges, self.directed, self.edges_by_type, self._small_networks, asked
         )
 

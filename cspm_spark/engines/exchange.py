@@ -10,32 +10,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Ids, Ints
-from cspm_spark.arrays.csr import (
-    CsrLists,
-    CsrMatrix,
-    as_array,
-    as_ids,
-    even_ranges,
-    group_rows,
-    offsets,
-    stack,
-    sum_rows,
-    sums_by,
-    take_rows,
-    transpose,
-)
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix
 from cspm_spark.arrays.hashing import groups_of, id_numbers
 from cspm_spark.dataflow.machine import task_count
 from cspm_spark.dataflow.partitions import Frame, KeyedRecords, LocalPartitions, Partitions
 from cspm_spark.dataflow.session import Caches, count_slots, job
 from cspm_spark.dataflow.spark_partitions import SparkPartitions
-from cspm_spark.engines.adjacency import (
-    GraphPartition,
-    build_adjacency,
-    distinct_attributes,
-    neighbours,
-)
+from cspm_spark.engines import adjacency
+from cspm_spark.engines.adjacency import GraphPartition
 from cspm_spark.engines.checks import checked_counts
 from cspm_spark.engines.placement import RangePartitioner, WorkSample
 from cspm_spark.engines.stats import (
@@ -98,7 +82,7 @@ def _table_size(frame: Frame, columns: tuple[str, ...], name: str) -> _TableSize
 def _sampled(columns: tuple[str, ...], one_in: int, table: pa.Table) -> list[WorkSample]:
     step = max(min(one_in, len(table) // _LEAST_SAMPLE), 1)
     rows = table.take(np.arange(step // 2, len(table), step))
-    ids = (id_numbers(as_array(rows[name].drop_null())) for name in columns)
+    ids = (id_numbers(csr.as_array(rows[name].drop_null())) for name in columns)
     return [WorkSample(some, np.full(len(some), float(step))) for some in ids if len(some)]
 
 
@@ -108,19 +92,19 @@ def _by_partition(
     """Each row goes to the owner of each of its ids, once. A row with a null id goes once."""
     ends = [table[name] for name in columns]
     blank = "" if pa.types.is_string(ends[0].type) else 0
-    partition, *others = (partition_of(as_array(end.fill_null(blank))) for end in ends)
+    partition, *others = (partition_of(csr.as_array(end.fill_null(blank))) for end in ends)
     row = np.arange(len(table), dtype=np.uint32)
     for other in others:
         again = (other != partition) & np.asarray(pc.and_(*(end.is_valid() for end in ends)))
         row, partition = np.append(row, row[again]), np.append(partition, other[again])
-    return ((number, table.take(row[its])) for number, its in group_rows(partition))
+    return ((number, table.take(row[its])) for number, its in csr.group_rows(partition))
 
 
 def _count_held(
     id_type: pa.DataType, partitions: int, number: int, tables: list[pa.Table]
 ) -> KeyedRecords[tuple[pa.Table, int]]:
     """The frequencies within a partition, by value, and once the number of its holders."""
-    found = distinct_attributes(tables, id_type)
+    found = adjacency.distinct_attributes(tables, id_type)
     yield 0, (found.frequencies()[:0], len(found.held.start) - 1)
     for partition, rows in _by_partition(
         ("value",), partial(groups_of, groups=partitions), found.frequencies()
@@ -132,7 +116,7 @@ def _frequent(
     build: BuildOptions, number: int, parts: list[tuple[pa.Table, int]]
 ) -> tuple[FrequentValues, int]:
     tables, holders = zip(*parts, strict=True)
-    return FrequentValues.among(sums_by(["value"], *tables), build), sum(holders)
+    return FrequentValues.among(csr.sums_by(["value"], *tables), build), sum(holders)
 
 
 def _vocabulary(
@@ -157,7 +141,7 @@ def partition_graph(
     if graph.spark is None:
         alone = RangePartitioner(np.empty(0, np.int64))
         tables = [*graph.edges.collect(), *graph.attributes.collect()]
-        linked = build_adjacency(graph.form, build, alone, 0, tables)
+        linked = adjacency.build_adjacency(graph.form, build, alone, 0, tables)
         return PartitionedGraph(
             LocalPartitions([linked]), alone, linked.vocabulary, None, graph.edges
         )
@@ -182,7 +166,7 @@ def partition_graph(
     )
     links = edges.map(partial(_by_partition, ("src", "dst"), ranges.of))
     held = attributes.map(partial(_by_partition, ("id",), ranges.of))
-    receive = partial(build_adjacency, graph.form, vocabulary, ranges)
+    receive = partial(adjacency.build_adjacency, graph.form, vocabulary, ranges)
     return PartitionedGraph(
         links.shuffle(partitions, receive, held), ranges, vocabulary, slots, edges
     )
@@ -210,18 +194,15 @@ def exchange(
 def _sent(part: tuple[GraphPartition, R, Any]) -> KeyedRecords[Any]:
     partition, rows, _ = part
     yield partition.number, part
-    for number, read in partition.readers.where(
-        np.diff(rows.start)[partition.readers.item] > 0
-    ).filled():
-        yield number, (partition.ids.take(read), rows.take(read.astype(np.int64)))
+    readers = partition.readers.where(np.diff(rows.start)[partition.readers.item] > 0)
+    for number, read in readers.filled():
+        yield number, (partition.ids.take(read), rows.take(read))
 
 
 def _received(number: int, records: list[Any]) -> tuple[GraphPartition, Any, Any]:
-    ((partition, rows, rest),) = (
-        message for message in records if isinstance(message[0], GraphPartition)
-    )
+    ((partition, rows, rest),) = (one for one in records if isinstance(one[0], GraphPartition))
     messages = (message for message in records if message[0] is not partition)
-    ids, rows = stack([[*message] for message in (*messages, (partition.ids, rows))])
+    ids, rows = csr.stack([[*message] for message in (*messages, (partition.ids, rows))])
     records.clear()
     return partition, rows.take(np.array(pc.index_in(partition.ids, ids), np.int64)), rest
 
@@ -282,7 +263,7 @@ class MessageGraph:
             partitions, ranges, *_ = partition_graph(
                 self._graph, self._build, self._caches, arc_bytes
             )
-        nobody = build_adjacency(self._graph.form, self.vocabulary, ranges, 0, [])
+        nobody = adjacency.build_adjacency(self._graph.form, self.vocabulary, ranges, 0, [])
         facts = (states.map(partial(_states_by_partition, ranges)) for states in more)
         homes = partitions.map(lambda one: [(one.number, one)])
         parts = homes.shuffle(ranges.number, partial(_started, start, nobody), *facts)
@@ -292,9 +273,7 @@ class MessageGraph:
 
 
 def _states_by_partition(ranges: RangePartitioner, state: VertexState) -> KeyedRecords[VertexState]:
-    return (
-        (n, take_rows(state, rows.astype(np.int64))) for n, rows in group_rows(ranges.of(state.ids))
-    )
+    return csr.split_rows(state, ranges.of(state.ids))
 
 
 def _started(
@@ -303,17 +282,14 @@ def _started(
     number: int,
     records: list[Any],
 ) -> _Part:
-    partition = next(
-        (m for m in records if isinstance(m, GraphPartition)), nobody._replace(number=number)
-    )
-    return _part(
-        partition, [start(_vertex_values(partition))], [m for m in records if m is not partition]
-    )
+    homes = [record for record in records if isinstance(record, GraphPartition)]
+    home = homes[0] if homes else nobody._replace(number=number)
+    return _part(home, [start(_vertex_values(home))], [one for one in records if one is not home])
 
 
 def _vertex_values(partition: GraphPartition) -> VertexValues:
     everyone = VertexValues(partition.ids, partition.held, partition.arcs[0].degrees())
-    return take_rows(everyone, np.flatnonzero(partition.own))
+    return csr.take_rows(everyone, np.flatnonzero(partition.own))
 
 
 def _part(
@@ -322,17 +298,17 @@ def _part(
     states, messages = zip(*sent, strict=True)
     ids = pa.concat_arrays([state.ids for state in states])
     row = np.array(pc.index_in(partition.ids, ids).fill_null(len(ids)), np.int64)
-    return partition, stack([*messages, CsrMatrix.none(1)]).take(row), [*states, *more]
+    return partition, csr.stack([*messages, CsrMatrix.none(1)]).take(row), [*states, *more]
 
 
 def _hop(
     width: int, update: Callable[[VertexState], Messages], in_threads: bool, part: _Part
 ) -> _Part:
     partition, messages, states = part
-    named, facts = stack(states)
+    named, facts = csr.stack(states)
     ids, size = pc.dictionary_encode(named), len(partition.ids)
-    own = transpose(CsrLists.of_one_each(as_ids(ids.indices)), len(ids.dictionary))
-    rows = stack([messages, sum_rows(own, facts, width)])
+    own = csr.transpose(CsrLists.of_one_each(csr.as_ids(ids.indices)), len(ids.dictionary))
+    rows = csr.stack([messages, csr.sum_rows(own, facts, width)])
     vertex = np.array(pc.index_in(ids.dictionary, partition.ids).fill_null(-1), np.int64)
     (arcs, *_), everyone, known = partition.arcs, np.ones(size, np.bool_), vertex >= 0
     degree = np.append(arcs.degrees(), 0)[vertex]  # an id that the graph lacks has none
@@ -343,13 +319,13 @@ def _hop(
 
     def updated(span: slice) -> Messages:
         """Each vertex's own facts come after all messages."""
-        start = offsets(degree[span])
-        around = neighbours(arcs, vertex[span][known[span]].astype(np.uint32), everyone)
+        start = csr.offsets(degree[span])
+        around = adjacency.neighbours(arcs, vertex[span][known[span]].astype(np.uint32), everyone)
         item = np.insert(around.item, start[:-1], size + np.arange(span.start, span.stop))
         sources = CsrLists(start + np.arange(len(start)), item)
-        return update(VertexState(ids.dictionary[span], sum_rows(sources, rows, width)))
+        return update(VertexState(ids.dictionary[span], csr.sum_rows(sources, rows, width)))
 
-    spans = even_ranges(sizes, int(sizes.sum()) // ENTRIES_PER_PARTITION + 1) or [slice(0, 0)]
+    spans = csr.even_ranges(sizes, int(sizes.sum()) // ENTRIES_PER_PARTITION + 1) or [slice(0, 0)]
     return _part(
         partition,
         LocalPartitions(spans).map(updated).collect() if in_threads else [*map(updated, spans)],

@@ -115,11 +115,11 @@ class _Builder(NamedTuple):
 
     def tasks(self, partition: GraphPartition) -> Iterator[Callable[[], BuildResult]]:
         held, holds = partition.held, partition.held.lengths() > 0
-        ends = (
-            SampledVertices(id_hashes(partition.ids), held, self.sides.numbers(partition.ids))
-            if self.sampling
-            else None
-        )
+        ends = None
+        if self.sampling:
+            ends = SampledVertices(
+                id_hashes(partition.ids), held, self.sides.numbers(partition.ids)
+            )
         vertices = np.flatnonzero(holds & partition.own)
         degree = np.sum([arcs.degrees()[vertices] for arcs in partition.arcs], axis=0)
         entries = int(degree.sum()) * len(held.item) // max(int(holds.sum()), 1)
@@ -132,11 +132,9 @@ class _Builder(NamedTuple):
     ) -> BuildResult:
         vocabulary, values = partition.vocabulary, len(partition.vocabulary.values)
         around = [neighbours(arcs, rows.astype(np.uint32), holds) for arcs in partition.arcs]
-        seen = [
-            NeighbourValues.among(side, partition.held, values, self.build.tallies)
-            for side in around
-        ]
-        found = Neighbourhoods(partition.ids.take(rows), partition.held.take(rows), seen)
+        held, tallied = partition.held, self.build.tallies
+        seen = [NeighbourValues.among(side, held, values, tallied) for side in around]
+        found = Neighbourhoods(partition.ids.take(rows), held.take(rows), seen)
         sizes, samples = found.cover_sizes(), []
         for row in np.flatnonzero(sizes > self.most_values)[:1]:
             cover = take_rows(found, np.array([row])).vertices(values).covers.item % values
@@ -171,10 +169,7 @@ def into_shards(
 def _by_shard(partitioner: RangePartitioner, gathered: BuildResult) -> KeyedRecords[Neighbourhoods]:
     for part in gathered.parts:
         for shard, rows in group_rows(partitioner.of(part.ids)):
-            yield (
-                shard,
-                part if len(rows) == len(part.ids) else take_rows(part, rows.astype(np.int64)),
-            )
+            yield shard, part if len(rows) == len(part.ids) else take_rows(part, rows)
 
 
 def _as_shard(number: int, parts: list[Neighbourhoods]) -> Neighbourhoods:

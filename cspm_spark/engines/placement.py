@@ -61,12 +61,8 @@ class Placement:
         shards = self.partitions or task_count(entries, most, busy)
         tasks = task_count(shards - 1, _SHARDS_PER_TASK, min(slots, shards)) if slots else busy
         if not here:
-            log.info(
-                "%s in %s, for %s",
-                counted(shards, "shard"),
-                counted(tasks, "task"),
-                counted(slots or 1, "slot"),
-            )
+            work = f"{counted(shards, 'shard')} in {counted(tasks, 'task')}"
+            log.info("%s, for %s", work, counted(slots or 1, "slot"))
         return ShardPlan(shards, busy if here else 0, tasks)
 
     def _on_driver(self, entries: int, vertices: int) -> bool:

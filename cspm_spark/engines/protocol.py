@@ -132,11 +132,8 @@ class Shards(Generic[S]):
 
     def total(self, label: str, count: Callable[[S], Ints | Ids]) -> Ints:
         """The sum of one array from each shard."""
-        total: Ints | None = self.partitions.map(count).fold(
-            f"count {label}{self.moment}", lambda counts: counts.astype(np.int64), operator.add
-        )
-        assert total is not None
-        return total
+        counts = self.partitions.map(count).map(lambda counts: counts.astype(np.int64))
+        return counts.reduce(f"count {label}{self.moment}", operator.add)
 
 
 class _Filled(NamedTuple):

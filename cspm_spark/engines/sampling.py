@@ -4,7 +4,6 @@ Whether an arc is taken depends only on the ids of its ends, on its source's val
 on any amounts. So the sample is alike on every engine, and does not distort whom one chooses.
 """
 
-import operator
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, helper, kernel
-from cspm_spark.arrays.csr import CsrLists, as_array, stack, take_rows
+from cspm_spark.arrays.csr import CsrLists, as_array, pair_keys, stack, take_rows
 from cspm_spark.arrays.hashing import HashSet, draws, id_hashes, pair_draw, pair_hashes, places_in
 from cspm_spark.dataflow.partitions import Frame
 from cspm_spark.engines.adjacency import distinct_by_row
@@ -44,12 +43,9 @@ class SampledVertices(NamedTuple):
         each of those stood, and the new place of each."""
         id_hash, first, number = np.unique(self.id_hash, return_index=True, return_inverse=True)
         held = self.held.take(first)
-        items = np.sort(held.parent_rows().astype(np.int64) << 32 | held.item).astype(np.uint32)
-        return (
-            SampledVertices(id_hash, CsrLists(held.start, items), self.side[first]),
-            first,
-            number,
-        )
+        items = np.sort(pair_keys(held.parent_rows(), held.item)).astype(np.uint32)
+        vertices = SampledVertices(id_hash, CsrLists(held.start, items), self.side[first])
+        return vertices, first, number
 
 
 class VertexSample(NamedTuple):
@@ -199,8 +195,7 @@ def look_up_edges(
         for number, (sample, pairs) in asked.items()
     }
     look_up = partial(_look_up, lookups, directed, len(counts) > 1)
-    found = edges.map(look_up).fold("look up swapped links", lambda one: [one], operator.add)
-    assert found
+    found = edges.map(look_up).collect("look up swapped links")
     del lookups, look_up
     answers = {}
     for number, (sample, pairs) in asked.items():
@@ -208,10 +203,8 @@ def look_up_edges(
         piece, networks, in_fragments = _pieces(sample, source, target, counts[number])
         if small_networks and in_fragments > _MANY_FRAGMENTS and traced == 1:
             ends = edges.map(partial(_ends, number if len(counts) > 1 else None))
-            piece, networks = _small_networks(sample, *stack(ends.collect("trace all edges"))) or (
-                piece,
-                networks,
-            )
+            traced_ends = stack(ends.collect("trace all edges"))
+            piece, networks = _small_networks(sample, *traced_ends) or (piece, networks)
         answers[number] = EdgeAnswer(places_in(HashSet.of(linked), pairs) >= 0, piece, networks)
     return answers
 

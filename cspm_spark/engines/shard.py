@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Ids, Ints, helper, kernel, prefetch
-from cspm_spark.arrays.csr import CsrLists, compact, transpose
+from cspm_spark.arrays.csr import CsrLists, compact, pair_keys, transpose
 
 _BLOCK = 4096
 
@@ -24,8 +24,7 @@ class Pairs(NamedTuple):
 
     def keys(self) -> Ints:
         """One sortable number for each pair, whichever way round it is."""
-        keys: Ints = np.minimum(*self).astype(np.int64) << 32 | np.maximum(*self)
-        return keys
+        return pair_keys(np.minimum(*self), np.maximum(*self))
 
     @staticmethod
     def of(keys: Ints) -> "Pairs":

@@ -104,14 +104,9 @@ class GraphStats(NamedTuple):
     spans: Any = -np.inf  # of integer ids: minus the lowest and the highest source, target and id
 
     def plus(self, other: "GraphStats") -> "GraphStats":
-        return GraphStats._make(
-            [
-                self.edges.plus(other.edges),
-                self.attributes.plus(other.attributes),
-                *map(add, self[2:-1], other[2:-1]),
-                np.maximum(self.spans, other.spans),
-            ]
-        )
+        tables = self.edges.plus(other.edges), self.attributes.plus(other.attributes)
+        sums = map(add, self[2:-1], other[2:-1])
+        return GraphStats._make([*tables, *sums, np.maximum(self.spans, other.spans)])
 
     def edges_by_type(self, directed: bool) -> Ints:
         arcs, mutual = self.by_type.T
@@ -216,14 +211,10 @@ def make_vocabulary(frequent: FrequentValues | None, build: BuildOptions) -> Voc
 
 def cover_too_large(vertex: Any, cover: Any, vocabulary: Vocabulary, limit: int) -> InputError:
     rarest = np.asarray(cover)[np.argsort(vocabulary.frequency[cover], kind="stable")]
+    names, frequency = vocabulary.values.take(rarest).to_pylist(), vocabulary.frequency[rarest]
     return InputError(
         f"the neighbours of vertex {vertex!r} hold {len(cover):,} distinct values, and the limit "
-        f"is {limit:,}; "
-        + _rare_values_advice(
-            vocabulary.values.take(rarest).to_pylist(),
-            vocabulary.frequency[rarest],
-            limit / len(cover),
-        )
+        f"is {limit:,}; {_rare_values_advice(names, frequency, limit / len(cover))}"
     )
 
 

@@ -108,7 +108,7 @@ class Finder:
     def _needless(self, found: CountedAStars) -> Flags:
         """A set must say more than each of its values, or stands for those with its holders."""
         sets = np.flatnonzero(found.core >= self._values)
-        parts = self.cores.sets.take(found.core[sets].astype(np.int64))
+        parts = self.cores.sets.take(found.core[sets])
         whole = sets[parts.parent_rows()]
         alone = self.recount(parts.item, found.leaves.take(whole)).both
         holders, needless = self._margins.holders, np.zeros(len(found.core), np.bool_)
@@ -175,19 +175,17 @@ def find(engine: GraphEngine, sets: CsrLists, partners: Callable[[int], CsrLists
     leaves: list[tuple[int, ...]] = []
     figures = []
     for kind in range(len(engine.types.kinds)):
-        finder, first = (
-            Finder(engine, sets, kind, engine.sides),
-            kind * len(engine.vocabulary.values),
-        )
+        finder = Finder(engine, sets, kind, engine.sides)
+        first = kind * len(engine.vocabulary.values)
         found = finder.find(partners(kind))
-        cores += finder.cores.sets.take(found.core.astype(np.int64)).as_tuples()
+        cores += finder.cores.sets.take(found.core).as_tuples()
         leaves += (tuple(sorted(first + v for v in values)) for values in found.leaves.as_tuples())
         figures.append((found.gain, *finder.strength(found)))
     gain, *strength = map(np.concatenate, zip(*figures, strict=True))
     order = sorted(range(len(cores)), key=lambda i: (-gain[i], cores[i], leaves[i]))
     core, around = (CsrLists.of([side[i] for i in order]) for side in (cores, leaves))
     ranked = FindingStrength(*(column[order] for column in strength))
-    return Findings(core, around, ranked, gain[order], _mirrors(core, around, engine))
+    return Findings(core, around, ranked, gain[order], mirrors(core, around, engine))
 
 
 def recount(
@@ -211,14 +209,7 @@ def recount(
     return FindingStrength(*strength), pays
 
 
-def recounted(
-    engine: GraphEngine, cores: CsrLists, leaves: CsrLists, gain: Floats, sides: Sides
-) -> Findings:
-    strength, _ = recount(engine, cores, leaves, sides)
-    return Findings(cores, leaves, strength, gain, _mirrors(cores, leaves, engine))
-
-
-def _mirrors(cores: CsrLists, leaves: CsrLists, engine: GraphEngine) -> list[int | None]:
+def mirrors(cores: CsrLists, leaves: CsrLists, engine: GraphEngine) -> list[int | None]:
     """For each finding, the rank of the first that is no mirror and that it only restates.
 
     It does if its core is among the other's leaves, and its leaves are in the other's core, over

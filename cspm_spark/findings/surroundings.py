@@ -8,17 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel
-from cspm_spark.arrays.csr import (
-    CsrLists,
-    CsrMatrix,
-    accumulate,
-    flush,
-    grown,
-    new_matrix,
-    transpose,
-    trimmed,
-)
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix
 from cspm_spark.engines.coresets import Itemsets, contained_itemsets
 from cspm_spark.engines.neighbourhoods import Neighbourhoods, NeighbourValues
 from cspm_spark.inputs.joining.ids import Sides
@@ -143,8 +135,8 @@ def count_patterns(
     for leaf `i`, and the empty pattern is not counted. This one table prices every rule that
     can be made of the leaves, so that choosing among them needs no further pass.
     """
-    holders = transpose(cores.among(view.held), cores.size())
-    surrounded = transpose(view.around, len(cores.frequency))
+    holders = csr.transpose(cores.among(view.held), cores.size())
+    surrounded = csr.transpose(view.around, len(cores.frequency))
     width = pattern_width(leaves, strata)
     return _count_patterns(holders, surrounded, view.stratum, asked, leaves, width, strata)
 
@@ -163,7 +155,7 @@ def _count_patterns(
     width: int,
     strata: int,
 ) -> CsrMatrix:
-    out, sums = new_matrix(len(asked), width), np.zeros(width, np.uint32)
+    out, sums = csr.new_matrix(len(asked), width), np.zeros(width, np.uint32)
     marks = np.zeros(len(stratum), np.uint16)  # a vertex's pattern, above its bit for the core
     touched = np.empty(len(stratum) + 1, np.uint32)
     for row, core in enumerate(asked):
@@ -177,15 +169,15 @@ def _count_patterns(
             marks[vertex] |= np.uint16(marks[vertex] != 0)
         end = out.start[row]
         if end + width >= len(out.key):
-            out = grown(out)
+            out = csr.grown(out)
         key = out.key
         for vertex in touched[:found]:
             mark, marks[vertex] = np.int64(marks[vertex]), 0
             cell: Any = 2 * ((mark >> 1) * strata + np.int64(stratum[vertex])) + (mark & 1)
-            end = accumulate(sums, key, end, cell, 1)
-        flush(sums, key, out.tally, out.start[row], end)
+            end = csr.accumulate(sums, key, end, cell, 1)
+        csr.flush(sums, key, out.tally, out.start[row], end)
         out.start[row + 1] = end
-    return trimmed(out)
+    return csr.trimmed(out)
 
 
 @helper

@@ -73,6 +73,11 @@ class EdgeTypes:
         found = (n for n, other in enumerate(self.kinds) if other[1:] == (type_, not incoming))
         return next(found, kind)
 
+    def split(self, leaf: str) -> tuple[int, str]:
+        """Its kind and its value."""
+        kind = next(n for n, kind in enumerate(self.kinds) if leaf.startswith(kind.prefix))
+        return kind, leaf.removeprefix(self.kinds[kind].prefix)
+
     def leaves(self, values: pa.Array) -> pa.Array:
         if not self:
             return values
@@ -176,25 +181,14 @@ def count_weights(
             tuple(map(str, row.values())) for row in first.to_pylist()
         ]
 
-    counts, bad = rows.fold("examine weights", count, lambda a, b: (a[0] + b[0], a[1] + b[1])) or (
-        Counter(),
-        [],
-    )
+    found = rows.fold("examine weights", count, lambda a, b: (a[0] + b[0], a[1] + b[1]))
+    counts, bad = found or (Counter(), [])
     for src, dst, cell in sorted(bad)[:1]:
-        number, is_text = (
-            as_numbers(pa.array([cell]))[0],
-            source.schema.field(column).type == pa.string(),
-        )
-        text = cell.replace("'", "''")
-        test = (
-            "> 0"
-            if -np.inf < number < 0
-            else f"!= '{text}'"
-            if is_text
-            else "< 1e308"
-            if number > 0
-            else "> 0"
-        )
+        number = as_numbers(pa.array([cell]))[0]
+        is_text = source.schema.field(column).type == pa.string()
+        test = "< 1e308" if number > 0 else "> 0"
+        if is_text and not -np.inf < number < 0:
+            test = "!= '" + cell.replace("'", "''") + "'"
         raise InputError(
             f"the row from {src!r} to {dst!r} of {source.label} has {cell[:60]!r} in column "
             f"{column!r}, but a weight is a finite number of 0 or more; correct it, "

@@ -175,12 +175,8 @@ def read_graph(
     def tables(role: str) -> Iterator[InputTable]:
         records = chain(its := records_of(mined.reading, role), repeat(its[0] if its else {}))
         for source, record in zip(sources[role], records, strict=False):
-            own = (
-                options
-                if role == "edges"
-                else for_table(source.schema.names, of_attributes, options)
-            )
-            yield InputTable(source, role, own, spark, record)
+            own = for_table(source.schema.names, of_attributes, options)
+            yield InputTable(source, role, options if role == "edges" else own, spark, record)
 
     edges, attributes = [*tables("edges")], [*tables("attributes")]
     steps = find_join(edges, attributes, as_mined.get("id_spelling", ()))
@@ -212,11 +208,8 @@ def read_graph(
         _check_row_ids(holders, links)
 
     typed = links[0].type_column
-    type_rows = (
-        union_all([t.rows.map(partial(_only, t.type_column, typed)) for t in links])
-        if typed
-        else links[0].rows
-    )
+    rows = [t.rows.map(partial(_only, t.type_column, typed)) if typed else t.rows for t in links]
+    type_rows = union_all(rows) if typed else rows[0]
     types, type_record = find_types(
         edges[0].source, typed, type_rows, options, EdgeTypes.of(as_mined)
     )
@@ -267,11 +260,8 @@ def _check_row_ids(holders: list[AttributeTable], links: list[EdgeTable]) -> Non
         for beyond in (n for rows, end in ends if end.integral for n in span(rows, end)):
             if not first <= beyond <= last:
                 off_by_one = (first, beyond) in ((0, last + 1), (1, 0))
-                advice = (
-                    f"pass {flag('row_ids', 1 - first)}"
-                    if off_by_one
-                    else f"correct {flag('row_ids')}"
-                )
+                other = flag("row_ids", 1 - first)
+                advice = f"pass {other}" if off_by_one else f"correct {flag('row_ids')}"
                 raise InputError(
                     f"the edges have the id {beyond}, but the rows of {table.source.label} are "
                     f"{first} to {last}; {advice}, or check that each vertex has a row"

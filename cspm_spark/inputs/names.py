@@ -302,11 +302,8 @@ def attribute_shape(table: Columns, options: ReadingOptions) -> Shape:
         raise table.missing("value column", f"Name it with {flag('value_column')}")
     others = [n for n in rest if n not in (value, attribute, *table.incidental)]
     if others and value and not (chosen or options["value_column"] or options["attribute_column"]):
-        triples = (
-            flag("attribute_column", attribute)
-            if attribute
-            else flag("attribute_column", word="COLUMN")
-        )
+        triples = flag("attribute_column", word="COLUMN")
+        triples = flag("attribute_column", attribute) if attribute else triples
         raise InputError(
             f"{table.label} has {listed(others)} beside {value!r}. Pass "
             f"{flag('value_column', value)} to use that alone, {triples} for attribute=value, "

@@ -129,17 +129,10 @@ class RowSelector:
 
     def of_edges(self, ends: Sequence[str], used: Collection[str | None]) -> None:
         """The `used` columns are those of types and weights."""
-        named = f"{_DELETED}|{_ENDED}|{_CURRENT}|{_STATE}|{_OPERATION}|{names.TIMES}"
-        columns = self._look(
-            ends,
-            (
-                column.name
-                for column in self.source.schema
-                if column.name not in (*used, *self.source.constant)
-                if column.type != pa.string() or column.name in self.source.untyped
-                or is_called(column.name, named) or names.describes_a_link(column.name)
-            ),
-        )  # fmt: skip
+        free = (c for c in self.source.schema if c.name not in (*used, *self.source.constant))
+        texts = {c.name for c in self.source.schema if c.type == pa.string()} - self.source.untyped
+        marks = (c.name for c in free if c.name not in texts or _may_mark(c.name))
+        columns = self._look(ends, marks)
         self._drop_deleted(ends, columns)
         for name in columns:
             for called, pattern, keep in (
@@ -293,6 +286,11 @@ class RowSelector:
                     f"some rows have the {name!r} {word!r}",
                     f"If those only end an earlier alarm, pass {self._standing(name, kept)}",
                 )
+
+
+def _may_mark(name: str) -> bool:
+    named = f"{_DELETED}|{_ENDED}|{_CURRENT}|{_STATE}|{_OPERATION}|{names.TIMES}"
+    return is_called(name, named) or names.describes_a_link(name)
 
 
 def where(role: str, column: str, test: str) -> str:

@@ -154,9 +154,7 @@ class InputTable:
     spark: SparkSession | None
     mined: Reading = field(default_factory=dict)  # a model's record of such a table
     keys: list[str] = field(default_factory=list)  # its id, or its source and targets, once known
-    cells: Mapping[str, CellSample] = field(
-        default_factory=dict
-    )  # a sample of those that may be keys
+    cells: Mapping[str, CellSample] = field(default_factory=dict)  # of those that may be keys
     record: dict[str, Any] = field(default_factory=dict)  # of the steps, for a manifest
     is_sheet: bool = False  # whether it holds both the edges and the attributes
 

@@ -6,6 +6,7 @@ The engine is chosen here, because that depends on where the tables are and on t
 import os
 import re
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, repeat
@@ -27,24 +28,12 @@ from cspm_spark.inputs.conditions import Condition
 from cspm_spark.inputs.decisions import decide, recording
 from cspm_spark.inputs.graph import Graph, Visible, read_graph
 from cspm_spark.inputs.names import ROLES, id_column
+from cspm_spark.inputs.opening import listing
 from cspm_spark.inputs.opening.lakes import Lakes
-from cspm_spark.inputs.opening.listing import (
-    Files,
-    Version,
-    VersionGone,
-    as_spark_reads,
-    find_files,
-    finished_files,
-)
+from cspm_spark.inputs.opening.listing import Files, Version, VersionGone
+from cspm_spark.inputs.parsing import objects
 from cspm_spark.inputs.parsing.dialects import note_first_row
-from cspm_spark.inputs.parsing.objects import (
-    GraphParts,
-    catalog_table,
-    graph_source,
-    in_catalog,
-    is_from,
-    table_source,
-)
+from cspm_spark.inputs.parsing.objects import GraphParts
 from cspm_spark.inputs.parsing.parquet import parquet_source
 from cspm_spark.inputs.parsing.source import Source
 from cspm_spark.inputs.samples import Reading
@@ -55,6 +44,7 @@ from cspm_spark.options import (
     reading_options,
     targets_of,
 )
+from cspm_spark.outputs import Deliver, delivery
 from cspm_spark.progress import log
 from cspm_spark.storage.locating import is_remote, locate, needs_spark
 from cspm_spark.storage.locations import Entry, Location
@@ -81,6 +71,9 @@ class Input:
         with recording([*self.decisions]) as decisions:
             graph = read_graph(*reading)
         return replace(graph, decisions=decisions, may_have_direction=self.directed is None)
+
+    def delivery(self, command: str) -> AbstractContextManager[Deliver]:
+        return delivery(command, self.output, self.overwrite)
 
     def open_beside(self, table: Any, role: str) -> Source:
         """A further table, which has no say in the engine."""
@@ -137,11 +130,8 @@ def _open_all(
             path = str(table) if isinstance(table, str | os.PathLike) else ""
             if role == "attributes" and (edges := by_path.get(path)):
                 # Only a workbook, or a table with a column of ids, can be read in a second way.
-                again = (
-                    edges.format == "xlsx"
-                    or id_column(edges.schema.names, options)
-                    or targets_of(options)
-                )
+                has_ids = id_column(edges.schema.names, options) or targets_of(options)
+                again = edges.format == "xlsx" or has_ids
                 table = edges.own_attributes() if edges.attributes or not again else table
             with recording(decisions):
                 sources[role].append(open_source(table, role, options, spark, origin))
@@ -154,13 +144,13 @@ def open_graph(
     edges: Any, attributes: Any, options: Mapping[str, Any], versions: Reading | None = None
 ) -> Input:
     directed = options.get("directed")
-    if attributes is None and is_from(edges, "graphframes"):
+    if attributes is None and objects.is_from(edges, "graphframes"):
         edges, attributes = edges.edges, edges.vertices
-    elif is_from(edges, "networkx"):
+    elif objects.is_from(edges, "networkx"):
         if attributes is not None:
             raise InputError("a NetworkX graph carries its attributes; give no attribute table")
         directed = edges.is_directed() if directed is None else directed
-        edges = graph_source(GraphParts.of(edges), "the NetworkX graph")
+        edges = objects.graph_source(GraphParts.of(edges), "the NetworkX graph")
         attributes = edges.own_attributes()
     elif attributes is None and isinstance(edges, str | os.PathLike):
         attributes = edges
@@ -183,7 +173,9 @@ def _why_spark(places: list[Any], spark: SparkSession | None) -> str | None:
         "running under spark-submit": session.UNDER_SPARK_SUBMIT,
         "a Spark session was given": spark is not None,
         "SPARK_REMOTE is set": "SPARK_REMOTE" in os.environ,
-        "the input is a Spark DataFrame": any(is_from(place, "pyspark") for place in places),
+        "the input is a Spark DataFrame": any(
+            objects.is_from(place, "pyspark") for place in places
+        ),
         "the input is a catalog table": any(path.startswith(CATALOG) for path in paths),
         "a path is remote": any(map(needs_spark, paths)),
     }
@@ -191,7 +183,7 @@ def _why_spark(places: list[Any], spark: SparkSession | None) -> str | None:
 
 
 def _session(tables: list[Any], given: SparkSession | None) -> SparkSession:
-    frames = (table for table in tables if is_from(table, "pyspark"))
+    frames = (table for table in tables if objects.is_from(table, "pyspark"))
     owners = (frame.sparkSession for frame in frames if hasattr(frame, "sparkSession"))
     return next(owners, None) or given or session.get_session()
 
@@ -235,7 +227,7 @@ def open_source(
             )
             source = opened(None)
     else:
-        source = table_source(table, f"the {role} table", conditions)
+        source = objects.table_source(table, f"the {role} table", conditions)
     if source.dialect and source.dialect.first_row:
         note_first_row(source.label, source.dialect.first_row)
     named = [v for k, v in options.items() if k.endswith("_column") and isinstance(v, str)]
@@ -271,13 +263,13 @@ def _open_path(
     version: Version | None,
 ) -> Source:
     if path.startswith(CATALOG):
-        return catalog_table(
+        return objects.catalog_table(
             path.removeprefix(CATALOG), label, spark or get_session(), conditions, version
         )
 
     def choose(root: Location) -> list[Entry]:
-        lakes.refuse_any(entries := finished_files(root))
-        return as_spark_reads(root, entries, options)
+        lakes.refuse_any(entries := listing.finished_files(root))
+        return listing.as_spark_reads(root, entries, options)
 
     try:
         location = locate(path, spark)
@@ -285,14 +277,14 @@ def _open_path(
             spark
             and _TABLE_NAME.fullmatch(path)
             and not location.exists()
-            and in_catalog(path, spark)
+            and objects.in_catalog(path, spark)
         ):
-            return catalog_table(path, label, spark, conditions, version)
+            return objects.catalog_table(path, label, spark, conditions, version)
         lakes = Lakes(location, label)
         if lake := lakes.open(conditions, version):
             source = _lying_in(lake.root, lake.files, parquet_source(lake.files, lake.snapshot))
             return filtered(source, lake.conditions) if lake.conditions else source
-        files = find_files(location, label, choose).pruned(conditions)
+        files = listing.find_files(location, label, choose).pruned(conditions)
         source = _file_source(files, role, options, spark)
         return _lying_in(location if location.exists() else None, files, source)
     except OSError as error:

@@ -117,9 +117,7 @@ def mine_graph(
         fitted: Callable[[], MixingTables] = fitter.find
         if settings["code_table"]:
             state, save = store.checkpoints(record)
-            if (
-                settings["findings"] and not engine.plan.threads
-            ):  # the driver will mostly be waiting
+            if settings["findings"] and not engine.plan.threads:  # the driver will mostly wait
                 fitted = fitter.find_meanwhile()
                 watch.lap("mixing")
             limits = settings["max_merges"], settings["time_limit"]

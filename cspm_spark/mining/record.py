@@ -21,19 +21,8 @@ from cspm_spark.errors import InputError, counted, first_line, flag, on_command_
 from cspm_spark.findings.finder import Findings
 from cspm_spark.inputs.graph import Graph
 from cspm_spark.mixing.fitting import MixingFitter, MixingTables, mixing_matrices
-from cspm_spark.model.folder import (
-    ACTIVITY,
-    FINDINGS,
-    FORMAT_VERSION,
-    IMPORTANCE,
-    MATRIX,
-    MIXING,
-    MODEL,
-    POSITIONS,
-    VALUE_PAIRS,
-    Manifest,
-    read_manifest,
-)
+from cspm_spark.model import folder
+from cspm_spark.model.folder import Manifest
 from cspm_spark.model.model import Model, open_model
 from cspm_spark.model.tables import CodeTables, LineRanking, findings_table, table_of
 from cspm_spark.options import GraphOptions, Settings
@@ -81,7 +70,7 @@ class RunRecord:
             content.append(graph.reading["weights"])
         self._content = content
         self._tables: dict[str, Table] = {}
-        self._summaries: Manifest = {FINDINGS: None, MIXING: None}
+        self._summaries: Manifest = {folder.FINDINGS: None, folder.MIXING: None}
 
     def fingerprint(self) -> str:
         return _fingerprint(__version__, self._options, self._content)
@@ -96,20 +85,22 @@ class RunRecord:
         return is_alike and manifest["fingerprint"] == _fingerprint(version, stored, self._content)
 
     def add_mixing(self, fitter: MixingFitter, mixing: MixingTables) -> None:
-        self._tables[MIXING] = table_of(MIXING, mixing.effects)
-        self._tables[IMPORTANCE] = table_of(IMPORTANCE, mixing.importance)
-        self._tables[MATRIX] = table_of(MATRIX, mixing_matrices(fitter, mixing.effects))
-        self._tables[ACTIVITY] = table_of(ACTIVITY, mixing.activity)
-        self._summaries[MIXING] = mixing.summary
+        self._tables[folder.MIXING] = table_of(folder.MIXING, mixing.effects)
+        self._tables[folder.IMPORTANCE] = table_of(folder.IMPORTANCE, mixing.importance)
+        self._tables[folder.MATRIX] = table_of(
+            folder.MATRIX, mixing_matrices(fitter, mixing.effects)
+        )
+        self._tables[folder.ACTIVITY] = table_of(folder.ACTIVITY, mixing.activity)
+        self._summaries[folder.MIXING] = mixing.summary
 
     def add_findings(self, found: Findings) -> None:
-        self._tables[FINDINGS] = findings_table(found, self.engine)
-        self._summaries[FINDINGS] = found.summary()
+        self._tables[folder.FINDINGS] = findings_table(found, self.engine)
+        self._summaries[folder.FINDINGS] = found.summary()
 
     def close(self, state: SearchState) -> tuple[Manifest, dict[str, Table]]:
         coded, engine = self.coded, self.engine
         code_tables = CodeTables(coded, engine)
-        name = "astars" if self.settings["code_table"] else VALUE_PAIRS
+        name = "astars" if self.settings["code_table"] else folder.VALUE_PAIRS
         tables = {name: code_tables.lines(name), **code_tables.tables()}
         if self.settings["code_table"]:
             tables |= code_tables.history(state.rounds)
@@ -117,7 +108,7 @@ class RunRecord:
         else:
             searched = dict.fromkeys(_OF_THE_SEARCH)
         manifest = {
-            "format_version": FORMAT_VERSION,
+            "format_version": folder.FORMAT_VERSION,
             "cspm_spark_version": __version__,
             "mined_at": datetime.now(UTC).isoformat(timespec="seconds"),
             **searched,
@@ -139,7 +130,9 @@ class RunRecord:
             manifest["edges_by_kind"] = dict(
                 zip(prefixes, engine.edges_by_kind.tolist(), strict=True)
             )
-        positions = {POSITIONS: code_tables.positions()} if self.settings["positions"] else {}
+        positions = (
+            {folder.POSITIONS: code_tables.positions()} if self.settings["positions"] else {}
+        )
         self.watch.lap("tables")
         return manifest, tables | self._tables | positions
 
@@ -154,13 +147,8 @@ class RunRecord:
             "gain_evaluations": sum(row.gain_evaluations for row in state.rounds),
         }
         lengths = {stage: length._asdict() for stage, length in bits.items()}
-        return dict(
-            zip(
-                _OF_THE_SEARCH,
-                (lengths, ranking.line_codes.lines, significant, search),
-                strict=True,
-            )
-        )
+        parts = lengths, ranking.line_codes.lines, significant, search
+        return dict(zip(_OF_THE_SEARCH, parts, strict=True))
 
 
 # Saving takes at most a twentieth of the search, and happens at most once a second.
@@ -177,13 +165,8 @@ class Checkpoints:
         began = time.monotonic()
         if began < self._due:
             return
-        (left, right), gains = coded.history()
-        arrays: dict[str, Any] = {
-            "left": left,
-            "right": right,
-            "gains": gains,
-            "rounds": state.rounds,
-        }
+        merges, gains = coded.history()
+        arrays: dict[str, Any] = {**merges._asdict(), "gains": gains, "rounds": state.rounds}
         data = io.BytesIO()
         # A zip file, whose checksums reveal damage.
         np.savez(data, fingerprint=self._fingerprint, **arrays, **vars(state.candidates))
@@ -256,7 +239,7 @@ class _Folder(Destination):
 
     def _stored_manifest(self) -> Manifest:
         try:
-            return read_manifest(self._publication.output) if self._resume else {}
+            return folder.read_manifest(self._publication.output) if self._resume else {}
         except InputError:
             return {}
 
@@ -271,7 +254,7 @@ class _Folder(Destination):
                 log.warning("%s; mining it again", error.args[0])
                 publication.check_free()
                 return None
-            lacking = record.settings["findings"] and not model.manifest.get(MIXING)
+            lacking = record.settings["findings"] and not model.manifest.get(folder.MIXING)
             if not (lacking and publication.overwrite):
                 log.info("%s is already mined from this input; nothing to do", publication.output)
                 files = model.manifest["files"]
@@ -301,5 +284,5 @@ def destination(
         return
     if on_command_line.is_set():
         budget = min(budget, SMALL_MIB)
-    with publication_of(output, overwrite, MODEL) as publication:
+    with publication_of(output, overwrite, folder.MODEL) as publication:
         yield _Folder(publication, resume, budget)

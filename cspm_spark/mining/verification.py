@@ -14,7 +14,7 @@ from cspm_spark.arrays.hashing import id_hashes
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.errors import VerificationError
-from cspm_spark.findings.finder import candidates, recounted
+from cspm_spark.findings.finder import Findings, candidates, mirrors, recount
 from cspm_spark.findings.surroundings import MOST_COUNTED
 from cspm_spark.mixing.effects import Effect
 from cspm_spark.mixing.fitting import MixingFitter, mixing_matrices
@@ -86,10 +86,7 @@ def verify(
     build = replace(build, tallies=has_findings, sample=has_exact_swaps(model.manifest))
     with GraphEngine(graph := given.graph(), build) as built:
         values = built.vocabulary.values
-        _require(
-            known_values(model).to_pylist() == values.to_pylist(),
-            "its values are not the graph's",
-        )
+        _require(known_values(model).equals(values), "its values are not the graph's")
         codebook = Codebook(model, values)
         _require(codebook.leaves.equals(built.leaves), "its edge types are not the graph's")
         merges, astars, bits = _check_code_tables(model, codebook, built)
@@ -201,7 +198,8 @@ def _check_findings(model: Model, codebook: Codebook, engine: GraphEngine) -> in
     )
     gain = np.array(stored["gain_bits"])
     _require(bool((np.diff(gain, append=0) <= 0).all() and gain.all()), "findings are out of order")
-    found = recounted(engine, cores, leaves, gain, sides_counted(model.manifest, engine.sides))
+    strength, _ = recount(engine, cores, leaves, sides_counted(model.manifest, engine.sides))
+    found = Findings(cores, leaves, strength, gain, mirrors(cores, leaves, engine))
     _check_table(FINDINGS, stored, findings_table(found, engine))
     _require(found.summary() == model.manifest["findings"], "findings are missing or added")
     return len(stored)
@@ -244,11 +242,9 @@ def _check_mixing(model: Model, codebook: Codebook, fitter: MixingFitter) -> int
     kinds, plain = np.divmod(leaves.item, len(fitter.values))
     for kind in np.unique(kinds).tolist():
         allowed, its = candidates(cores, fitter.partners(stored, kind)).as_tuples(), kinds == kind
+        pairs = zip(leaves.parent_rows()[its], plain[its], strict=True)
         _require(
-            all(
-                leaf in allowed[row]
-                for row, leaf in zip(leaves.parent_rows()[its], plain[its], strict=True)
-            ),
+            all(leaf in allowed[row] for row, leaf in pairs),
             "a finding has a leaf that no term of the mixing table joins to its core",
         )
     return len(stored)

@@ -86,18 +86,10 @@ class ActivityDesign(NamedTuple):
         column[terms] = np.arange(len(terms))
         kept = column[self.term] >= 0
         start = offsets(np.bincount(self.vertex[kept], minlength=len(outcome)))
-        counts = DesignRows(
-            0,
-            CsrLists(start, column[self.term[kept]].astype(np.uint32)),
-            self.amount[kept].astype(np.float32),
-        )
-        return Fit(
-            terms,
-            LocalPartitions([counts]),
-            outcome,
-            np.append(first, np.zeros(len(terms) - len(first))),
-            True,
-        )
+        in_rows = CsrLists(start, column[self.term[kept]].astype(np.uint32))
+        design = LocalPartitions([DesignRows(0, in_rows, self.amount[kept].astype(np.float32))])
+        coefficients = np.append(first, np.zeros(len(terms) - len(first)))
+        return Fit(terms, design, outcome, coefficients, poisson=True)
 
 
 def activity(
@@ -108,9 +100,7 @@ def activity(
     outcome, sides = totals / totals.mean(), np.flatnonzero(found.cost < 0).tolist()
     counted = 0 if weighted else 1 / totals.mean()  # a count's variance, over its mean
     holders = found.sums(np.ones(len(outcome)), 0)
-    busy = found.sums(outcome, 0) ** 2 / (
-        found.sums(outcome**2, 0) + 1e-30
-    )  # as few hubs count as few
+    busy = found.sums(outcome, 0) ** 2 / (found.sums(outcome**2, 0) + 1e-30)  # few, if hubs lead
 
     def variances(fit: Fit) -> tuple[Floats, Floats, Floats]:
         """The residuals, and by vertex the two variances."""
@@ -137,11 +127,8 @@ def activity(
         spread = np.maximum(*spreads[1:])
         surplus = saved(slice(None), found.sums(residual), spread) - found.cost / 2
         surplus[[*tried]] = 0
-        offers = [
-            term
-            for term in np.argsort(-surplus.round(6), kind="stable")[:_OFFERS].tolist()
-            if surplus[term] > 0
-        ]
+        best = np.argsort(-surplus.round(6), kind="stable")[:_OFFERS]
+        offers = best[surplus[best] > 0].tolist()
         if not offers:
             break
         old, fit = len(fit.terms), found.fit(fit.terms + offers, outcome, fit.coefficients)

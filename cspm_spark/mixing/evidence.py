@@ -138,8 +138,7 @@ class Evidence:
     def _excess(self, real: _Sums, swapped: _Sums) -> Floats:
         """By cluster: the real score less the swapped one, beyond the cluster's share of that."""
         whole = np.outer(self._share, real.score - swapped.score)
-        excess: Floats = real.by_cluster - swapped.by_cluster - whole
-        return excess
+        return real.by_cluster - swapped.by_cluster - whole
 
     def _score_units(self, real: _Sums, swapped: _Sums) -> tuple[Floats, Floats]:
         """The score of one real link in all its swaps, and that of an absent one.

@@ -94,12 +94,11 @@ class MixingFitter:
             its = [*effects_of(chosen, data, self.space, self.values, edge_type)]
             groups = self._groups(chosen.fit, its)
             effects += its
-            importance += (
-                Importance(name, edge_type, round(share, 6), int(groups[name].sum()))
-                for name, share in zip(
-                    groups, importance_shares(chosen.fit, data, groups), strict=True
+            shares = zip(groups, importance_shares(chosen.fit, data, groups), strict=True)
+            for name, share in shares:
+                importance.append(
+                    Importance(name, edge_type, round(share, 6), int(groups[name].sum()))
                 )
-            )
             if (right := swap_accuracy(chosen.fit, data, self.space)) is not None:
                 accuracies.append(right)
                 links.append(self.engine.edges_by_type[self.types.index(edge_type)])
@@ -132,18 +131,19 @@ class MixingFitter:
     def _activity(self) -> Iterator[Activity]:
         """A side without such links is left out."""
         ((_, held, side), totals), space = self.engine.vertex_sample(), self.space
-        candidates = cache(
-            lambda *sides: ActivityDesign.of(
-                held.take(np.flatnonzero(np.isin(side, sides))), side[np.isin(side, sides)], space
-            )
-        )
+
+        @cache
+        def design_of(*sides: int) -> ActivityDesign:
+            rows = np.flatnonzero(np.isin(side, sides))
+            return ActivityDesign.of(held.take(rows), side[rows], space)
+
         for number, way in np.ndindex(totals.shape[1:]):
             its = totals[:, number, way].astype(float)
             if not (sides := np.unique(side[its > 0]).tolist()):
                 continue
             where = self.types[number], ("out", "in")[way] if space.directed else None
             for term, size, margin, gain in activity(
-                candidates(*sides), its[np.isin(side, sides)], self._weighted
+                design_of(*sides), its[np.isin(side, sides)], self._weighted
             ):
                 figures = *factors(size, margin, margin), round(float(gain), 2)
                 if term < space.values:
@@ -244,14 +244,9 @@ def mixing_matrices(fitter: MixingFitter, effects: Sequence[Effect]) -> Iterator
         expected = np.outer(links[:, -1] / links[-1, -1], links[-1])
         for row, column in np.ndindex(len(values), len(values)):
             ends = 2 if row == column and not engine.directed else 1  # that see each link
-            yield Cell(
-                fitter.types[engine.types.kinds[kind].type],
-                name,
-                fitter.values[values[row]],
-                fitter.values[values[column]],
-                int(links[row, column]) // ends,
-                round(float(expected[row, column]) / ends, 4),
-            )
+            pair = fitter.values[values[row]], fitter.values[values[column]]
+            figures = int(links[row, column]) // ends, round(float(expected[row, column]) / ends, 4)
+            yield Cell(fitter.types[engine.types.kinds[kind].type], name, *pair, *figures)
 
 
 def _count(asked: list[tuple[int, str, Ints]], width: int, shard: Neighbourhoods) -> Ints:

@@ -144,12 +144,9 @@ def _fill(
                     at[attribute[held.item[i]], k] = place[held.item[i]]
             for k in range(len(near)):
                 a, step, reach = near[k, 1], rulers[k, 0], rulers[k, 1]
-                real = _steps(at[a, 0], at[a, 1], step, reach) + _steps(
-                    at[a, 2], at[a, 3], step, reach
-                )
-                swapped = _steps(at[a, 0], at[a, 3], step, reach) + _steps(
-                    at[a, 2], at[a, 1], step, reach
-                )
+                at_u, at_v, at_x, at_y = at[a, 0], at[a, 1], at[a, 2], at[a, 3]
+                real = _steps(at_u, at_v, step, reach) + _steps(at_x, at_y, step, reach)
+                swapped = _steps(at_u, at_y, step, reach) + _steps(at_x, at_v, step, reach)
                 term[end], count[end] = near[k, 0], swapped - real
                 end += 1 if abs(count[end]) > 1e-6 else 0
         start[swap + 1] = end

@@ -111,11 +111,8 @@ class TermSelection:
         cost, least = self._thresholds(fit.terms, pays)
         kept = pays | (cost < 0) & (savings > 0)
         fit = fit.only(kept)
-        rates = (
-            savings[kept]
-            * fit.state.information.diagonal()
-            / np.maximum(fit.state.gradient**2, 1e-12)
-        )
+        information, gradient = fit.state.information.diagonal(), fit.state.gradient
+        rates = savings[kept] * information / np.maximum(gradient**2, 1e-12)
         fit = fit.only(*forward(fit, old, rates, cost[kept], least[kept]))
         self._tries.update(fit.terms[old:])
         return fit
@@ -199,11 +196,9 @@ def forward(fit: Fit, old: int, rates: Floats, cost: Floats, least: Floats) -> t
     """Take the best offer, discount the others by what it explains of them, and so on.
 
     Also gives the coefficients after one step of Newton's method."""
-    information, gradient, kept = (
-        fit.state.information,
-        fit.state.gradient,
-        np.arange(len(cost)) < old,
-    )
+    information = fit.state.information
+    gradient = fit.state.gradient
+    kept = np.arange(len(cost)) < old
     offers = Elimination.after(information, gradient, np.flatnonzero(kept), np.flatnonzero(~kept))
     for _ in range(min(len(cost), MOST_TERMS) - old):
         gain = offers.gains(rates[old:], cost[old:])

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
-from cspm_spark.arrays.csr import CsrLists, take_rows
+from cspm_spark.arrays.csr import CsrLists, pair_keys, take_rows
 from cspm_spark.arrays.hashing import draws, pair_hashes
 from cspm_spark.engines.sampling import ArcSample, EdgeAnswer, EdgeQuery
 from cspm_spark.mixing.terms import TermSpace
@@ -79,7 +79,7 @@ class _SwapSampler:
         world = side[source].astype(np.int64) << 32 | (0 if piece is None else piece[source])
         name = pair_hashes(id_hash[source], id_hash[target], True)
         if len(amount):  # the units of one link stand together
-            keys = source.astype(np.int64) << 32 | target
+            keys = pair_keys(source, target)
             name += np.arange(len(keys)) - np.searchsorted(keys, keys)
         work = int(held.lengths()[source] @ held.lengths()[target])
         wanted = min(max(_USUAL_PARTNERS, _FEWEST_SWAPS // len(source)), len(source))
@@ -137,11 +137,11 @@ class _SwapSampler:
         swaps = Swaps(place[one], place[two], weight * len(one) / (weight.sum() or 1), repeats)
         out = draws(np.arange(len(one)), 0) < min(_HELD_OUT, _MOST_HELD_OUT / (len(one) + 1))
         ends = (source, target) if self._space.directed else np.sort([source, target], axis=0)
-        link = _by_first_use(ends[0].astype(np.int64) << 32 | ends[1])[1]
+        link = _by_first_use(pair_keys(ends[0], ends[1]))[1]
         uses = np.bincount(link[np.append(one[~out], two[~out])])
         vertex, ends = _by_first_use(np.column_stack([source, target])[order].ravel())
         return SwapSample(
-            self._space.with_marks(held.take(vertex.astype(np.int64))),
+            self._space.with_marks(held.take(vertex)),
             ends[::2].copy(),
             ends[1::2].copy(),
             take_rows(swaps, ~out),
@@ -183,8 +183,7 @@ def _closed_groups(sample: ArcSample, shared: Ints) -> Ints:
     order = np.append(np.flatnonzero(closed)[np.argsort(arriving[closed], kind="stable")], -1)
     place = np.full(width, len(order) - 1)
     place[order[:-1]] = np.arange(len(order) - 1)
-    groups: Ints = order[np.minimum.reduceat(place[held.item], held.start[:-1])]
-    return groups
+    return order[np.minimum.reduceat(place[held.item], held.start[:-1])]
 
 
 @kernel

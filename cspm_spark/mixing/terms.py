@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from cspm_spark.arrays.compiling import Floats, Ints
-from cspm_spark.arrays.csr import CsrLists, offsets, transpose
+from cspm_spark.arrays.csr import CsrLists, offsets, pair_keys, transpose
 from cspm_spark.inputs.casts import NUMBER, as_days, as_numbers
 from cspm_spark.inputs.graph import Graph
 
@@ -252,10 +252,8 @@ class TermSpace:
         vertices, attribute = len(held.start) - 1, self.attribute_of.copy()
         for found in (found for found in self.attributes if found.places is not None):
             attribute[found.values[np.isnan(self.place[found.values])]] = -1
-        attribute, keys = (
-            attribute[held.item],
-            [held.parent_rows().astype(np.int64) << 32 | held.item],
-        )
+        attribute = attribute[held.item]
+        keys = [pair_keys(held.parent_rows(), held.item)]
         named = CsrLists(held.start, attribute.astype(np.uint32)).where(attribute >= 0)
         for number, holders in transpose(named, len(self.attributes)).filled():
             has = np.zeros(vertices, np.bool_)

@@ -9,18 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
-from cspm_spark.arrays.csr import (
-    CsrLists,
-    CsrMatrix,
-    as_array,
-    as_ids,
-    offsets,
-    stack,
-    sum_rows,
-    take_rows,
-    transpose,
-)
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix
 from cspm_spark.engines.coresets import CoreTable
 from cspm_spark.engines.placement import Placement
 from cspm_spark.engines.shard import Pairs
@@ -50,7 +41,7 @@ class Codebook:
         self._label = np.random.default_rng(0).integers(-(2**63), 2**63, len(self.leaves))
         standard = model.table("standard_table")
         self.frequency = np.zeros(len(values), np.int64)
-        self.frequency[as_ids(pc.index_in(standard["value"], values))] = standard["frequency"]
+        self.frequency[csr.as_ids(pc.index_in(standard["value"], values))] = standard["frequency"]
 
     @cached_property
     def coresets(self) -> CoreTable:
@@ -58,7 +49,7 @@ class Codebook:
         stored = _lists(self._model.table("coresets")["values"], self.values)
         unseen = np.flatnonzero(self.frequency == 0).astype(np.uint32)
         lengths = np.append(stored.lengths(), np.ones(len(unseen), np.int64))
-        sets = CsrLists(offsets(lengths), np.append(stored.item, unseen))
+        sets = CsrLists(csr.offsets(lengths), np.append(stored.item, unseen))
         _require(lengths.min() > 0, "a coreset is empty")
         singles = np.sort(sets.item[sets.start[:-1][lengths == 1]])
         _require(np.array_equal(singles, np.arange(len(self.values))), "a value is no coreset")
@@ -108,13 +99,15 @@ class Codebook:
         sums, wanted = CsrMatrix.none(len(self.leaves)), keys.lengths() > 0
         for batch in lines_of(self._model).batches(["core", "leaves", "frequency"]):
             lines = self.lines_in(batch)
-            leafset, core, frequency = take_rows(lines, wanted[lines.core])
+            leafset, core, frequency = csr.take_rows(lines, wanted[lines.core])
             used, line = np.unique(leafset, return_inverse=True)
-            its = keys.take(core.astype(np.int64))
-            by_leafset = transpose(CsrLists.of_one_each(line.astype(np.uint32)), len(used))
-            counts = sum_rows(by_leafset, CsrMatrix(*its, frequency[its.parent_rows()]), width)
-            around = stack([self.leafsets.take(used.astype(np.int64)), leaves])
-            sums = sum_rows(transpose(around, len(self.leaves)), stack([counts, sums]), width)
+            its = keys.take(core)
+            by_leafset = csr.transpose(CsrLists.of_one_each(line.astype(np.uint32)), len(used))
+            counts = csr.sum_rows(by_leafset, CsrMatrix(*its, frequency[its.parent_rows()]), width)
+            around = csr.stack([self.leafsets.take(used), leaves])
+            sums = csr.sum_rows(
+                csr.transpose(around, len(self.leaves)), csr.stack([counts, sums]), width
+            )
         return sums
 
     def sides(self, astars: pa.Table) -> tuple[CsrLists, CsrLists]:
@@ -125,7 +118,7 @@ class Codebook:
 def _lists(column: pa.ChunkedArray, names: pa.Array) -> CsrLists:
     number = pc.index_in(pc.list_flatten(column), names)
     _require(not number.null_count, "a set holds a value that the standard table lacks")
-    return CsrLists(offsets(np.asarray(pc.list_value_length(column))), as_ids(number))
+    return CsrLists(csr.offsets(np.asarray(pc.list_value_length(column))), csr.as_ids(number))
 
 
 def _sorted_sets(sets: CsrLists, whose: str) -> CsrLists:
@@ -173,7 +166,7 @@ def _require(holds: object, fault: str) -> None:
 
 
 def known_values(model: Model) -> pa.Array:
-    return as_array(model.table("standard_table")["value"])
+    return csr.as_array(model.table("standard_table")["value"])
 
 
 def build_options_for(model: Model, partitions: int | None) -> BuildOptions:

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,9 @@ from cspm_spark.errors import counted, flag
 from cspm_spark.inputs.edges import EdgeTypes
 from cspm_spark.mixing.terms import attribute_of
 from cspm_spark.model.folder import Manifest, has_code_table
+
+Row = dict[str, Any]
+Columns = Mapping[str, str | Callable[[Row], str]]  # by heading: a format for a row, or a function
 
 MOST_CHARACTERS = 200  # of a value on a page
 _AMBIGUOUS = re.compile(r'[,{}"]|->|^\s|\s$')
@@ -47,7 +50,7 @@ def times(lift: float) -> str:
     return f"{lift:,.0f}" if lift >= 100 else f"{lift:.{1 if lift >= 2 else 2}f}"
 
 
-def holders(astar: dict[str, Any]) -> int:
+def holders(astar: Row) -> int:
     return round(float(astar["frequency"] / astar["confidence"]))
 
 
@@ -67,19 +70,19 @@ def value_set(values: list[str]) -> str:
     return "{" + ", ".join(map(value, values)) + "}"
 
 
-def how_often(finding: dict[str, Any]) -> str:
+def how_often(finding: Row) -> str:
     return f"{finding['frequency']:,} of {holders(finding):,} ({share(finding['confidence'])})"
 
 
-def core(astar: dict[str, Any]) -> str:
+def core(astar: Row) -> str:
     return value(astar["core"][0]) if len(astar["core"]) == 1 else value_set(astar["core"])
 
 
-def pattern(astar: dict[str, Any]) -> str:
+def pattern(astar: Row) -> str:
     return f"{core(astar)} -> {value_set(astar['leaves'])}"
 
 
-def sentence(finding: dict[str, Any]) -> str:
+def sentence(finding: Row) -> str:
     return (
         f"{core(finding)}: {how_often(finding)} have {value_set(finding['leaves'])} around them, "
         f"{times(finding['lift'])}x as often as expected"
@@ -100,7 +103,7 @@ def numbered_lines(
     return [*lines, " ".join(ending)] if ending else lines
 
 
-def headline(manifest: dict[str, Any]) -> str:
+def headline(manifest: Row) -> str:
     if not has_code_table(manifest):
         terms, findings = manifest["mixing"]["terms"], manifest["findings"]["listed"]
         return f"{counted(terms, 'term')} and {counted(findings, 'finding')}; no code table"
@@ -120,28 +123,25 @@ def headline(manifest: dict[str, Any]) -> str:
 def astar_grid(astars: pa.Table) -> str:
     if not len(astars):
         return "No a-star to show."
-    header = "rank", "evidence", "lift", "confidence", "frequency", "code bits", "a-star"
-    rows = [
-        (
-            str(astar["rank"]),
-            f"{astar['evidence_bits']:z.1f}{'*' if astar['significant'] else ' '}",
-            f"{astar['lift']:.2f}",
-            percent(astar["confidence"]),
-            f"{astar['frequency']:,}",
-            f"{astar['code_bits']:.2f}",
-            pattern(astar),
-        )
-        for astar in astars.to_pylist()
-    ]
+    columns: Columns = {
+        "rank": "{rank}",
+        "evidence": lambda row: f"{row['evidence_bits']:z.1f}{'*' if row['significant'] else ' '}",
+        "lift": "{lift:.2f}",
+        "confidence": lambda row: percent(row["confidence"]),
+        "frequency": "{frequency:,}",
+        "code bits": "{code_bits:.2f}",
+        "a-star": pattern,
+    }
     legend = "\n* significant" if any(astars["significant"].to_pylist()) else ""
-    return grid(header, rows) + legend
+    return grid(astars.to_pylist(), columns) + legend
 
 
-def grid(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def grid(rows: Iterable[Row], columns: Columns) -> str:
     """Figures aligned to the right, and free text in the last column."""
-    rows = [header, *rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)][:-1]
-    return "\n".join("  ".join([*map(str.rjust, row, widths), row[-1]]) for row in rows)
+    shown = [cell.format_map if isinstance(cell, str) else cell for cell in columns.values()]
+    lines = [[*columns], *([cell(row) for cell in shown] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)][:-1]
+    return "\n".join("  ".join([*map(str.rjust, line, widths), line[-1]]) for line in lines)
 
 
 # Findings as people read them: the news one by one, and "X has X" summed up.
@@ -173,18 +173,18 @@ def split_findings(findings: pa.Table) -> tuple[pa.Table, pa.Table]:
 def alike_lines(manifest: Manifest, alike: pa.Table) -> list[str]:
     """A sentence for each attribute and kind of edge, the strongest first."""
     columns = manifest["reading"]["attributes"]["columns"]
-    prefixes = [kind.prefix for kind in EdgeTypes.of(manifest["reading"]).kinds]
-    groups: dict[tuple[str, str], list[dict[str, Any]]] = defaultdict(list)
+    types = EdgeTypes.of(manifest["reading"])
+    groups: dict[tuple[str, str], list[Row]] = defaultdict(list)
     for row in alike.to_pylist():
         attribute = attribute_of(row["core"][0], columns) if len(row["core"]) == 1 else ""
-        groups[attribute, next(filter(row["leaves"][0].startswith, prefixes))].append(row)
+        groups[attribute, types.kinds[types.split(row["leaves"][0])[0]].prefix].append(row)
     lines = [_alike_line(*group, rows) for group, rows in list(groups.items())[:_MOST_GROUPS]]
     if len(groups) > _MOST_GROUPS:
         lines.append(f"... and so for {counted(len(groups) - _MOST_GROUPS, 'more attribute')}.")
     return lines
 
 
-def _alike_line(attribute: str, prefix: str, rows: list[dict[str, Any]]) -> str:
+def _alike_line(attribute: str, prefix: str, rows: list[Row]) -> str:
     low, high = (times(end(row["lift"] for row in rows)) for end in (min, max))
     names = [core(row) for row in rows[:_EXAMPLES]]
     if len(rows) > _EXAMPLES:
@@ -209,10 +209,7 @@ def list_findings(
     if every:
         news, alike = pa.concat_tables([news, alike]), alike[:0]
     rows = [
-        (
-            row["rank"],
-            sentence(row) + (f" (mirrors {of})" if (of := row["mirror_of"]) else ""),
-        )
+        (row["rank"], sentence(row) + (f" (mirrors {of})" if (of := row["mirror_of"]) else ""))
         for row in news[:most].to_pylist()
     ]
     lines = [findings_headline(manifest), *numbered_lines(rows, len(news) - most, notes)]

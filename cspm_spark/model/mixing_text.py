@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from cspm_spark.errors import counted, flag, listed, redacted
 from cspm_spark.model import display
+from cspm_spark.model.display import Row
 from cspm_spark.model.folder import Manifest, has_exact_swaps
 
 NOTHING_MATTERS = "No attribute was found to matter: none changes the odds of a link beyond chance."
@@ -23,8 +23,6 @@ _EARLIER = (
 )
 BARE_VALUES = "values without an attribute"
 _MOST_NAMED, _MOST_SHARES = 3, 6
-
-Row = dict[str, Any]
 
 
 def not_compared(attributes: list[str]) -> str:
@@ -81,14 +79,8 @@ def caveats(manifest: Manifest) -> list[str]:
         f"The graph falls into {summary['networks']:,} separate networks, besides any fragments, "
         "and links are compared within each."
     )
-    return [
-        text
-        for text, holds in (
-            (pieces, summary["networks"] > 1),
-            (NOT_CONVERGED, not summary["converged"]),
-        )
-        if holds
-    ]
+    found = [pieces] if summary["networks"] > 1 else []
+    return found if summary["converged"] else [*found, NOT_CONVERGED]
 
 
 def accuracy(manifest: Manifest) -> list[str]:
@@ -117,14 +109,16 @@ def subject(row: Row) -> str:
 
 
 def list_importance(manifest: Manifest, importance: pa.Table) -> str:
-    rows = [
-        (str(row["rank"]), display.share(row["share"]), str(row["terms"]), subject(row))
-        for row in importance.to_pylist()
-    ]
     if not manifest["mixing"]["terms"]:
         return mixing_headline(manifest)
+    columns: display.Columns = {
+        "rank": "{rank}",
+        "share": lambda row: display.share(row["share"]),
+        "terms": "{terms}",
+        "attribute": subject,
+    }
     meaning = "A share is the part of what all terms explain that is lost without the attribute."
-    table = display.grid(("rank", "share", "terms", "attribute"), rows)
+    table = display.grid(importance.to_pylist(), columns)
     return "\n".join([table, meaning, *accuracy(manifest)])
 
 
@@ -148,42 +142,37 @@ def activity_sentence(manifest: Manifest, row: Row) -> str:
     term, way = as_term(row), {"in": "incoming ", "out": "outgoing ", None: ""}[row["direction"]]
     what = f"the {way}amount" if is_weighted(manifest) else f"the number of {way}links"
     what += "" if row["edge_type"] is None else f" of type {_name(row, 'edge_type')}"
-    who = (
-        f"Each step of {_step(row)} up in {_name(row, 'attribute')}"
-        if row["value"] is None
-        else f"Having {_name(row, 'value')}"
-    )
+    if row["value"] is None:
+        who = f"Each step of {_step(row)} up in {_name(row, 'attribute')}"
+    else:
+        who = f"Having {_name(row, 'value')}"
     return f"{who} multiplies {what} by {odds(term['odds'])} ({interval(term)})."
 
 
 def list_activity(manifest: Manifest, rows: list[Row], most: int, note: str = "") -> list[str]:
-    lines = list(enumerate((activity_sentence(manifest, row) for row in rows[:most]), 1))
+    """The `note` follows a list that is cut short, with its length in place of `{}`."""
     more = "larger amounts" if is_weighted(manifest) else "more links"
-    heading = f"Who has {more}, with their other values held fixed:"
-    return (
-        [heading, *display.numbered_lines(lines, len(rows) - most, [note] if note else [])]
-        if rows
-        else []
-    )
+    lines = _first([activity_sentence(manifest, row) for row in rows[:most]], len(rows), note)
+    return [f"Who has {more}, with their other values held fixed:", *lines] if rows else []
+
+
+def _first(sentences: list[str], of_all: int, note: str) -> list[str]:
+    left_out = of_all - len(sentences)
+    notes = [note.format(of_all)] if note and left_out else []
+    return display.numbered_lines([*enumerate(sentences, 1)], left_out, notes)
 
 
 def label(term: Row, directed: bool) -> str:
     """A term in a few words, without its odds."""
+    step = "a step" if (term.get("step") or 1) == 1 else f"a step of {_step(term)}"
     if term["kind"] == "activity":
-        step = "" if (term.get("step") or 1) == 1 else f" of {_step(term)}"
-        text = (
-            f"a step{step} up in {_name(term, 'attribute')}"
-            if term["value"] is None
-            else _name(term, "value")
-        )
+        text = _name(term, "value") if term["value"] else f"{step} up in {_name(term, 'attribute')}"
         text += {"in": ", incoming", "out": ", outgoing", None: ""}[term["direction"]]
     elif term["kind"] == "near":
-        step = "" if (term.get("step") or 1) == 1 else f" of {_step(term)}"
-        text = f"a step{step} closer in {_name(term, 'attribute')}"
+        text = f"{step} closer in {_name(term, 'attribute')}"
     elif term["kind"] == "same":
-        text = (
-            f"{'agreeing on' if term.get('unit') == 'truth' else 'same'} {_name(term, 'attribute')}"
-        )
+        same = "agreeing on" if term.get("unit") == "truth" else "same"
+        text = f"{same} {_name(term, 'attribute')}"
     elif term["value"] == term["other"]:
         text = f"both {_name(term, 'value')}"
     else:
@@ -242,17 +231,12 @@ def _sentence(term: Row, attributes: list[Row], manifest: Manifest) -> str:
         step = f"A step is a difference of {_step(term)}"
         return f"{text} {step}, and that holds up to {term['reach']} steps apart."
     if term["kind"] == "same":
-        name, its = (
-            _name(term, "attribute"),
-            (a for a in attributes if a["attribute"] == term["attribute"]),
-        )
+        name = _name(term, "attribute")
+        its = (a for a in attributes if a["attribute"] == term["attribute"])
         against = ", against one step apart" if any(a["kind"] == "near" for a in its) else ""
         agreeing = "Agreeing on" if term.get("unit") == "truth" else "Having the same"
-        never = (
-            "crosses from one of its values to another"
-            if term["odds"] > 1
-            else "stays within a value"
-        )
+        crosses = "crosses from one of its values to another"
+        never = crosses if term["odds"] > 1 else "stays within a value"
         remark = f": no link was seen that {never}" if term.get("separated") else ""
         return f"{agreeing} {name} {multiplies}{against}{remark}."
     value, other = _name(term, "value"), _name(term, "other")
@@ -266,11 +250,8 @@ def _sentence(term: Row, attributes: list[Row], manifest: Manifest) -> str:
     names = list(dict.fromkeys(_name(a, "attribute") for a in attributes))
     if len(names) > _MOST_NAMED:
         names[_MOST_NAMED - 1 :] = ["the rest"]
-    beyond = (
-        f", beyond what {display.and_list(names)} explain{'' if names[1:] else 's'}"
-        if names
-        else ""
-    )
+    explain = "explain" if names[1:] else "explains"
+    beyond = f", beyond what {display.and_list(names)} {explain}" if names else ""
     if manifest["options"]["directed"]:
         verb = "seeks" if term["kind"] == "attract" else "avoids"
         return f"{value} {verb} {other}: that {multiplies}{beyond}."
@@ -285,55 +266,32 @@ def list_terms(
     importance: list[Row],
     activity: list[Row],
 ) -> str:
-    """The `note` follows a list that is cut short, with its length in place of `{}`."""
-    rows, notes = list(enumerate(sentences(manifest, terms, most), 1)), [note.format(len(terms))]
-    lines = [
-        mixing_headline(manifest),
-        *display.numbered_lines(
-            rows, len(terms) - most, notes if note and len(terms) > most else []
-        ),
-    ]
-    about = opening(manifest, importance)
-    lines = [*about, *lines, held_fixed(manifest)] if rows else [*lines, *about]
-    return "\n".join(
-        [
-            *lines,
-            *list_activity(
-                manifest, activity, most, note.format(len(activity)) if activity[most:] else ""
-            ),
-        ]
-    )
+    """With a `note` as for `list_activity`."""
+    rows = _first(sentences(manifest, terms, most), len(terms), note)
+    lines, about = [mixing_headline(manifest), *rows], opening(manifest, importance)
+    lines = [*about, *lines, held_fixed(manifest)] if most and len(terms) else [*lines, *about]
+    return "\n".join([*lines, *list_activity(manifest, activity, most, note)])
 
 
-def compared(row: Row, directed: bool) -> tuple[str, str, str, str]:
-    """Before, now, their ratio, and what they are of."""
+def compared(row: Row, directed: bool) -> dict[str, str]:
+    """A row of two models side by side, in words."""
     if row["kind"] == "share":
-        figures = (
-            "unlisted" if (share := row[f"{age}_share"]) is None else display.share(share)
-            for age in ("old", "new")
-        )
+        shares = row["old_share"], row["new_share"]
+        before, now = ("unlisted" if one is None else display.share(one) for one in shares)
         what = f"the share of {subject(row)}"
     else:
-        figures = (
-            "unknown" if (factor := row[f"{age}_factor"]) is None else odds(factor)
-            for age in ("old", "new")
-        )
+        factors = row["old_factor"], row["new_factor"]
+        before, now = ("unknown" if one is None else odds(one) for one in factors)
         what = ("links of: " if row["kind"] == "activity" else "") + label(row, directed)
-    ratio = odds(row["ratio"])
+    ratio, ends = odds(row["ratio"]), {"odds_low": row["ratio_low"], "odds_high": row["ratio_high"]}
     if row["ratio_low"] is not None:
-        ends = {"odds_low": row["ratio_low"], "odds_high": row["ratio_high"]}
-        ratio += (
-            " (unbounded)"
-            if ends == {"odds_low": 0, "odds_high": math.inf}
-            else f" ({interval(ends)})"
-        )
-    return next(figures), next(figures), ratio, what
+        ratio += " (unbounded)" if [*ends.values()] == [0, math.inf] else f" ({interval(ends)})"
+    return {"before": before, "now": now, "ratio": ratio, "what": what}
 
 
 def list_comparison(summary: Row, rows: list[Row]) -> str:
     if not rows:
         return "Neither model lists a term."
-    table = display.grid(
-        ("before", "now", "ratio", "what"), (compared(row, summary["directed"]) for row in rows)
-    )
+    in_words = [compared(row, summary["directed"]) for row in rows]
+    table = display.grid(in_words, {name: f"{{{name}}}" for name in in_words[0]})
     return f"{table}\nA factor that a model does not list is unknown, and need not be 1."

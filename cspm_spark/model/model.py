@@ -4,12 +4,14 @@ import os
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from difflib import SequenceMatcher
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypeGuard, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cspm_spark import outputs
 from cspm_spark.arguments import Count, public, with_defaults
 from cspm_spark.arrays.compiling import Ints
 from cspm_spark.arrays.csr import as_array
@@ -18,32 +20,10 @@ from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.edges import EdgeTypes
-from cspm_spark.model import display, mixing_text
-from cspm_spark.model.folder import (
-    ACTIVITY,
-    CODE_TABLE,
-    FINDINGS,
-    IMPORTANCE,
-    MANIFEST,
-    MATRIX,
-    MIXING,
-    MODEL,
-    POSITIONS,
-    SCHEMAS,
-    VALUE_PAIRS,
-    Manifest,
-    has_code_table,
-    require_code_table,
-)
+from cspm_spark.model import display, folder, mixing_text
+from cspm_spark.model.folder import ACTIVITY, FINDINGS, IMPORTANCE, MATRIX, MIXING, Manifest
 from cspm_spark.options import EngineOptions
-from cspm_spark.outputs import (
-    SMALL_MIB,
-    StoredTable,
-    open_output,
-    publication_of,
-    read_consistent,
-    store,
-)
+from cspm_spark.outputs import StoredTable
 from cspm_spark.storage.locating import locate
 from cspm_spark.storage.locations import Location
 
@@ -116,9 +96,9 @@ class Model:
         >>> mine(networkx.karate_club_graph()).save("karate", overwrite=True)
         """
 
-        with publication_of(locate(path, spark), overwrite, MODEL) as publication:
+        with outputs.publication_of(locate(path, spark), overwrite, folder.MODEL) as publication:
             publication.check_free()
-            manifest, there = store(publication, self._manifest, self._tables)
+            manifest, there = outputs.store(publication, self._manifest, self._tables)
         self._manifest, self._stored = manifest, there
         self._tables |= {name: there[name] for name, t in self._tables.items() if is_on_disk(t)}
 
@@ -137,7 +117,7 @@ class Model:
         """
         source = source_of(self, name)
         rows = pa.concat_tables(source.batches())
-        if name != POSITIONS and (isinstance(source, StoredTable) or source.sets):
+        if name != folder.POSITIONS and (isinstance(source, StoredTable) or source.sets):
             if len(rows) > 1 and not pc.all(pc.less(rows[0][:-1], rows[0][1:])).as_py():
                 rows = rows.sort_by(rows.column_names[0])
             self._tables[name] = Table.of(rows)
@@ -253,7 +233,7 @@ class Model:
         """
         order = [("evidence_bits", "descending")] if by == "evidence" else []
         order.append(("rank", "ascending"))
-        best, wanted = SCHEMAS["astars"].empty_table(), self._spellings(core, leaf)
+        best, wanted = folder.SCHEMAS["astars"].empty_table(), self._spellings(core, leaf)
         for batch in source_of(self, "astars").batches():
             rows = pa.concat_tables([best, batch.take(_rows_with(batch, wanted))])
             best = rows.take(pc.sort_indices(rows, order)[:n])
@@ -276,7 +256,7 @@ class Model:
         )
 
     def _shown(self) -> pa.Table | None:
-        return self.top(_SHOWN) if has_code_table(self._manifest) else None
+        return self.top(_SHOWN) if folder.has_code_table(self._manifest) else None
 
     def _spellings(self, core: str | None, leaf: str | None) -> dict[str, list[str]]:
         """By column. With edge types, a plain value stands for its leaves of any type."""
@@ -322,8 +302,8 @@ def source_of(model: Model, name: str) -> Table | StoredTable:
     """A table, to be read in batches."""
     if name in model._tables:
         return model._tables[name]
-    if name in CODE_TABLE:
-        require_code_table(model.manifest)
+    if name in folder.CODE_TABLE:
+        folder.require_code_table(model.manifest)
     if name == FINDINGS:
         raise InputError(display.lacks("findings"))
     if name in (MIXING, MATRIX, IMPORTANCE, ACTIVITY):
@@ -333,7 +313,8 @@ def source_of(model: Model, name: str) -> Table | StoredTable:
 
 def lines_of(model: Model) -> Table | StoredTable:
     """Those of the code table, or else those before any merge."""
-    return source_of(model, "astars" if has_code_table(model.manifest) else VALUE_PAIRS)
+    name = "astars" if folder.has_code_table(model.manifest) else folder.VALUE_PAIRS
+    return source_of(model, name)
 
 
 def with_terms(model: Model) -> dict[str, list[dict[str, Any]]]:
@@ -357,8 +338,8 @@ def summaries(model: Model, most: int) -> Iterator[str]:
         yield display.list_findings(model.manifest, model.findings(), most)
 
 
-def open_model(folder: Location, budget: int) -> Model:
-    manifest, tables = open_output(MODEL, folder, budget)
+def open_model(place: Location, budget: int) -> Model:
+    manifest, tables = outputs.open_output(folder.MODEL, place, budget)
     return Model(manifest, tables, tables)
 
 
@@ -368,9 +349,10 @@ def as_model(model: ModelOrPath, options: Mapping[str, Any] | None = None) -> Mo
         return model
     run = with_defaults(EngineOptions, options or {})
     spark = run["spark"] or session_for(model, run["engine"])
-    return open_model(locate(model, spark), SMALL_MIB)
+    return open_model(locate(model, spark), outputs.SMALL_MIB)
 
 
-def from_one_model(folder: Location, read: Callable[[Model], T]) -> T:
-    """What `read` takes from the model in `folder`. It begins again if a run replaces the model."""
-    return read_consistent(folder, MANIFEST, lambda: read(open_model(folder, SMALL_MIB)))
+def from_one_model(place: Location, read: Callable[[Model], T]) -> T:
+    """What `read` takes from a stored model. It begins again if a run replaces the model."""
+    opened = partial(open_model, place, outputs.SMALL_MIB)
+    return outputs.read_consistent(place, folder.MANIFEST, lambda: read(opened()))

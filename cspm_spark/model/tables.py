@@ -134,11 +134,9 @@ class CodeTables:
     def tables(self) -> dict[str, Table]:
         """Those that grow only with the values."""
         values, frequency = self._engine.vocabulary.values, self._engine.vocabulary.frequency
-        codes, order, types = (
-            self._coded.table.codes,
-            self._coded.coresets.order,
-            self._engine.types,
-        )
+        codes = self._coded.table.codes
+        order = self._coded.coresets.order
+        types = self._engine.types
         coresets = np.arange(1, len(order) + 1), order, codes.usage[order], codes.core[order]
         standard = values, frequency, objective.code_bits(frequency)
         tables = {

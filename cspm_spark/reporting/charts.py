@@ -13,6 +13,7 @@ import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats
 from cspm_spark.model import display
+from cspm_spark.model.display import Row
 from cspm_spark.model.folder import TYPED_LEAVES
 from cspm_spark.model.model import Model
 
@@ -24,8 +25,6 @@ SHADE_STEPS = (
     4,
     10,
 )  # of observed over expected, or its inverse, at which the colour deepens
-
-Row = dict[str, Any]
 
 
 def shade(found: int, expected: float) -> int:

@@ -33,7 +33,7 @@ def _bytes(data: object) -> int:
 class Lookup:
     def __init__(self, model: Model) -> None:
         self._model, self._codebook = model, Codebook(model, known_values(model))
-        self._prefixes = [kind.prefix for kind in EdgeTypes.of(model.manifest["reading"]).kinds]
+        self._types = EdgeTypes.of(model.manifest["reading"])
         self._values: list[str] = self._codebook.values.to_pylist()
         self._number: dict[str, int] = {}
         self._names: list[list[Any]] = []
@@ -61,7 +61,7 @@ class Lookup:
                 if self._spent > _BYTES[name]:
                     found["cut"].append(name)
                     break
-        return found | {"values": self._names, "prefixes": self._prefixes}
+        return found | {"values": self._names, "prefixes": [k.prefix for k in self._types.kinds]}
 
     def _value(self, value: str) -> int:
         if value not in self._number:
@@ -72,15 +72,12 @@ class Lookup:
 
     def _leaf(self, leaf: str) -> int:
         """The kind of edge is the remainder."""
-        kind = next(n for n, prefix in enumerate(self._prefixes) if leaf.startswith(prefix))
-        return self._value(leaf.removeprefix(self._prefixes[kind])) * len(self._prefixes) + kind
+        kind, value = self._types.split(leaf)
+        return self._value(value) * len(self._types.kinds) + kind
 
     def _sides(self, astar: dict[str, Any]) -> list[Any]:
-        return [
-            [*map(self._value, astar["core"])],
-            [*map(self._leaf, astar["leaves"])],
-            astar["frequency"],
-        ]
+        core, leaves = map(self._value, astar["core"]), map(self._leaf, astar["leaves"])
+        return [[*core], [*leaves], astar["frequency"]]
 
     def _terms(self) -> Iterator[list[Any]]:
         """Each is its table, its sentence, the values that it names, and any whole attribute."""
@@ -95,17 +92,9 @@ class Lookup:
         )
         for table, rows, sentences in tables:
             for row, text in zip(rows, sentences, strict=True):
-                named = [
-                    self._value(value)
-                    for value in dict.fromkeys((row["value"], row.get("other")))
-                    if value
-                ]
-                yield [
-                    table,
-                    display.shortened(text, 600),
-                    named,
-                    None if named else row["attribute"],
-                ]
+                values = dict.fromkeys(filter(None, (row["value"], row.get("other"))))
+                named, text = [*map(self._value, values)], display.shortened(text, 600)
+                yield [table, text, named, None if named else row["attribute"]]
 
     def _findings(self) -> Iterator[list[Any]]:
         if self._model.manifest.get(FINDINGS):

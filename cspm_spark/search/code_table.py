@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.csr import CsrLists, CsrMatrix, KeyCounts, offsets, take_rows, transpose
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix, KeyCounts
 from cspm_spark.dataflow.machine import machine_memory
 from cspm_spark.dataflow.partitions import LocalPartitions, Partitions
 from cspm_spark.engines.coresets import CoreTable
@@ -34,10 +35,10 @@ class LineList(NamedTuple):
     def of(leafsets: Ids, counts: CsrMatrix) -> "LineList":
         """From a row of users by coreset for each leafset. The lines come by row, then coreset."""
         row = counts.parent_rows()
-        by_core = transpose(
+        by_core = csr.transpose(
             CsrLists.of_one_each(counts.key), int(counts.key.max(initial=0)) + 1
         ).item
-        order = by_core[transpose(CsrLists.of_one_each(row[by_core]), len(leafsets)).item]
+        order = by_core[csr.transpose(CsrLists.of_one_each(row[by_core]), len(leafsets)).item]
         return LineList(leafsets[row], counts.key[order], counts.tally[order])
 
     @staticmethod
@@ -52,25 +53,19 @@ class LineList(NamedTuple):
         return LineList(*map(np.concatenate, zip(none, *parts, strict=True)))
 
     def keys(self) -> Ints:
-        return line_keys(self.leafset, self.core)
+        return csr.pair_keys(self.leafset, self.core)
 
     def indexed(self, positions: Ints, standard_bits: Floats) -> Lines:
         """For the kernels. The lines must come by leafset, then coreset."""
-        start = offsets(np.bincount(self.leafset, minlength=len(positions)))
+        start = csr.offsets(np.bincount(self.leafset, minlength=len(positions)))
         return Lines(
             start[:-1].copy(), start[1:], positions, standard_bits, self.core, self.frequency
         )
 
 
-def line_keys(leafset: Ids, core: Ids) -> Ints:
-    keys: Ints = leafset.astype(np.int64) << 32 | core
-    return keys
-
-
 def cell_keys(lines: LineList) -> Ints:
     """A line's cell in a histogram: its coreset and its frequency, which give its code."""
-    keys: Ints = lines.core.astype(np.int64) << 32 | lines.frequency
-    return keys
+    return csr.pair_keys(lines.core, lines.frequency)
 
 
 def histogram_of(lines: LineList) -> KeyCounts:
@@ -140,7 +135,7 @@ class CodeTable:
         )
         firsts = range(0, len(lines.core), _LINES_PER_PARTITION)
         return LocalPartitions(
-            [take_rows(lines, slice(n, n + _LINES_PER_PARTITION)) for n in firsts]
+            [csr.take_rows(lines, slice(n, n + _LINES_PER_PARTITION)) for n in firsts]
         )
 
     @cached_property
@@ -163,7 +158,7 @@ class CodeTable:
         sizes = self._sizes(pairs)
         answers: list[Gains] = []
         for batch in shards.batches("gains", sizes):
-            some = take_rows(pairs, batch)
+            some = csr.take_rows(pairs, batch)
             count = partial(queries.count_lines, some, self._width)
             answer = partial(queries.pair_gains, lines, self.coresets, some)
             answers += shards.ask("gains", count, self._width, sizes[batch], answer)

@@ -4,17 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel, prefetch
-from cspm_spark.arrays.csr import (
-    CsrLists,
-    CsrMatrix,
-    accumulate,
-    flush,
-    grown,
-    new_matrix,
-    take_rows,
-    trimmed,
-)
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix
 from cspm_spark.engines.shard import (
     Pairs,
     Shard,
@@ -76,7 +68,7 @@ def count_misdecoded(merges: Pairs, shard: Shard) -> Ints:
 
 def all_partners(leafsets: Ids, row_range: slice, shared: CsrMatrix) -> Pairs:
     pairs = Pairs(leafsets[row_range][shared.parent_rows()], shared.key)
-    return take_rows(pairs, pairs.left < pairs.right)
+    return csr.take_rows(pairs, pairs.left < pairs.right)
 
 
 def likely_partners(
@@ -90,7 +82,7 @@ def likely_partners(
 def pair_gains(
     lines: Lines, coresets: CoresetTotals, pairs: Pairs, row_range: slice, counts: CsrMatrix
 ) -> Gains:
-    bits = gains.gains_of_pairs(lines, coresets, take_rows(pairs, row_range), counts)
+    bits = gains.gains_of_pairs(lines, coresets, csr.take_rows(pairs, row_range), counts)
     return Gains(objective.rounded(bits), counts.sums())
 
 
@@ -116,11 +108,11 @@ def _count_partners(shard: Shard, leafsets: Ids) -> CsrMatrix:
     """For each leafset, the positions that it shares with every leafset, itself included."""
     cores, covers, users, _ = shard
     sums = np.zeros(len(users.first), np.uint32)
-    out = new_matrix(len(leafsets), len(sums))
+    out = csr.new_matrix(len(leafsets), len(sums))
     for row, leafset in enumerate(leafsets):
         end = out.start[row]
         if end + len(sums) >= len(out.key):
-            out = grown(out)
+            out = csr.grown(out)
         key = out.key
         dense = _is_dense(4 * (users.stop[leafset] - users.first[leafset]), sums)
         for u in range(users.first[leafset], users.stop[leafset]):
@@ -133,11 +125,11 @@ def _count_partners(shard: Shard, leafsets: Ids) -> CsrMatrix:
                     sums[covers.item[i]] += positions
             else:
                 for i in range(first, stop):
-                    end = accumulate(sums, key, end, covers.item[i], positions)
+                    end = csr.accumulate(sums, key, end, covers.item[i], positions)
         end = _list_keys(sums, key, end) if dense else end
-        flush(sums, key, out.tally, out.start[row], end)
+        csr.flush(sums, key, out.tally, out.start[row], end)
         out.start[row + 1] = end
-    return trimmed(out)
+    return csr.trimmed(out)
 
 
 @kernel
@@ -147,7 +139,7 @@ def _count_lines(shard: Shard, pairs: Pairs, coresets: int) -> CsrMatrix:
     Fastest when the left leafset is the more used one, and equal lefts follow each other.
     """
     cores, _, users, _ = shard
-    out = new_matrix(len(pairs.left), coresets)
+    out = csr.new_matrix(len(pairs.left), coresets)
     sums = np.zeros(coresets, np.uint32)
     # Marks are single bytes, so that they stay in the nearest cache. They are wiped when used up.
     marks, mark, marked = np.zeros(len(cores.start), np.uint8), 0, np.int64(-1)
@@ -178,7 +170,7 @@ def _count_lines(shard: Shard, pairs: Pairs, coresets: int) -> CsrMatrix:
             found += np.uint64(marks[user] == mark)
         if found:
             out = _add_core_counts(cores, common[:found], sums, out, row)
-    return trimmed(out)
+    return csr.trimmed(out)
 
 
 @kernel
@@ -190,7 +182,7 @@ def _count_merges(shard: Shard, merges: Pairs, coresets: int) -> CsrMatrix:
     """
     cores, _, users, _ = shard
     known = len(users.first)
-    out = new_matrix(len(merges.left), coresets)
+    out = csr.new_matrix(len(merges.left), coresets)
     sums = np.zeros(coresets, np.uint32)
     trial = ShrinkingLists(
         np.zeros(known + len(merges.left), np.int64),
@@ -214,7 +206,7 @@ def _count_merges(shard: Shard, merges: Pairs, coresets: int) -> CsrMatrix:
         end = move_common(trial, merges.left[row], merges.right[row], free)
         out = _add_core_counts(cores, trial.item[free:end], sums, out, row)
         trial.first[known + row], trial.stop[known + row], free = free, end, end
-    return trimmed(out)
+    return csr.trimmed(out)
 
 
 @helper
@@ -229,7 +221,7 @@ def _add_core_counts(
 ) -> CsrMatrix:
     end = out.start[row]
     if end + len(sums) >= len(out.key):
-        out = grown(out)
+        out = csr.grown(out)
     start, key, tally = out
     if _is_dense(len(vertices), sums):
         for vertex in vertices:
@@ -241,7 +233,7 @@ def _add_core_counts(
             prefetch(cores.item, cores.start[vertex])
         for vertex in vertices:
             for i in range(np.uint64(cores.start[vertex]), np.uint64(cores.start[vertex + 1])):
-                end = accumulate(sums, key, end, cores.item[i], 1)
-    flush(sums, key, tally, start[row], end)
+                end = csr.accumulate(sums, key, end, cores.item[i], 1)
+    csr.flush(sums, key, tally, start[row], end)
     start[row + 1] = end
     return out

@@ -10,12 +10,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
-from cspm_spark.arrays.csr import CsrLists, CsrMatrix, KeyCounts, stack, sum_rows, take_rows
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix, KeyCounts
 from cspm_spark.dataflow.partitions import Partitions
 from cspm_spark.engines.shard import Pairs, Shard
 from cspm_spark.search import queries
-from cspm_spark.search.code_table import CodeTable, LineList, histogram_of, line_keys
+from cspm_spark.search.code_table import CodeTable, LineList, histogram_of
 from cspm_spark.search.gains import CoresetTotals
 from cspm_spark.search.queries import Gains
 from cspm_spark.search.selection import distinct, in_sorted
@@ -65,11 +66,11 @@ class RecountedTable(CodeTable):
         answers: list[Gains] = []
         answer = partial(_gains, self.coresets, self.lines.standard_bits[: self.leafsets])
         for batch in shards.batches("gains", sizes):
-            some, groups = take_rows(pairs, batch), []
+            some, groups = csr.take_rows(pairs, batch), []
             for row_range in shards.row_ranges(sizes[batch], _COUNTS_PER_RANGE):
                 rows = np.arange(row_range.start, row_range.stop)
                 groups.append(
-                    _Group(rows, len(rows), _named_by(take_rows(some, rows), self.leafsets))
+                    _Group(rows, len(rows), _named_by(csr.take_rows(some, rows), self.leafsets))
                 )
             answers += self._ask("gains", queries.count_lines, some, groups, answer)
         return answers
@@ -114,7 +115,7 @@ class RecountedTable(CodeTable):
         self._hold(lines)
         del answers, lines
         order = np.argsort(np.concatenate(rows)).astype(np.uint32)
-        return sum_rows(CsrLists.of_one_each(order), stack(counts), self._width)
+        return csr.sum_rows(CsrLists.of_one_each(order), csr.stack(counts), self._width)
 
     def _by_leafset(self, pairs: Pairs) -> list[_Group]:
         """Each leafset's lines go to one group. A merge has far fewer counts, and may go to two."""
@@ -162,7 +163,7 @@ def _with_lines(
     shard: Shard,
 ) -> CsrMatrix:
     lines = queries.count_lines(Pairs(named, named), width, shard)
-    return stack([count(pairs, width, shard), lines])
+    return csr.stack([count(pairs, width, shard), lines])
 
 
 def _answered(
@@ -175,7 +176,7 @@ def _answered(
     group = groups[number]
     size = len(group.pairs)
     lines = sums.section(size, size + len(group.leafsets))
-    return answer(group, take_rows(pairs, group.pairs), sums.section(0, size), lines)
+    return answer(group, csr.take_rows(pairs, group.pairs), sums.section(0, size), lines)
 
 
 def _gains(
@@ -198,8 +199,8 @@ def _met(
     """Its own merges' rows and counts, and only those of its lines that a merge would change."""
     pair = both.parent_rows()
     lines = LineList.of(group.leafsets, rows)
-    changed = distinct(np.concatenate([line_keys(side[pair], both.key) for side in pairs]))
-    lines = take_rows(lines, in_sorted(lines.keys(), changed))
+    changed = distinct(np.concatenate([csr.pair_keys(side[pair], both.key) for side in pairs]))
+    lines = csr.take_rows(lines, in_sorted(lines.keys(), changed))
     return group.pairs[: group.own], both.section(0, group.own), lines
 
 

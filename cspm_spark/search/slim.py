@@ -9,27 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, kernel
-from cspm_spark.arrays.csr import (
-    CsrLists,
-    CsrMatrix,
-    accumulate,
-    flush,
-    grown,
-    new_matrix,
-    stack,
-    take_rows,
-    transpose,
-    trimmed,
-)
+from cspm_spark.arrays.csr import CsrLists, CsrMatrix
 from cspm_spark.engines import coresets
-from cspm_spark.engines.coresets import (
-    CoreTable,
-    Itemsets,
-    contained_itemsets,
-    in_cover,
-    take_values,
-)
+from cspm_spark.engines.coresets import CoreTable, Itemsets
 from cspm_spark.engines.protocol import Engine
 from cspm_spark.engines.shard import CompactShard, Pairs, Shard, open_shard
 from cspm_spark.progress import log
@@ -49,10 +33,10 @@ def count_changes(held: CsrLists, itemsets: Itemsets, in_table: Flags, tried: Id
 
     Key `2 i` counts the vertices that take up itemset `i`, and `2 i + 1` those that drop it.
     """
-    matched = contained_itemsets(held, itemsets)
-    used = in_cover(matched, itemsets, in_table)
+    matched = coresets.contained_itemsets(held, itemsets)
+    used = coresets.in_cover(matched, itemsets, in_table)
     concerns = matched.where(used | ~in_table[matched.item])
-    vertices = transpose(concerns, itemsets.size()).take(tried.astype(np.int64))
+    vertices = csr.transpose(concerns, itemsets.size()).take(tried)
     return _count_changes(matched, used, itemsets, in_table, tried, vertices)
 
 
@@ -66,25 +50,25 @@ def _count_changes(
     vertices: CsrLists,
 ) -> CsrMatrix:
     sums = np.zeros(2 * len(in_table), np.uint32)
-    out = new_matrix(len(tried), len(sums))
+    out = csr.new_matrix(len(tried), len(sums))
     taken_in = np.zeros(len(itemsets.filed_under.start), np.int64)
     for row, toggled in enumerate(tried):
         end = out.start[row]
         if end + len(sums) >= len(out.key):
-            out = grown(out)
+            out = csr.grown(out)
         key, sets = out.key, itemsets.sets
         for turn in range(vertices.start[row], vertices.start[row + 1]):
             vertex = vertices.item[turn]
             for i in range(matched.start[vertex], matched.start[vertex + 1]):
                 itemset = matched.item[i]
                 offered = used[i] if itemset < toggled else in_table[itemset] ^ (itemset == toggled)
-                if (offered and take_values(sets, itemset, taken_in, turn + 1)) != used[i]:
-                    end = accumulate(sums, key, end, 2 * int(itemset) + int(used[i]), 1)
+                if (offered and coresets.take_values(sets, itemset, taken_in, turn + 1)) != used[i]:
+                    end = csr.accumulate(sums, key, end, 2 * int(itemset) + int(used[i]), 1)
                 elif itemset == toggled:
                     break  # its values are taken already, so nothing changes
-        flush(sums, key, out.tally, out.start[row], end)
+        csr.flush(sums, key, out.tally, out.start[row], end)
         out.start[row + 1] = end
-    return trimmed(out)
+    return csr.trimmed(out)
 
 
 @kernel
@@ -184,9 +168,9 @@ class _Search:
         added = self._candidates()
         prunable = self.table[self.table >= len(self._frequency)]
         pruned = _Changes(prunable, prunable, prunable, self._usage[prunable])
-        changes = stack([added, pruned])
+        changes = csr.stack([added, pruned])
         gains = self._exact_gains(changes.itemset)
-        failed = take_rows(added, gains[: len(added.itemset)] <= 0)
+        failed = csr.take_rows(added, gains[: len(added.itemset)] <= 0)
         self._rejected.update(zip(failed.pairs().keys().tolist(), failed.claim, strict=True))
         chosen = np.array(self._leaders(changes, gains, CLAIMED_TO_ACCEPT).itemset)
         # Each gain is exact on its own, but changes may get in each other's way.
@@ -211,9 +195,9 @@ class _Search:
     def _leaders(self, changes: _Changes, gains: Floats, share: float) -> _Changes:
         order = np.lexsort((changes.pairs().keys(), -gains))
         order = order[gains[order] > 0]
-        changes = take_rows(changes, order)
+        changes = csr.take_rows(changes, order)
         free = uncontested(changes.pairs(), gains[order], changes.claim, self._usage, share, False)
-        return take_rows(changes, free)
+        return csr.take_rows(changes, free)
 
     def _candidates(self) -> _Changes:
         """Unions of itemsets that are used together, by descending estimated gain."""
@@ -229,11 +213,11 @@ class _Search:
         found = _Changes(np.zeros_like(together), table[left], table[right], together)
         before = np.array([self._rejected.get(key, 0) for key in found.pairs().keys().tolist()])
         fresh = abs(together - before) > RETRY_CHANGE * before
-        found = self._leaders(take_rows(found, fresh), gains[fresh], CLAIMED_TO_TRY)
+        found = self._leaders(csr.take_rows(found, fresh), gains[fresh], CLAIMED_TO_TRY)
         pairs = zip(found.left.tolist(), found.right.tolist(), strict=True)
         unions = self._numbered([tuple(sorted(self._sets[x] + self._sets[y])) for x, y in pairs])
         first = np.sort(np.unique(unions, return_index=True)[1])
-        return take_rows(found._replace(itemset=unions), first[~np.isin(unions[first], table)])
+        return csr.take_rows(found._replace(itemset=unions), first[~np.isin(unions[first], table)])
 
     def _numbered(self, sets: list[tuple[int, ...]]) -> Ints:
         known = len(self._sets)
@@ -292,9 +276,9 @@ def _promising_pairs(
 ) -> tuple[Ids, Ids, Ints, Floats]:
     pairs = Pairs(sums.parent_rows() + np.uint32(row_range.start), sums.key)
     once = pairs.left < pairs.right
-    pairs, together = take_rows(pairs, once), sums.tally[once]
+    pairs, together = csr.take_rows(pairs, once), sums.tally[once]
     gains = objective.rounded(estimated_gains(pairs, together, table))
-    return *take_rows(pairs, gains > 0), together[gains > 0], gains[gains > 0]
+    return *csr.take_rows(pairs, gains > 0), together[gains > 0], gains[gains > 0]
 
 
 def _count_supports(asked: Itemsets, shard: Shard) -> Ints:

@@ -287,10 +287,8 @@ class HadoopLocation(Location):
 
     def reading(self, use: Callable[[pa.NativeFile], T]) -> T:
         with java_errors():
-            size, stream = (
-                self.system.getFileStatus(self._java).getLen(),
-                self.system.open(self._java),
-            )
+            size = self.system.getFileStatus(self._java).getLen()
+            stream = self.system.open(self._java)
         with closing(stream):
             return use(pa.PythonFile(_JavaFile(self.jvm, stream, size), "r"))
 

@@ -5,9 +5,9 @@ import time
 from pathlib import Path
 
 from cspm_spark.cli import run
-from cspm_spark.engines import engine, exchange
+from cspm_spark.engines import exchange, neighbourhoods
 
-gather, mark = engine.gather, Path(os.environ["CSPM_MARK"])
+build, mark = neighbourhoods.build_neighbourhoods, Path(os.environ["CSPM_MARK"])
 
 
 def held(part):
@@ -28,5 +28,5 @@ def sent(part):
 
 
 exchange._sent = sent
-engine.gather = lambda *arguments: gather(*arguments).map(held)
+neighbourhoods.build_neighbourhoods = lambda *arguments: build(*arguments).map(held)
 run("mine")

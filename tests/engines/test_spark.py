@@ -240,7 +240,7 @@ def test_the_shuffle_files_and_broadcasts_of_a_past_job_are_let_go(spark, monkey
         files, memory = held()
         return not made & files and memory < most - len(large) // 2
 
-    gc.disable()  # as a command nearly does
+    gc.disable()  # so that only the job itself can collect
     try:
         earlier, _ = held()
         source.map(lambda n: [(n, len(large))]).shuffle(2, lambda *_: 0).collect()

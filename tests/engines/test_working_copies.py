@@ -68,7 +68,8 @@ def test_a_query_by_name_is_asked_again_where_there_is_no_copy(first):
     opened = working_copies._WorkingCopies(
         current(first._replace(packed=None)), lambda: current(first), working_copies._Tries()
     )
-    assert opened.fold("", None, None) == opened.fold("", None, None)
+    expected = working_copies.replayed(MERGES, deserialise(first.packed)).free
+    assert [opened.fold("", None, None) for _ in range(2)] == [expected, expected]
     assert asked == [None, first.packed, None]
 
 

@@ -33,7 +33,7 @@ def understood(edges, attributes, directed=None, **options):
     given = opened(edges, attributes, directed=directed, **options)
     graph = given.graph()
     linked = partition_graph(graph, BuildOptions(), None)
-    census = linked.partitions.fold("", lambda one: one.census, GraphStats.plus)
+    census = linked.partitions.fold("", lambda one: one.stats, GraphStats.plus)
     checked_counts(graph, census, linked.vocabulary)
     rows = (
         {

@@ -2,7 +2,6 @@
 
 import json
 import re
-from contextlib import closing
 from datetime import datetime
 
 import pyarrow as pa
@@ -149,7 +148,7 @@ def test_a_sites_setting_drops_no_damaged_part(spark, tmp_path, monkeypatch):
         rows = spark.read.schema("src long, dst long").parquet(str(tmp_path))
         with pytest.raises(InputError, match=r"cannot read .*b\.parquet"):
             mine(rows, PAPER[1], spark=spark)
-        with closing(Caches()) as caches, pytest.raises(InputError, match=r"b\.parquet"):
+        with Caches() as caches, pytest.raises(InputError, match=r"b\.parquet"):
             SparkPartitions(rows).cache(caches).collect()
     finally:
         spark.conf.unset("spark.sql.files.ignoreCorruptFiles")

@@ -12,7 +12,6 @@ import pyarrow.parquet as pq
 import pytest
 
 from cspm_spark import InputError, mine, verify
-from cspm_spark.engines import stats
 from tests.graphs import PAPER, assert_same_model, read, tables
 
 EDGE = pa.table({"src": [1], "dst": [2]})
@@ -219,10 +218,11 @@ def test_nulls_loops_and_repeats_are_dropped_and_counted(on, caplog):
 
 
 @pytest.mark.parametrize(
-    ("limit", "message"), [("MAX_VALUES", "41 distinct values"), ("MAX_COVER", "vertex 0 hold 40")]
+    ("limit", "message"),
+    [("stats.MAX_VALUES", "41 distinct values"), ("neighbourhoods.MAX_COVER", "vertex 0 hold 40")],
 )
 def test_limits_name_the_offending_column(on, monkeypatch, limit, message):
-    monkeypatch.setattr(stats, limit, 20)
+    monkeypatch.setattr(f"cspm_spark.engines.{limit}", 20)
     edges = pa.table({"src": [0] * 39, "dst": range(1, 40)})
     people = pa.table({"id": range(40), "mail": [f"{n}@x" for n in range(40)], "town": ["A"] * 40})
     with pytest.raises(InputError, match=f"{message}.*'mail'.*exclude_columns.*min_frequency="):

@@ -29,7 +29,7 @@ FAULTY = """
 import itertools, os, sys
 from cspm_spark import cli
 from cspm_spark.storage import locations
-from cspm_spark.mining import destination
+from cspm_spark.mining import record
 record._SECONDS_BETWEEN = record._TIMES_THE_COST = 0
 number, fatal = int(sys.argv.pop(1)), sys.argv.pop(1)
 counts = {"change": itertools.count(1), "round": itertools.count(1)}
@@ -144,7 +144,7 @@ def test_a_run_that_was_overtaken_cannot_publish_the_rest_of_its_files(output):
 
 @pytest.mark.parametrize("while_writing", [False, True])
 def test_the_later_of_two_overwrites_replaces_the_model(output, monkeypatch, while_writing):
-    step = (Location, "write_json") if while_writing else (record.Record, "close")
+    step = (Location, "write_json") if while_writing else (record.RunRecord, "close")
     usual = getattr(*step)
 
     def overtaken(*arguments):

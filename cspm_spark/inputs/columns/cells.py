@@ -12,18 +12,7 @@ import pyarrow.compute as pc
 
 from cspm_spark.arrays.csr import as_array
 from cspm_spark.errors import InputError, flag, listed
-from cspm_spark.inputs.casts import (
-    NO_TEXT,
-    casefolded,
-    in_digits,
-    is_one_of,
-    is_scalar,
-    map_distinct,
-    matches,
-    read_number,
-    to_string,
-    without_empty,
-)
+from cspm_spark.inputs import casts
 from cspm_spark.inputs.columns.types import CellCounts, most, without_missing
 from cspm_spark.inputs.decisions import ambiguity, decide, is_notable
 from cspm_spark.inputs.joining.ids import IdColumn
@@ -103,7 +92,7 @@ def _scalars(cells: _AttributeCells, column: str) -> Iterator[_AttributeCells]:
         entry = pa.struct([kind.key_field, kind.item_field]) if pa.types.is_map(kind) else None
         cells = cells.explode(cells.cell.cast(pa.list_(entry)) if entry else cells.cell)
         keys, items = (pc.struct_field(cells.cell, [part]) for part in pair)
-        yield from _scalars(cells.below(to_string(keys, column), items), column)
+        yield from _scalars(cells.below(casts.to_string(keys, column), items), column)
     elif _is_vector(kind):
         yield cells.explode(_ones(cells.cell, column))
     elif pa.types.is_struct(kind):
@@ -140,7 +129,7 @@ class Melt:
         for name in self.shape.values:
             rows = table.select([*filter(None, [self.shape.attribute]), name])
             counts = pa.repeat(1, len(rows))
-            if all(is_scalar(kind) and kind != pa.null() for kind in rows.schema.types):
+            if all(casts.is_scalar(kind) and kind != pa.null() for kind in rows.schema.types):
                 rows = rows.group_by(rows.column_names, use_threads=False).aggregate(
                     [([], "count_all")]
                 )
@@ -153,21 +142,21 @@ class Melt:
         for cells in _scalars(_AttributeCells(rows, attribute, as_array(table[column])), column):
             is_text = cells.cell.type == pa.string()
             origin = UNTYPED if column in self.untyped else LITERAL if is_text else TYPED
-            cells = self._split(cells._replace(cell=to_string(cells.cell, column)), column)
+            cells = self._split(cells._replace(cell=casts.to_string(cells.cell, column)), column)
             if self.named_values and self.shape.kind == "long" and is_text:
                 cells = _named(self._split(_named(cells), column) if self.splits else cells)
                 origin = pc.if_else(pc.equal(cells.attribute, BARE), origin, LITERAL)
             part = {
                 "id": ids.take(cells.row),
                 "attribute": pc.fill_null(cells.attribute, BARE),
-                "text": pc.if_else(pc.is_valid(cells.attribute), cells.cell, NO_TEXT),
+                "text": pc.if_else(pc.is_valid(cells.attribute), cells.cell, casts.NO_TEXT),
                 "origin": np.broadcast_to(origin, len(cells.cell)).astype(np.int8),
             }
             yield pa.table(part)
 
     def _attribute(self, table: pa.Table, column: str) -> pa.Array:
         if self.shape.attribute:
-            return to_string(as_array(table[self.shape.attribute]), self.shape.attribute)
+            return casts.to_string(as_array(table[self.shape.attribute]), self.shape.attribute)
         kind = table[column].type
         names_itself = _entries(kind) or (pa.types.is_struct(kind) and not _is_vector(kind))
         bare = self.shape.kind == "long" or (names_itself and len(self.shape.values) == 1)
@@ -182,26 +171,23 @@ class Melt:
     def _tidy(self, cells: _AttributeCells) -> pa.Array:
         dropped, text = pa.array(self.options["drop_values"], pa.string()), cells.cell
         if self.options["fold_values"]:
-            text, dropped = (
-                without_empty(map_distinct(text, casefolded)),
-                map_distinct(dropped, casefolded),
-            )
+            text = casts.without_empty(casts.map_distinct(text, casts.casefolded))
+            dropped = casts.map_distinct(dropped, casts.casefolded)
         gone = pc.is_in(text, dropped) if len(dropped) else None
         if any("=" in value for value in self.options["drop_values"]):
+            name = cells.attribute
             name = (
-                map_distinct(cells.attribute, casefolded)
-                if self.options["fold_values"]
-                else cells.attribute
+                casts.map_distinct(name, casts.casefolded) if self.options["fold_values"] else name
             )
-            for spelled in (text, in_digits(text)):
+            for spelled in (text, casts.in_digits(text)):
                 gone = pc.or_(
                     gone, pc.is_in(pc.binary_join_element_wise(name, spelled, "="), dropped)
                 )
-        return text if gone is None else pc.if_else(gone, NO_TEXT, text)
+        return text if gone is None else pc.if_else(gone, casts.NO_TEXT, text)
 
     def _split(self, cells: _AttributeCells, column: str) -> _AttributeCells:
         def having(way: str) -> pa.Array:
-            return is_one_of(
+            return casts.is_one_of(
                 cells.attribute, (name for name, its in self.splits.items() if its == way)
             )
 
@@ -214,18 +200,18 @@ class Melt:
         ways = [(way, chosen) for way, chosen in ways if pc.any(chosen).as_py()]
         if separator is not None:
             ways.insert(
-                0, (separator, not only or column in only or is_one_of(cells.attribute, only))
+                0, (separator, not only or column in only or casts.is_one_of(cells.attribute, only))
             )
         if ways:
             items = pc.split_pattern(cells.cell, ",", max_splits=0)
             for way, chosen in ways:
-                its = pc.if_else(chosen, cells.cell, NO_TEXT)
+                its = pc.if_else(chosen, cells.cell, casts.NO_TEXT)
                 split = parse_lists(its) if way == BRACKETS else pc.split_pattern(its, way)
                 items = pc.if_else(chosen, split, items)
             cells = cells.explode(items)
             as_quoted = pc.and_(having(BRACKETS), separator is None)
             text = pc.if_else(as_quoted, cells.cell, pc.utf8_trim_whitespace(cells.cell))
-            cells = cells._replace(cell=without_empty(text))
+            cells = cells._replace(cell=casts.without_empty(text))
         return cells._replace(cell=self._tidy(cells))
 
     def _opened(self, cells: _AttributeCells, objects: pa.Array) -> _AttributeCells:
@@ -234,13 +220,10 @@ class Melt:
         cells = _AttributeCells(*(part.filter(objects) for part in cells))
         cells = cells.explode(parse_objects(cells.cell))
         key, value = cells.cell.flatten()
-        inner = pc.if_else(
-            len(self.shape.values) == 1 and not self.shape.attribute,
-            key,
-            cells.below(key, value).attribute,
-        )
+        is_alone = len(self.shape.values) == 1 and not self.shape.attribute
+        inner = key if is_alone else cells.below(key, value).attribute
         name = pc.if_else(pc.equal(key, "").fill_null(True), cells.attribute, inner)
-        opened = cells.row, name, without_empty(value)
+        opened = cells.row, name, casts.without_empty(value)
         return _AttributeCells(*map(pa.concat_arrays, zip(others, opened, strict=True)))
 
 
@@ -264,7 +247,7 @@ def way_to_split(
         how = f"lists, which are split at {way!r}"
     else:
         return None
-    if way == "," and most(cells, lambda cell: read_number(cell, ",")):
+    if way == "," and most(cells, lambda cell: casts.read_number(cell, ",")):
         if options["decimal_mark"]:
             return None
         raise ambiguity(
@@ -278,9 +261,9 @@ def way_to_split(
 
 def _has_brackets(cells: CellCounts) -> bool:
     texts = pa.array([*cells], pa.string())
-    lists = texts.filter(matches(texts, BRACKETED)).to_pylist()
+    lists = texts.filter(casts.matches(texts, BRACKETED)).to_pylist()
     sure = sum(cells[cell] for cell in lists if re.search(_SURELY_A_LIST, cell))
-    if not sure or pc.any(matches(texts, _INTERVAL)).as_py():
+    if not sure or pc.any(casts.matches(texts, _INTERVAL)).as_py():
         return False
     return len(lists) == len(cells) or is_notable(sure, sum(cells.values()))
 

@@ -305,8 +305,7 @@ def _quantiles(
         rows |= {"n": np.ones(len(table), np.int64), "low": exact, "high": exact}
         return tally(pa.table(rows).filter(np.isfinite(exact)))
 
-    counts = cells.fold("find quantiles", histogram, tally)
-    assert counts is not None
+    counts = cells.map(histogram).reduce("find quantiles", tally)
     cuts = {}
     for name in names:
         mine = counts.filter(pc.equal(counts["attribute"], name)).sort_by("number")

@@ -17,24 +17,16 @@ from cspm_spark.arrays.csr import as_array
 from cspm_spark.dataflow.partitions import Frame, tables_in
 from cspm_spark.dataflow.table import Table
 from cspm_spark.errors import InputError, flag, listed
-from cspm_spark.inputs.casts import (
-    NO_TEXT,
-    PLACEHOLDERS,
-    ROUND_NUMBER,
-    in_digits,
-    matches,
-    to_nfc,
-    to_string,
-)
+from cspm_spark.inputs import casts
 from cspm_spark.inputs.decisions import ambiguity, as_is, decide, is_notable
 from cspm_spark.inputs.names import id_space, named
 from cspm_spark.inputs.parsing.source import Source
 from cspm_spark.options import ReadingOptions
 
-_INTEGER = rf"^((0|-?[1-9]\d*)(\.0+)?|{ROUND_NUMBER})$"
+_INTEGER = rf"^((0|-?[1-9]\d*)(\.0+)?|{casts.ROUND_NUMBER})$"
 _SCIENTIFIC = r"^-?\d\.\d+[eE]\+\d\d$"
 _NULL = "\\N"  # as Hive, MySQL and PostgreSQL write it
-_BLANKS = [*PLACEHOLDERS, _NULL, "<NA>"]
+_BLANKS = [*casts.PLACEHOLDERS, _NULL, "<NA>"]
 
 
 @dataclass(frozen=True)
@@ -50,7 +42,7 @@ class IdColumn:
         if not pa.types.is_integer(column.type):
             column = _id_text(column, self.name)
             if self.blanks:
-                column = pc.if_else(pc.is_in(column, pa.array(self.blanks)), NO_TEXT, column)
+                column = pc.if_else(pc.is_in(column, pa.array(self.blanks)), casts.NO_TEXT, column)
             column = _integers(column) if self.integral else column
         column = column.cast(kind)
         if self.within:
@@ -120,8 +112,8 @@ def _id_text(column: pa.Array, name: str) -> pa.Array:
     if pa.types.is_struct(column.type):
         parts = (pc.struct_field(column, [part]) for part in sorted(p.name for p in column.type))
         return _joined([_id_text(part, name) for part in parts])
-    text = to_string(column, name, any_bytes=True)
-    return in_digits(text) if pa.types.is_decimal(column.type) else text
+    text = casts.to_string(column, name, any_bytes=True)
+    return casts.in_digits(text) if pa.types.is_decimal(column.type) else text
 
 
 def _joined(parts: list[pa.Array]) -> pa.Array:
@@ -137,14 +129,14 @@ def _integers(text: pa.Array) -> pa.Array:
     try:
         return text.cast(pa.int64())
     except pa.ArrowInvalid:
-        return in_digits(text).cast(pa.int64())
+        return casts.in_digits(text).cast(pa.int64())
 
 
 def _kinds(column: pa.Array, name: str, label: str) -> dict[str, str]:
     text = _id_text(column := column.unique(), name)
     scientific = pc.match_substring_regex(text, _SCIENTIFIC)
     if column.type == pa.string() and pc.any(scientific).as_py():
-        text = pc.if_else(scientific, in_digits(text), text)
+        text = pc.if_else(scientific, casts.in_digits(text), text)
     integer = pc.match_substring_regex(text, _INTEGER)
     if pa.types.is_floating(column.type):
         exact = pc.less(pc.abs(column), 2.0**53 if column.type == pa.float64() else 2.0**24)
@@ -179,17 +171,17 @@ def _kinds(column: pa.Array, name: str, label: str) -> dict[str, str]:
 
 
 def _without_thousands(ids: pa.Array) -> pa.Array:
-    grouped = matches(ids, r"[1-9]\d{0,2}([,.' \x{a0}\x{202f}]\d{3})+")
+    grouped = casts.matches(ids, r"[1-9]\d{0,2}([,.' \x{a0}\x{202f}]\d{3})+")
     return pc.if_else(grouped, pc.replace_substring_regex(ids, r"\D", ""), ids)
 
 
 # In the order in which they are applied. A manifest keeps their names.
 NORMALISERS: dict[str, Callable[[pa.Array], pa.Array]] = {
     "padding": pc.utf8_trim_whitespace,
-    "separate accents": to_nfc,
+    "separate accents": casts.to_nfc,
     "case": pc.utf8_lower,
     "separators of thousands": _without_thousands,
-    "decimals and exponents": in_digits,
+    "decimals and exponents": casts.in_digits,
     "leading zeros": lambda ids: pc.replace_substring_regex(ids, r"^0+(\d+)$", r"\1"),
     "domains": lambda ids: pc.replace_substring_regex(ids, r"(\.[A-Za-z][\w-]*)+$", ""),
 }
@@ -309,10 +301,8 @@ def with_sides(
             f"{edges[0][0].label} has one id space for both ends; drop {flag('bipartite', True)}"
         )
     sides = {str(end.side): str(end.side) for ids in columns[: len(edges)] for end in ids}
-    spelled = (
-        dict(zip(("src", "dst", *first), [str(end.side) for end in columns[0]] * 2, strict=True))
-        | sides
-    )
+    ends = [str(end.side) for end in columns[0]]
+    spelled = dict(zip(("src", "dst", *first), ends * 2, strict=True)) | sides
     told = [*options["attributes_of"]]
     if len(told) not in (0, 1, len(attributes)):
         raise InputError(

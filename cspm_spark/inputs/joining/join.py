@@ -37,11 +37,9 @@ _ID_LIKE = re.compile(r"(?i)(id|key|number|no|nr)$")
 
 def named_ends(table: InputTable) -> None:
     """Those that a flag, a model or their usual names give."""
-    source, options, mined = (
-        table.source,
-        table.options,
-        [table.mined.get(e) for e in ("src", "dst")],
-    )
+    source = table.source
+    options = table.options
+    mined = [table.mined.get(e) for e in ("src", "dst")]
     if source.dialect and source.dialect.sample:
         table.keys = table.names[:2]
     elif options["src_column"] or options["dst_column"] or names.endpoints(table.names, options):

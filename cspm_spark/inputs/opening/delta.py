@@ -20,14 +20,8 @@ from deltalake.exceptions import DeltaError
 from cspm_spark.arrays.compiling import Ints
 from cspm_spark.errors import InputError, first_line, listed
 from cspm_spark.inputs.casts import contains, plain_schema
-from cspm_spark.inputs.opening.listing import (
-    Files,
-    FolderColumns,
-    Snapshot,
-    Version,
-    VersionGone,
-    unsupported,
-)
+from cspm_spark.inputs.opening import listing
+from cspm_spark.inputs.opening.listing import Files, FolderColumns, Snapshot, Version, VersionGone
 from cspm_spark.storage.locations import Entry, Location
 
 _LOG = "_delta_log"
@@ -82,7 +76,7 @@ def snapshot_of(root: Location, label: str, version: Version | None, *unused: ob
     except InputError:
         raise
     except (DeltaError, ValueError, KeyError) as error:
-        raise unsupported(
+        raise listing.unsupported(
             label, "Delta", f"a log that cannot be read ({first_line(error)})"
         ) from None
 
@@ -92,7 +86,7 @@ def _deleted(
 ) -> Ints:
     """`deltalake` decodes all vectors of a table at once, so it is given a table of one file."""
     if vector["storageType"] == "p":
-        raise unsupported(label, "Delta", _OUTSIDE)
+        raise listing.unsupported(label, "Delta", _OUTSIDE)
     vector = dict(vector)
     column = {"name": "c", "type": "long", "nullable": True, "metadata": {}}
     features = dict.fromkeys(("readerFeatures", "writerFeatures"), ("deletionVectors",))
@@ -124,14 +118,12 @@ def _deleted(
 
 def _snapshot(table: DeltaTable, root: Location, label: str) -> Snapshot:
     if unknown := set(table.protocol().reader_features or ()) - _KNOWN_FEATURES:
-        raise unsupported(label, "Delta", f"the feature {listed(sorted(unknown))}")
+        raise listing.unsupported(label, "Delta", f"the feature {listed(sorted(unknown))}")
     logical = pa.schema(table.schema().to_arrow())
     schema, about = plain_schema(logical), table.metadata()
     mode = about.configuration.get("delta.columnMapping.mode", "none")
-    mapped, key = (
-        mode != "none",
-        b"delta.columnMapping." + (b"id" if mode == "id" else b"physicalName"),
-    )
+    mapped = mode != "none"
+    key = b"delta.columnMapping." + (b"id" if mode == "id" else b"physicalName")
     names = {
         column.metadata[key].decode() if mapped else column.name: column.name for column in logical
     }
@@ -140,7 +132,9 @@ def _snapshot(table: DeltaTable, root: Location, label: str) -> Snapshot:
         if mode != "id":
             return names.get(stored.name)
         if (number := (stored.metadata or {}).get(b"PARQUET:field_id")) is None:
-            raise unsupported(label, "Delta", "columns mapped by id, and a file without ids")
+            raise listing.unsupported(
+                label, "Delta", "columns mapped by id, and a file without ids"
+            )
         return names.get(number.decode())
 
     entries, values, deletes = [], {}, {}
@@ -151,7 +145,7 @@ def _snapshot(table: DeltaTable, root: Location, label: str) -> Snapshot:
         [name for name in actions.column_names if name in wanted]
     ).to_pylist():
         if action["path"].startswith("/") or ":/" in action["path"]:
-            raise unsupported(label, "Delta", _OUTSIDE)
+            raise listing.unsupported(label, "Delta", _OUTSIDE)
         place = root / unquote(action["path"])
         entries.append(Entry(place, action["size_bytes"], False))
         values[place.path] = action.get("partition") or {}

@@ -9,15 +9,8 @@ from urllib.parse import unquote, unquote_plus
 from cspm_spark.errors import InputError, first_line, flag, require
 from cspm_spark.inputs.conditions import Condition
 from cspm_spark.inputs.decisions import decide
-from cspm_spark.inputs.opening.listing import (
-    Files,
-    Snapshot,
-    Version,
-    VersionGone,
-    above_glob,
-    find_files,
-    folder_values,
-)
+from cspm_spark.inputs.opening import listing
+from cspm_spark.inputs.opening.listing import Files, Snapshot, Version, VersionGone
 from cspm_spark.progress import log
 from cspm_spark.storage.locations import Entry, Location, is_denied
 
@@ -41,7 +34,7 @@ class Lakes:
 
     def __init__(self, location: Location, label: str) -> None:
         self._location, self._label, self._kind = location, label, cache(self._look_at)
-        self._base, self._patterns = above_glob(location)
+        self._base, self._patterns = listing.above_glob(location)
 
     def _look_at(self, folder: Location) -> str | None:
         try:
@@ -101,7 +94,9 @@ class Lakes:
         # A partition's path stands for a condition: its rows need not lie in such a folder.
         named = [
             Condition(key, "in" if value else "is null", (value,) if value else (), "its path")
-            for key, value in folder_values([] if patterns else below, _DECODERS[kind]).items()
+            for key, value in listing.folder_values(
+                [] if patterns else below, _DECODERS[kind]
+            ).items()
         ]
         reader = import_module(f"{__package__}.{kind.lower()}")  # which needs its extra
         snapshot: Snapshot = reader.snapshot_of(
@@ -116,7 +111,9 @@ class Lakes:
                     f"{root}, and choose rows with {flag('edges_where')} or "
                     f"{flag('attributes_where')}"
                 )
-            there = find_files(location, self._label, lambda root: root.data_files()).entries
+            there = listing.find_files(
+                location, self._label, lambda root: root.data_files()
+            ).entries
             paths = {entry.location.path for entry in there}
             files = files._replace(entries=[e for e in files.entries if e.location.path in paths])
         files = files.pruned([*named, *conditions])

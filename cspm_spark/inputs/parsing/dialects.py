@@ -164,10 +164,8 @@ class Sniffer:
             ):
                 below = next((row for row in lines[number + 1 :] if row.strip()), line)
                 # Rows above are a title only if they cannot be data, and prose is no header.
-                fits = len(split_line(below, delimiter)) in (
-                    len(cells),
-                    len(cells) + 1 if line.startswith('"') else len(cells),
-                )
+                extra = len(split_line(below, delimiter)) - len(cells)
+                fits = extra == 0 or (extra == 1 and line.startswith('"'))  # a row name of R's
                 if widest_title < len(cells) and (fits or delimiter != SPACES):
                     return Dialect(delimiter, _named(cells), tuple(lines[: number + 1]))
             if not remark and (_INTEGER.fullmatch(cells[0]) or number > 3):

@@ -144,7 +144,7 @@ def pajek(text: str) -> GraphParts:
     found: dict[str, list[Any]] = {"*arcs": [], "*edges": []}
     section, relation, row = "", {}, 0
     for line in text.split("\n"):
-        cells = _pajek_cells(line)
+        cells = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
         if not cells or cells[0].startswith("%"):
             continue
         if cells[0].startswith("*"):
@@ -170,10 +170,6 @@ def pajek(text: str) -> GraphParts:
         else:
             raise ValueError(f"the line {line[:60]!r} is in no section of vertices or edges")
     return _by_label(GraphParts(nodes, *_both_ways(*found.values())))
-
-
-def _pajek_cells(line: str) -> list[str]:
-    return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
 
 
 def node_link(text: str, first_row: int | None = None) -> GraphParts:

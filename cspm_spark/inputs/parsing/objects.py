@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.dataflow.partitions import Frame
+from cspm_spark.dataflow.partitions import Frame, LocalPartitions
 from cspm_spark.dataflow.session import DataFrame, SparkSession, quoted
-from cspm_spark.dataflow.spark_partitions import SparkPartitions, frame_of, frame_of_rows
+from cspm_spark.dataflow.spark_partitions import SparkPartitions, frame_of
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs.casts import conform, plain_schema
 from cspm_spark.inputs.conditions import ISO_DAY, Condition
@@ -37,7 +37,8 @@ def spark_source(rows: DataFrame, label: str, conditions: list[Condition]) -> So
             return pa.binary()
 
     def read(schema: pa.Schema, spark: SparkSession | None) -> Frame:
-        return frame_of_rows(conformed(rows.select(*map(quoted, schema.names)), schema), spark)
+        frame = conformed(rows.select(*map(quoted, schema.names)), schema)
+        return frame if spark else LocalPartitions(frame.collect())
 
     schema = plain_schema(pa.schema([(c.name, arrow_type(c.dataType)) for c in rows.schema]))
     for condition in (condition.among(schema.names) for condition in conditions):

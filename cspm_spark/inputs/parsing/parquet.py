@@ -18,15 +18,8 @@ from cspm_spark.dataflow.session import SparkSession
 from cspm_spark.dataflow.spark_partitions import SparkPartitions, spark_schema
 from cspm_spark.errors import listed
 from cspm_spark.inputs.casts import conform, contains, converted, plain_schema
-from cspm_spark.inputs.opening.listing import (
-    Files,
-    FolderColumns,
-    SchemaMismatch,
-    Snapshot,
-    canonical_names,
-    common_schema,
-    unsupported,
-)
+from cspm_spark.inputs.opening import listing
+from cspm_spark.inputs.opening.listing import Files, FolderColumns, SchemaMismatch, Snapshot
 from cspm_spark.inputs.parsing.objects import conformed
 from cspm_spark.inputs.parsing.source import Source, foreign_types
 from cspm_spark.storage.locations import Entry, Location
@@ -84,11 +77,8 @@ def _examine(snapshot: Snapshot | None, earlier: list[_Part], entry: Entry) -> _
     file = read_footer(entry.location)
     groups = map(file.metadata.row_group, range(file.num_row_groups))
     memory = sum(_BYTES_PER_ROW * group.num_rows + 2 * group.total_byte_size for group in groups)
-    like = next(
-        (part for part in earlier[:] if not snapshot and _is_like(part.metadata, file.metadata)),
-        None,
-    )
-    if like:
+    alike = (part for part in earlier[:] if _is_like(part.metadata, file.metadata))
+    if like := None if snapshot else next(alike, None):
         return like._replace(entry=entry, memory=memory, metadata=file.metadata)
     named = [(snapshot.column_of(c) if snapshot else c.name, c) for c in file.schema_arrow]
     schema = plain_schema(pa.schema([(name, c.type) for name, c in named if name is not None]))
@@ -108,7 +98,7 @@ def parquet_source(files: Files, snapshot: Snapshot | None = None) -> Source:
     if snapshot:
         folder_columns, schema = files.folder_columns, snapshot.schema
     else:
-        names = canonical_names(part.schema.names for part in parts)
+        names = listing.canonical_names(part.schema.names for part in parts)
         parts = [part.renamed(names) for part in parts]
         stored, mismatch = _common_schema(parts)
         if mismatch.clashes:
@@ -117,10 +107,8 @@ def parquet_source(files: Files, snapshot: Snapshot | None = None) -> Source:
             )
         folder_columns = files.folder_columns.beside(stored)
         schema = pa.schema([*stored, *folder_columns.schema])
-    footer, table = (
-        parts[0].metadata,
-        _Table(files.label, parts, folder_columns, snapshot, mismatch),
-    )
+    footer = parts[0].metadata
+    table = _Table(files.label, parts, folder_columns, snapshot, mismatch)
     spark, pandas = (_written_by(footer, key) for key in (_SPARKS_KEY, b"pandas"))
     indexes = (
         (str(index["name"]), index["start"], index["step"])
@@ -143,7 +131,7 @@ def parquet_source(files: Files, snapshot: Snapshot | None = None) -> Source:
 
 
 def _common_schema(parts: list[_Part]) -> tuple[pa.Schema, SchemaMismatch]:
-    return common_schema([(str(part.entry.location), part.schema) for part in parts])
+    return listing.common_schema([(str(part.entry.location), part.schema) for part in parts])
 
 
 class _Table(NamedTuple):
@@ -158,7 +146,7 @@ class _Table(NamedTuple):
         self.mismatch.check(names, self.label)
         if snapshot and (remapped := set(names) & set(snapshot.remapped)):
             feature = f"column mapping inside {listed(sorted(remapped))}"
-            raise unsupported(self.label, snapshot.kind, feature)
+            raise listing.unsupported(self.label, snapshot.kind, feature)
         wanted, live = {}, {}
         for part in self.parts:
             path, rows = part.entry.location.path, part.metadata.num_rows
@@ -176,11 +164,8 @@ class _Table(NamedTuple):
 
     def _scan(self, finish: "_Finish", spark: SparkSession) -> Frame:
         """Ask for the wanted columns only: Spark cannot open every type that Arrow writes."""
-        more = (
-            {FILE_COLUMN: "_metadata.file_path"}
-            if finish.folder_columns.schema or finish.live
-            else {}
-        )
+        needs_file = finish.folder_columns.schema or finish.live
+        more = {FILE_COLUMN: "_metadata.file_path"} if needs_file else {}
         more |= {_ROW: "_metadata.row_index"} if finish.live else {}
         groups: dict[tuple[pa.Schema, tuple[str, ...]], list[Location]] = {}
         for entry, stored, stored_as, _, has_int96, _ in self.parts:

@@ -90,11 +90,9 @@ class Source:
             held = next((its for its in earlier if its >= {*names}), frozenset(wanted.names))
             earlier[held] = earlier.get(held) or self.reader(wanted, None)
             rows = earlier[held].map(lambda table: table.select(names))
-            return (
-                frame_of(pa.concat_tables([schema.empty_table(), *rows.collect()]), spark)
-                if spark
-                else rows
-            )
+            if spark is None:
+                return rows
+            return frame_of(pa.concat_tables([schema.empty_table(), *rows.collect()]), spark)
 
         return replace(self, reader=read)
 

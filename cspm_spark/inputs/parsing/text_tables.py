@@ -19,16 +19,8 @@ from cspm_spark.errors import InputError, first_line, flag, listed
 from cspm_spark.inputs.casts import conform, to_string
 from cspm_spark.inputs.names import LINKS
 from cspm_spark.inputs.opening.listing import Files, SchemaMismatch, common_schema
-from cspm_spark.inputs.parsing import records
-from cspm_spark.inputs.parsing.decoding import (
-    LONGEST_LINE,
-    TextOrigin,
-    check_lines,
-    decoded,
-    encoding_of,
-    head_of,
-    unpacked,
-)
+from cspm_spark.inputs.parsing import decoding, records
+from cspm_spark.inputs.parsing.decoding import TextOrigin
 from cspm_spark.inputs.parsing.dialects import (
     DATA,
     HEAD_LINES,
@@ -66,7 +58,9 @@ class _Reader:
 
     def read(self, file: pa.NativeFile, split: int | None, schema: pa.Schema | None) -> pa.Table:
         place = TextOrigin(self.file, split)
-        data = decoded(unpacked(self.file, None, file).data, self.encoding, place).encode()
+        data = decoding.decoded(
+            decoding.unpacked(self.file, None, file).data, self.encoding, place
+        ).encode()
         if self.dialect:
             return parse_delimited(unescaped(data), self.dialect, place)
         if self.format == "jsonl":
@@ -77,15 +71,15 @@ class _Reader:
 def _examine(
     role: str, format_: str | None, options: ReadingOptions, entry: Entry
 ) -> _Reader | None:
-    file, (data, packing, name, complete) = str(entry.location), head_of(entry.location)
-    encoding = encoding_of(data, options["encoding"])
+    file, (data, packing, name, complete) = str(entry.location), decoding.head_of(entry.location)
+    encoding = decoding.encoding_of(data, options["encoding"])
     wide = encoding.startswith(("utf-16", "utf-32"))
     if "\ufffd" in data.decode(encoding, "replace")[:-1] if wide else b"\0" in data:
         raise InputError(
             f"{file} is neither Parquet nor text; export it as Parquet, CSV or JSON. If it is "
             f"UTF-16 without a byte-order mark, name that with {flag('encoding')}, as utf-16-le"
         )
-    head = decoded(data, encoding, TextOrigin(file), head=True)
+    head = decoding.decoded(data, encoding, TextOrigin(file), head=True)
     if not head.strip():
         return None
     lines = head.split("\n")
@@ -334,7 +328,7 @@ def _read_csv(
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(
-                column_names=numbers, use_threads=False, block_size=LONGEST_LINE
+                column_names=numbers, use_threads=False, block_size=decoding.LONGEST_LINE
             ),
             pyarrow.csv.ParseOptions(
                 delimiter=delimiter,
@@ -345,7 +339,7 @@ def _read_csv(
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(numbers, pa.string())),
         )
     except pa.ArrowInvalid as error:
-        check_lines(data, place, skipped)
+        decoding.check_lines(data, place, skipped)
         if bad and _LAST_ROW not in bad[0].text:
             text = bad[0].text
             raise _malformed(place, line_of(text), text, bad[0].actual_columns, dialect) from None
