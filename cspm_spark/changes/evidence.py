@@ -75,6 +75,12 @@ def links_of(finding: Row) -> list[Link]:
     return [(value, leaf) for value in finding["core"] for leaf in finding["leaves"]]
 
 
+def split_links(types: EdgeTypes, links: Iterable[Link]) -> list[tuple[str, int, str]]:
+    """The value, the kind of edge and the other value, of those whose type has not gone."""
+    prefixes = tuple(kind.prefix for kind in types.kinds)
+    return [(value, *types.split(leaf)) for value, leaf in links if leaf.startswith(prefixes)]
+
+
 def known_links(model: Model) -> set[Link]:
     """Those that its findings state, from either end."""
     links = {
@@ -87,8 +93,7 @@ def reversed_links(model: Model, links: Iterable[Link]) -> set[Link]:
     types, reverse = EdgeTypes.of(model.manifest["reading"]), set[Link]()
     if model.manifest["options"]["directed"] and not types.both_directions:
         return reverse
-    for value, leaf in links:
-        kind, other = types.split(leaf)
+    for value, kind, other in split_links(types, links):
         reverse.add((other, types.kinds[types.opposite(kind)].prefix + value))
     return reverse
 

@@ -143,8 +143,8 @@ def changes(found: list[Move], tests: int, old: Model, new: Model) -> list[Row]:
 def is_borne_out(row: Row, found: list[Move], old: Model, new: Model) -> bool:
     """More neighbours put more values around a vertex, and more surely. So if the density has
     changed, a finding has only if a term that joins its core to a leaf has moved the same way."""
-    types = EdgeTypes.of(new.manifest["reading"])
-    pairs = [{value, types.split(leaf)[1]} for value, leaf in evidence.links_of(row)]
+    links = evidence.split_links(EdgeTypes.of(new.manifest["reading"]), evidence.links_of(row))
+    pairs = [{value, other} for value, _, other in links]
     way = 1 if row["change"] in ("new", "stronger") else -1
     return evidence.is_as_dense(old, new) or any(
         pair == {effect.value, effect.other}

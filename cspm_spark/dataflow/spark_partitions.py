@@ -1,7 +1,9 @@
 """Partitions on Spark: rows of a table, or objects as binary rows."""
 
+import gc
 import io
 import pickle
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -35,6 +37,7 @@ PARTITION_BYTES = 16 << 20
 PIECE_BYTES = 256 << 10
 _ROWS_PER_BATCH = 10_000
 _MISS = b""  # no packed message is empty
+_frozen_modules = 0
 
 
 class CacheMiss(InputError):
@@ -174,6 +177,12 @@ def _run(
     sink: Callable[[Iterator[Any]], Batches],
     batches: Batches,
 ) -> Batches:
+    # A worker collects garbage after each task. Sparing it what has been imported saves a tenth of
+    # a whole run on the executors. What is frozen is never collected, so this is done seldom.
+    global _frozen_modules
+    if _frozen_modules != len(sys.modules):
+        _frozen_modules = len(sys.modules)
+        gc.freeze()
     if for_command_line:  # so that a task words its errors as the driver does
         on_command_line.set()
     else:

@@ -8,7 +8,7 @@ import pytest
 from benchmarks.cells import checked, filled
 from benchmarks.scoring import roc_auc
 from cspm_spark import InputError, complete, evaluate, mine
-from cspm_spark.completion import cells
+from cspm_spark.completion import cells, methods
 from tests.graphs import SAMPLE, flags, paths, shop
 
 PEOPLE = 1200
@@ -95,7 +95,7 @@ def test_engines_and_blocks_change_nothing(spark, monkeypatch):
     assert {(row["side"], row["id"] % 4) for row in in_order(expected[0])} == {("src", 3)}
     found = complete(model, *graph, check="size", spark=spark, partitions=2)
     assert (in_order(found), str(found)) == (in_order(expected[1]), str(expected[1]))
-    monkeypatch.setattr(cells, "BLOCK_CELLS", 500)
+    monkeypatch.setattr(methods, "BLOCK_CELLS", 500)
     assert in_order(complete(model, *graph, fill="size")) == in_order(expected[0])
 
 

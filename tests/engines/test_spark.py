@@ -258,12 +258,10 @@ def test_a_kept_partition_comes_back_whole_from_rows_that_are_small(spark):
     partitions, caches = [random.Random(size).randbytes(size) for size in sizes], Caches()
     kept = SparkPartitions.of(spark, partitions).cache(caches)
     in_one_task = replace(kept, rows=kept.rows.coalesce(1))
-    try:
+    with caches:
         assert in_one_task.collect() == partitions
         lengths = [len(row[0]) for row in kept.rows.collect()]
         assert (min(lengths), max(lengths)) == (0, PIECE_BYTES)
-    finally:
-        caches.close()
 
 
 def test_neither_shards_nor_results_are_cached_on_the_heap(spark):

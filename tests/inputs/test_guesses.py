@@ -75,7 +75,7 @@ def test_a_model_of_cells_as_they_were_written_still_verifies(spelling, monkeypa
     cells = [spelling.format(value) for value in PAPER[1]["value"].to_pylist()]
     graph = PAPER[0], PAPER[1].set_column(1, "value", [cells])
     with monkeypatch.context() as earlier_release:
-        earlier_release.setattr(values.casts, "to_nfc", lambda text: text)
+        earlier_release.setattr(values, "to_nfc", lambda text: text)
         earlier_release.setattr(values, "way_to_split", lambda *_: None)
         model = mine(*graph)
     for part in ("lists", "types"):

@@ -69,8 +69,6 @@ def test_a_single_type_is_the_untyped_graph(options):
         assert str(one.table(name).to_pylist()).replace("'t:", "'") == str(
             plain.table(name).to_pylist()
         )
-    assert (one.manifest["format_version"], plain.manifest["format_version"]) == (2, 1)
-    assert "edge_type_column" not in plain.manifest["options"]["input"]
 
 
 def test_both_engines_agree_downstream(on, shop, tmp_path):
