@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import pyarrow.parquet as pq
 
 from benchmarks.cluster import spark_environment, standalone_cluster
-from benchmarks.measure import Cost, lost_executors, measure, projection, shuffled_bytes
+from benchmarks.measure import Cost, count_jobs, lost_executors, measure, projection, shuffled_bytes
 from benchmarks.tables import Row, print_table
 
 ROOT = Path(__file__).parent.parent
@@ -149,7 +149,7 @@ def _figures(model: Path, run: str, events: Path) -> Row:
         found = {slots: projection(events, slots) for slots in (8, PLANNED, 128)}
         notes += (f"projected on {slots} slots: {s:.0f} s" for slots, (s, _) in found.items())
         row["projected"], alone = found[PLANNED]
-        notes.append(f"the driver alone: {alone:.0f} s")
+        notes += f"the driver alone: {alone:.0f} s", f"{count_jobs(events)} jobs"
     notes.append(f"{manifest['input']['edges']:,} edges")
     if manifest["search"]:
         notes.append(f"{manifest['astars']:,} lines")

@@ -85,6 +85,10 @@ def _events(folder: Path) -> Iterator[dict[str, Any]]:
                 yield from map(json.loads, lines)
 
 
+def count_jobs(events: Path) -> int:
+    return sum(event["Event"] == "SparkListenerJobStart" for event in _events(events))
+
+
 def lost_executors(events: Path) -> int:
     """Spark replaces them, so a run can end well although it ran out of heap."""
     return sum(event["Event"] == "SparkListenerExecutorRemoved" for event in _events(events))

@@ -18,9 +18,9 @@ class Reference:
         for u, v in edges if directed else [*edges, *((v, u) for u, v in edges)]:
             for core in held[u] if u != v else ():
                 for leaf in held[v]:
-                    self.lines[core, frozenset(leaf)].add(u)
+                    self.lines[core, frozenset([leaf])].add(u)
         # Equal gains go to the leafsets that came first.
-        self.age = {frozenset(value): i for i, value in enumerate(sorted(holders))}
+        self.age = {frozenset([value]): i for i, value in enumerate(sorted(holders))}
 
     def bits(self, lines=None):
         lines = self.lines if lines is None else lines

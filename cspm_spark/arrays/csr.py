@@ -310,10 +310,9 @@ class KeyCounts(NamedTuple):
 
     @staticmethod
     def of(keys: Ints, counts: Ints) -> "KeyCounts":
-        distinct, place = np.unique(keys, return_inverse=True)
-        sums = np.zeros((len(distinct), *counts.shape[1:]), np.int64)
-        np.add.at(sums, place, counts)
-        return KeyCounts(distinct, sums)
+        order = np.argsort(keys, kind="stable")  # which is quick where runs are sorted already
+        first = np.flatnonzero(np.diff(keys[order], prepend=keys[order[:1]] - 1))
+        return KeyCounts(keys[order[first]], np.add.reduceat(counts[order], first, dtype=np.int64))
 
     @staticmethod
     def none() -> "KeyCounts":

@@ -90,11 +90,7 @@ class SparkPartitions(Partitions[T]):
     ) -> S | None:
         with job(self.rows.sparkSession, name):
             rows = self.into(partial(_folded, summarise, combine), "partition binary").collect()
-        summaries = [deserialise(row[0]) for row in rows]
-        for summary in summaries:
-            if isinstance(summary, InputError):
-                raise summary
-        return reduce(combine, summaries) if summaries else None
+        return reduce(combine, (_opened(row[0]) for row in rows)) if rows else None
 
     def plus(self, others: Sequence[Any]) -> "SparkPartitions[T]":
         packed = (some.into(_packed, "partition binary") for some in (self, *others))
@@ -235,6 +231,12 @@ def _or_refusal(things: Iterable[object]) -> Iterator[object]:
         yield error
 
 
+def _opened(packed: bytes | bytearray) -> Any:
+    if isinstance(thing := deserialise(packed), InputError):
+        raise thing
+    return thing
+
+
 def _in_pieces(partitions: Iterable[object]) -> Batches:
     """Spark copies a row several times on its way from a cache, which for a whole partition takes
     much of a small heap. Only a partition's last piece is short, and it may be empty."""
@@ -249,9 +251,7 @@ def _pieced_together(batches: Batches) -> Iterator[Any]:
     for piece in (cell.as_buffer() for batch in batches for cell in batch["piece"]):
         packed += piece
         if len(piece) < PIECE_BYTES:
-            partition, packed = [deserialise(packed)], bytearray()
-            if isinstance(partition[0], InputError):
-                raise partition[0]
+            partition, packed = [_opened(packed)], bytearray()
             yield partition.pop()  # so that it is not held here while it is worked on
 
 

@@ -1,7 +1,8 @@
 """A graph that has been built, here or on Spark."""
 
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from copy import copy
 from functools import partial
 from typing import NamedTuple, Self, TypeVar
 
@@ -15,12 +16,12 @@ from cspm_spark.engines.checks import checked_counts
 from cspm_spark.engines.coresets import CoreTable
 from cspm_spark.engines.exchange import partition_graph
 from cspm_spark.engines.neighbourhoods import BuildResult, Neighbourhoods
-from cspm_spark.engines.placement import RangePartitioner
+from cspm_spark.engines.placement import SAMPLE_ON_DRIVER, Placement, RangePartitioner
 from cspm_spark.engines.protocol import Shards
 from cspm_spark.engines.sampling import ArcSample, EdgeAnswer, EdgeQuery, VertexSample
-from cspm_spark.engines.shard import CompactShard, Pairs, Shard, merge, open_shard
+from cspm_spark.engines.shard import Pairs, Shard
 from cspm_spark.engines.stats import BuildOptions
-from cspm_spark.engines.working_copies import SparkShards, replayed
+from cspm_spark.engines.working_copies import SparkShards
 from cspm_spark.inputs.graph import Graph
 
 S = TypeVar("S")
@@ -35,18 +36,21 @@ class EncodedShard(NamedTuple):
     covers: CsrLists
 
 
-class _OpenShards:
-    """Those of a search in this process. Merges rewrite them in place."""
+class _LocalShards:
+    """Those of a search in this process."""
 
-    def __init__(self, first: Partitions[CompactShard]) -> None:
-        self._shards = first.map(open_shard)
-        self._applied = 0
+    def __init__(self, first: list[Shard]) -> None:
+        self._shards, self._applied = first, 0
 
     def after(self, rounds: list[Pairs]) -> Partitions[Shard]:
         if pending := rounds[self._applied :]:
-            self._shards = self._shards.map(partial(merge, merges=Pairs.join(pending)))
+            places = LocalPartitions([*range(len(self._shards))])
+            places.map(partial(self._merge, Pairs.join(pending)))
             self._applied = len(rounds)
-        return self._shards
+        return LocalPartitions(self._shards)
+
+    def _merge(self, merges: Pairs, place: int) -> None:
+        self._shards[place] = self._shards[place].merged(merges)
 
 
 class GraphEngine:
@@ -77,20 +81,35 @@ class GraphEngine:
             self.edges_by_type = built.stats.edges_by_type(graph.directed)
             self.edges_by_kind = self.edges_by_type[[kind.type for kind in graph.types.kinds]]
             self.leaves = graph.types.leaves(self.vocabulary.values)
-            slots = count_slots(graph.spark) if graph.spark else None
-            self.plan = build.placement.plan(built.entries, self.counts.holders, slots)
-            partitioner = RangePartitioner.of_equal(built.work, self.plan.shards)
-            self._neighbourhoods = neighbourhoods.into_shards(
-                gathered, partitioner, self.plan.tasks
-            ).cache(self._caches)
+            self.entries, self.share, self._work = built.entries, 1.0, built.work
+            self._cut_into_shards(gathered.flat_map(lambda some: some.parts), build.placement)
         except BaseException:
             self._ending.close()
             raise
         self._coresets = CoreTable.of_single_values(self.vocabulary.frequency)
         self._searching = build.searching
+
+    def _cut_into_shards(self, parts: Partitions[Neighbourhoods], placement: Placement) -> None:
+        slots = count_slots(self.spark) if self.spark else None
+        self.plan = placement.plan(int(self.share * self.entries), self.counts.holders, slots)
+        if self.plan.threads and self.share < 1:
+            parts = LocalPartitions(parts.collect("fetch a sample"))
+        partitioner = RangePartitioner.of_equal(self._work, self.plan.shards)
+        shards = neighbourhoods.into_shards(parts, partitioner, self.plan.tasks)
+        self._neighbourhoods = shards.cache(self._caches)
         self._rounds: list[Pairs] = []
         self._yields: dict[str, float] = {}
-        self._shards: _OpenShards | SparkShards | None = None
+        self._shards: _LocalShards | SparkShards | None = None
+
+    @contextmanager
+    def sampled(self, share: float) -> Iterator["GraphEngine"]:
+        sample = copy(self)
+        with Caches() as sample._caches:
+            sample.share, drawn = share, self._neighbourhoods.map(lambda one: one.sampled(share))
+            fits = share * self.entries <= SAMPLE_ON_DRIVER
+            sample._cut_into_shards(drawn, Placement(search_on="driver" if fits else "executors"))
+            yield sample
+            sample.end_search()
 
     def shards(self) -> Shards[Shard]:
         moment = f" after {len(self._rounds)} rounds"
@@ -101,13 +120,14 @@ class GraphEngine:
 
     def _opened(self) -> Partitions[Shard]:
         if self._shards is None:
-            first = self._neighbourhoods.map(partial(_vertices, self._coresets))
+            opened = partial(_first_shard, self._coresets)
             if self.plan.threads:
-                self._shards = _OpenShards(LocalPartitions(first.collect("fetch the shards")))
+                first = self._neighbourhoods.map(opened).collect("fetch the shards")
+                self._shards = _LocalShards(first)
             elif self._searching:
-                self._shards = SparkShards(first, self._caches)
+                self._shards = SparkShards(self._neighbourhoods, opened, self._caches)
             else:
-                return first.map(open_shard)
+                return self._neighbourhoods.map(opened)
         return self._shards.after(self._rounds)
 
     def merge(self, merges: Pairs) -> None:
@@ -158,11 +178,12 @@ class GraphEngine:
         self._ending.close()
 
 
-def _vertices(coresets: CoreTable, shard: Neighbourhoods) -> CompactShard:
-    vertices = shard.vertices(len(coresets.frequency))
-    return vertices._replace(cores=coresets.cover(vertices.cores))
+def _first_shard(coresets: CoreTable, vertices: Neighbourhoods) -> Shard:
+    values = len(coresets.frequency)
+    covers = vertices.first_covers(values)
+    return Shard.of(coresets.cover(vertices.held), covers, values * len(vertices.seen))
 
 
-def _encoded(coresets: CoreTable, merges: Pairs, shard: Neighbourhoods) -> EncodedShard:
-    cores, covers, *_ = replayed(merges, _vertices(coresets, shard))
-    return EncodedShard(shard.ids, cores, covers.compact())
+def _encoded(coresets: CoreTable, merges: Pairs, vertices: Neighbourhoods) -> EncodedShard:
+    shard = _first_shard(coresets, vertices).merged(merges)
+    return EncodedShard(vertices.ids, shard.cores, shard.covers())

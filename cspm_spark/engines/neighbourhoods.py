@@ -10,13 +10,13 @@ import pyarrow as pa
 
 from cspm_spark.arrays.compiling import Flags, Ints
 from cspm_spark.arrays.csr import CsrLists, CsrMatrix, even_ranges, group_rows, stack, take_rows
-from cspm_spark.arrays.hashing import id_hashes, id_numbers
+from cspm_spark.arrays.hashing import id_draws, id_hashes, id_numbers
 from cspm_spark.dataflow.partitions import KeyedRecords, Partitions
 from cspm_spark.engines.adjacency import GraphPartition, count_values, neighbours
 from cspm_spark.engines.exchange import PartitionedGraph, with_neighbours_values
 from cspm_spark.engines.placement import RangePartitioner, WorkSample
 from cspm_spark.engines.sampling import ArcSample, SampledVertices, Sampling, VertexSample
-from cspm_spark.engines.shard import CompactShard, loop_order
+from cspm_spark.engines.shard import loop_order
 from cspm_spark.engines.stats import (
     MAX_COVER,
     MAX_LEAVES,
@@ -61,8 +61,12 @@ class Neighbourhoods(NamedTuple):
         sizes: Ints = np.sum([side.values.lengths() for side in self.seen], axis=0)
         return sizes
 
-    def vertices(self, values: int) -> CompactShard:
-        """With the first covers: a copy, since merges rewrite them."""
+    def sampled(self, share: float) -> "Neighbourhoods":
+        """A smaller share gives a part of a larger one."""
+        untallied = self._replace(seen=[side._replace(tallies=None) for side in self.seen])
+        return take_rows(untallied, np.flatnonzero(id_draws(self.ids, 6) < share))
+
+    def first_covers(self, values: int) -> CsrLists:
         covers = [
             CsrLists(side.values.start, side.values.item + np.uint32(kind * values))
             for kind, side in enumerate(self.seen)
@@ -72,7 +76,7 @@ class Neighbourhoods(NamedTuple):
             by_vertex = np.arange(kinds * len(self.ids)).reshape(kinds, -1).T.ravel()
             start, item = stack(covers).take(by_vertex)
             covers = [CsrLists(start[::kinds].copy(), item)]
-        return CompactShard(self.held, covers[0], kinds * values)
+        return covers[0]
 
 
 class BuildResult(NamedTuple):
@@ -137,7 +141,7 @@ class _Builder(NamedTuple):
         found = Neighbourhoods(partition.ids.take(rows), held.take(rows), seen)
         sizes, samples = found.cover_sizes(), []
         for row in np.flatnonzero(sizes > self.most_values)[:1]:
-            cover = take_rows(found, np.array([row])).vertices(values).covers.item % values
+            cover = take_rows(found, np.array([row])).first_covers(values).item % values
             raise cover_too_large(found.ids[row].as_py(), cover, vocabulary, self.most_values)
         if self.sampling and ends:
             sources, arcs = take_rows(ends, rows), []
@@ -160,16 +164,15 @@ class _Builder(NamedTuple):
 
 
 def into_shards(
-    gathered: Partitions[BuildResult], partitioner: RangePartitioner, tasks: int
+    parts: Partitions[Neighbourhoods], partitioner: RangePartitioner, tasks: int
 ) -> Partitions[Neighbourhoods]:
     """One shard for each owner. On Spark, a task has several."""
-    return gathered.map(partial(_by_shard, partitioner)).shuffle(tasks, _as_shard)
+    return parts.map(partial(_by_shard, partitioner)).shuffle(tasks, _as_shard)
 
 
-def _by_shard(partitioner: RangePartitioner, gathered: BuildResult) -> KeyedRecords[Neighbourhoods]:
-    for part in gathered.parts:
-        for shard, rows in group_rows(partitioner.of(part.ids)):
-            yield shard, part if len(rows) == len(part.ids) else take_rows(part, rows)
+def _by_shard(partitioner: RangePartitioner, part: Neighbourhoods) -> KeyedRecords[Neighbourhoods]:
+    for shard, rows in group_rows(partitioner.of(part.ids)):
+        yield shard, part if len(rows) == len(part.ids) else take_rows(part, rows)
 
 
 def _as_shard(number: int, parts: list[Neighbourhoods]) -> Neighbourhoods:

@@ -26,6 +26,7 @@ _BYTES_PER_ENTRY, _BYTES_PER_VERTEX = 24, 80
 # processor's cache, or on Spark takes too much of a Python worker's memory.
 SHARD_HERE, SHARD_ON_SPARK = (20_000, 4_000_000), (50_000, 10_000_000)
 _SHARDS_PER_TASK = 8
+SAMPLE_ON_DRIVER = 10_000_000  # cover entries; so small a sample goes there, whatever the budget
 
 
 class ShardPlan(NamedTuple):

@@ -1,7 +1,8 @@
 """All that a search knows of an engine: it asks queries of shards, and merges."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
@@ -78,21 +79,17 @@ class Shards(Generic[S]):
 
     def answers(
         self,
-        count: Callable[[S], CsrMatrix],
+        count: Callable[[S], Iterable[CsrMatrix]],
         width: int,
-        row_ranges: Sequence[slice | Ints],
+        tasks: int,
         answer: Callable[[int, CsrMatrix], T],
         fetch_as: str | None = None,
     ) -> Partitions[tuple[int, int, T]]:
-        """For each range of rows: its number, how many counts it got, and its answer from those.
-
-        Ranges may overlap. With `fetch_as`, a job of that name brings the counts to this process.
-        """
-        records: Partitions[Any] = self.partitions.map(count).map(partial(_by_range, row_ranges))
-        records = LocalPartitions(records.collect(fetch_as)) if fetch_as else records
-        return records.shuffle(
-            min(len(row_ranges), self.parallelism), partial(_answer, answer, width)
-        )
+        """For each range of rows that `count` gives: its number, how many counts it got, and its
+        answer from those. With `fetch_as`, a job of that name brings the counts to this process."""
+        records: Partitions[Any] = self.partitions.map(count).map(_numbered)
+        records = LocalPartitions(records.map(list).collect(fetch_as)) if fetch_as else records
+        return records.shuffle(tasks, partial(_answer, answer, width))
 
     def gather(
         self,
@@ -103,13 +100,13 @@ class Shards(Generic[S]):
         answer: Callable[[int, CsrMatrix], T],
         counts: int,
     ) -> list[T]:
-        """The `answers`, in order. `counts` guesses how many the shards give in all."""
+        """The `answers`, in order. Ranges may overlap. `counts` guesses what the shards give."""
         if not row_ranges:
             return []
         name = f"count {label}{self.moment}"
-        found = self.answers(
-            count, width, row_ranges, answer, name if self.are_few(label, counts) else None
-        )
+        tasks = min(len(row_ranges), self.parallelism)
+        fetch_as = name if self.are_few(label, counts) else None
+        found = self.answers(partial(_by_range, count, row_ranges), width, tasks, answer, fetch_as)
         _, given, answers = zip(*sorted(found.collect(name)), strict=True)
         self.yields[label] = sum(given) / max(counts, 1)
         return list(answers)
@@ -157,11 +154,17 @@ def _added(parts: list[_Filled], width: int) -> CsrMatrix:
     return sum_rows(sources, rows, width)
 
 
-def _by_range(row_ranges: Sequence[slice | Ints], rows: CsrMatrix) -> KeyedRecords[_Filled]:
-    parts = (
+def _by_range(
+    count: Callable[[S], CsrMatrix], row_ranges: Sequence[slice | Ints], shard: S
+) -> Iterable[CsrMatrix]:
+    rows = count(shard)
+    return (
         rows.section(r.start, r.stop) if isinstance(r, slice) else rows.take(r) for r in row_ranges
     )
-    return list(enumerate(map(_Filled.of, parts)))
+
+
+def _numbered(ranges: Iterable[CsrMatrix]) -> KeyedRecords[_Filled]:
+    return enumerate(map(_Filled.of, ranges))
 
 
 def _answer(
@@ -174,10 +177,15 @@ def _answer(
 class Engine(Protocol):
     counts: InputCounts
     edges_by_kind: Ints
+    entries: int  # of the whole graph's first covers together
+    share: float  # of the vertices that it has: all, unless it is a sample
     skew: float  # at first, the cover that a value lies in is so many times the mean cover
 
     def shards(self) -> Shards[Shard]:
         """As they stand after all merges so far."""
+
+    def sampled(self, share: float) -> AbstractContextManager["Engine"]:
+        """That share of the graph's vertices, chosen by their ids, before any merge."""
 
     def merge(self, merges: Pairs) -> None:
         """Rewrite the covers. The unions take the next leafset numbers, in order."""

@@ -1,8 +1,8 @@
 """A shard of the factorised inverted database, and how merges rewrite it.
 
-positions(c, L) = users(c) ∩ users(L), so a shard keeps two short lists for each vertex, its
-coresets and its cover, and never their product. Leafsets are numbered: first the single
-values, then one for each merge.
+positions(c, L) = users(c) ∩ users(L), so a shard keeps the coresets of each vertex and the users
+of each leafset, and never their product. Leafsets are numbered: first the single values, then one
+for each merge.
 """
 
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cspm_spark.arrays.compiling import Ids, Ints, helper, kernel, prefetch
+from cspm_spark.arrays.compiling import Ids, Ints, helper, kernel
 from cspm_spark.arrays.csr import CsrLists, compact, pair_keys, transpose
 
 _BLOCK = 4096
@@ -36,12 +36,21 @@ class Pairs(NamedTuple):
         return Pairs(*map(np.concatenate, zip((none, none), *parts, strict=True)))
 
 
-class CompactShard(NamedTuple):
-    """The compact form of a shard: what is stored and sent."""
+class Shard(NamedTuple):
+    cores: CsrLists  # by vertex
+    users: CsrLists  # by leafset, ascending
 
-    cores: CsrLists
-    covers: CsrLists
-    leafsets: int
+    @staticmethod
+    def of(cores: CsrLists, covers: CsrLists, leafsets: int) -> "Shard":
+        return Shard(cores, transpose(covers, leafsets))
+
+    def covers(self) -> CsrLists:
+        """By vertex, the leafsets that it uses."""
+        return transpose(self.users, len(self.cores.start) - 1)
+
+    def merged(self, merges: Pairs) -> "Shard":
+        """After these merges, in order."""
+        return Shard(self.cores, compact(*_merged(self.users, merges)))
 
 
 class ShrinkingLists(NamedTuple):
@@ -50,18 +59,6 @@ class ShrinkingLists(NamedTuple):
     first: Ints
     stop: Ints
     item: Ids
-
-    def compact(self) -> CsrLists:
-        return compact(self.first, self.stop, self.item)
-
-
-class Shard(NamedTuple):
-    """The working form of a shard."""
-
-    cores: CsrLists  # by vertex
-    covers: ShrinkingLists  # by vertex, in no set order
-    users: ShrinkingLists  # by leafset, ascending
-    free: int  # where the users of the next union go
 
 
 def loop_order(core_sizes: Ints, cover_sizes: Ints) -> Ints:
@@ -72,63 +69,21 @@ def loop_order(core_sizes: Ints, cover_sizes: Ints) -> Ints:
     return np.lexsort((core_sizes << 32 | cover_sizes, block))
 
 
-def open_shard(vertices: CompactShard) -> Shard:
-    """Index the vertices. Later merges rewrite `vertices.covers.item` in place."""
-    start, item = vertices.covers
-    users = transpose(vertices.covers, vertices.leafsets)
-    # Each user of a union shortens one cover, so all unions together fit in as much again.
-    room = np.zeros(2 * len(item) + 1, np.uint32)
-    room[: len(item)] = users.item
-    return Shard(
-        vertices.cores,
-        ShrinkingLists(start[:-1], start[1:].copy(), item),
-        ShrinkingLists(users.start[:-1], users.start[1:].copy(), room),
-        len(item),
-    )
-
-
-def close_shard(shard: Shard) -> CompactShard:
-    return CompactShard(shard.cores, shard.covers.compact(), len(shard.users.first))
-
-
-def merge(shard: Shard, merges: Pairs) -> Shard:
-    """Apply merges in order. The old shard shares the arrays and must not be used again."""
-    first, stop, item = shard.users
-    new = np.zeros(len(merges.left), np.int64)
-    users = ShrinkingLists(np.concatenate((first, new)), np.concatenate((stop, new)), item)
-    return Shard(shard.cores, shard.covers, users, _merge(shard.covers, users, merges, shard.free))
-
-
 @kernel
-def _merge(covers: ShrinkingLists, users: ShrinkingLists, merges: Pairs, free: int) -> int:
-    union = len(users.first) - len(merges.left)
+def _merged(users: CsrLists, merges: Pairs) -> ShrinkingLists:
+    lists, known, free = with_room(users, len(merges.left)), len(users.start) - 1, len(users.item)
     for step in range(len(merges.left)):
-        left, right = merges.left[step], merges.right[step]
-        users.first[union] = free
-        free = users.stop[union] = move_common(users, left, right, free)
-        for u in range(users.first[union], free):
-            vertex = users.item[u]
-            look_ahead(covers, users.item, u, free)
-            kept = np.uint64(covers.first[vertex])
-            for i in range(kept, np.uint64(covers.stop[vertex])):
-                leafset = covers.item[i]
-                covers.item[kept] = leafset
-                kept += np.uint64((leafset != left) & (leafset != right))
-            covers.item[kept] = union
-            covers.stop[vertex] -= 1
-        union += 1
-    return free
+        free = move_common(lists, merges.left[step], merges.right[step], known + step, free)
+    return lists
 
 
 @helper
-def look_ahead(covers: ShrinkingLists, users: Ids, at: int, stop: int) -> None:
-    """Fetch the covers of the next users. Waiting for memory is most of a pass over them."""
-    far = users[np.uint64(min(at + 6, stop - 1))]
-    prefetch(covers.first, far)
-    prefetch(covers.stop, far)
-    near = covers.first[users[np.uint64(min(at + 3, stop - 1))]]
-    prefetch(covers.item, near)
-    prefetch(covers.item, near + 16)
+def with_room(users: CsrLists, unions: int) -> ShrinkingLists:
+    """A copy. Each user of a union shortens one cover, so all unions fit in as much again."""
+    item, none = np.empty(2 * len(users.item) + 1, np.uint32), np.zeros(unions, np.int64)
+    for i in range(len(users.item)):
+        item[i] = users.item[i]
+    return ShrinkingLists(np.append(users.start[:-1], none), np.append(users.start[1:], none), item)
 
 
 @helper
@@ -140,9 +95,12 @@ def _first_from(item: Ids, first: Any, stop: Any, least: int) -> Any:
 
 
 @helper
-def move_common(users: ShrinkingLists, left: int, right: int, free: int) -> int:
-    """Move the vertices in both ascending lists to `free`, without a branch to mispredict."""
+def move_common(users: ShrinkingLists, left: int, right: int, union: int, free: int) -> int:
+    """Move the users of both to the union, whose list begins at `free`, and return its end.
+
+    The loop has no branch to mispredict."""
     item = users.item
+    users.first[union] = users.stop[union] = free
     i, stop_i = np.uint64(users.first[left]), np.uint64(users.stop[left])
     j, stop_j = np.uint64(users.first[right]), np.uint64(users.stop[right])
     if i == stop_i or j == stop_j:
@@ -163,4 +121,5 @@ def move_common(users: ShrinkingLists, left: int, right: int, free: int) -> int:
         for k in range(rest, np.uint64(users.stop[side]) if moved else rest):
             item[k - moved] = item[k]
         users.stop[side] -= np.int64(moved)
-    return free + int(np.int64(moved))
+    users.stop[union] += np.int64(moved)
+    return int(users.stop[union])

@@ -18,6 +18,7 @@ from cspm_spark.progress import log
 MAX_VALUES = 50_000
 MAX_COVER = 10_000
 MAX_LEAVES = 200_000  # values times kinds of edge
+MAX_POSITIONS = 100_000  # of the mean vertex, for a search without limits on the executors
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,10 @@
-"""The Spark engine's shards. Its only state is the first shards, cached, and the list of merges.
+"""The Spark engine's shards. Its only state is the cached neighbourhoods and the list of merges.
 
 So plans never deepen, and Spark can rebuild whatever an executor loses. To spare opening a shard
 and replaying the merges in every job, each executor keeps a working copy in Spark's scratch
-folder. Its Python workers map that into memory, and apply each merge once. A copy that is
-missing, in use or half-written only costs the time to make another.
+folder, to which each merge is applied once. A copy that is missing only costs the time to make it.
 """
 
-import mmap
 import os
 import pickle
 import shutil
@@ -17,16 +15,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
-from cspm_spark.arrays.compiling import Ints
-from cspm_spark.arrays.csr import CsrLists, take_rows
+from cspm_spark.arrays.csr import take_rows
+from cspm_spark.arrays.hashing import id_numbers
 from cspm_spark.dataflow.partitions import Partitions
 from cspm_spark.dataflow.session import Caches
-from cspm_spark.dataflow.spark_partitions import CacheMiss, deserialise, serialise
-from cspm_spark.engines.shard import CompactShard, Pairs, Shard, ShrinkingLists, merge, open_shard
+from cspm_spark.dataflow.spark_partitions import CacheMiss
+from cspm_spark.engines.neighbourhoods import Neighbourhoods
+from cspm_spark.engines.shard import Pairs, Shard
 
 T = TypeVar("T")
 S = TypeVar("S")
@@ -36,7 +33,7 @@ _JOBS_PER_MISS, _RECENT_ROUNDS = 8, 3
 
 class _InitialShard(NamedTuple):
     name: str
-    packed: bytes | None  # unpacked only to make a working copy
+    opened: Callable[[], Shard] | None  # called only to make a working copy
 
 
 @dataclass
@@ -83,23 +80,15 @@ class _WorkingCopies(Partitions[T]):
         )
 
 
-class _CopyIndex(NamedTuple):
-    """The small part of a working copy. It is on disk only while the large part is whole."""
-
-    lengths: list[int]  # of the mapped arrays
-    merges: int
-    first: Ints
-    stop: Ints
-    free: int
-
-
-_MAPPED = (np.int64, np.int64, np.int64, np.uint32, np.uint32, np.uint32)
-
-
 class SparkShards:
-    def __init__(self, first: Partitions[CompactShard], caches: Caches) -> None:
-        self._first = first.map(_named).cache(caches)
-        self._names = self._first.map(lambda one: one._replace(packed=None)).cache(caches)
+    def __init__(
+        self,
+        vertices: Partitions[Neighbourhoods],
+        opened: Callable[[Neighbourhoods], Shard],
+        caches: Caches,
+    ) -> None:
+        self._first = vertices.map(partial(_named, opened))
+        self._names = self._first.map(lambda one: one._replace(opened=None)).cache(caches)
         self._run, self._tries = f"cspm-{uuid.uuid4().hex}", _Tries()
 
     def after(self, rounds: list[Pairs]) -> Partitions[Shard]:
@@ -120,19 +109,9 @@ class SparkShards:
             cleared.collect("clear the working copies")
 
 
-def replayed(merges: Pairs, vertices: CompactShard) -> Shard:
-    return merge(open_shard(vertices), merges)
-
-
-def _named(vertices: CompactShard) -> _InitialShard:
-    return _InitialShard(uuid.uuid4().hex, serialise(vertices))
-
-
-def _vertices(first: _InitialShard) -> CompactShard:
-    if first.packed is None:
-        raise CacheMiss
-    vertices: CompactShard = deserialise(first.packed)
-    return vertices
+def _named(opened: Callable[[Neighbourhoods], Shard], vertices: Neighbourhoods) -> _InitialShard:
+    """Shards are ranges of ids."""
+    return _InitialShard(str(id_numbers(vertices.ids).min()), partial(opened, vertices))
 
 
 def _folder(run: str) -> Path:
@@ -141,57 +120,23 @@ def _folder(run: str) -> Path:
 
 def _current(run: str, earlier: int, merges: Pairs, first: _InitialShard) -> Shard:
     """After so many `earlier` merges, and then these."""
-    try:
-        return _working_copy(_folder(run) / first.name, earlier, merges, first)
-    except (OSError, ImportError):  # in use by another attempt, a full disk, or no file locks
-        return replayed(merges, _vertices(first))
-
-
-def _working_copy(path: Path, earlier: int, merges: Pairs, first: _InitialShard) -> Shard:
-    import fcntl
-
-    path.parent.mkdir(mode=0o700, exist_ok=True)
-    path.touch()
-    whole, draft = path.with_suffix(".index"), path.with_suffix(".draft")
-    with path.open("r+b") as file:
-        # The mapping holds the lock, for as long as the shard is in use.
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        index: _CopyIndex | None = deserialise(whole.read_bytes()) if whole.exists() else None
-        total = earlier + len(merges.left)
-        changes = index is None or index.merges != total
-        if index is not None and index.merges < earlier:
+    path, total, applied = _folder(run) / first.name, earlier + len(merges.left), -1
+    shard: Shard
+    with suppress(OSError), path.open("rb") as file:
+        applied, shard = pickle.load(file)
+    if applied == total:
+        return shard
+    if not earlier <= applied < total:
+        if first.opened is None:
             raise CacheMiss
-        if changes:
-            whole.unlink(missing_ok=True)
-        if index is None or index.merges > total:
-            index = _write(open_shard(_vertices(first)), file)
-        shard = _mapped(file, index)
-    if changes:
-        shard = merge(shard, take_rows(merges, slice(index.merges - earlier, None)))
-        draft.write_bytes(
-            pickle.dumps(_CopyIndex(index.lengths, total, *shard.users[:2], shard.free))
-        )
-        draft.rename(whole)
+        applied, shard = 0, first.opened()
+    shard = shard.merged(take_rows(merges, slice(applied - earlier, None)))
+    with suppress(OSError):  # such as a full disk
+        path.parent.mkdir(mode=0o700, exist_ok=True)
+        path.unlink(missing_ok=True)
+        # Under a name of its own until it is whole, since two attempts may do this at once.
+        with tempfile.NamedTemporaryFile(dir=path.parent) as draft:
+            pickle.dump((total, shard), draft, protocol=5)
+            draft.flush()
+            os.link(draft.name, path)
     return shard
-
-
-def _write(shard: Shard, file: BinaryIO) -> _CopyIndex:
-    cores, covers, users, free = shard
-    arrays = cores.start, covers.first, covers.stop, cores.item, covers.item, users.item
-    for array in arrays:
-        file.write(array.data)
-    file.flush()
-    return _CopyIndex([len(array) for array in arrays], 0, users.first, users.stop, free)
-
-
-def _mapped(file: BinaryIO, index: _CopyIndex) -> Shard:
-    memory, offset = mmap.mmap(file.fileno(), 0), 0
-    arrays: list[Any] = []
-    for kind, length in zip(_MAPPED, index.lengths, strict=True):
-        arrays.append(np.frombuffer(memory, kind, length, offset))
-        offset += arrays[-1].nbytes
-    start, first, stop, cores, covers, users = arrays
-    by_leafset = ShrinkingLists(index.first, index.stop, users)
-    return Shard(
-        CsrLists(start, cores), ShrinkingLists(first, stop, covers), by_leafset, index.free
-    )

@@ -1,6 +1,6 @@
 """The main job: read, build, search, find, publish."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
@@ -10,19 +10,19 @@ from cspm_spark.dataflow.machine import release_freed_memory
 from cspm_spark.engines.coresets import CoreTable
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
-from cspm_spark.engines.stats import BuildOptions
+from cspm_spark.engines.stats import MAX_POSITIONS, BuildOptions
 from cspm_spark.errors import InputError, flag
 from cspm_spark.findings.finder import find
 from cspm_spark.inputs.columns.values import StoredReading
 from cspm_spark.inputs.graph import Graph
 from cspm_spark.inputs.sources import Input, open_graph
 from cspm_spark.mining.record import Destination, RunRecord, destination
-from cspm_spark.mixing.fitting import MixingFitter, MixingTables
+from cspm_spark.mixing.fitting import MixingFitter
 from cspm_spark.model.mixing_text import NOT_CONVERGED
 from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.options import MineOptions, Settings
 from cspm_spark.progress import Stopwatch, log
-from cspm_spark.search.algorithms import SearchState, run_search
+from cspm_spark.search.algorithms import SearchState, is_large, run_search
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.slim import slim
 
@@ -102,6 +102,9 @@ def mine_graph(
         searching=searching,
     )
     with GraphEngine(graph, build) as engine:
+        limits = settings["max_merges"], settings["time_limit"]
+        if settings["code_table"] and limits == (None, None) and not engine.plan.threads:
+            _refuse_if_too_wide(engine)
         coresets = CoreTable.of_single_values(engine.vocabulary.frequency)
         if settings["coresets"] == "slim":
             watch.lap("build")
@@ -114,18 +117,20 @@ def mine_graph(
             return finished
 
         state, fitter = SearchState(), MixingFitter(graph, engine)
-        fitted: Callable[[], MixingTables] = fitter.find
         if settings["code_table"]:
             state, save = store.checkpoints(record)
-            if settings["findings"] and not engine.plan.threads:  # the driver will mostly wait
-                fitted = fitter.find_meanwhile()
-                watch.lap("mixing")
-            limits = settings["max_merges"], settings["time_limit"]
-            run_search(coded, state, settings["search"], *limits, save)
+
+            def after_round() -> None:
+                save()
+                # Once any sample has been searched, the driver will mostly wait.
+                if settings["findings"] and not engine.plan.threads:
+                    fitter.begin()
+
+            run_search(coded, state, settings["search"], *limits, after_round)
             watch.lap("search")
 
         if settings["findings"]:
-            mixing = fitted()
+            mixing = fitter.find()
             release_freed_memory()
             record.add_mixing(fitter, mixing)
             if not mixing.summary["converged"]:
@@ -137,3 +142,16 @@ def mine_graph(
             watch.lap("findings")
 
         return store.publish(record, state)
+
+
+def _refuse_if_too_wide(engine: GraphEngine) -> None:
+    """Such a search would take thousands of rounds, until it had memorised every neighbourhood."""
+    holders = engine.counts.holders
+    own, around = engine.vocabulary.frequency.sum() / holders, engine.entries / holders
+    if is_large(engine) and own * around > MAX_POSITIONS:
+        raise InputError(
+            f"the mean vertex has {own:,.0f} values and {around:,.0f} around it, and a search on "
+            f"the executors ends only if they make at most {MAX_POSITIONS:,} pairs. Pass "
+            f"{flag('code_table', False)}, bound the search with {flag('time_limit')} or "
+            f"{flag('max_merges')}, or leave columns out with {flag('exclude_columns')}"
+        )

@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
@@ -59,6 +59,7 @@ class MixingFitter:
         self._columns = graph.reading.get("attributes", {}).get("columns", [])
         self._value = {value: number for number, value in enumerate(self.values)}
         self._attribute = {attribute.name: number for number, attribute in enumerate(attributes)}
+        self._outcome: Future[MixingTables] | None = None
 
     @cached_property
     def _comparisons(self) -> dict[str | None, SwapSample]:
@@ -70,22 +71,27 @@ class MixingFitter:
         found = draw_swaps(samples, self.space, self.engine.look_up_edges) if samples else {}
         return {self.types[n]: data for n, data in found.items()}
 
-    def find_meanwhile(self) -> Callable[[], MixingTables]:
-        """Draw the swaps, which takes a job, and leave the fit to a thread. Call to wait for it.
+    def begin(self) -> None:
+        """Draw the swaps, which takes a job, and leave the fit to a thread, for which `find` waits.
 
         A run that fails or is stopped does not wait for that thread."""
+        if self._outcome:
+            return
         outcome, _ = Future[MixingTables](), self._comparisons
 
         def fit() -> None:
             try:
-                outcome.set_result(self.find())
+                outcome.set_result(self._fitted())
             except BaseException as error:
                 outcome.set_exception(error)
 
+        self._outcome = outcome
         threading.Thread(target=fit, daemon=True).start()
-        return outcome.result
 
     def find(self) -> MixingTables:
+        return self._outcome.result() if self._outcome else self._fitted()
+
+    def _fitted(self) -> MixingTables:
         importance: list[Importance] = []
         effects, accuracies, links, converged = [], [], [], True
         for edge_type, data in self._possible():

@@ -113,7 +113,7 @@ def headline(manifest: Row) -> str:
         f"{counted(manifest['astars'], 'a-star')}, {manifest['significant_astars']:,} significant; "
         f"{counted(search['merges'], 'merge')} took {initial:,.0f} bits to {final:,.0f}"
     ]
-    if search["stopped"] != "converged":
+    if search["stopped"] in ("max_merges", "time_limit"):
         lines.append(f"The search stopped early, at --{search['stopped'].replace('_', '-')}.")
     if not manifest["significant_astars"]:
         lines.append("No a-star is significant: chance alone could give each of these.")

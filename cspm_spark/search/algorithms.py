@@ -12,8 +12,10 @@ import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Ids, Ints
 from cspm_spark.arrays.csr import CsrLists, offsets, take_rows, transpose
+from cspm_spark.engines.placement import SAMPLE_ON_DRIVER
+from cspm_spark.engines.protocol import Engine
 from cspm_spark.engines.shard import Pairs
-from cspm_spark.progress import round_reporter
+from cspm_spark.progress import log, round_reporter
 from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.queries import Gains
 from cspm_spark.search.selection import Candidates, cascade, chain, distinct, in_sorted, uncontested
@@ -64,20 +66,36 @@ def _update(coded: CodedGraph, candidates: Candidates, x: int, y: int) -> None:
 #
 # The constants trade work against bits. None depends on the graph or the engine.
 
-PARTNERS = 10  # proposed for each surveyed leafset
 SHRUNK_SHARE = 0.9  # a leafset is surveyed again when it has shrunk to this share
-# How much of a leafset the better pairs may claim for a pair still to be ...
-CLAIMED_TO_EVALUATE = 1.5
-CLAIMED_TO_MERGE = 0.25
+CLAIMED_TO_EVALUATE = 1.5  # of a leafset, by better pairs, for a pair still to be evaluated
+# A round opens at most so many lines, or one for so many cover entries. That bounds its memory.
+LINES_PER_ROUND, _ENTRIES_PER_LINE = 5_000_000, 10
+
+
+class Pace(NamedTuple):
+    partners: int  # proposed for each surveyed leafset
+    claimed: float  # of a leafset, by better pairs, for a pair still to be merged
+
+
+# A round on a large graph is dear, and one on its sample is cheap enough to choose with more care.
+SMALL_GRAPH, LARGE_GRAPH, SAMPLE = Pace(10, 0.25), Pace(5, 0.35), Pace(10, 0.05)
 
 
 def batched(coded: CodedGraph, candidates: Candidates) -> Iterator[None]:
+    """Each round ends with a `yield`. On a large graph, the first has the merges of a sample."""
+    engine = coded.engine
+    pace = SAMPLE if engine.share < 1 else LARGE_GRAPH if is_large(engine) else SMALL_GRAPH
+    # A sample has one of its own only if it is too large for the driver.
+    is_sampled = engine.share * engine.entries > (SAMPLE_ON_DRIVER if engine.share < 1 else LARGE)
+    if is_sampled and not coded.merge_count and coded.merge(_merges_of_sample(coded)).any():
+        yield
+    most_lines = max(LINES_PER_ROUND, engine.entries // _ENTRIES_PER_LINE)
     while True:
         positions = coded.table.positions.copy()
         stale = _due_for_survey(candidates, positions)
         if not len(stale) and not candidates:
             return
-        proposed = coded.likely_partners(stale, PARTNERS).keys()
+        proposed = coded.likely_partners(stale, pace.partners).keys()
         leading = candidates.keys[_leaders(candidates, positions, CLAIMED_TO_EVALUATE)]
         evaluated = distinct(np.concatenate([proposed, leading]))
         gains = _evaluate(coded, candidates, evaluated)
@@ -85,14 +103,52 @@ def batched(coded: CodedGraph, candidates: Candidates) -> Iterator[None]:
         wanted = _in_a_pair(candidates, len(positions))
         candidates.promising[stale] = wanted[stale]
 
-        chosen = _leaders(candidates, positions, CLAIMED_TO_MERGE)
+        chosen = _leaders(candidates, positions, pace.claimed)
         chosen = chosen[in_sorted(candidates.keys[chosen], evaluated)]
+        opened = np.minimum(candidates.shared[chosen], len(coded.coresets.order))  # lines, at most
+        chosen = chosen[np.cumsum(opened) <= most_lines]
         pairs, shared = Pairs.of(candidates.keys[chosen]), candidates.shared[chosen]
         following = _following(coded, pairs, shared, Pairs.of(evaluated), gains, wanted)
         merged = coded.merge(Pairs.join([chain(pairs, shared, positions), following]))
         candidates.scores[chosen[merged[: len(chosen)]]] = 0
         _discount(candidates, positions, coded.table.positions)
         yield
+
+
+LARGE, SAMPLE_SIZE = 2_500_000, 5_000_000  # in cover entries
+_MOST_SHARE, _LEAST_PART = 1 / 10, 1 / 40  # of the graph; and of what the sample is drawn from
+_SAMPLE_LINES = 10_000_000  # or two for each cover entry; more would not fit a driver
+FEW_VERTICES = 15  # a merge of no more may well be chance
+
+
+def is_large(engine: Engine) -> bool:
+    return engine.entries > LARGE
+
+
+def _merges_of_sample(coded: CodedGraph) -> Pairs:
+    """Its rounds go on until most of their merges are of a few vertices."""
+    whole = coded.engine
+    share = min(max(SAMPLE_SIZE / whole.entries, _LEAST_PART * whole.share), _MOST_SHARE)
+    most_lines = max(_SAMPLE_LINES, 2 * share * whole.entries)
+    if min(coded.table.coresets.lines.sum(), share * coded.table.positions.sum()) > most_lines:
+        return Pairs.join([])
+    with whole.sampled(share) as engine:
+        log.info("searching a sample of 1 vertex in %.0f", 1 / share)
+        sample, before = CodedGraph(engine, coded.coresets), 0
+        for _ in batched(sample, Candidates()):
+            common = _are_common(sample, sample.merge_count - before)
+            if 2 * common.sum() < len(common) or sample.table.coresets.lines.sum() > most_lines:
+                break
+            before = sample.merge_count
+        return sample.history()[0]
+
+
+def _are_common(coded: CodedGraph, merges: int) -> Flags:
+    """For so many last merges, whether more than a few vertices use the union."""
+    table = coded.table
+    cores = table.codes.usage.sum() / coded.engine.counts.holders  # of the mean vertex
+    common: Flags = table.positions[table.leafsets - merges :] >= FEW_VERTICES * cores
+    return common
 
 
 def _in_a_pair(candidates: Candidates, leafsets: int) -> Flags:
@@ -161,6 +217,7 @@ def _discount(candidates: Candidates, before: Ints, after: Ints) -> None:
 SEARCHES = {"batched": batched, "basic": basic, "partial": partial}
 # A long batched search ends when its last rounds together save less than this share of the bits.
 _LONG, _LAST_ROUNDS, _WORTH_ROUNDS = 40, 3, 1 / 2000
+_WORTH_A_ROUND = 1 / 500  # on a large graph, of all bits saved so far
 
 
 class Round(NamedTuple):
@@ -177,14 +234,21 @@ class SearchState:
 
     candidates: Candidates = field(default_factory=Candidates)
     rounds: list[Round] = field(default_factory=list)
-    stopped: str = "converged"  # or the limit that was reached
+    stopped: str = "converged"  # or "dwindled", or the limit that was reached
 
 
-def _has_dwindled(rounds: list[Round], initial_bits: float) -> bool:
+def _has_dwindled(coded: CodedGraph, rounds: list[Round]) -> bool:
+    """On a large graph, merges of a few vertices do not count. Among rare values they save many
+    bits and never run out, but they only memorise neighbourhoods."""
+    if is_large(coded.engine):
+        common = _are_common(coded, rounds[-1].merges)
+        saved = coded.history()[1][coded.merge_count - len(common) :][common].sum()
+        if 2 * common.sum() < len(common) and saved < _WORTH_A_ROUND * coded.saved_bits:
+            return True
     if len(rounds) < _LONG:
         return False
     before, now = rounds[-1 - _LAST_ROUNDS].saved_bits, rounds[-1].saved_bits
-    return now - before < _WORTH_ROUNDS * (initial_bits - now)
+    return now - before < _WORTH_ROUNDS * (coded.initial.total_bits - now)
 
 
 def run_search(
@@ -200,7 +264,8 @@ def run_search(
     rounds = SEARCHES[method](coded, state.candidates)
     with round_reporter(coded.initial.total_bits, max_merges) as report:
         while coded.merge_count != max_merges:
-            if method == "batched" and _has_dwindled(state.rounds, coded.initial.total_bits):
+            if method == "batched" and state.rounds and _has_dwindled(coded, state.rounds):
+                state.stopped = "dwindled"
                 return
             if time_limit is not None and time.monotonic() - began >= time_limit:
                 state.stopped = "time_limit"

@@ -181,7 +181,14 @@ class CodeTable:
     def _sizes(self, pairs: Pairs) -> Ints:
         """A guess at the counts that the shards give for each pair."""
         smaller = np.minimum(pairs.right, self.leafsets - 1)  # any stands in for a planned union
-        return self._line_counts(smaller) // 2 + 1
+        sizes = self._line_counts(smaller)
+        if self.leafsets == len(self.codes.standard):  # a sample's merges have large unions
+            mean = min(
+                self._engine.shards().number * self._width,
+                self.positions.sum() // max(len(sizes), 1),
+            )
+            sizes[pairs.right >= self.leafsets] = mean
+        return sizes // 2 + 1
 
     def _line_counts(self, leafsets: Ids) -> Ints:
         """The most counts that the shards can give for the lines of each leafset."""
@@ -217,7 +224,8 @@ class CodeTable:
             raise InputError(
                 f"there are {about}, which need {needed / 2**30:.1f} of the {memory / 2**30:.1f} "
                 "GiB here, and more in a search. Use Spark (to mine, with "
-                f"{flag('search_on', word='executors')}), or leave columns out with "
+                f"{flag('search_on', word='executors')} and {flag('time_limit')}), "
+                "or leave columns out with "
                 + flag("exclude_columns")
                 + if_values_are_rare(self.codes.usage, (0.6 * memory / needed) ** 0.5)
             )

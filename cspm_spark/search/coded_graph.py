@@ -29,7 +29,7 @@ class Usage(NamedTuple):
 class CodedGraph:
     def __init__(self, engine: Engine, coresets: CoreTable) -> None:
         """The engine's vertices must still hold their own values, and no merge."""
-        self._engine, self.coresets = engine, coresets
+        self.engine, self.coresets = engine, coresets
         engine.use_coresets(coresets)
         usage = coresets.frequency
         if not coresets.is_single():
@@ -103,21 +103,21 @@ class CodedGraph:
 
     def usage(self) -> Usage:
         coresets = len(self._codes.core)
-        counts = self._engine.shards().total("usage", partial(queries.count_usage, coresets))
+        counts = self.engine.shards().total("usage", partial(queries.count_usage, coresets))
         return Usage(int(counts[0]), counts[1 : 1 + coresets], counts[1 + coresets :])
 
     def digest(self) -> list[int]:
         """A hash of all vertices' coresets and covers, the same for any sharding."""
-        return [int(n) % 2**32 for n in self._engine.shards().total("digest", queries.count_digest)]
+        return [int(n) % 2**32 for n in self.engine.shards().total("digest", queries.count_digest)]
 
     def misdecoded(self, merges: Pairs) -> int:
         """How many vertices the merges would not encode losslessly. Ask before any merge."""
         count = partial(queries.count_misdecoded, merges)
-        return int(self._engine.shards().total("decoding", count)[0])
+        return int(self.engine.shards().total("decoding", count)[0])
 
     def _record(self, merges: Pairs, gains: Floats) -> None:
         if len(gains):
-            self._engine.merge(merges)
+            self.engine.merge(merges)
             self._merges.append(merges)
             self._gains.append(gains)
             # Added one by one, so that the sum does not depend on how merges were grouped.
@@ -130,17 +130,17 @@ class CodedGraph:
 
     def _count_table(self) -> CodeTable:
         standard_bits = standard_lengths(self._codes.standard, self.history()[0])
-        kind = CodeTable if self._engine.shards().are_here else RecountedTable
-        return kind(self._engine, standard_bits, self._codes)
+        kind = CodeTable if self.engine.shards().are_here else RecountedTable
+        return kind(self.engine, standard_bits, self._codes)
 
     def _find_partners(
         self, leafsets: Ids, answer: Callable[[Ids], Callable[[slice, CsrMatrix], Pairs]]
     ) -> Pairs:
         positions = self.table.positions
         # A leafset meets at most its users' covers, and on each shard at most all leafsets.
-        shards, uses = self._engine.shards(), int(self._codes.usage.sum())
-        cover, cores = positions.sum() / uses, uses / self._engine.counts.holders
-        met = (positions[leafsets] * (self._engine.skew * cover / cores)).astype(np.int64) + 1
+        shards, uses = self.engine.shards(), int(self._codes.usage.sum())
+        cover, cores = positions.sum() / uses / self.engine.share, uses / self.engine.counts.holders
+        met = (positions[leafsets] * (self.engine.skew * cover / cores)).astype(np.int64) + 1
         sizes = np.minimum(met, shards.number * np.count_nonzero(positions))
         found: list[Pairs] = []
         for batch in shards.batches("partners", sizes):

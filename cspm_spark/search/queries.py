@@ -7,16 +7,7 @@ import numpy as np
 from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel, prefetch
 from cspm_spark.arrays.csr import CsrLists, CsrMatrix
-from cspm_spark.engines.shard import (
-    Pairs,
-    Shard,
-    ShrinkingLists,
-    close_shard,
-    look_ahead,
-    merge,
-    move_common,
-    open_shard,
-)
+from cspm_spark.engines.shard import Pairs, Shard, move_common, with_room
 from cspm_spark.search import decoding, gains, objective, selection
 from cspm_spark.search.gains import CoresetTotals, Lines
 
@@ -27,7 +18,7 @@ class Gains(NamedTuple):
 
 
 def count_partners(leafsets: Ids, shard: Shard) -> CsrMatrix:
-    return _count_partners(shard, leafsets)
+    return _count_partners(shard, shard.covers(), leafsets)
 
 
 def count_lines(pairs: Pairs, coresets: int, shard: Shard) -> CsrMatrix:
@@ -39,12 +30,13 @@ def count_merges(merges: Pairs, coresets: int, shard: Shard) -> CsrMatrix:
 
 
 def count_users(shard: Shard) -> Ints:
-    return shard.users.stop - shard.users.first
+    return shard.users.lengths()
 
 
 def count_usage(coresets: int, shard: Shard) -> Ints:
     """Active vertices: in all, then by coreset, then by leafset."""
-    active = shard.covers.stop > shard.covers.first
+    active = np.zeros(len(shard.cores.start) - 1, np.bool_)
+    active[shard.users.item] = True
     cores = shard.cores.item[np.repeat(active, shard.cores.lengths())]
     by_core = np.bincount(cores, minlength=coresets)
     return np.concatenate([[active.sum()], by_core, count_users(shard)])
@@ -55,15 +47,14 @@ def count_cores(coresets: int, shard: Shard) -> Ints:
 
 
 def count_digest(shard: Shard) -> Ids:
-    return decoding.digest(shard.cores, shard.covers.compact())
+    return decoding.digest(shard.cores, shard.covers())
 
 
 def count_misdecoded(merges: Pairs, shard: Shard) -> Ints:
-    """Encode a copy of a shard that no merge has touched, and decode it again."""
-    before = close_shard(shard)
-    after = merge(open_shard(close_shard(shard)), merges).covers.compact()
-    leafsets = decoding.leafset_values(before.leafsets, merges)
-    return np.array([decoding.misdecoded_vertices(before.covers, after, leafsets)])
+    """Encode a shard that no merge has touched, and decode it again."""
+    leafsets = decoding.leafset_values(len(shard.users.start) - 1, merges)
+    before, after = shard.covers(), shard.merged(merges).covers()
+    return np.array([decoding.misdecoded_vertices(before, after, leafsets)])
 
 
 def all_partners(leafsets: Ids, row_range: slice, shared: CsrMatrix) -> Pairs:
@@ -103,23 +94,32 @@ def _list_keys(sums: Ids, key: Ids, end: int) -> int:
     return end
 
 
+@helper
+def _look_ahead(covers: CsrLists, users: Ids, at: int) -> None:
+    """Fetch the covers of the next users. Waiting for memory is most of a pass over them."""
+    prefetch(covers.start, users[np.uint64(min(at + 6, len(users) - 1))])
+    near = covers.start[users[np.uint64(min(at + 3, len(users) - 1))]]
+    prefetch(covers.item, near)
+    prefetch(covers.item, near + 16)
+
+
 @kernel
-def _count_partners(shard: Shard, leafsets: Ids) -> CsrMatrix:
+def _count_partners(shard: Shard, covers: CsrLists, leafsets: Ids) -> CsrMatrix:
     """For each leafset, the positions that it shares with every leafset, itself included."""
-    cores, covers, users, _ = shard
-    sums = np.zeros(len(users.first), np.uint32)
+    cores, users = shard
+    sums = np.zeros(len(users.start) - 1, np.uint32)
     out = csr.new_matrix(len(leafsets), len(sums))
     for row, leafset in enumerate(leafsets):
         end = out.start[row]
         if end + len(sums) >= len(out.key):
             out = csr.grown(out)
         key = out.key
-        dense = _is_dense(4 * (users.stop[leafset] - users.first[leafset]), sums)
-        for u in range(users.first[leafset], users.stop[leafset]):
+        dense = _is_dense(4 * (users.start[leafset + 1] - users.start[leafset]), sums)
+        for u in range(users.start[leafset], users.start[leafset + 1]):
             vertex = users.item[np.uint64(u)]
-            look_ahead(covers, users.item, u, users.stop[leafset])
+            _look_ahead(covers, users.item, u)
             positions = cores.start[vertex + 1] - cores.start[vertex]
-            first, stop = np.uint64(covers.first[vertex]), np.uint64(covers.stop[vertex])
+            first, stop = np.uint64(covers.start[vertex]), np.uint64(covers.start[vertex + 1])
             if dense:
                 for i in range(first, stop):
                     sums[covers.item[i]] += positions
@@ -138,7 +138,7 @@ def _count_lines(shard: Shard, pairs: Pairs, coresets: int) -> CsrMatrix:
 
     Fastest when the left leafset is the more used one, and equal lefts follow each other.
     """
-    cores, _, users, _ = shard
+    cores, (start, users) = shard
     out = csr.new_matrix(len(pairs.left), coresets)
     sums = np.zeros(coresets, np.uint32)
     # Marks are single bytes, so that they stay in the nearest cache. They are wiped when used up.
@@ -147,26 +147,23 @@ def _count_lines(shard: Shard, pairs: Pairs, coresets: int) -> CsrMatrix:
     last = len(pairs.left) - 1
     for row in range(len(pairs.left)):
         left, right = pairs.left[row], pairs.right[row]
-        prefetch(users.first, pairs.right[min(row + 4, last)])
-        prefetch(users.stop, pairs.right[min(row + 4, last)])
-        prefetch(users.item, users.first[pairs.right[min(row + 2, last)]])
+        prefetch(start, pairs.right[min(row + 4, last)])
+        prefetch(users, start[pairs.right[min(row + 2, last)]])
         out.start[row + 1] = out.start[row]
-        if users.first[left] == users.stop[left] or users.first[right] == users.stop[right]:
+        if start[left] == start[left + 1] or start[right] == start[right + 1]:
             continue
         if left == right:
-            out = _add_core_counts(
-                cores, users.item[users.first[left] : users.stop[left]], sums, out, row
-            )
+            out = _add_core_counts(cores, users[start[left] : start[left + 1]], sums, out, row)
             continue
         if left != marked:
             mark, marked = mark % 255 + 1, np.int64(left)
             for vertex in range(len(marks) if mark == 1 else 0):
                 marks[vertex] = 0
-            for u in range(np.uint64(users.first[left]), np.uint64(users.stop[left])):
-                marks[users.item[u]] = mark
+            for u in range(np.uint64(start[left]), np.uint64(start[left + 1])):
+                marks[users[u]] = mark
         found = np.uint64(0)
-        for u in range(np.uint64(users.first[right]), np.uint64(users.stop[right])):
-            user = common[found] = users.item[u]
+        for u in range(np.uint64(start[right]), np.uint64(start[right + 1])):
+            user = common[found] = users[u]
             found += np.uint64(marks[user] == mark)
         if found:
             out = _add_core_counts(cores, common[:found], sums, out, row)
@@ -177,42 +174,16 @@ def _count_lines(shard: Shard, pairs: Pairs, coresets: int) -> CsrMatrix:
 def _count_merges(shard: Shard, merges: Pairs, coresets: int) -> CsrMatrix:
     """For each merge, the vertices that it would rewrite after the earlier ones, by coreset.
 
-    The merges are tried on a copy of the users that they need, so the shard stays as it is.
     They may name each other's unions, by the numbers that those get if all are applied.
     """
-    cores, _, users, _ = shard
-    known = len(users.first)
+    cores, users = shard
     out = csr.new_matrix(len(merges.left), coresets)
     sums = np.zeros(coresets, np.uint32)
-    trial = ShrinkingLists(
-        np.zeros(known + len(merges.left), np.int64),
-        np.zeros(known + len(merges.left), np.int64),
-        np.empty(len(users.item) + 1, np.uint32),
-    )
-    free = 1  # so that a `first` of zero means "not copied yet"
+    trial, known, free = with_room(users, len(merges.left)), len(users.start) - 1, len(users.item)
     for row in range(len(merges.left)):
-        sides = merges.left[row], merges.right[row]
-        out.start[row + 1] = out.start[row]
-        trial.first[known + row] = trial.stop[known + row] = free
-        if _is_unused(users, trial, sides[0]) or _is_unused(users, trial, sides[1]):
-            continue
-        for side in sides:
-            if trial.first[side] == 0:
-                trial.first[side] = free
-                for u in range(np.uint64(users.first[side]), np.uint64(users.stop[side])):
-                    trial.item[np.uint64(free)] = users.item[u]
-                    free += 1
-                trial.stop[side] = free
-        end = move_common(trial, merges.left[row], merges.right[row], free)
-        out = _add_core_counts(cores, trial.item[free:end], sums, out, row)
-        trial.first[known + row], trial.stop[known + row], free = free, end, end
+        end = move_common(trial, merges.left[row], merges.right[row], known + row, free)
+        out, free = _add_core_counts(cores, trial.item[free:end], sums, out, row), end
     return csr.trimmed(out)
-
-
-@helper
-def _is_unused(users: ShrinkingLists, trial: ShrinkingLists, leafset: int) -> bool:
-    lists = trial if trial.first[leafset] else users
-    return bool(lists.first[leafset] == lists.stop[leafset])
 
 
 @helper

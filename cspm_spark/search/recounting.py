@@ -4,7 +4,7 @@ So the driver has only figures by leafset and by coreset, and the lines that one
 While all lines are few, it keeps a copy, which spares small queries the recount.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
@@ -13,7 +13,9 @@ import numpy as np
 from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Floats, Ids, Ints
 from cspm_spark.arrays.csr import CsrLists, CsrMatrix, KeyCounts
+from cspm_spark.dataflow.machine import task_count
 from cspm_spark.dataflow.partitions import Partitions
+from cspm_spark.engines.protocol import COUNTS_PER_QUERY
 from cspm_spark.engines.shard import Pairs, Shard
 from cspm_spark.search import queries
 from cspm_spark.search.code_table import CodeTable, LineList, histogram_of
@@ -25,6 +27,7 @@ T = TypeVar("T")
 
 # For gains, each range of pairs gets its own copy of its leafsets' lines, so ranges are long.
 _COUNTS_PER_RANGE = 12_000_000
+_RANGES_PER_TASK = 8  # when all lines are counted
 LINES_ON_DRIVER = 2_000_000
 
 
@@ -43,12 +46,14 @@ class RecountedTable(CodeTable):
     def partitions(self) -> Partitions[LineList]:
         if self._counted is None:
             shards, width = self._engine.shards(), self._width
-            leafsets = np.arange(self.leafsets, dtype=np.uint32)
             users = shards.total("users", queries.count_users)
             cores = self.codes.usage.sum() // self._engine.counts.holders + 1
             row_ranges = shards.row_ranges(np.minimum(users * cores, width) + 1)
-            count = partial(queries.count_lines, Pairs(leafsets, leafsets), width)
-            lines = shards.answers(count, width, row_ranges, partial(_as_lines, row_ranges))
+            tasks = min(
+                len(row_ranges), task_count(len(row_ranges), _RANGES_PER_TASK, shards.parallelism)
+            )
+            count = partial(_count_ranges, row_ranges, width)
+            lines = shards.answers(count, width, tasks, partial(_as_lines, row_ranges))
             self._counted = lines.map(lambda answer: answer[2]).cache(shards.caches)
         return self._counted
 
@@ -60,7 +65,8 @@ class RecountedTable(CodeTable):
         shards, sizes = self._engine.shards(), self._sizes(pairs)
         if self._keeps_copy() and shards.are_few("gains", sizes.sum()):
             return super().gains(pairs)
-        # A left leafset may have many lines and few pairs. Those of a right one are in its size.
+        # The lines are counted too: a right leafset's for each pair, and a left one's once.
+        sizes += self._line_counts(pairs.right)
         lefts, first = np.unique(pairs.left, return_index=True)
         sizes[first] += self._line_counts(lefts)
         answers: list[Gains] = []
@@ -76,15 +82,16 @@ class RecountedTable(CodeTable):
         return answers
 
     def merge(self, pairs: Pairs) -> Floats:
-        self._keeps_copy()
+        self._keeps_copy(int(self._sizes(pairs).sum()))
         self._counted = None
         gains = super().merge(pairs)
         if not self._has_copy:
             self._hold([])
         return gains
 
-    def _keeps_copy(self) -> bool:
-        few = bool(self.coresets.lines.sum() <= LINES_ON_DRIVER)
+    def _keeps_copy(self, coming: int = 0) -> bool:
+        """So many counts are `coming`, which only a driver with the copy would have to add up."""
+        few = bool(self.coresets.lines.sum() <= LINES_ON_DRIVER and coming <= COUNTS_PER_QUERY)
         if few != self._has_copy:
             self._hold(self.partitions().collect("fetch the lines") if few else [])
             self._has_copy = few
@@ -97,11 +104,11 @@ class RecountedTable(CodeTable):
         self.lines = lines.indexed(self.positions, self.lines.standard_bits[: self.leafsets])
 
     def _summed(self) -> tuple[KeyCounts, Ints]:
-        positions, parts = np.zeros(self.leafsets, np.int64), []
-        for histogram, leafsets, sums in self.partitions().map(_summary).collect("count lines"):
-            positions[leafsets] = sums
-            parts.append(histogram)
-        return KeyCounts.none().plus(*parts), positions
+        summaries = self.partitions().map(_summary)
+        histogram, by_leafset = summaries.reduce(
+            "count lines", lambda a, b: (*map(KeyCounts.plus, a, b),)
+        )
+        return histogram, by_leafset.at(np.arange(self.leafsets))
 
     def _count(self) -> tuple[LineList, Ints]:
         self.histogram, positions = self._summed()
@@ -204,11 +211,17 @@ def _met(
     return group.pairs[: group.own], both.section(0, group.own), lines
 
 
+def _count_ranges(row_ranges: list[slice], width: int, shard: Shard) -> Iterator[CsrMatrix]:
+    """One at a time: with very many columns, even a small shard has nearly all lines."""
+    for span in row_ranges:
+        leafsets = np.arange(span.start, span.stop, dtype=np.uint32)
+        yield queries.count_lines(Pairs(leafsets, leafsets), width, shard)
+
+
 def _as_lines(row_ranges: list[slice], number: int, sums: CsrMatrix) -> LineList:
     leafsets = np.arange(row_ranges[number].start, row_ranges[number].stop, dtype=np.uint32)
     return LineList.of(leafsets, sums)
 
 
-def _summary(lines: LineList) -> tuple[KeyCounts, Ints, Ints]:
-    sums = np.bincount(lines.leafset, lines.frequency).astype(np.int64)
-    return histogram_of(lines), np.flatnonzero(sums), sums[sums > 0]
+def _summary(lines: LineList) -> tuple[KeyCounts, ...]:
+    return histogram_of(lines), KeyCounts.of(lines.leafset.astype(np.int64), lines.frequency)

@@ -15,7 +15,7 @@ from cspm_spark.arrays.csr import CsrLists, CsrMatrix
 from cspm_spark.engines import coresets
 from cspm_spark.engines.coresets import CoreTable, Itemsets
 from cspm_spark.engines.protocol import Engine
-from cspm_spark.engines.shard import CompactShard, Pairs, Shard, open_shard
+from cspm_spark.engines.shard import Pairs, Shard
 from cspm_spark.progress import log
 from cspm_spark.search import objective, queries
 from cspm_spark.search.selection import uncontested
@@ -267,8 +267,8 @@ class _Search:
 def _count_pairs(table: Itemsets, shard: Shard) -> CsrMatrix:
     covers = coresets.cover(shard.cores, table)
     once_each = CsrLists.of_one_each(np.zeros(len(covers.start) - 1, np.uint32))
-    indexed = open_shard(CompactShard(once_each, covers, table.size()))
-    return queries._count_partners(indexed, np.arange(table.size(), dtype=np.uint32))
+    indexed = Shard.of(once_each, covers, table.size())
+    return queries.count_partners(np.arange(table.size(), dtype=np.uint32), indexed)
 
 
 def _promising_pairs(

@@ -1,5 +1,6 @@
 """An executor's working copy of a shard gives what a replay gives, whatever has happened to it."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -9,46 +10,42 @@ import pytest
 
 from cspm_spark.arrays.csr import CsrLists, take_rows
 from cspm_spark.dataflow.session import setting
-from cspm_spark.dataflow.spark_partitions import CacheMiss, SparkPartitions, deserialise
+from cspm_spark.dataflow.spark_partitions import CacheMiss, SparkPartitions
 from cspm_spark.engines import working_copies
-from cspm_spark.engines.shard import CompactShard, Pairs, close_shard
+from cspm_spark.engines.shard import Pairs, Shard
 
 MERGES = Pairs(np.array([0, 2, 4], np.uint32), np.array([1, 3, 5], np.uint32))
+COVERS = [  # after each number of them
+    [(0, 1, 2, 3), (0, 1), (1, 2, 3), ()],
+    [(2, 3, 4), (4,), (1, 2, 3), ()],
+    [(4, 5), (4,), (1, 5), ()],
+    [(6,), (4,), (1, 5), ()],
+]
 
 
 @pytest.fixture
 def first(tmp_path, monkeypatch):
     monkeypatch.setenv("SPARK_LOCAL_DIRS", str(tmp_path))
-    covers = CsrLists.of([[0, 1, 2, 3], [0, 1], [2, 3, 1], []])
-    return working_copies._named(CompactShard(CsrLists.of([[0], [1], [0, 2], [3]]), covers, 4))
+    cores = CsrLists.of([[0], [1], [0, 2], [3]])
+    return working_copies._InitialShard("0", partial(Shard.of, cores, CsrLists.of(COVERS[0]), 4))
 
 
 def after(first, merges):
-    """The shard, once its covers are checked."""
-    some = take_rows(MERGES, slice(merges))
-    shard = working_copies._current("run", 0, some, first)
-    expected = working_copies.replayed(some, deserialise(first.packed))
-    assert close_shard(shard).covers.as_tuples() == close_shard(expected).covers.as_tuples()
-    assert shard.users.compact().as_tuples() == expected.users.compact().as_tuples()
-    return shard
+    shard = working_copies._current("run", 0, take_rows(MERGES, slice(merges)), first)
+    assert shard.covers().as_tuples() == COVERS[merges]
 
 
 def test_a_shard_is_opened_once_and_each_merge_applied_once(first, monkeypatch):
     after(first, 1)
-    applied, merge = [], working_copies.merge
-    monkeypatch.setattr(
-        working_copies, "merge", lambda s, m: applied.append(len(m.left)) or merge(s, m)
-    )
+    applied, merged = [], Shard.merged
+    monkeypatch.setattr(Shard, "merged", lambda s, m: applied.append(len(m.left)) or merged(s, m))
     for merges in (1, 3, 3):
-        working_copies._current(
-            "run", 0, take_rows(MERGES, slice(merges)), first._replace(packed=b"unread")
-        )
+        after(first._replace(opened=None), merges)
     assert applied == [2]
-    after(first, 3)
 
 
 def test_a_copy_needs_only_the_merges_that_it_lacks(first):
-    named = first._replace(packed=None)
+    named = first._replace(opened=None)
     after(first, 1)
     with pytest.raises(CacheMiss):
         working_copies._current("run", 2, take_rows(MERGES, slice(2, None)), named)
@@ -60,17 +57,16 @@ def test_a_query_by_name_is_asked_again_where_there_is_no_copy(first):
     def current(first):
         return SimpleNamespace(
             fold=lambda *_: (
-                asked.append(first.packed) or working_copies._current("run", 0, MERGES, first).free
+                asked.append(first.opened) or working_copies._current("run", 0, MERGES, first)
             )
         )
 
     asked = []
     opened = working_copies._WorkingCopies(
-        current(first._replace(packed=None)), lambda: current(first), working_copies._Tries()
+        current(first._replace(opened=None)), lambda: current(first), working_copies._Tries()
     )
-    expected = working_copies.replayed(MERGES, deserialise(first.packed)).free
-    assert [opened.fold("", None, None) for _ in range(2)] == [expected, expected]
-    assert asked == [None, first.packed, None]
+    assert [opened.fold("", None, None).covers().as_tuples() for _ in range(2)] == [COVERS[3]] * 2
+    assert asked == [None, first.opened, None]
 
 
 def test_few_jobs_are_wasted_where_copies_are_always_missing():
@@ -112,25 +108,20 @@ def test_a_late_task_of_an_earlier_job_spoils_nothing(first):
         after(first, merges)
 
 
-def test_a_copy_that_is_in_use_is_left_alone(first):
-    busy = after(first, 1)
-    before = close_shard(busy).covers.as_tuples()
-    after(first, 3)
-    assert close_shard(busy).covers.as_tuples() == before
-
-
-def test_a_copy_whose_worker_died_in_a_merge_is_made_again(first, monkeypatch):
+@pytest.mark.parametrize("failure", [OSError, SystemExit])
+def test_a_copy_that_was_only_half_written_is_made_again(first, monkeypatch, tmp_path, failure):
     after(first, 1)
 
-    def dies(shard, merges):
-        shard.covers.item[:] = 0
-        raise SystemExit
+    def fails(copy, file, protocol):
+        file.write(b"\x80\x05half")
+        raise failure
 
-    with monkeypatch.context() as patch, pytest.raises(SystemExit):  # noqa: PT012
-        patch.setattr(working_copies, "merge", dies)
-        working_copies._current("run", 0, MERGES, first)
+    with monkeypatch.context() as patch, suppress(SystemExit):
+        patch.setattr(working_copies.pickle, "dump", fails)
+        after(first, 2)
+    assert not [*(tmp_path / "run").iterdir()]
     after(first, 3)
-    after(first, 3)
+    after(first._replace(opened=None), 3)
 
 
 def test_a_scratch_folder_that_cannot_be_written_only_costs_time(first, tmp_path):

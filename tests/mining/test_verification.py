@@ -1,9 +1,11 @@
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
 from cspm_spark import Model, VerificationError, verify
 from cspm_spark.dataflow.table import Table
+from cspm_spark.engines.shard import Shard
 from tests.graphs import INSIGHTS, SAMPLE, TABLES
 
 
@@ -34,15 +36,12 @@ def test_verify_notices_another_graph(sample_model):
 
 
 def test_verify_notices_a_lossy_encoding(sample_model, monkeypatch):
-    from cspm_spark.search import queries
-
-    merge = queries.merge
+    merged = Shard.merged
 
     def lossy(shard, merges):
-        shard = merge(shard, merges)
-        shard.covers.stop[-1] -= 1
-        return shard
+        cores, users = merged(shard, merges)
+        return Shard(cores, users.where(np.arange(len(users.item)) > 0))
 
-    monkeypatch.setattr(queries, "merge", lossy)
+    monkeypatch.setattr(Shard, "merged", lossy)
     with pytest.raises(VerificationError, match="1 vertices do not decode"):
         verify(sample_model, *SAMPLE, partitions=1)

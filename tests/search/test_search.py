@@ -131,7 +131,8 @@ def test_a_long_search_ends_when_its_rounds_save_next_to_nothing(monkeypatch):
     monkeypatch.setattr("cspm_spark.search.algorithms._following", lambda *_: Pairs.join([]))
     short, long = (mine(*path_of_rare_values(n), findings=False) for n in (120, 3000))
     assert short.manifest["search"]["merges"] > 110
-    assert long.manifest["search"]["rounds"] == 40
+    assert [long.manifest["search"][key] for key in ("rounds", "stopped")] == [40, "dwindled"]
+    assert "stopped early" not in str(long)
 
 
 def test_splitting_large_questions_changes_nothing(sample_model, monkeypatch):
