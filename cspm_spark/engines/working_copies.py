@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from cspm_spark.arrays.csr import take_rows
-from cspm_spark.arrays.hashing import id_numbers
+from cspm_spark.arrays.hashing import id_hashes
 from cspm_spark.dataflow.partitions import Partitions
 from cspm_spark.dataflow.session import Caches
 from cspm_spark.dataflow.spark_partitions import CacheMiss
@@ -110,8 +110,8 @@ class SparkShards:
 
 
 def _named(opened: Callable[[Neighbourhoods], Shard], vertices: Neighbourhoods) -> _InitialShard:
-    """Shards are ranges of ids."""
-    return _InitialShard(str(id_numbers(vertices.ids).min()), partial(opened, vertices))
+    """No two shards share a vertex."""
+    return _InitialShard(str(id_hashes(vertices.ids).min()), partial(opened, vertices))
 
 
 def _folder(run: str) -> Path:
