@@ -22,7 +22,7 @@ from cspm_spark.mining.job import mine_graph
 from cspm_spark.mixing.fitting import MixingFitter
 from cspm_spark.model import display, mixing_text
 from cspm_spark.model.codebook import Codebook, build_options_for, known_values, open_as_mined
-from cspm_spark.model.display import Columns, Row
+from cspm_spark.model.display import Columns, Row, values_named
 from cspm_spark.model.folder import MIXING, VALUE_SET, has_exact_swaps
 from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.options import GraphJobOptions, reading_options
@@ -139,6 +139,11 @@ def diff(
             "runs": [mixing_text.run_of(model.manifest) for model in (old, stored)],
         }
         side_by_side = [*terms.comparison(old, new, uncompared)]
+        named = {
+            v for row in (*rows, *changed, *side_by_side) for v in values_named(row, graph.types)
+        }
+        summary["holders"] = _holders(named, old, new)
+        summary["reading"] = {"edge_types": graph.reading.get("edge_types", {})}
         tables = {
             "changes": Table.of(pa.Table.from_pylist(rows, _SCHEMA)),
             MIXING: Table.of(pa.Table.from_pylist(changed, terms.TERM_CHANGES)),
@@ -149,6 +154,12 @@ def diff(
             lines.append(mixing_text.not_compared(summary["not_compared"]))
             log.warning("%s", lines[-1])
         return deliver(tables, summary, "\n".join(lines))
+
+
+def _holders(values: set[str], *models: Model) -> dict[str, int]:
+    """The most that either graph has of each, by which the report leaves out rare values."""
+    rows = pa.concat_tables(model.table("standard_table") for model in models).sort_by("frequency")
+    return {row["value"]: row["frequency"] for row in rows.to_pylist() if row["value"] in values}
 
 
 def _cut_alike(old: Model, new: Model, given: Input) -> Model:
@@ -199,7 +210,7 @@ def _has_other_rows(reading: Reading) -> bool:
 
 def _comparable_findings(model: Model, moved: Collection[str]) -> pa.Table:
     table, types = model.findings(mirrors=True), EdgeTypes.of(model.manifest["reading"])
-    values = ([*r["core"], *(types.split(n)[1] for n in r["leaves"])] for r in table.to_pylist())
+    values = (values_named(row, types) for row in table.to_pylist())
     return table.filter(pa.array([not any(v in moved for v in its) for its in values], pa.bool_()))
 
 

@@ -187,8 +187,8 @@ def run_diff(
     return _CHANGED if fail_on_change and changed else 0
 
 
-def run_report(model: str, output: str) -> None:
-    cspm_spark.report(model, output)
+def run_report(model: str, output: str, **options: Any) -> None:
+    cspm_spark.report(model, output, **options)
     log.info("the report is in %s", redacted(output))
 
 

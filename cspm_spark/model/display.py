@@ -103,6 +103,12 @@ def numbered_lines(
     return [*lines, " ".join(ending)] if ending else lines
 
 
+def values_named(row: Row, types: EdgeTypes) -> list[str]:
+    """By a term or an a-star."""
+    leaves = (types.split(leaf)[1] for leaf in row.get("leaves", ()))
+    return [*filter(None, (row.get("value"), row.get("other"))), *row.get("core", ()), *leaves]
+
+
 def headline(manifest: Row) -> str:
     if not has_code_table(manifest):
         terms, findings = manifest["mixing"]["terms"], manifest["findings"]["listed"]

@@ -33,9 +33,18 @@ def not_compared(attributes: list[str]) -> str:
     )
 
 
+def file_name(path: str) -> str:
+    """The file or the table, with any partition, but without the folders above it."""
+    *parts, name = path.partition("?")[0].rstrip("/").split("/")
+    while "=" in name.partition("/")[0] and parts:
+        name = f"{parts.pop()}/{name}"
+    return name
+
+
 def run_of(manifest: Manifest) -> Row:
     """What names a run. An earlier release kept no date."""
     path = redacted(manifest["reading"]["edges"]["source"]).removeprefix("edges ").strip("'\"")
+    path = file_name(path)
     sizes = {name: manifest["input"][name] for name in ("vertices", "edges")}
     where = manifest["options"]["input"].get("edges_where")
     found = {

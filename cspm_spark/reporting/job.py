@@ -9,20 +9,22 @@ from functools import partial
 import numpy as np
 
 from cspm_spark.alarms.direction import is_uncertain
-from cspm_spark.arguments import public
+from cspm_spark.arguments import Positive, public
 from cspm_spark.dataflow.session import SparkSession, session_for
 from cspm_spark.errors import InputError, first_line
+from cspm_spark.inputs.edges import EdgeTypes
 from cspm_spark.model.folder import MIXING, has_code_table
 from cspm_spark.model.model import Model, ModelOrPath, from_one_model, with_terms
 from cspm_spark.model.pages import page
 from cspm_spark.outputs import SUMMARY, Result, open_result, read_consistent
 from cspm_spark.reporting import charts
 from cspm_spark.reporting.lookup import Lookup
+from cspm_spark.reporting.privacy import ShownModel, without_folders, without_values
 from cspm_spark.storage.locating import locate
 
 _MARK = '<meta name="generator" content="cspm-spark">'
 _MOST_ROWS = 1000
-_page = partial(page, __package__, charts=charts)
+_page = partial(page, __package__, charts=charts, without_folders=without_folders)
 _DROPPED = {
     "self_loops": "edges from a vertex to itself",
     "repeated_edges": "repeated edges",
@@ -42,6 +44,7 @@ def report(
     model: ModelOrPath | Result,
     output: str | os.PathLike[str] | None = None,
     *,
+    min_holders: Positive = 5,
     spark: SparkSession | None = None,
 ) -> str:
     """Make an HTML report that needs no other file and no network.
@@ -49,6 +52,7 @@ def report(
     Args:
         model: a model, alarm rules or a diff, or the folder of any of them.
         output: a file to write the report to. Only an earlier report is replaced.
+        min_holders: leave out the values that fewer vertices hold.
         spark: with a session, the paths may be any URIs that Spark can reach.
 
     Returns:
@@ -58,46 +62,53 @@ def report(
     >>> "same club" in html
     True
     """
+    of_model, of_result = (partial(render, min_holders) for render in (_render, _render_result))
     if isinstance(model, Model | Result):
-        html = _render(model) if isinstance(model, Model) else _render_result(model)
+        html = of_model(model) if isinstance(model, Model) else of_result(model)
     else:
         folder = locate(model, spark or session_for(model))
         if (folder / SUMMARY).exists():
-            html = read_consistent(folder, SUMMARY, lambda: _render_result(open_result(folder)))
+            html = read_consistent(folder, SUMMARY, lambda: of_result(open_result(folder)))
         else:
-            html = from_one_model(folder, _render)
+            html = from_one_model(folder, of_model)
     if output is not None:
         _write(html, output, spark or session_for(output))
     return html
 
 
-def _render_result(result: Result) -> str:
+def _render_result(min_holders: int, result: Result) -> str:
     summary = result.summary
     if summary["command"] not in ("alarms", "diff"):
         raise InputError(
             f"`cspm {summary['command']}` has no report; give a model, alarm rules or a diff"
         )
     if summary["command"] == "diff":
-        terms = result.table(MIXING)[:_MOST_ROWS].to_pylist()
-        changes = [row for row in result.table().to_pylist() if not row["mirror"]]
-        changes.sort(key=lambda row: -abs(row["new_confidence"] - (row["old_confidence"] or 0)))
-        pairs = result.table("comparison").to_pylist()
-        return _page(
-            "diff.html", summary=summary, changes=changes, terms=terms, pairs=pairs, most=_MOST_ROWS
+        rare = {value for value, holders in summary["holders"].items() if holders < min_holders}
+        types = EdgeTypes.of(summary["reading"])
+        terms, changes, pairs = (
+            without_values(result.table(name), rare, types).to_pylist()
+            for name in (MIXING, "changes", "comparison")
         )
+        changes = [row for row in changes if not row["mirror"]]
+        changes.sort(key=lambda row: -abs(row["new_confidence"] - (row["old_confidence"] or 0)))
+        rows = {"changes": changes, "terms": terms[:_MOST_ROWS], "pairs": pairs, "most": _MOST_ROWS}
+        return _page("diff.html", summary=summary, rare=rare, min_holders=min_holders, **rows)
     pairs = result.table("pairs").sort_by("rank")
     kept = pairs.filter(pairs["keep"])
     unsure = is_uncertain(*(np.asarray(kept[name]) for name in ("leads", "trails")))
     return _page("alarms.html", summary=summary, pairs=kept[:_MOST_ROWS].to_pylist(), unsure=unsure)
 
 
-def _render(model: Model) -> str:
+def _render(min_holders: int, whole: Model) -> str:
+    model = ShownModel(whole, min_holders)
     counts = model.manifest["input"] | model.manifest["reading"].get("edge_types", {})
     counts |= model.manifest["reading"].get("weights", {})
     dropped = {about: n for key, about in _DROPPED.items() if (n := counts.get(key))}
     parts = {
         "lookup": Lookup(model).data(),
         "listing": has_code_table(model.manifest),
+        "rare": model.rare,
+        "min_holders": min_holders,
         **with_terms(model),
     }
     return _page("report.html", model=model, dropped=dropped, **parts)

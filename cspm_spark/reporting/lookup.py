@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from cspm_spark.arrays.csr import CsrLists
-from cspm_spark.inputs.edges import EdgeTypes
 from cspm_spark.model import display, mixing_text
 from cspm_spark.model.codebook import Codebook, known_values
 from cspm_spark.model.folder import ACTIVITY, FINDINGS, MIXING, has_code_table
-from cspm_spark.model.model import Model, with_terms
+from cspm_spark.model.model import with_terms
 from cspm_spark.reporting.charts import FAINT_BITS, poisson_bits
+from cspm_spark.reporting.privacy import ShownModel
 
 MOST_ASTARS, _AROUND, _MOST_PAIRS = 20_000, 8, 10_000_000
 _BYTES = {
@@ -31,9 +31,9 @@ def _bytes(data: object) -> int:
 
 
 class Lookup:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ShownModel) -> None:
         self._model, self._codebook = model, Codebook(model, known_values(model))
-        self._types = EdgeTypes.of(model.manifest["reading"])
+        self._types = model.types
         self._values: list[str] = self._codebook.values.to_pylist()
         self._number: dict[str, int] = {}
         self._names: list[list[Any]] = []
@@ -46,6 +46,7 @@ class Lookup:
             "values": (
                 self._value(value)
                 for value in sorted(self._values, key=lambda v: -self._holders[v])
+                if value not in self._model.rare
             ),
             "terms": self._terms(),
             "findings": self._findings(),
@@ -105,7 +106,10 @@ class Lookup:
         """For the commonest values: the leaves that are most and least often around their holders,
         beyond chance. What is usual is taken over the holders of all values."""
         codebook, frequency = self._codebook, self._codebook.frequency
-        chosen = np.argsort(-frequency, kind="stable")[: _MOST_PAIRS // len(codebook.leaves)]
+        is_shown = np.array([value not in self._model.rare for value in self._values])
+        chosen = np.argsort(-frequency, kind="stable")[: is_shown.sum()][
+            : _MOST_PAIRS // len(codebook.leaves)
+        ]
         key = np.full(len(frequency), len(chosen), np.uint32)
         key[chosen] = np.arange(len(chosen))
         start, values = codebook.coresets.sets
@@ -116,7 +120,7 @@ class Lookup:
         for value, found in zip(chosen.tolist(), met.T, strict=False):
             expected = usual * frequency[value]
             bits = poisson_bits(found, expected)
-            clear = np.flatnonzero(bits >= FAINT_BITS)
+            clear = np.flatnonzero((bits >= FAINT_BITS) & np.resize(is_shown, len(bits)))
             clear = clear[np.argsort(-bits[clear], kind="stable")]
             ends = clear[(more := found[clear] > expected[clear])], clear[~more]
             lists = (

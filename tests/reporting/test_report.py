@@ -50,8 +50,8 @@ def visit(browser, tmp_path):
     page.on("console", lambda message: faults.append(message.text))
     page.on("request", lambda request: "/r.html" in request.url or faults.append(request.url))
 
-    def open_report(model):
-        report(model, tmp_path / "r.html")
+    def open_report(model, **options):
+        report(model, tmp_path / "r.html", **options)
         page.goto((tmp_path / "r.html").as_uri())
         return page
 
@@ -198,7 +198,8 @@ def test_values_stay_text_and_inside_the_page(visit, hostile_model, width):
 )
 def test_any_model_opens(visit, make):
     model = make()
-    page = visit(model)
+    assert visit(model).locator("#rare").count() == (model.manifest["input"]["vertices"] < 10)
+    page = visit(model, min_holders=1)
     assert len(column(page, 1)) == min(15, model.manifest["astars"])
     assert ("No a-star is significant" in page.content()) == (
         not model.manifest["significant_astars"]
