@@ -1,4 +1,4 @@
-"""From a model and a graph to the holders of each chosen finding's core."""
+"""From a model and a graph to the holders of each chosen a-star's core, and its strength."""
 
 import operator
 from collections.abc import Iterator, Sequence
@@ -21,13 +21,16 @@ from cspm_spark.engines.exchange import partition_graph, with_neighbours_values
 from cspm_spark.engines.neighbourhoods import Neighbourhoods, NeighbourValues
 from cspm_spark.engines.stats import GraphStats
 from cspm_spark.errors import InputError, counted, flag, listed
-from cspm_spark.findings.surroundings import Totals, count_totals, is_around
+from cspm_spark.findings.choosing import Contingency
+from cspm_spark.findings.strength import FindingStrength, strength
+from cspm_spark.findings.surroundings import Totals, active_vertices, count_totals, is_around
+from cspm_spark.inputs.edges import EdgeTypes
 from cspm_spark.inputs.joining.ids import Sides
 from cspm_spark.model import display
 from cspm_spark.model.codebook import Codebook, build_options_for, open_as_mined
-from cspm_spark.model.display import Columns
-from cspm_spark.model.folder import VALUE_SET, sides_counted
-from cspm_spark.model.model import Model, ModelOrPath, as_model
+from cspm_spark.model.display import Columns, Row
+from cspm_spark.model.folder import FINDINGS, SCHEMAS, VALUE_SET, sides_counted
+from cspm_spark.model.model import Model, ModelOrPath, as_model, spelled
 from cspm_spark.options import GraphJobOptions
 from cspm_spark.outputs import Result
 
@@ -50,9 +53,11 @@ def members(
     *,
     top: Positive | None = None,
     rank: Sequence[Positive] | None = None,
+    core: Sequence[str] | None = None,
+    leaves: Sequence[str] | None = None,
     **options: Unpack[GraphJobOptions],
 ) -> Result:
-    """List who follows each finding, and who is an exception to it.
+    """List who follows each finding, or any other a-star, and who is an exception to it.
 
     Args:
         model: the model, or the path of its folder.
@@ -60,17 +65,23 @@ def members(
         attributes: the attribute table.
         top: take the first so many findings that are not mirrors (20).
         rank: or take the findings with these ranks.
+        core: or count any a-star, listed or not. These are the values of its core.
+        leaves: and these are its leaves.
         **options: as for `mine`. Reading options add to those that the model was mined with.
 
     Returns:
-        The table `members`, with a row for each active holder of each chosen finding's core.
+        The table `members`, with a row for each active holder of each chosen core. The summary's
+        `findings` have the holders, the matches and the lift on this graph.
 
     >>> graph = "data/sample/edges.parquet", "data/sample/attributes.parquet"
     >>> members(mine(*graph), *graph, rank=1).table().column_names
     ['rank', 'id', 'matches', 'missing', 'witnesses']
     """
     model = as_model(model, options)
-    chosen = _choose(model, top, rank)
+    is_asked = core is not None or leaves is not None
+    if (top is not None) + (rank is not None) + is_asked > 1:
+        raise InputError(f"give only one of {flag('top')}, {flag('rank')} and {flag('core')}")
+    chosen = _asked_for(model, core, leaves) if is_asked else _choose(model, top, rank)
     given = open_as_mined(model, edges, attributes, options)
     with given.delivery("members") as deliver, Caches() as caches:
         graph = given.graph()
@@ -78,10 +89,10 @@ def members(
         built = partition_graph(graph, build_options_for(model, given.partitions), caches)
         vocabulary = built.vocabulary
         codebook, values = Codebook(model, vocabulary.values, graph.types), len(vocabulary.values)
-        cores, leaves = codebook.sides(chosen)
-        kinds, side = np.unique(leaves.item // values, return_inverse=True)
+        cores, around = codebook.sides(chosen)
+        kinds, side = np.unique(around.item // values, return_inverse=True)
         wanted = np.zeros((len(kinds), values), np.bool_)
-        wanted[side, leaves.item % values] = True
+        wanted[side, around.item % values] = True
         holders = (
             with_neighbours_values(built).map(partial(_with_witnesses, kinds, wanted)).cache(caches)
         )
@@ -91,22 +102,43 @@ def members(
         counts = checked_counts(graph, stats, vocabulary)
         columns = {"rank": pa.int64(), "id": graph.id_type, "matches": pa.bool_()}
         schema = pa.schema(columns | {"missing": VALUE_SET, "witnesses": pa.list_(graph.id_type)})
-        asked = chosen["rank"].to_pylist(), cores, leaves, side[leaves.start[:-1]]
+        asked = chosen["rank"].to_pylist(), cores, around, side[around.start[:-1]]
         roll = _MemberRows(*asked, [*map(Totals.of, totals)], sides, codebook.leaves, schema)
         table = graph.sides.outside(Table(holders.map(roll), schema)).cache()
-        findings = _tallied(table, chosen)
+        table_of_counts = holders.map(roll.counts).reduce("count the members", operator.add)
+        found = strength(Contingency(*table_of_counts), cores, roll.plain_leaves())
+        findings = _summarised(chosen, found)
         summary = {
             "rows": sum(f["holders"] for f in findings),
             "findings": findings,
             "input": asdict(counts),
             "decisions": graph.decisions,
         }
-        return deliver({"members": table}, summary, _list_members(findings))
+        text = _verdict(*findings) if is_asked else _list_members(findings)
+        return deliver({"members": table}, summary, text)
+
+
+def _asked_for(model: Model, core: Sequence[str] | None, leaves: Sequence[str] | None) -> pa.Table:
+    """It has a rank only if the model lists it."""
+    if not (core and leaves):
+        raise InputError(f"an a-star needs both {flag('core')} and {flag('leaves')}")
+    types = EdgeTypes.of(model.manifest["reading"])
+    prefixes = [kind.prefix for kind in types.kinds]
+    if not any(all(leaf.startswith(prefix) for leaf in leaves) for prefix in prefixes):
+        raise InputError(
+            f"all of {flag('leaves')} must begin with the same kind of edge, one of "
+            f"{listed(prefixes)}"
+        )
+    sides = {
+        "core": sorted({spelled(model, "core", value)[0] for value in core}),
+        "leaves": sorted({spelled(model, "leaves", leaf)[0] for leaf in leaves}),
+    }
+    listing = model.findings(mirrors=True).to_pylist() if model.manifest.get(FINDINGS) else []
+    rank = next((row["rank"] for row in listing if row | sides == row), None)
+    return pa.Table.from_pylist([sides | {"rank": rank}], SCHEMAS[FINDINGS])
 
 
 def _choose(model: Model, top: int | None, rank: Any) -> pa.Table:
-    if top is not None and rank is not None:
-        raise InputError(f"give {flag('top')} or {flag('rank')}, not both")
     everything = model.findings(mirrors=True)
     if not len(everything):
         raise InputError("the model lists no finding, so there are no members; see `cspm findings`")
@@ -133,7 +165,7 @@ def _add(a: tuple[GraphStats, Ints], b: tuple[GraphStats, Ints]) -> tuple[GraphS
 
 @dataclass(frozen=True)
 class _MemberRows:
-    ranks: list[int]
+    ranks: list[int | None]
     cores: CsrLists
     leaves: CsrLists
     kinds: Ints  # of edge, by finding
@@ -141,6 +173,24 @@ class _MemberRows:
     sides: Sides
     names: pa.Array  # of the leaves
     schema: pa.Schema
+
+    def plain_leaves(self) -> CsrLists:
+        return CsrLists(self.leaves.start, self.leaves.item % np.uint32(len(self.totals[0].seen)))
+
+    def counts(self, found: _Witnessed) -> Ints:
+        """As in `Contingency`, with a row for each a-star."""
+        values, strata = len(self.totals[0].seen), self.totals[0].vertices.size
+        counts = np.zeros((4, len(self.ranks), strata), np.int64)
+        cores, leaves = self.cores.as_tuples(), self.plain_leaves().as_tuples()
+        for kind, totals in enumerate(self.totals):
+            stratum, *lists = active_vertices(kind, totals, self.sides, found.vertices)
+            held, around = (transpose(by_vertex, values) for by_vertex in lists)
+            for n in np.flatnonzero(self.kinds == kind):
+                holds = _have_all(held, cores[n], len(stratum))
+                matches = _have_all(around, leaves[n], len(stratum))
+                groups = stratum, stratum[holds], stratum[matches], stratum[holds & matches]
+                counts[:, n] = [np.bincount(group, minlength=strata) for group in groups]
+        return counts
 
     def __call__(self, found: _Witnessed) -> Iterator[pa.Table]:
         holders, values = found.vertices, len(self.totals[0].seen)
@@ -152,15 +202,15 @@ class _MemberRows:
             around.append((keys[order], entries[order] + 1))
         findings = self.ranks, self.cores.as_tuples(), self.leaves.as_tuples(), self.kinds
         for rank, core, leaves, side in zip(*findings, strict=True):
-            held = np.bincount(by_value.take(np.array(core)).item, minlength=len(holders.ids))
-            vertices = np.flatnonzero((held == len(core)) & (holders.seen[side].degree > 0))
+            holds = _have_all(by_value, core, len(holders.ids))
+            vertices = np.flatnonzero(holds & (holders.seen[side].degree > 0))
             asked = pair_keys(vertices[:, None], np.array(leaves) % values)
             entry = look_up(asked, *around[side])  # from 1
             has = entry > 0
             lacking = np.broadcast_to(np.array(leaves, np.uint32), has.shape)[~has]
             witnesses = CsrLists(offsets(has.sum(axis=1)), (entry[has] - 1).astype(np.uint32))
             columns = [
-                np.full(len(vertices), rank),
+                pa.repeat(pa.scalar(rank, pa.int64()), len(vertices)),
                 holders.ids.take(vertices),
                 has.all(axis=1),
                 from_lists(CsrLists(offsets((~has).sum(axis=1)), lacking), self.names),
@@ -169,23 +219,40 @@ class _MemberRows:
             yield pa.table(columns, schema=self.schema)
 
 
-def _tallied(table: Table, chosen: pa.Table) -> list[dict[str, Any]]:
-    ranks = chosen["rank"].combine_chunks()
-
-    def count(rows: pa.Table) -> Ints:
-        cells = 2 * np.asarray(pc.index_in(rows["rank"], ranks)) + np.where(rows["matches"], 1, 0)
-        return np.bincount(cells, minlength=2 * len(ranks)).reshape(-1, 2)
-
-    sums = table.partitions.fold("count the members", count, operator.add)
-    sums = count(table.schema.empty_table()) if sums is None else sums
-    findings = chosen.select(["rank", "core", "leaves"]).to_pylist()
-    return [
-        finding | {"holders": exceptions + matches, "matches": matches}
-        for finding, (exceptions, matches) in zip(findings, sums.tolist(), strict=True)
-    ]
+def _have_all(by_value: CsrLists, values: Sequence[int], vertices: int) -> Flags:
+    have: Flags = np.bincount(by_value.take(np.array(values)).item, None, vertices) == len(values)
+    return have
 
 
-def _list_members(findings: list[dict[str, Any]]) -> str:
+def _summarised(chosen: pa.Table, found: FindingStrength) -> list[Row]:
+    """JSON has no infinity, so an open end of an interval is null."""
+    figures = {"holders": found.holders, "matches": found.frequency, "lift": found.lift}
+    figures |= {"lift_low": found.lift_low, "lift_high": found.lift_high}
+    columns = {name: pa.array(cells, mask=np.isinf(cells)) for name, cells in figures.items()}
+    return [*pa.table(chosen.select(["rank", "core", "leaves"]).to_pydict() | columns).to_pylist()]
+
+
+def _verdict(astar: Row) -> str:
+    pattern, low, high = display.pattern(astar), astar["lift_low"], astar["lift_high"]
+    if not astar["holders"]:
+        return f"{pattern}: no vertex that has neighbours with attributes holds this core."
+    share = display.confidence(astar["matches"] / astar["holders"])
+    counts = (
+        f"{pattern}: {astar['matches']:,} of {counted(astar['holders'], 'holder')} match ({share})"
+    )
+    if high is None:
+        return f"{counts}. Nor does any other vertex of like degree, so chance cannot be judged."
+    lift = f"a lift of {display.times(astar['lift'])} ({display.lift_interval(astar)})"
+    if low <= 1 <= high:
+        return f"{counts}, {lift}.\nThat is not beyond chance: a lift of 1 is within the interval."
+    said = f"{counts}, {lift}.\nThat is {'more' if low > 1 else 'fewer'} than chance would give"
+    if astar["rank"]:
+        return f"{said} to vertices of like degree. It is finding {astar['rank']}."
+    echo = " It is no finding, so it may be faint, part of one, or an echo of other values."
+    return f"{said} to vertices of like degree.{echo if low > 1 else ''}"
+
+
+def _list_members(findings: list[Row]) -> str:
     columns: Columns = {
         "rank": "{rank}",
         "match": "{matches:,}",

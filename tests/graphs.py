@@ -122,3 +122,12 @@ def shop():
     ]
     buyers, goods = (pa.table({"id": range(n), "country": [*"xyz"] * (n // 3)}) for n in (240, 90))
     return pa.table([*zip(*pairs, strict=True)], ["src", "dst"]), [buyers, goods]
+
+
+def guild():
+    """Only smiths who live in town know the millers. It draws nothing, so it never changes."""
+    kinds = [["smith", "town"], ["smith"], ["town"], ["miller"], [], []]
+    rows = [(v, value) for v in range(360) for value in (*kinds[v % 6], "person")]
+    edges = [(v, (v * v + 37 * n * v + 11 * n) % 359) for v in range(360) for n in range(1, 4)]
+    edges += [(6 * v, 6 * ((v * v + 7 * n + v * n) % 59) + 3) for v in range(60) for n in range(6)]
+    return tables(edges, rows)

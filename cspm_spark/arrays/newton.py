@@ -21,9 +21,8 @@ class FitState(NamedTuple):
     converged: bool = False
 
 
-def maximised(state_at: Callable[[Floats], FitState], start: Floats, tolerance: float) -> FitState:
+def maximised(state_at: Callable[[Floats], FitState], at: FitState, tolerance: float) -> FitState:
     """Until no coefficient would move by more than `tolerance`, or else for so many steps."""
-    at = state_at(start)
     for _ in range(_MOST_STEPS):
         step = np.linalg.solve(at.information, at.gradient)
         longest = np.abs(step).max(initial=0)
@@ -36,4 +35,4 @@ def maximised(state_at: Callable[[Floats], FitState], start: Floats, tolerance: 
             step /= 2
             then = state_at(at.coefficients + step)
         at = then
-    return at
+    return at._replace(converged=False)

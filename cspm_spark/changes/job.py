@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import asdict, replace
+from itertools import chain
 from typing import Any, Unpack
 
 import pyarrow as pa
@@ -14,7 +15,8 @@ from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, counted, flag
-from cspm_spark.findings.finder import FindingStrength, recount
+from cspm_spark.findings.finder import recount
+from cspm_spark.findings.strength import FindingStrength
 from cspm_spark.inputs.edges import EdgeTypes
 from cspm_spark.inputs.samples import Reading, records_of
 from cspm_spark.inputs.sources import Input
@@ -110,7 +112,7 @@ def diff(
             now = recount(built, *astars, graph.sides)
             moves, tests = terms.moves(old, new, MixingFitter(graph, built))
         uncompared = sorted({*moved.values()})
-        moves = [m for m in moves if moved.keys().isdisjoint((m.effect.value, m.effect.other))]
+        moves = [m for m in moves if moved.keys().isdisjoint(chain(*m.effect.ends()))]
         moves = [move for move in moves if move.effect.attribute not in uncompared]
         changed = terms.changes(moves, tests, old, stored)
         older, newer = before.to_pylist(), after.to_pylist()

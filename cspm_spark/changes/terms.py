@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +15,15 @@ from cspm_spark.errors import counted
 from cspm_spark.inputs.casts import casefolded
 from cspm_spark.inputs.edges import EdgeTypes
 from cspm_spark.mixing.effects import Effect, factors
-from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z, Z
+from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
 from cspm_spark.mixing.fitting import MixingFitter
 from cspm_spark.mixing.terms import LEAST_PAIR, attribute_of
 from cspm_spark.model import display, mixing_text
 from cspm_spark.model.codebook import known_values
 from cspm_spark.model.display import Columns, Row
-from cspm_spark.model.folder import ACTIVITY, IMPORTANCE, TERM
+from cspm_spark.model.folder import ACTIVITY, ENDS, IMPORTANCE, TERM
 from cspm_spark.model.model import Model, with_terms
+from cspm_spark.search.objective import Z
 
 # Where links are dense, odds rise with the density alone, by up to about this power of it.
 _WITH_DENSITY, _HINTING_Z = 0.6, 2.5
@@ -123,7 +125,7 @@ def _usual(effect: Effect, others: list[Effect]) -> Effect | None:
     """The `same` term to which this one is an exception."""
     sames = (e for e in others if e.kind == "same" and e.edge_type == effect.edge_type)
     its = (e for e in sames if (effect.value or "").startswith(f"{e.attribute}="))
-    return next(its, None) if effect.value == effect.other else None
+    return next(its, None) if effect.ends() == [[effect.value]] * 2 else None
 
 
 def changes(found: list[Move], tests: int, old: Model, new: Model) -> list[Row]:
@@ -147,7 +149,7 @@ def is_borne_out(row: Row, found: list[Move], old: Model, new: Model) -> bool:
     pairs = [{value, other} for value, _, other in links]
     way = 1 if row["change"] in ("new", "stronger") else -1
     return evidence.is_as_dense(old, new) or any(
-        pair == {effect.value, effect.other}
+        pair in map(set, product(*effect.ends()))
         or (effect.attribute and all(value.startswith(f"{effect.attribute}=") for value in pair))
         for effect, z, _ in found
         if z * way > _HINTING_Z
@@ -251,7 +253,7 @@ def comparison(old: Model, new: Model, uncompared: Collection[str]) -> Iterator[
         row = {name: either.get(name) for name in (*_NAMES, "step")}
         for age, its in (("old", then), ("new", now)):
             row |= {f"{age}_factor": its.get("odds"), f"{age}_share": its.get("share")}
-        values = filter(None, (row["value"], row["other"]))
+        values = filter(None, map(row.get, ENDS))
         if {row["attribute"], *(attribute_of(value, ()) for value in values)} & {*uncompared}:
             pass
         elif then.get("share") and now:

@@ -18,7 +18,7 @@ from cspm_spark.dataflow.session import session_for
 from cspm_spark.errors import counted, redacted
 from cspm_spark.inputs.casts import csv_line
 from cspm_spark.model import display, mixing_text
-from cspm_spark.model.folder import has_code_table, has_exact_swaps
+from cspm_spark.model.folder import has_code_table, is_current
 from cspm_spark.model.model import as_model, from_one_model, summaries, with_terms
 from cspm_spark.progress import log
 from cspm_spark.storage.locating import locate
@@ -209,7 +209,7 @@ def run_verify(model: str, **options: Any) -> None:
         print(f"recounted {counted(found.findings, 'finding')}, mirrors included; all agree")
     if found.terms is not None:
         terms = f"{counted(found.terms, 'term')} of the mixing table"
-        if has_exact_swaps(stored.manifest):
+        if is_current(stored.manifest):
             print(f"refitted {terms}; all agree")
         else:
             print(f"checked {terms}, but not their odds, which an earlier method estimated")

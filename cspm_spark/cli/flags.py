@@ -150,7 +150,8 @@ def parse(arguments: Sequence[str]) -> tuple[Callable[..., int | None], dict[str
         if command == "diff":  # the file's output is the model's
             stored.pop("output", None)
         given = _as_keywords({name: stored[name] for name in stored.keys() & flags}) | given
-    prints_only = given.get("dry_run") or "explain" in given or command in ("evaluate", "diff")
+    answers = given.keys() & {"explain", "core", "leaves"}
+    prints_only = given.get("dry_run") or answers or command in ("evaluate", "diff")
     needed = ["edges", "attributes", "events", *([] if prints_only else ["output"])]
     if missing := [as_flag(name) for name in needed if name in flags and name not in given]:
         raise InputError(f"give {' and '.join(missing)}. {see}")

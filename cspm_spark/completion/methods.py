@@ -363,4 +363,4 @@ def fitted_weights(examples: list[Examples], start: Floats, exclusive: bool) -> 
         gradient = flat @ (labels - chance).ravel() - away
         return FitState(weights, float(likelihood), gradient, information, log_odds)
 
-    return maximised(state_at, start, 1e-8).coefficients.round(6)
+    return maximised(state_at, state_at(start), 1e-8).coefficients.round(6)

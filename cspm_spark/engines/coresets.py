@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel
-from cspm_spark.arrays.csr import CsrLists, transpose
+from cspm_spark.arrays.csr import CsrLists, stack, transpose
 
 
 class Itemsets(NamedTuple):
@@ -82,6 +82,27 @@ def cover(held: CsrLists, itemsets: Itemsets) -> CsrLists:
     matched = contained_itemsets(held, itemsets)
     used = in_cover(matched, itemsets, np.ones(itemsets.size(), np.bool_))
     return matched.where(used)
+
+
+class Cores(NamedTuple):
+    """Each value, numbered as it is, and then any sets of values."""
+
+    sets: CsrLists
+    frequency: Ints  # by value
+
+    @staticmethod
+    def of(sets: CsrLists, frequency: Ints) -> "Cores":
+        singles = CsrLists.of_one_each(np.arange(len(frequency), dtype=np.uint32))
+        return Cores(stack([singles, sets]), frequency)
+
+    def size(self) -> int:
+        return len(self.sets.start) - 1
+
+    def among(self, values: CsrLists) -> CsrLists:
+        """For each list, the cores all of whose values it has."""
+        if self.size() == len(self.frequency):
+            return values
+        return contained_itemsets(values, Itemsets.of(self.sets, self.frequency))
 
 
 class CoreTable(NamedTuple):

@@ -19,7 +19,7 @@ from cspm_spark.engines.neighbourhoods import BuildResult, Neighbourhoods
 from cspm_spark.engines.placement import SAMPLE_ON_DRIVER, Placement, RangePartitioner
 from cspm_spark.engines.protocol import Shards
 from cspm_spark.engines.sampling import ArcSample, EdgeAnswer, EdgeQuery, VertexSample
-from cspm_spark.engines.shard import Pairs, Shard
+from cspm_spark.engines.shard import Pairs, Shard, strata
 from cspm_spark.engines.stats import BuildOptions
 from cspm_spark.engines.working_copies import SparkShards
 from cspm_spark.inputs.graph import Graph
@@ -181,7 +181,8 @@ class GraphEngine:
 def _first_shard(coresets: CoreTable, vertices: Neighbourhoods) -> Shard:
     values = len(coresets.frequency)
     covers = vertices.first_covers(values)
-    return Shard.of(coresets.cover(vertices.held), covers, values * len(vertices.seen))
+    shard = Shard.of(coresets.cover(vertices.held), covers, values * len(vertices.seen))
+    return shard._replace(stratum=strata(vertices.degrees()))
 
 
 def _encoded(coresets: CoreTable, merges: Pairs, vertices: Neighbourhoods) -> EncodedShard:

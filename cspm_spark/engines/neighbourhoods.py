@@ -61,6 +61,10 @@ class Neighbourhoods(NamedTuple):
         sizes: Ints = np.sum([side.values.lengths() for side in self.seen], axis=0)
         return sizes
 
+    def degrees(self) -> Ints:
+        degrees: Ints = np.sum([side.degree for side in self.seen], axis=0)
+        return degrees
+
     def sampled(self, share: float) -> "Neighbourhoods":
         """A smaller share gives a part of a larger one."""
         untallied = self._replace(seen=[side._replace(tallies=None) for side in self.seen])

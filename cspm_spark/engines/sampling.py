@@ -22,6 +22,8 @@ from cspm_spark.engines.adjacency import distinct_by_row
 # One part of the sample is spread over all vertices, and one is reserved for each value, so that
 # rare values are seen too. Neither part has more than MOST_ARCS, over all types of edge together.
 SPREAD_ARCS, ARCS_PER_VALUE, MOST_ARCS = 300_000, 300, 1_600_000
+# A graph whose vertices hold fewer values than this gets a larger first part, and so most arcs.
+_SMALL_GRAPH, _MOST_BOOST = 1_500_000, 5
 # Likewise the vertices, whose first part is bounded by the values that they hold together.
 _SPREAD_VALUES, _VERTICES_PER_VALUE, _MOST_RESERVED = 150_000, 100, 50_000
 _FEWEST_UNITS, _UNITS_PER_ARC = 150_000, 32
@@ -105,7 +107,8 @@ class Sampling(NamedTuple):
     def of(frequency: Ints, types: int) -> "Sampling":
         most = MOST_ARCS / types
         per_value = min(ARCS_PER_VALUE, most / np.count_nonzero(frequency))
-        spread = min(SPREAD_ARCS, most) / frequency.sum()
+        boost = float(np.clip(_SMALL_GRAPH / frequency.sum(), 1, _MOST_BOOST))
+        spread = min(boost * SPREAD_ARCS, most) / frequency.sum()
         vertices = min(_VERTICES_PER_VALUE, _MOST_RESERVED / np.count_nonzero(frequency))
         chance = _SPREAD_VALUES / frequency.sum() + vertices / np.maximum(frequency, _FEW_HOLDERS)
         return Sampling(spread, per_value / np.maximum(frequency, _FEW_HOLDERS), chance)

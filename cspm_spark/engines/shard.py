@@ -14,6 +14,7 @@ from cspm_spark.arrays.compiling import Ids, Ints, helper, kernel
 from cspm_spark.arrays.csr import CsrLists, compact, pair_keys, transpose
 
 _BLOCK = 4096
+MOST_STRATA = 64
 
 
 class Pairs(NamedTuple):
@@ -39,6 +40,7 @@ class Pairs(NamedTuple):
 class Shard(NamedTuple):
     cores: CsrLists  # by vertex
     users: CsrLists  # by leafset, ascending
+    stratum: Ids = np.empty(0, np.uint32)  # by vertex; the search does not need it
 
     @staticmethod
     def of(cores: CsrLists, covers: CsrLists, leafsets: int) -> "Shard":
@@ -50,7 +52,7 @@ class Shard(NamedTuple):
 
     def merged(self, merges: Pairs) -> "Shard":
         """After these merges, in order."""
-        return Shard(self.cores, compact(*_merged(self.users, merges)))
+        return self._replace(users=compact(*_merged(self.users, merges)))
 
 
 class ShrinkingLists(NamedTuple):
@@ -59,6 +61,13 @@ class ShrinkingLists(NamedTuple):
     first: Ints
     stop: Ints
     item: Ids
+
+
+def strata(degree: Ints) -> Ids:
+    """floor(log2(d^2)), in integers. Vertices are compared only with those of their stratum."""
+    squares = np.maximum(degree, 1).astype(np.uint64) ** np.uint64(2)
+    powers = np.uint64(1) << np.arange(MOST_STRATA, dtype=np.uint64)
+    return (np.searchsorted(powers, squares, side="right") - 1).astype(np.uint32)
 
 
 def loop_order(core_sizes: Ints, cover_sizes: Ints) -> Ints:

@@ -2,28 +2,25 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from itertools import chain, zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
 from cspm_spark.arrays.csr import CsrLists, CsrMatrix, stack, take_rows
+from cspm_spark.engines.coresets import Cores
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings import choosing, surroundings
 from cspm_spark.findings.choosing import Contingency, cost, saving
-from cspm_spark.findings.surroundings import Cores, Margins, Totals
+from cspm_spark.findings.strength import FindingStrength, strength
+from cspm_spark.findings.surroundings import Margins, Totals
 from cspm_spark.inputs.joining.ids import Sides
 from cspm_spark.search import objective
 
-
-class FindingStrength(NamedTuple):
-    frequency: Ints
-    confidence: Floats
-    lift: Floats
-    holders: Ints
+# By core: the values that may be its leaves, the best first.
+Partners = Mapping[tuple[int, ...], Sequence[int]]
 
 
 class CountedAStars(NamedTuple):
@@ -45,8 +42,7 @@ class Finder:
         self._naming = math.log2(len(engine.types.kinds))
         frequency = engine.vocabulary.frequency
         self._values = len(frequency)
-        singles = CsrLists.of_one_each(np.arange(self._values, dtype=np.uint32))
-        self.cores = Cores(stack([singles, sets]), frequency)
+        self.cores = Cores.of(sets, frequency)
 
         count = partial(surroundings.count_totals, kind, self._values, sides)
         totals = Totals.of(engine.neighbourhoods().total("degrees", count))
@@ -56,25 +52,23 @@ class Finder:
         margins = np.split(self._shards.total("values around", count), [self.cores.size()])
         self._margins = Margins(totals.vertices.ravel()[: self._strata].copy(), *margins)
 
-    def find(self, partners: CsrLists) -> CountedAStars:
-        """In no set order. `partners` has the values that may be leaves of each, the best first."""
-        leaves = candidates(self.cores.sets, partners, choosing.CANDIDATES)
+    def find(self, partners: Partners) -> CountedAStars:
+        """In no set order."""
+        cores = self.cores.sets.as_tuples()
+        leaves = CsrLists.of([partners.get(core, ())[: choosing.CANDIDATES] for core in cores])
         asked = np.flatnonzero((self._margins.holders.sum(axis=1) > 1) & (leaves.lengths() > 0))
         found = self._patterns(asked.astype(np.uint32), leaves.take(asked), choose=True)
         found = found._replace(gain=objective.rounded(found.gain - self._naming))
         # A later rule pays among the vertices that are left, but is read as one about all.
-        found = take_rows(found, np.flatnonzero((found.gain > 0) & (self.strength(found).lift > 1)))
-        return take_rows(found, np.flatnonzero(~self._needless(found)))
+        return take_rows(found, np.flatnonzero((found.gain > 0) & (self.strength(found).lift > 1)))
 
     def recount(self, core: Ids, leaves: CsrLists) -> CountedAStars:
         return self._patterns(core, leaves, choose=False)
 
     def strength(self, astars: CountedAStars) -> FindingStrength:
-        holders, frequency = self._margins.holders[astars.core], astars.both.sum(axis=1)
-        expected = (astars.matched * (holders / np.maximum(self._margins.vertices, 1))).sum(1)
-        confidence = frequency / np.maximum(holders.sum(axis=1), 1)
-        lift = frequency / np.where(frequency, expected, 1)
-        return FindingStrength(frequency, confidence, lift, holders.sum(axis=1))
+        holders = self._margins.holders[astars.core]
+        table = Contingency(self._margins.vertices, holders, astars.matched, astars.both)
+        return strength(table, self.cores.sets.take(astars.core), astars.leaves)
 
     def pays(self, astars: CountedAStars) -> Flags:
         """Whether each would gain as its core's only rule."""
@@ -104,32 +98,6 @@ class Finder:
             width = surroundings.pattern_width(some, strata)
             parts += self._shards.ask("patterns", count, width, sizes[row_range], answer)
         return stack(parts)
-
-    def _needless(self, found: CountedAStars) -> Flags:
-        """A set must say more than each of its values, or stands for those with its holders."""
-        sets = np.flatnonzero(found.core >= self._values)
-        parts = self.cores.sets.take(found.core[sets])
-        whole = sets[parts.parent_rows()]
-        alone = self.recount(parts.item, found.leaves.take(whole)).both
-        holders, needless = self._margins.holders, np.zeros(len(found.core), np.bool_)
-        alike = (holders[parts.item] == holders[found.core[whole]]).all(axis=1)
-        sizes = found.leaves.lengths()
-        for i in np.flatnonzero(~alike):
-            line, theirs = whole[i], holders[found.core[whole[i]]]
-            bits = saving(Contingency(holders[parts.item[i]], theirs, alone[i], found.both[line]))
-            needless[line] |= bits <= cost(self._values, 1, theirs.sum(), sizes[line])
-        for i in np.flatnonzero(alike & ~needless[whole]):
-            needless[found.core == parts.item[i]] = True
-        return needless
-
-
-def candidates(cores: CsrLists, partners: CsrLists, most: int | None = None) -> CsrLists:
-    """The partners of each core's values: the first of each value, then the second, and so on."""
-    of_value = partners.as_tuples()
-    turns = (
-        chain(*zip_longest(*(of_value[value] for value in core))) for core in cores.as_tuples()
-    )
-    return CsrLists.of([[v for v in dict.fromkeys(turn) if v is not None][:most] for turn in turns])
 
 
 def _counted(
@@ -166,25 +134,24 @@ class Findings(NamedTuple):
         return {"listed": listed, "mirrors": len(self.mirror_of) - listed}
 
 
-def find(engine: GraphEngine, sets: CsrLists, partners: Callable[[int], CsrLists]) -> Findings:
-    """The engine must have kept its tallies. `sets` are cores besides the single values.
-
-    `partners` gives, for a kind of edge, the values that may be leaves of each value.
-    """
+def find(engine: GraphEngine, partners_over: Callable[[int], Partners]) -> Findings:
+    """With the partners over each kind of edge. The engine must have kept its tallies."""
     cores: list[tuple[int, ...]] = []
     leaves: list[tuple[int, ...]] = []
     figures = []
     for kind in range(len(engine.types.kinds)):
+        partners = partners_over(kind)
+        sets = CsrLists.of(sorted(core for core in partners if core[1:]))
         finder = Finder(engine, sets, kind, engine.sides)
         first = kind * len(engine.vocabulary.values)
-        found = finder.find(partners(kind))
+        found = finder.find(partners)
         cores += finder.cores.sets.take(found.core).as_tuples()
         leaves += (tuple(sorted(first + v for v in values)) for values in found.leaves.as_tuples())
         figures.append((found.gain, *finder.strength(found)))
-    gain, *strength = map(np.concatenate, zip(*figures, strict=True))
+    gain, *columns = map(np.concatenate, zip(*figures, strict=True))
     order = sorted(range(len(cores)), key=lambda i: (-gain[i], cores[i], leaves[i]))
     core, around = (CsrLists.of([side[i] for i in order]) for side in (cores, leaves))
-    ranked = FindingStrength(*(column[order] for column in strength))
+    ranked = FindingStrength(*(column[order] for column in columns))
     return Findings(core, around, ranked, gain[order], mirrors(core, around, engine))
 
 
@@ -194,7 +161,9 @@ def recount(
     """The figures that the engine's graph gives these findings, and whether each still pays."""
     values, size = len(engine.vocabulary.values), len(cores.start) - 1
     kinds = leaves.item[leaves.start[:-1]] // values
-    columns = [np.zeros(size, kind) for kind in (np.int64, float, float, np.int64, np.bool_)]
+    columns: list[Any] = [
+        np.zeros(size, kind) for kind in (np.int64, *[float] * 4, np.int64, np.bool_)
+    ]
     for kind in np.unique(kinds).tolist():
         rows = np.flatnonzero(kinds == kind)
         its_cores, (start, item) = cores.take(rows), leaves.take(rows)
@@ -205,8 +174,7 @@ def recount(
         figures = *finder.strength(found), finder.pays(found)
         for column, part in zip(columns, figures, strict=True):
             column[rows] = part
-    *strength, pays = columns
-    return FindingStrength(*strength), pays
+    return FindingStrength(*columns[:-1]), columns[-1]
 
 
 def mirrors(cores: CsrLists, leaves: CsrLists, engine: GraphEngine) -> list[int | None]:

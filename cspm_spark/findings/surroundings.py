@@ -11,11 +11,11 @@ import numpy as np
 from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Flags, Ids, Ints, helper, kernel
 from cspm_spark.arrays.csr import CsrLists, CsrMatrix
-from cspm_spark.engines.coresets import Itemsets, contained_itemsets
+from cspm_spark.engines.coresets import Cores
 from cspm_spark.engines.neighbourhoods import Neighbourhoods, NeighbourValues
+from cspm_spark.engines.shard import MOST_STRATA, strata
 from cspm_spark.inputs.joining.ids import Sides
 
-MOST_STRATA = 64
 MOST_COUNTED = 15  # leaves in a pattern
 
 
@@ -37,13 +37,6 @@ class ActiveVertices(NamedTuple):
     stratum: Ids
     held: CsrLists
     around: CsrLists
-
-
-def strata(degree: Ints) -> Ids:
-    """floor(log2(d^2)), in integers."""
-    squares = degree.astype(np.uint64) ** np.uint64(2)
-    powers = np.uint64(1) << np.arange(MOST_STRATA, dtype=np.uint64)
-    return (np.searchsorted(powers, squares, side="right") - 1).astype(np.uint32)
 
 
 def count_totals(kind: int, values: int, sides: Sides, shard: Neighbourhoods) -> Ints:
@@ -83,22 +76,6 @@ def _above_chance(values: CsrLists, tallies: Ids, degree: Ints, side: Ids, total
             usual = degree[vertex] * totals.seen[values.item[i], its]
             above[i] = np.int64(tallies[i]) * totals.degree[its] > usual
     return above
-
-
-class Cores(NamedTuple):
-    """Each value, numbered as it is, and then any sets of values."""
-
-    sets: CsrLists
-    frequency: Ints  # by value
-
-    def size(self) -> int:
-        return len(self.sets.start) - 1
-
-    def among(self, values: CsrLists) -> CsrLists:
-        """For each list, the cores all of whose values it has."""
-        if self.size() == len(self.frequency):
-            return values
-        return contained_itemsets(values, Itemsets.of(self.sets, self.frequency))
 
 
 class Margins(NamedTuple):

@@ -138,7 +138,7 @@ def mine_graph(
             watch.lap("mixing")
             log.info("choosing the findings")
             partners = partial(fitter.partners, mixing.effects)
-            record.add_findings(find(engine, coded.sets_in_use(), partners))
+            record.add_findings(find(engine, partners))
             watch.lap("findings")
 
         return store.publish(record, state)

@@ -2,6 +2,7 @@
 
 import operator
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from itertools import compress, zip_longest
 from typing import Any, Unpack
 
@@ -14,7 +15,7 @@ from cspm_spark.arrays.hashing import id_hashes
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.errors import VerificationError
-from cspm_spark.findings.finder import Findings, candidates, mirrors, recount
+from cspm_spark.findings.finder import Findings, mirrors, recount
 from cspm_spark.findings.surroundings import MOST_COUNTED
 from cspm_spark.mixing.effects import Effect
 from cspm_spark.mixing.fitting import MixingFitter, mixing_matrices
@@ -27,7 +28,7 @@ from cspm_spark.model.folder import (
     MIXING,
     VALUE_PAIRS,
     has_code_table,
-    has_exact_swaps,
+    is_current,
     sides_counted,
 )
 from cspm_spark.model.model import Model, ModelOrPath, as_model, lines_of
@@ -83,7 +84,7 @@ def verify(
     has_findings, has_mixing = (bool(model.manifest.get(name)) for name in (FINDINGS, MIXING))
     searched = has_code_table(model.manifest)
     build = replace(build_options_for(model, given.partitions), known=None, searching=searched)
-    build = replace(build, tallies=has_findings, sample=has_exact_swaps(model.manifest))
+    build = replace(build, tallies=has_findings, sample=is_current(model.manifest))
     with GraphEngine(graph := given.graph(), build) as built:
         values = built.vocabulary.values
         _require(known_values(model).equals(values), "its values are not the graph's")
@@ -137,6 +138,10 @@ def _check_lines(model: Model, codebook: Codebook, tables: CodeTables) -> int:
             )
         sums, size = sums + _checksums(rows), size + len(rows)
         wrong += _differing(batch.drop_columns(_DECISIVE), rows)
+    if not is_current(model.manifest):  # earlier releases did not allow for degree in these
+        wrong = [
+            column for column in wrong if column not in ("lift", "evidence_bits", "significant")
+        ]
     _require(size == expected.size, f"{name} should have {expected.size} rows")
     if size:
         differ = sums != expected.partitions.fold("rank the a-stars", _checksums, operator.add)
@@ -227,7 +232,7 @@ def _check_mixing(model: Model, codebook: Codebook, fitter: MixingFitter) -> int
         stored == sorted(stored, key=Effect.order) and all(e.gain_bits > 0 for e in stored),
         "terms of the mixing table are out of order",
     )
-    if has_exact_swaps(model.manifest):
+    if is_current(model.manifest):
         found = fitter.find()
         for rank, (effect, again) in enumerate(zip_longest(stored, found.effects), 1):
             _require(
@@ -239,12 +244,13 @@ def _check_mixing(model: Model, codebook: Codebook, fitter: MixingFitter) -> int
         _require(found.summary == model.manifest[MIXING], "the summary of the mixing table differs")
     _check_table(MATRIX, model.table(MATRIX), table_of(MATRIX, mixing_matrices(fitter, stored)))
     cores, leaves = codebook.sides(model.table(FINDINGS))
-    kinds, plain = np.divmod(leaves.item, len(fitter.values))
-    for kind in np.unique(kinds).tolist():
-        allowed, its = candidates(cores, fitter.partners(stored, kind)).as_tuples(), kinds == kind
-        pairs = zip(leaves.parent_rows()[its], plain[its], strict=True)
+    partners = cache(partial(fitter.partners, stored))
+    for core, around in zip(cores.as_tuples(), leaves.as_tuples(), strict=True):
+        kinds, plain = np.divmod(around, len(fitter.values))
+        # In an earlier release, a core of several values had the partners of each.
+        ends = [core] if is_current(model.manifest) else [(value,) for value in core]
         _require(
-            all(leaf in allowed[row] for row, leaf in pairs),
+            {*plain} <= {leaf for end in ends for leaf in partners(kinds[0]).get(end, ())},
             "a finding has a leaf that no term of the mixing table joins to its core",
         )
     return len(stored)

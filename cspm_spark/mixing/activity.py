@@ -15,10 +15,11 @@ from cspm_spark.arrays.compiling import Floats, Ids, Ints
 from cspm_spark.arrays.csr import CsrLists, offsets
 from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.engines.sampling import without_outliers
-from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z, Z, most_bits
+from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z, most_bits
 from cspm_spark.mixing.regression import DesignRows, Fit
 from cspm_spark.mixing.selection import backward, forward
 from cspm_spark.mixing.terms import LEAST_PAIR, Near, TermSpace
+from cspm_spark.search.objective import Z
 
 _ROUNDS, _OFFERS, _TOLERANCE = 3, 200, 1e-3
 

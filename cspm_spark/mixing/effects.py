@@ -9,13 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cspm_spark.arrays.compiling import Flags
-from cspm_spark.mixing.evidence import Evidence, Z
+from cspm_spark.mixing.evidence import Evidence
 from cspm_spark.mixing.regression import Fit, design_of
 from cspm_spark.mixing.selection import SelectedTerms
 from cspm_spark.mixing.swaps import SwapSample, shared_values
 from cspm_spark.mixing.terms import Near, Pair, Same, TermSpace
+from cspm_spark.search.objective import Z
 
-DETAILS = ("unit", "reach", "separated")  # of a term, which the manifest holds
+DETAILS = (
+    "unit",
+    "reach",
+    "separated",
+    "replaced",
+    "stand_in",
+)  # of a term, which the manifest holds
 
 
 class Effect(NamedTuple):
@@ -30,10 +37,14 @@ class Effect(NamedTuple):
     odds_low: float
     odds_high: float
     gain_bits: float
+    value_and: str | None = None
+    other_and: str | None = None
     step: float | None = None
     unit: str | None = None
     reach: float | None = None
     separated: bool = False  # whether all arcs of the sample have the same value, or none has
+    replaced: str | None = None  # a value of the term, for which the next would do nearly as well
+    stand_in: str | None = None
     cost_bits: float = 0.0
     clearance: float = 0.0  # the standard errors by which it is more than too faint to list
 
@@ -44,7 +55,12 @@ class Effect(NamedTuple):
     def term(self) -> tuple[str, ...]:
         """What stays the same if its odds change."""
         names = self.attribute and self.kind, self.attribute, self.value, self.other, self.edge_type
-        return tuple(name or "" for name in names)
+        return tuple(name or "" for name in (*names, self.value_and, self.other_and))
+
+    def ends(self) -> list[list[str]]:
+        """The values that each must hold; none for a term of a whole attribute."""
+        both = (self.value, self.value_and), (self.other, self.other_and)
+        return [[*filter(None, end)] for end in both]
 
     def order(self) -> tuple[Any, ...]:
         return -self.gain_bits, self.kind, self.term()
@@ -76,7 +92,7 @@ def effects_of(
     # The row of a value with itself gives the whole factor, that of `same` included.
     sums, place = np.eye(len(fit.terms)), {term: n for n, term in enumerate(fit.terms)}
     for n, term in enumerate(fit.terms):
-        if isinstance(term, Pair) and term.value == term.other:
+        if isinstance(term, Pair) and term.value == term.other < space.width:
             sums[place.get(Same(space.attribute_of[term.value]), n), n] = 1
     margins, bounded = Evidence(data).margins(fit, sums)
     for n, (term, whole) in enumerate(zip(fit.terms, fit.coefficients @ sums, strict=True)):
@@ -94,7 +110,15 @@ def effects_of(
             kind = (
                 "avoid" if own < 0 and (high < 1 or not twice) else "alike" if twice else "attract"
             )
-            yield row._replace(kind=kind, value=values[term.value], other=values[term.other])
+            if rival := chosen.stand_ins.get(term):
+                row = row._replace(replaced=values[rival.replaced], stand_in=values[rival.stand_in])
+            # A set is named first, unless the ends have a direction.
+            turned = not space.directed and term.value < space.width <= term.other
+            ends = (term.value, term.other)[:: -1 if turned else 1]
+            one, two = ([*(values[v] for v in space.values_of(end)), None] for end in ends)
+            yield row._replace(
+                kind=kind, value=one[0], value_and=one[1], other=two[0], other_and=two[1]
+            )
             continue
         attribute = space.attributes[term.attribute]
         row = row._replace(attribute=attribute.name, unit=attribute.unit)

@@ -6,7 +6,7 @@ r_i |x_i|. The term is seen in a `real` link if x_i > 0, and in a `swapped` one 
 
 Swaps that share a vertex are not independent: one popular vertex can make all who hold its value
 seem to attract something. So each score is also added to the swap's four vertices. The vertices are
-dealt into a fixed number of clusters, which bounds the memory and adds no bias. Since a link has
+dealt into as many clusters as the memory allows. That adds noise, but no bias. Since a link has
 two ends,
 
     vertex_variance(y) = sum over the clusters c of y_c^2 / 2
@@ -23,10 +23,14 @@ from numpy.typing import NDArray
 from cspm_spark.arrays.compiling import Flags, Floats, helper, kernel
 from cspm_spark.mixing.regression import DesignRows, Fit
 from cspm_spark.mixing.swaps import SwapSample
+from cspm_spark.search.objective import Z
 
 BITS_PER_SQUARED_Z = 1 / (2 * math.log(2))
-Z = 1.96  # for 95%
-_CLUSTERS = 512
+_FEWEST_CLUSTERS, _MOST_CLUSTERS, _CELLS = (
+    1 << 9,
+    1 << 16,
+    1 << 20,
+)  # the last, of clusters by terms
 _BITS_PER_WITNESS, _FEW = 2.5, 10
 _TINY = 1e-30  # keeps 0 / 0 and log 0 out
 
@@ -40,6 +44,14 @@ class _Sums(NamedTuple):
     size: Floats  # sum of |x|
     product: Floats  # sum of score |x|
     repeated: Floats  # sum of score times the swap's `repeats`
+
+
+class _Swaps(NamedTuple):
+    vertices: NDArray[np.uint16]  # the low bits of each swap's four
+    clusters: int  # a power of two
+    repeats: Floats
+    weight: Floats
+    log_odds: Floats
 
 
 _SCORE, _SQUARED, _SIZE, _PRODUCT, _REPEATED = range(5)  # those sums, in a kernel's array
@@ -71,9 +83,10 @@ def _vertex_variance(by_cluster: Floats) -> Floats:
 class Evidence:
     def __init__(self, data: SwapSample) -> None:
         one, two, _, self._repeats = data.swaps
-        ends = [end[arc] % _CLUSTERS for arc in (one, two) for end in (data.source, data.target)]
-        self._clusters, self._per_link = np.column_stack(ends).astype(np.uint16), data.per_link
-        self._share = np.bincount(self._clusters.ravel(), minlength=_CLUSTERS) / max(len(one), 1)
+        ends = [end[arc] for arc in (one, two) for end in (data.source, data.target)]
+        self._vertices, self._per_link = np.column_stack(ends).astype(np.uint16), data.per_link
+        self._most = min(1 << len(data.held.start).bit_length(), _MOST_CLUSTERS)
+        self._share = np.bincount(self._vertices.ravel(), minlength=self._most) / max(len(one), 1)
 
     def savings(self, fit: Fit, log_odds: Floats, wanted: Flags) -> Floats:
         """What each wanted term saves if the others keep their coefficients.
@@ -137,7 +150,8 @@ class Evidence:
 
     def _excess(self, real: _Sums, swapped: _Sums) -> Floats:
         """By cluster: the real score less the swapped one, beyond the cluster's share of that."""
-        whole = np.outer(self._share, real.score - swapped.score)
+        share = self._share.reshape(-1, len(real.by_cluster)).sum(axis=0)
+        whole = np.outer(share, real.score - swapped.score)
         return real.by_cluster - swapped.by_cluster - whole
 
     def _score_units(self, real: _Sums, swapped: _Sums) -> tuple[Floats, Floats]:
@@ -167,9 +181,11 @@ class Evidence:
     def _sums(self, fit: Fit, log_odds: Floats, without: Floats, wanted: Flags) -> list[_Sums]:
         """Real and swapped, of the wanted terms, each with its coefficient lowered by `without`."""
         column = np.where(wanted, np.cumsum(wanted) - 1, -1)
-        parts = fit.design.map(
-            lambda counts: _sum(counts, self._clusters, self._repeats, log_odds, without, column)
+        fitting = max(_CELLS >> int(wanted.sum()).bit_length(), _FEWEST_CLUSTERS)
+        swaps = _Swaps(
+            self._vertices, min(fitting, self._most), self._repeats, fit.weight, log_odds
         )
+        parts = fit.design.map(lambda counts: _sum(counts, swaps, without, column))
         by_cluster, sums = (sum(some[1:], some[0]) for some in zip(*parts.collect(), strict=True))
         return [_Sums(by_cluster[..., side].astype(float), *sums[:, side].T) for side in (0, 1)]
 
@@ -177,20 +193,20 @@ class Evidence:
 @kernel
 def _sum(
     counts: DesignRows,
-    clusters: NDArray[np.uint16],
-    repeats: Floats,
-    log_odds: Floats,
+    swaps: _Swaps,
     without: Floats,
     column: NDArray[np.int64],
 ) -> tuple[NDArray[np.float32], Floats]:
     """Side 0 is real, and side 1 swapped."""
     (start, term), terms = counts.terms, column.max() + 1 if len(column) else 0
-    by_cluster, sums = np.zeros((_CLUSTERS, terms, 2), np.float32), np.zeros((terms, 2, 5))
+    (vertices, clusters, repeats, weight, log_odds), low = swaps, swaps.clusters - 1
+    by_cluster, sums = np.zeros((clusters, terms, 2), np.float32), np.zeros((terms, 2, 5))
     factors = np.column_stack((np.exp(-without), np.exp(without)))
     for row in range(len(start) - 1):
         swap = counts.first + row
         odds = math.exp(min(log_odds[swap], 60.0))
-        a, b, c, d = clusters[swap, 0], clusters[swap, 1], clusters[swap, 2], clusters[swap, 3]
+        a, b = vertices[swap, 0] & low, vertices[swap, 1] & low
+        c, d = vertices[swap, 2] & low, vertices[swap, 3] & low
         for i in range(np.uint64(start[row]), np.uint64(start[row + 1])):
             if column[term[i]] >= 0:
                 t, count = np.uint64(column[term[i]]), counts.amount[i]
@@ -198,10 +214,10 @@ def _sum(
                 factor = (
                     factors[term[i], side] if size == 1 else math.exp(-without[term[i]] * count)
                 )
-                score = 1 / (1 + odds * factor) * size
+                score = weight[swap] / (1 + odds * factor) * size
                 sums[t, side, _SCORE] += score
-                sums[t, side, _SQUARED] += score * score
-                sums[t, side, _SIZE] += size
+                sums[t, side, _SQUARED] += score * score / weight[swap]
+                sums[t, side, _SIZE] += size * weight[swap]
                 sums[t, side, _PRODUCT] += score * size
                 sums[t, side, _REPEATED] += score * repeats[swap]
                 by_cluster[a, t, side] += score

@@ -115,7 +115,7 @@ class MixingFitter:
         details = [
             {"rank": rank} | {name: getattr(effect, name) for name in DETAILS}
             for rank, effect in enumerate(effects, 1)
-            if effect.step or effect.unit == "truth" or effect.separated
+            if effect.step or effect.unit == "truth" or effect.separated or effect.stand_in
         ]
         activity = sorted(self._activity(), key=lambda row: (-row.gain_bits, row.term()))
         summary = {
@@ -170,25 +170,33 @@ class MixingFitter:
                 found |= {effect.term(): effect for effect in fitted}
         return [found.get(effect.term()) for effect in effects]
 
-    def partners(self, effects: Sequence[Effect], kind: int) -> CsrLists:
-        """For each value, those that it draws over a kind of edge: itself, and then by rank."""
+    def partners(self, effects: Sequence[Effect], kind: int) -> dict[tuple[int, ...], list[int]]:
+        """For each core, the values that it draws over a kind of edge: its own, then by rank."""
         _, number, incoming = self.engine.types.kinds[kind]
-        itself = np.zeros(len(self.values), np.bool_)
-        others: list[list[int]] = [[] for _ in self.values]
+        itself: dict[tuple[int, ...], bool] = {}
+        others: dict[tuple[int, ...], list[int]] = defaultdict(list)
         rows = [effect for effect in effects if effect.edge_type == self.types[number]]
         for effect in (effect for effect in rows if effect.kind == "same"):
             if (attribute := self._attribute.get(effect.attribute or "")) is not None:
-                itself[self.space.attributes[attribute].values] = effect.odds > 1
-        for effect in (e for e in rows if e.value in self._value and e.other in self._value):
-            value, other = self._value[effect.value or ""], self._value[effect.other or ""]
-            if value == other:
-                itself[value] = effect.odds > 1
+                values = self.space.attributes[attribute].values.tolist()
+                itself |= {(value,): effect.odds > 1 for value in values}
+        for effect in (effect for effect in rows if effect.value):
+            one, two = self._ends(effect)[:: -1 if incoming else 1]
+            if one == two:
+                itself[one] = effect.odds > 1
+            elif effect.kind == "attract" and self.space.directed:
+                others[one] += two
             elif effect.kind == "attract":
-                if not incoming:
-                    others[value].append(other)
-                if incoming or not self.space.directed:
-                    others[other].append(value)
-        return CsrLists.of([[n, *rest] if itself[n] else rest for n, rest in enumerate(others)])
+                # Leaves may be on different neighbours, so a set says more as the core.
+                others[one] += two if len(one) >= len(two) else ()
+                others[two] += one if len(two) >= len(one) else ()
+        return {
+            core: [*dict.fromkeys([*(core if itself.get(core) else ()), *others[core]])]
+            for core in {*itself, *others}
+        }
+
+    def _ends(self, effect: Effect) -> list[tuple[int, ...]]:
+        return [tuple(self._value.get(value, -1) for value in end) for end in effect.ends()]
 
     def _possible(self) -> Iterator[tuple[str | None, SwapSample]]:
         return ((name, data) for name, data in self._comparisons.items() if len(data.swaps.one))
@@ -198,17 +206,16 @@ class MixingFitter:
         groups: dict[str | None, Flags] = defaultdict(lambda: np.zeros(len(fit.terms), np.bool_))
         listed = (n for n, term in enumerate(fit.terms) if self.space.is_listed(term))
         for n, effect in zip(listed, effects, strict=True):
-            for value in (effect.value, effect.other):
-                groups[effect.attribute or attribute_of(value or "", self._columns) or None][n] = (
-                    True
-                )
+            named = (attribute_of(value, self._columns) for end in effect.ends() for value in end)
+            for name in [effect.attribute] if effect.attribute else named:
+                groups[name or None][n] = True
         return groups
 
     def _term(self, effect: Effect) -> Term | None:
         if effect.attribute is None:
-            pair = [self._value.get(value or "", -1) for value in (effect.value, effect.other)]
-            held = min(pair) >= 0 and self.engine.vocabulary.frequency[pair].all()
-            return self.space.pair(*pair) if held else None
+            one, two = self._ends(effect)
+            held = min(one + two) >= 0 and self.engine.vocabulary.frequency[[*one, *two]].all()
+            return self.space.pair(*map(self.space.set_of, (one, two))) if held else None
         if (number := self._attribute.get(effect.attribute)) is None:
             return None
         if effect.step and effect.reach:

@@ -30,7 +30,8 @@ from cspm_spark.mixing.swaps import SwapSample
 from cspm_spark.mixing.terms import Term, TermSpace
 
 _PER_VALUE, _PARTS, _CELLS_IN_CACHE, _SHARING = 16, 8, 1 << 14, 8
-_MOST_WORK = 1e9  # where vertices hold many values, only so many of them are looked at
+# Where vertices hold many values, only some swaps are looked at, and then only some vertices.
+_PAIRS_OF_VALUES, _MOST_WORK = 20_000_000, 1e9
 _FAINT = 0.1  # of the swaps with a lower score, a random few stand for all
 _HINT = 1 / 3  # of its cost, a pair must seem to save this much: the screen sees only one end
 _REAL, _SWAPPED, _SPREAD = range(3)
@@ -46,6 +47,10 @@ class _Index(NamedTuple):
 class PairScreen:
     def __init__(self, data: SwapSample, space: TermSpace) -> None:
         held, source, target, (one, two, *_), *_ = data
+        pairs = int(held.lengths()[source[one]] @ held.lengths()[target[one]])
+        share = min(max(_PAIRS_OF_VALUES / pairs, len(source) / len(one)), 1)
+        self._screened = np.flatnonzero(draws(np.arange(len(one)), 2) < share)
+        one, two = one[self._screened], two[self._screened]
         own = np.concatenate([one, two, np.arange(len(source), dtype=np.uint32)])
         by_arc = transpose(CsrLists.of_one_each(own), len(source)).item
         start, order = transpose(CsrLists.of_one_each(source[own[by_arc]]), len(held.start) - 1)
@@ -63,14 +68,14 @@ class PairScreen:
         holders = transpose(sources._replace(item=sources.item % np.uint32(blocks)), blocks)
         self._space, self._index = space, _Index(held, holders, targets, swap)
         self._draws = draws(np.arange(len(one)), 1)
-        self._per_link = data.per_link / (1 if space.directed else 2)
+        self._per_link = share * data.per_link / (1 if space.directed else 2)
         self._runs = list(
             pairwise(even_cuts(offsets(holders.sums(np.diff(start))), _PARTS).tolist())
         )
 
     def __call__(self, log_odds: Floats) -> list[Term]:
         """The most promising first."""
-        space, score = self._space, (1 - np.tanh(log_odds / 2)) / 2
+        space, score = self._space, (1 - np.tanh(log_odds[self._screened] / 2)) / 2
         rivals = 2 * self._per_link * float(score.mean())
         score = np.where(score < _FAINT, _FAINT * (self._draws < score / _FAINT), score)
         bits, partner = (np.zeros((space.width, _PER_VALUE), kind) for kind in (float, np.int64))

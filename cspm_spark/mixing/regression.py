@@ -14,6 +14,7 @@ from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, helper, kernel
 from cspm_spark.arrays.csr import CsrLists, offsets, take_rows
 from cspm_spark.arrays.newton import FitState, maximised
 from cspm_spark.dataflow.partitions import LocalPartitions
+from cspm_spark.engines.coresets import Cores
 from cspm_spark.mixing.swaps import Swaps, SwapSample
 from cspm_spark.mixing.terms import Near, Term, TermSpace
 
@@ -43,18 +44,39 @@ class _Counting(NamedTuple):
     rulers: Floats  # rows of its step and its reach
 
 
+class Cells(NamedTuple):
+    """The pairs of values that some terms count. A set is one more value, of its holders."""
+
+    held: CsrLists  # by vertex
+    width: int
+    term: Ids
+    value: Ints
+    other: Ints
+
+    @staticmethod
+    def of(held: CsrLists, space: TermSpace, terms: Sequence[Term]) -> "Cells":
+        cells = [term.cells(space) for term in terms]
+        term = np.repeat(np.arange(len(terms), dtype=np.uint32), [len(part) for part in cells])
+        ends = np.concatenate([np.empty((0, 2), np.int64), *cells]).T
+        sets = np.unique(ends[ends >= space.width])
+        if len(sets):
+            members = CsrLists.of([*map(space.values_of, sets.tolist())])
+            held = Cores.of(members, np.bincount(held.item, minlength=space.width)).among(held)
+        numbered = np.minimum(ends, space.width + np.searchsorted(sets, ends))
+        return Cells(held, space.width + len(sets), term, *numbered)
+
+
 def design_of(data: SwapSample, swaps: Swaps, space: TermSpace, terms: Sequence[Term]) -> Design:
-    cells = [term.cells(space) for term in terms]
-    term = np.repeat(np.arange(len(terms), dtype=np.uint32), [len(part) for part in cells])
-    value, other = np.concatenate([np.empty((0, 2), np.int64), *cells]).T
-    order, start = np.argsort(value, kind="stable"), np.bincount(value, minlength=space.width)
+    held, width, term, value, other = Cells.of(data.held, space, terms)
+    place = np.append(space.place, np.full(width - space.width, np.nan))
+    order, start = np.argsort(value, kind="stable"), np.bincount(value, minlength=width)
     near = [(number, term) for number, term in enumerate(terms) if isinstance(term, Near)]
     counting = _Counting(
         len(terms),
         CsrLists(offsets(start), other[order].astype(np.uint32)),
         term[order],
-        np.where(np.isnan(space.place), -1, space.attribute_of),
-        space.place,
+        np.where(np.isnan(place), -1, np.resize(space.attribute_of, width)),
+        place,
         np.array([(number, term.attribute) for number, term in near], np.int64).reshape(-1, 2),
         np.array([(term.step, term.reach) for _, term in near], float).reshape(-1, 2),
     )
@@ -65,7 +87,7 @@ def design_of(data: SwapSample, swaps: Swaps, space: TermSpace, terms: Sequence[
         start, some = np.zeros(stop - first + 1, np.int64), take_rows(swaps, slice(*run))
         term, count = np.empty(room, np.uint32), np.empty(room, np.float32)
         out = DesignRows(first, CsrLists(start, term), count)
-        while terms and (done := _fill(*data[:3], some, counting, out, done)) < stop - first:
+        while terms and (done := _fill(held, *data[1:3], some, counting, out, done)) < stop - first:
             out = DesignRows(
                 first, CsrLists(start, np.tile(out.terms.item, 2)), np.tile(out.amount, 2)
             )
@@ -138,7 +160,9 @@ def _fill(
         _mark(held, v, -1, targets)
         _mark(held, y, 1, targets)
         if len(near):
-            at[:] = np.nan
+            for k in range(len(near)):
+                for corner in range(4):
+                    at[near[k, 1], corner] = np.nan
             for k, vertex in enumerate((u, v, x, y)):
                 for i in range(np.uint64(held.start[vertex]), np.uint64(held.start[vertex + 1])):
                     at[attribute[held.item[i]], k] = place[held.item[i]]
@@ -151,6 +175,16 @@ def _fill(
                 end += 1 if abs(count[end]) > 1e-6 else 0
         start[swap + 1] = end
     return len(swaps.one)
+
+
+def column_sums(design: Design, weight: Floats, terms: int) -> Floats:
+    """Each term's count, over rows with these weights."""
+
+    def sums(rows: DesignRows) -> Floats:
+        amount = weight[rows.first + rows.terms.parent_rows()] * rows.amount
+        return np.bincount(rows.terms.item, amount, terms).astype(float)
+
+    return np.asarray(np.sum(design.map(sums).collect(), axis=0))
 
 
 def select_columns(design: Design, kept: Flags) -> Design:
@@ -229,7 +263,7 @@ class Fit:
 
     def at_best(self, tolerance: float) -> "Fit":
         """Its `state` says whether it got there."""
-        state = maximised(self._state_at, self.coefficients, tolerance)
+        state = maximised(self._state_at, self.state, tolerance)
         best = replace(self, coefficients=state.coefficients)
         object.__setattr__(best, "state", state)
         return best

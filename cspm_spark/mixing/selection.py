@@ -1,17 +1,19 @@
 """Chooses the terms: each must save more bits than it costs, with all the others held fixed."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cspm_spark.arrays.compiling import Flags, Floats
+from cspm_spark.arrays.compiling import Flags, Floats, Ints
 from cspm_spark.dataflow.machine import release_freed_memory
 from cspm_spark.errors import counted
+from cspm_spark.mixing.balancing import Balancer
 from cspm_spark.mixing.evidence import Evidence
+from cspm_spark.mixing.overlaps import Overlaps, Rival
 from cspm_spark.mixing.proposing import PairScreen
 from cspm_spark.mixing.regression import Fit, design_of
 from cspm_spark.mixing.swaps import SwapSample
@@ -22,13 +24,15 @@ from cspm_spark.progress import log
 MOST_ROUNDS, MOST_OFFERS, _MOST_TRIES = 12, 2000, 2
 _ROUGH, _FINE = 0.1, 1e-4  # tolerances of a fit: between rounds, and at the end
 _MOST_WEIGHED = 1000  # offers against each other
-_SETTLED = 0.03  # a round that adds no more than this share to the terms is the last
+_SETTLED = 0.05  # a round that adds no more than this share to the terms is the last
+_NEARLY = 2 / 3
 _LONGER_REACH = 2.0  # the log-likelihood by which a reach short of the whole must be better
 
 
 class SelectedTerms(NamedTuple):
     fit: Fit
     saving: Floats  # by term, in bits
+    stand_ins: dict[Term, Rival]
     finished: bool  # whether no limit on the work has ended the choice
 
 
@@ -39,6 +43,7 @@ class TermSelection:
         self, data: SwapSample, space: TermSpace, given: Collection[Term] | None = None
     ) -> None:
         self._data, self._space, self._given = data, space, given
+        self._overlaps, self._balanced = Overlaps(data.held, space), Balancer(data, space)
         self.evidence, self._tries = Evidence(data), Counter[Term]()
 
     def choose(self) -> SelectedTerms:
@@ -48,12 +53,14 @@ class TermSelection:
         fit, finished = self._fit([*(self._given or ())], np.empty(0)).at_best(_ROUGH), False
         whole = [*blanks, *space.sames()]
         for offers in (whole, [*whole, *space.nears()]):
-            fit = self._pruned(self._with_best(fit, self._untried(fit, offers)), _ROUGH)[0]
+            fit = self._pruned(self._with_best(fit, self._untried(fit, offers), {}), _ROUGH)[0]
         fit = self._with_best_reaches(fit)
         for _ in range(MOST_ROUNDS):
             log.info("fitting the mixing table: %s so far", counted(len(fit.terms), "term"))
             before, pairs = {*fit.terms}, self._untried(fit, propose(fit.state.log_odds))
-            fit = self._with_best(fit, [*self._untried(fit, space.nears()), *pairs[:MOST_OFFERS]])
+            offers = [*self._untried(fit, space.nears()), *pairs[:MOST_OFFERS]]
+            sets = self._overlaps.sets(fit)
+            fit = self._with_best(fit, [*offers, *self._untried(fit, sets)], sets)
             if before.issuperset(fit.terms):
                 finished = True
                 break
@@ -62,10 +69,26 @@ class TermSelection:
             if finished or len(fit.terms) >= MOST_TERMS:
                 break
         finished &= len(fit.terms) < MOST_TERMS
-        fit, saving = self._pruned(fit, _FINE)
-        if (tuned := self._with_best_reaches(fit)) is not fit:
-            fit, saving = self._pruned(tuned, _FINE)
-        return SelectedTerms(fit, saving, finished)
+        fit, saving = self._pruned(self._balanced(self._with_best_reaches(fit)), _FINE)
+        return SelectedTerms(fit, saving, {} if self._given else self._stand_ins(fit), finished)
+
+    def _stand_ins(self, fit: Fit) -> dict[Term, Rival]:
+        """For each term, the best rival that would save most of what it saves, if there is one."""
+        fitted = {term: number for number, term in enumerate(fit.terms)}
+        rivals = [r for r in self._overlaps.rivals(fit.terms) if r.instead not in fitted]
+        if not rivals:
+            return {}
+        wide = self._fit([*fit.terms, *{rival.instead: 0 for rival in rivals}], fit.coefficients)
+        state, old = self._balanced(wide).state, len(fit.terms)
+        own, new = np.array([(fitted[r.term], wide.terms.index(r.instead)) for r in rivals]).T
+        # The rival's regression on the fitted terms gives its score once the term has gone.
+        across = state.information[:old, new]
+        slopes, variance = fit.inverse @ across, fit.inverse[own, own]
+        slope, size = slopes[own, np.arange(len(own))], fit.coefficients[own]
+        left = state.information[new, new] - (across * slopes).sum(axis=0) + slope**2 / variance
+        score = state.gradient[new] - state.gradient[:old] @ slopes + slope * size / variance
+        kept = (score**2 / left * variance / size**2).round(6)
+        return {rivals[n].term: rivals[n] for n in np.argsort(kept) if kept[n] >= _NEARLY}
 
     def _untried(self, fit: Fit, terms: Iterable[Term]) -> list[Term]:
         def plain(term: Term) -> Term:
@@ -98,8 +121,9 @@ class TermSelection:
         cost, least = np.array(bars, float).reshape(-1, 2).T
         return cost, least
 
-    def _with_best(self, fit: Fit, offers: list[Term]) -> Fit:
-        """Only offers that pay on their own are weighed against each other."""
+    def _with_best(self, fit: Fit, offers: list[Term], sets: Mapping[Term, int]) -> Fit:
+        """Only offers that pay on their own are weighed against each other. Sets always are, since
+        one may pay only in the place of the terms that suggested it."""
         if not offers:
             return fit
         old, log_odds = len(fit.terms), fit.state.log_odds
@@ -108,12 +132,17 @@ class TermSelection:
         savings = self.evidence.savings(fit, log_odds, ~is_old)
         surplus = savings - self._thresholds(fit.terms, is_old)[0] / 2
         pays = is_old | (surplus > np.sort(surplus[old:])[:-_MOST_WEIGHED].max(initial=0))
+        signs = np.array([sets.get(term, 0) for term in fit.terms])
+        pays |= signs != 0
         cost, least = self._thresholds(fit.terms, pays)
         kept = pays | (cost < 0) & (savings > 0)
         fit = fit.only(kept)
+        savings = savings[kept]
+        if (balanced := self._balanced(fit)) is not fit:
+            fit, savings = balanced, self.evidence.savings(balanced, log_odds, ~is_old[kept])
         information, gradient = fit.state.information.diagonal(), fit.state.gradient
-        rates = savings[kept] * information / np.maximum(gradient**2, 1e-12)
-        fit = fit.only(*forward(fit, old, rates, cost[kept], least[kept]))
+        rates = savings * information / np.maximum(gradient**2, 1e-12)
+        fit = fit.only(*forward(fit, old, rates, cost[kept], least[kept], signs[kept]))
         self._tries.update(fit.terms[old:])
         return fit
 
@@ -184,6 +213,12 @@ class Elimination:
         gains: Floats = np.round(rates * self.vector**2 / self.diagonal - cost, 2)
         return gains
 
+    def clearances(self, rates: Floats, least: Floats) -> Floats:
+        """What each would save against the `least` size, rather than against zero."""
+        beyond = np.maximum(np.abs(self.vector) - least * self.diagonal, 0)
+        bits: Floats = rates * beyond**2 / self.diagonal
+        return bits
+
     def eliminate(self, number: int) -> None:
         earlier, root = self._factors[: self._done], np.sqrt(self.diagonal[number])
         factor = (self._matrix[number] - earlier[:, number] @ earlier) / root
@@ -192,10 +227,16 @@ class Elimination:
         self.diagonal = np.maximum(self.diagonal - factor**2, 1e-12)
 
 
-def forward(fit: Fit, old: int, rates: Floats, cost: Floats, least: Floats) -> tuple[Flags, Floats]:
-    """Take the best offer, discount the others by what it explains of them, and so on.
+def forward(
+    fit: Fit, old: int, rates: Floats, cost: Floats, least: Floats, signs: Ints | None = None
+) -> tuple[Flags, Floats]:
+    """Take the best offer, discount the others by what it explains of them, and so on. Also gives
+    the coefficients after one step of Newton's method.
 
-    Also gives the coefficients after one step of Newton's method."""
+    The terms of the mixing table come with `signs`, which an offer must have unless they are zero.
+    The best of those is the one that most surely has its `least` size. By gain alone, it would be
+    a common pair that barely has it. With a little noise, that would come and go, and others too.
+    """
     information = fit.state.information
     gradient = fit.state.gradient
     kept = np.arange(len(cost)) < old
@@ -203,10 +244,14 @@ def forward(fit: Fit, old: int, rates: Floats, cost: Floats, least: Floats) -> t
     for _ in range(min(len(cost), MOST_TERMS) - old):
         gain = offers.gains(rates[old:], cost[old:])
         gain[kept[old:] | (np.abs(offers.vector / offers.diagonal) < least[old:])] = 0
+        merit = gain
+        if signs is not None:
+            gain[offers.vector * signs[old:] < 0] = 0
+            merit = (gain > 0) * (offers.clearances(rates[old:], least[old:]) + 1e-9)
         if gain.max() <= 0:
             break
         # Of two that say the same with opposite signs, the attraction is the one to list.
-        twins = np.flatnonzero(gain >= gain.max() * 0.999)
+        twins = np.flatnonzero(merit >= merit.max() * 0.999)
         offers.eliminate(best := int(twins[(offers.vector[twins] > 0).argmax()]))
         kept[old + best] = True
     step = np.zeros(len(kept))

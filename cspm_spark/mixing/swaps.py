@@ -8,7 +8,7 @@ With weights, an arc is a unit of a link's amount. A link can always take one mo
 possible.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +23,10 @@ from cspm_spark.mixing.terms import TermSpace
 
 # Each arc is swapped with as many others as these bounds on the work allow, and at least one.
 # In a small graph it is more than the usual number, since many of its swaps are impossible.
-_USUAL_PARTNERS, _FEWEST_SWAPS, _SWAPS, _PAIRS_OF_VALUES = 32, 100_000, 600_000, 20_000_000
+_USUAL_PARTNERS, _FEWEST_SWAPS, _SWAPS, _PAIRS_OF_VALUES = 32, 100_000, 450_000, 200_000_000
 _HELD_OUT, _MOST_HELD_OUT = 0.1, 30_000
 _CLOSED, _CLOSED_ARCS = 0.8, 20
+_FEW_WORLDS = 16  # sides and separate networks
 
 
 class Swaps(NamedTuple):
@@ -35,6 +36,14 @@ class Swaps(NamedTuple):
     two: Ids
     weight: Floats  # with it, the rows stand for all links alike
     repeats: Floats  # the swaps that would make either of the two links, were it absent
+
+
+class Draw(NamedTuple):
+    """What `Balancer` must know of swaps that were drawn evenly, within a few worlds."""
+
+    impossible: Ids  # the two arcs of each swap that was drawn, and is not possible
+    world: Ints  # by arc
+    swaps: Ints  # by world
 
 
 class SwapSample(NamedTuple):
@@ -47,6 +56,7 @@ class SwapSample(NamedTuple):
     held_out: Swaps
     per_link: float  # the swaps that a link takes part in
     networks: int  # how many separate ones the links are compared within
+    draw: Draw | None  # none if the swaps are many enough as they are, or were drawn otherwise
 
 
 def draw_swaps(
@@ -84,10 +94,12 @@ class _SwapSampler:
         work = int(held.lengths()[source] @ held.lengths()[target])
         wanted = min(max(_USUAL_PARTNERS, _FEWEST_SWAPS // len(source)), len(source))
         partners = max(min(wanted, self._budget // len(source), _PAIRS_OF_VALUES // work), 1)
-        world = _by_first_use(world)[1].astype(np.int64)
-        if (self._group >= 0).mean() < 0.25:
+        world, is_even = _by_first_use(world)[1].astype(np.int64), (self._group >= 0).mean() < 0.25
+        is_balanced = is_even and partners < wanted and world.max() < _FEW_WORLDS
+        self._world = world if is_balanced else None
+        if is_even:
             self._order = np.argsort(draws(name, 0) + world)
-            one, two = _neighbours_in(self._order, world, partners)
+            one, two = _neighbours_in(self._order, world, range(1, partners + 1))
             density = np.ones(len(one))
         else:
             # A swap across closed groups says nothing of other terms, so half stay within them.
@@ -95,10 +107,18 @@ class _SwapSampler:
             self._order, share = np.argsort(draws(name, 0) + group), self._budget / 3 / len(source)
             some = np.flatnonzero(draws(name, 2) < share)
             across = some[np.argsort(draws(name[some], 1) + world[some])]
-            within = _neighbours_in(self._order, group, partners)
-            one, two = np.hstack([within, _neighbours_in(across, world, partners)])
+            steps = range(1, partners + 1)
+            within = _neighbours_in(self._order, group, steps)
+            one, two = np.hstack([within, _neighbours_in(across, world, steps)])
             crowding = np.bincount(world)[world[one]] / np.bincount(group)[group[one]]
             density = min(share, 1) + (group[one] == group[two]) * crowding
+        held_out = min(_HELD_OUT * len(one), _MOST_HELD_OUT)
+        is_out = draws(np.arange(len(one)), 0) * len(one) < held_out
+        if is_balanced:  # with so few partners, gaps among them would add noise
+            spare = np.array(_neighbours_in(self._order, world, [partners + 1]))
+            spare = spare[:, draws(spare[0].astype(np.int64), 0) * len(source) < held_out]
+            one, two = np.hstack([(one, two), spare])
+            is_out, density = np.arange(len(one)) >= len(density), np.ones(len(one))
         u, v, x, y = source[one], target[one], source[two], target[two]
         out, into = (np.bincount(end, minlength=len(weight)) for end in (source, target))
         ways = out[source] * into[target] + (not self._space.directed) * out[target] * into[source]
@@ -106,7 +126,9 @@ class _SwapSampler:
             2 * partners * density / np.bincount(world)[world[one]], 0 if len(amount) else 1
         )
         swaps = Swaps(one, two, weight[u] * weight[x] / density, chance * (ways[one] + ways[two]))
-        self._swaps = take_rows(swaps, (u != x) & (u != y) & (v != x) & (v != y))
+        proper = (u != x) & (u != y) & (v != x) & (v != y)
+        self._swaps, self._is_out = take_rows(swaps, proper), is_out[proper]
+        self._improper = np.array([one, two])[:, ~proper & ~is_out]
         one, two, *_ = self._swaps
         if len(amount):
             return EdgeQuery(self._sample, name[:0])
@@ -132,14 +154,20 @@ class _SwapSampler:
             kept &= ~answer.linked.reshape(2, -1).any(axis=0)
         place = np.empty(len(order), np.uint32)
         place[order] = np.arange(len(order))
+        impossible = np.hstack([self._improper, np.array(swaps[:2])[:, ~kept & ~self._is_out]])
         one, two, weight, repeats = take_rows(swaps, kept)
         repeats *= 1 - answer.linked.sum() / (len(answer.linked) + 1)  # the other link may be there
         swaps = Swaps(place[one], place[two], weight * len(one) / (weight.sum() or 1), repeats)
-        out = draws(np.arange(len(one)), 0) < min(_HELD_OUT, _MOST_HELD_OUT / (len(one) + 1))
+        out = self._is_out[kept]
         ends = (source, target) if self._space.directed else np.sort([source, target], axis=0)
         link = _by_first_use(pair_keys(ends[0], ends[1]))[1]
         uses = np.bincount(link[np.append(one[~out], two[~out])])
         vertex, ends = _by_first_use(np.column_stack([source, target])[order].ravel())
+        draw = None
+        if self._world is not None:
+            worlds = self._world[np.append(one[~out], impossible[0])]
+            drawn = np.bincount(worlds, minlength=self._world.max() + 1)
+            draw = Draw(place[impossible], self._world[order], drawn)
         return SwapSample(
             self._space.with_marks(held.take(vertex)),
             ends[::2].copy(),
@@ -148,14 +176,15 @@ class _SwapSampler:
             take_rows(swaps, out),
             float(uses @ uses / max(uses.sum(), 1)),
             answer.networks,
+            draw,
         )
 
 
-def _neighbours_in(order: Ints, group: Ints | Ids, partners: int) -> tuple[Ids, Ids]:
-    """Each arc, with each of the next few in its group. No two meet twice."""
+def _neighbours_in(order: Ints, group: Ints | Ids, steps: Sequence[int]) -> tuple[Ids, Ids]:
+    """Each arc, with those that are so many steps further in its group. No two meet twice."""
     sizes = np.bincount(group[order])
     size, first = (np.repeat(x, sizes)[:, None] for x in (sizes, np.cumsum(sizes) - sizes))
-    here, later = np.arange(len(order))[:, None] - first, np.arange(1, partners + 1)
+    here, later = np.arange(len(order))[:, None] - first, np.array(steps)
     once = (2 * later < size) | (2 * later == size) & (here < later)
     two = order[(first + (here + later) % size)[once]]
     return np.repeat(order, once.sum(axis=1)).astype(np.uint32), two.astype(np.uint32)

@@ -189,6 +189,7 @@ class Near:
 class Pair:
     """Counts how often one end holds a value while the other holds another, or the same.
 
+    In place of a value there may be a set of two, which an end must both hold.
     With the mark of a blank cell for a value, it is fitted but never listed. Such terms keep those
     who leave a cell blank from passing for an effect of the values.
     """
@@ -201,7 +202,8 @@ class Pair:
         return np.array([(self.value, self.other), (self.other, self.value)][:ways])
 
     def threshold(self, space: "TermSpace") -> Threshold:
-        return Threshold(space.pair_bits(len({self.value, self.other})), LEAST_PAIR)
+        named = sum(len(space.values_of(end)) for end in {self.value, self.other})
+        return Threshold(space.pair_bits(named), LEAST_PAIR)
 
 
 Term = Same | Near | Pair
@@ -228,6 +230,13 @@ class TermSpace:
     def pair(self, source: int, target: int) -> Pair:
         return Pair(*((source, target) if self.directed else sorted((source, target))))
 
+    def set_of(self, values: Sequence[int]) -> int:
+        """The number of one value, or of a set of two. Those of sets are `width` or more."""
+        return min(values) + self.width * max(values) if values[1:] else values[0]
+
+    def values_of(self, end: int) -> tuple[int, ...]:
+        return (end,) if end < self.width else divmod(end, self.width)[::-1]
+
     def sames(self) -> list[Term]:
         return [Same(number) for number in range(len(self.attributes))]
 
@@ -241,7 +250,8 @@ class TermSpace:
         return Pair(self.values + attribute, self.values + attribute)
 
     def is_listed(self, term: Term) -> bool:
-        return not isinstance(term, Pair) or max(term.value, term.other) < self.values
+        ends = (term.value, term.other) if isinstance(term, Pair) else ()
+        return not any(self.values <= end < self.width for end in ends)
 
     def with_marks(self, held: CsrLists) -> CsrLists:
         """Vertices' values, plus a mark for each attribute that only some of them have.

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from cspm_spark.errors import counted, flag
 from cspm_spark.inputs.edges import EdgeTypes
 from cspm_spark.mixing.terms import attribute_of
-from cspm_spark.model.folder import Manifest, has_code_table
+from cspm_spark.model.folder import ENDS, Manifest, has_code_table
 
 Row = dict[str, Any]
 Columns = Mapping[str, str | Callable[[Row], str]]  # by heading: a format for a row, or a function
@@ -48,6 +48,10 @@ def times(lift: float) -> str:
     if 0 < lift < 0.1:
         return np.format_float_positional(lift, 2, fractional=False, trim="-")
     return f"{lift:,.0f}" if lift >= 100 else f"{lift:.{1 if lift >= 2 else 2}f}"
+
+
+def lift_interval(astar: Row) -> str:
+    return f"{times(astar['lift_low'])} to {times(astar['lift_high'])}"
 
 
 def holders(astar: Row) -> int:
@@ -106,7 +110,7 @@ def numbered_lines(
 def values_named(row: Row, types: EdgeTypes) -> list[str]:
     """By a term or an a-star."""
     leaves = (types.split(leaf)[1] for leaf in row.get("leaves", ()))
-    return [*filter(None, (row.get("value"), row.get("other"))), *row.get("core", ()), *leaves]
+    return [*filter(None, map(row.get, ENDS)), *row.get("core", ()), *leaves]
 
 
 def headline(manifest: Row) -> str:

@@ -16,7 +16,8 @@ from cspm_spark.storage.publishing import OutputKind
 
 VALUE_SET = pa.list_(pa.string())
 _INT, _BITS = pa.int64(), pa.float64()
-TERM = dict.fromkeys(("kind", "attribute", "value", "other", "edge_type"), pa.string())
+ENDS = ("value", "value_and", "other", "other_and")  # the values that a term may name
+TERM = dict.fromkeys(("kind", "attribute", *ENDS, "edge_type"), pa.string())
 
 # The first column of each table gives its order.
 _COLUMNS: dict[str, dict[str, pa.DataType]] = {
@@ -56,7 +57,7 @@ _COLUMNS: dict[str, dict[str, pa.DataType]] = {
         "leaves": VALUE_SET,
         "frequency": _INT,
         "confidence": pa.float64(),
-        "lift": pa.float64(),
+        **dict.fromkeys(("lift", "lift_low", "lift_high"), pa.float64()),
         "gain_bits": _BITS,
         "mirror_of": _INT,
         "holders": _INT,
@@ -107,7 +108,7 @@ CODE_TABLE, VALUE_PAIRS = ("astars", "merges", "rounds"), "value_pairs"
 LARGE = ("astars", "merges", VALUE_PAIRS)
 
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST = "manifest.json"
 
 Manifest = dict[str, Any]
@@ -115,6 +116,11 @@ Manifest = dict[str, Any]
 
 def has_code_table(manifest: Manifest) -> bool:
     return bool(manifest["options"].get("code_table", True))
+
+
+def is_current(manifest: Manifest) -> bool:
+    """Whether the graph would give its terms and the strength of its lines again."""
+    return bool(manifest["format_version"] >= 4)
 
 
 def has_exact_swaps(manifest: Manifest) -> bool:

@@ -22,7 +22,7 @@ _EARLIER = (
     "mine the graph again for exact ones, and for the importance of each attribute."
 )
 BARE_VALUES = "values without an attribute"
-_MOST_NAMED, _MOST_SHARES = 3, 6
+_MOST_NAMED, _MOST_SHARES, _LITTLE_ACCURACY = 3, 6, 0.555
 
 
 def not_compared(attributes: list[str]) -> str:
@@ -95,10 +95,15 @@ def caveats(manifest: Manifest) -> list[str]:
 def accuracy(manifest: Manifest) -> list[str]:
     if not (manifest["mixing"]["terms"] and (right := manifest["mixing"].get("swap_accuracy"))):
         return []
+    they = "The terms explain little: they" if _explain_little(manifest) else "Together, the terms"
     return [
-        "Together, the terms tell two real links from the same two with their ends swapped "
+        f"{they} tell two real links from the same two with their ends swapped "
         f"{display.share(right)} of the time, where a guess gives 50%."
     ]
+
+
+def _explain_little(manifest: Manifest) -> bool:
+    return (manifest["mixing"].get("swap_accuracy") or 1) < _LITTLE_ACCURACY
 
 
 def opening(manifest: Manifest, rows: list[Row]) -> list[str]:
@@ -108,7 +113,8 @@ def opening(manifest: Manifest, rows: list[Row]) -> list[str]:
         shares.append(f"{len(rows) - _MOST_SHARES:,} more")
     matters = f"Each attribute's own share of what the terms explain: {display.and_list(shares)}."
     named = any(row["attribute"] for row in rows)
-    return [*([matters] if named else []), *accuracy(manifest), *caveats(manifest)]
+    lines = [*([matters] if named else []), *accuracy(manifest)]
+    return [*lines[:: -1 if _explain_little(manifest) else 1], *caveats(manifest)]
 
 
 def subject(row: Row) -> str:
@@ -182,10 +188,10 @@ def label(term: Row, directed: bool) -> str:
     elif term["kind"] == "same":
         same = "agreeing on" if term.get("unit") == "truth" else "same"
         text = f"{same} {_name(term, 'attribute')}"
-    elif term["value"] == term["other"]:
-        text = f"both {_name(term, 'value')}"
+    elif (value := end_of(term, "value")) == (other := end_of(term, "other")):
+        text = f"both {value}"
     else:
-        text = f"{_name(term, 'value')} {'to' if directed else 'with'} {_name(term, 'other')}"
+        text = f"{value} {'to' if directed else 'with'} {other}"
     return text if term["edge_type"] is None else f"{text}, over {_name(term, 'edge_type')}"
 
 
@@ -213,12 +219,27 @@ def sentences(manifest: Manifest, terms: pa.Table, most: int) -> list[str]:
     attributes = [row for row in rows if row["attribute"] is not None]
     return [
         _sentence(row, [a for a in attributes if a["edge_type"] == row["edge_type"]], manifest)
+        + _stand_in(row)
         for row in rows[:most]
     ]
 
 
+def _stand_in(term: Row) -> str:
+    if not term.get("stand_in"):
+        return ""
+    return (
+        f" {_name(term, 'stand_in')} in place of {_name(term, 'replaced')} would do nearly as well."
+    )
+
+
 def _name(term: Row, column: str) -> str:
     return display.value(term[column])
+
+
+def end_of(term: Row, column: str) -> str:
+    """Its value, or its set of two."""
+    second = term.get(f"{column}_and")
+    return display.value_set([term[column], second]) if second else _name(term, column)
 
 
 def _step(term: Row) -> str:
@@ -248,7 +269,9 @@ def _sentence(term: Row, attributes: list[Row], manifest: Manifest) -> str:
         never = crosses if term["odds"] > 1 else "stays within a value"
         remark = f": no link was seen that {never}" if term.get("separated") else ""
         return f"{agreeing} {name} {multiplies}{against}{remark}."
-    value, other = _name(term, "value"), _name(term, "other")
+    value, other = end_of(term, "value"), end_of(term, "other")
+    if value == other and term.get("value_and"):
+        return f"Both having all of {value} {multiplies}, beyond what each value gives alone."
     if value == other:
         usual = (
             f", where the same {_name(a, 'attribute')} usually gives {odds(a['odds'])}"
@@ -261,6 +284,9 @@ def _sentence(term: Row, attributes: list[Row], manifest: Manifest) -> str:
         names[_MOST_NAMED - 1 :] = ["the rest"]
     explain = "explain" if names[1:] else "explains"
     beyond = f", beyond what {display.and_list(names)} {explain}" if names else ""
+    if term.get("value_and") or term.get("other_and"):
+        sets = dict.fromkeys(end_of(term, e) for e in ("value", "other") if term[f"{e}_and"])
+        beyond += f". It takes both values of {' and of '.join(sets)}"
     if manifest["options"]["directed"]:
         verb = "seeks" if term["kind"] == "attract" else "avoids"
         return f"{value} {verb} {other}: that {multiplies}{beyond}."

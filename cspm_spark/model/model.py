@@ -259,21 +259,25 @@ class Model:
         return self.top(_SHOWN) if folder.has_code_table(self._manifest) else None
 
     def _spellings(self, core: str | None, leaf: str | None) -> dict[str, list[str]]:
-        """By column. With edge types, a plain value stands for its leaves of any type."""
-        prefixes = {"", *(kind.prefix for kind in EdgeTypes.of(self._manifest["reading"]).kinds)}
-        found = {}
-        for column, option, value in (("core", "core", core), ("leaves", "leaf", leaf)):
-            if value is not None:
-                starts = prefixes if option == "leaf" else {""}
-                values = self.table("standard_table")["value"].to_pylist()
-                forms = value, unicodedata.normalize("NFC", value)
-                found[column] = [start + form for start in starts for form in forms]
-                if {start + known for start in starts for known in values}.isdisjoint(forms):
-                    raise InputError(
-                        f"{flag(option)} names {value!r}, which is no value of the model; did you "
-                        f"mean {_nearest(value, values)!r}?"
-                    )
+        """By column."""
+        asked = {"core": ("core", core), "leaves": ("leaf", leaf)}
+        return {name: spelled(self, *its) for name, its in asked.items() if its[1] is not None}
+
+
+def spelled(model: Model, option: str, value: Any) -> list[str]:
+    """As the model has it. With edge types, a plain `leaf` stands for its leaves of any type."""
+    kinds = EdgeTypes.of(model.manifest["reading"]).kinds
+    prefixes = [""] if option == "core" else [kind.prefix for kind in kinds]
+    values = model.table("standard_table")["value"].to_pylist()
+    known = {prefix + known: None for prefix in prefixes for known in values}
+    starts = ["", *prefixes] if option == "leaf" else [""]
+    forms = value, unicodedata.normalize("NFC", value)
+    if found := [start + form for start in starts for form in forms if start + form in known]:
         return found
+    raise InputError(
+        f"{flag(option)} names {value!r}, which is no value of the model; did you mean "
+        f"{_nearest(value, [*known] if option == 'leaves' else values)!r}?"
+    )
 
 
 def _nearest(wanted: str, values: list[str]) -> str:

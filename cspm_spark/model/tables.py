@@ -20,8 +20,9 @@ from cspm_spark.model.folder import FINDINGS, SCHEMAS, TYPED_LEAVES, VALUE_PAIRS
 from cspm_spark.search import objective
 from cspm_spark.search.algorithms import Round
 from cspm_spark.search.code_table import CodeTable, LineList, cell_keys, cells
-from cspm_spark.search.coded_graph import CodedGraph, Usage
+from cspm_spark.search.coded_graph import CodedGraph
 from cspm_spark.search.decoding import leafset_values
+from cspm_spark.search.objective import Usage
 
 LINES_PER_PART = 250_000
 
@@ -46,8 +47,7 @@ class LineCodes:
         return pa.table([*columns, *strength], names=SCHEMAS["astars"].names)
 
     def strength(self, core: Ints, place: Ints, frequency: Ints) -> objective.Strength:
-        margins = self.usage.coresets[core], self.usage.leafsets[place], self.usage.vertices
-        return objective.strength(frequency, *margins, self.lines)
+        return objective.strength(core, place, frequency, self.usage, self.lines)
 
 
 class LineRanking:
@@ -59,7 +59,7 @@ class LineRanking:
         in_use = in_use[np.asarray(pc.sort_indices(_as_keys(leafsets.take(in_use))))]
         self.leafsets, self.place = leafsets.take(in_use), np.full(table.leafsets, -1)
         self.place[in_use] = np.arange(len(in_use))
-        usage = usage._replace(leafsets=usage.leafsets[in_use])
+        usage = usage._replace(leafsets=usage.leafsets.take(in_use))
         lines = int(histogram.sums.sum())
         self.line_codes = LineCodes(table.coresets.total, table.codes.core, usage, lines)
         self._histogram = histogram

@@ -166,9 +166,10 @@ def of_findings(findings: list[Row], alike: list[Row], terms: list[Row]) -> Row:
     own = {
         t["value"] or f"{t['attribute']}=": t["odds"]
         for t in terms
-        if t["kind"] != "near" and t["value"] == t["other"]
+        if t["kind"] != "near" and t["value"] == t["other"] and not t.get("value_and")
     }
-    drawn = (n for n in found["graph"] if own.get(n[0], own.get(n[0][: n[0].find("=") + 1], 0)) > 1)
+    singles = (n for n in found["graph"] if not n[1:])
+    drawn = (n for n in singles if own.get(n[0], own.get(n[0][: n[0].find("=") + 1], 0)) > 1)
     found["rings"] = {*cores, *drawn, *networkx.nodes_with_selfloops(found["graph"])}
     return found
 

@@ -13,7 +13,7 @@ from cspm_spark.arguments import Positive, public
 from cspm_spark.dataflow.session import SparkSession, session_for
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs.edges import EdgeTypes
-from cspm_spark.model.folder import MIXING, has_code_table
+from cspm_spark.model.folder import MIXING, has_code_table, is_current
 from cspm_spark.model.model import Model, ModelOrPath, from_one_model, with_terms
 from cspm_spark.model.pages import page
 from cspm_spark.outputs import SUMMARY, Result, open_result, read_consistent
@@ -24,7 +24,9 @@ from cspm_spark.storage.locating import locate
 
 _MARK = '<meta name="generator" content="cspm-spark">'
 _MOST_ROWS = 1000
-_page = partial(page, __package__, charts=charts, without_folders=without_folders)
+_page = partial(
+    page, __package__, charts=charts, without_folders=without_folders, is_current=is_current
+)
 _DROPPED = {
     "self_loops": "edges from a vertex to itself",
     "repeated_edges": "repeated edges",

@@ -9,7 +9,7 @@ import numpy as np
 from cspm_spark.arrays.csr import CsrLists
 from cspm_spark.model import display, mixing_text
 from cspm_spark.model.codebook import Codebook, known_values
-from cspm_spark.model.folder import ACTIVITY, FINDINGS, MIXING, has_code_table
+from cspm_spark.model.folder import ACTIVITY, ENDS, FINDINGS, MIXING, has_code_table
 from cspm_spark.model.model import with_terms
 from cspm_spark.reporting.charts import FAINT_BITS, poisson_bits
 from cspm_spark.reporting.privacy import ShownModel
@@ -93,7 +93,7 @@ class Lookup:
         )
         for table, rows, sentences in tables:
             for row, text in zip(rows, sentences, strict=True):
-                values = dict.fromkeys(filter(None, (row["value"], row.get("other"))))
+                values = dict.fromkeys(filter(None, map(row.get, ENDS)))
                 named, text = [*map(self._value, values)], display.shortened(text, 600)
                 yield [table, text, named, None if named else row["attribute"]]
 

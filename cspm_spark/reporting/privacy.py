@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from copy import deepcopy
 from typing import Any
 
 import pyarrow as pa
@@ -32,10 +33,13 @@ class ShownModel(Model):
     """A model without the terms, findings and a-stars that name a value of few holders."""
 
     def __init__(self, model: Model, min_holders: int) -> None:
-        super().__init__(model.manifest, model._tables)
+        super().__init__(deepcopy(model.manifest), model._tables)
         standard = model.table("standard_table").to_pylist()
         self.rare = {row["value"] for row in standard if row["frequency"] < min_holders}
         self.types = EdgeTypes.of(model.manifest["reading"])
+        for details in (self.manifest.get(MIXING) or {}).get("details", ()):
+            if details.get("stand_in") in self.rare:
+                del details["stand_in"]
 
     def table(self, name: str = "astars") -> pa.Table:
         rows = super().table(name)

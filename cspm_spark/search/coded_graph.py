@@ -2,28 +2,22 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
-from cspm_spark.arrays.csr import CsrLists, CsrMatrix, stack, take_rows
+from cspm_spark.arrays.compiling import Flags, Floats, Ids
+from cspm_spark.arrays.csr import CsrMatrix, stack, take_rows
 from cspm_spark.engines.coresets import CoreTable
 from cspm_spark.engines.protocol import Engine
-from cspm_spark.engines.shard import Pairs
+from cspm_spark.engines.shard import MOST_STRATA, Pairs
 from cspm_spark.search import queries
 from cspm_spark.search.code_table import Codes, CodeTable
 from cspm_spark.search.decoding import standard_lengths
+from cspm_spark.search.objective import Usage
 from cspm_spark.search.queries import Gains
 from cspm_spark.search.recounting import RecountedTable
 
-
-class Usage(NamedTuple):
-    """How many active vertices there are, and how many use each coreset and leafset."""
-
-    vertices: int
-    coresets: Ints
-    leafsets: Ints
+_USUAL_STRATA = 8  # in which a shard has users of a leafset
 
 
 class CodedGraph:
@@ -48,11 +42,6 @@ class CodedGraph:
     @property
     def merge_count(self) -> int:
         return self.table.leafsets - len(self._codes.standard)
-
-    def sets_in_use(self) -> CsrLists:
-        """The coresets of several values that some vertex uses."""
-        sets = self.coresets.sets
-        return sets.take(np.flatnonzero((sets.lengths() > 1) & (self._codes.usage > 0)))
 
     def history(self) -> tuple[Pairs, Floats]:
         """The merges so far, the lower leafset on the left, and their gains."""
@@ -102,9 +91,15 @@ class CodedGraph:
         return merged
 
     def usage(self) -> Usage:
-        coresets = len(self._codes.core)
-        counts = self.engine.shards().total("usage", partial(queries.count_usage, coresets))
-        return Usage(int(counts[0]), counts[1 : 1 + coresets], counts[1 + coresets :])
+        coresets, shards = len(self._codes.core), self.engine.shards()
+        users = np.concatenate([[self.engine.counts.holders], self._codes.usage])
+        sizes = np.minimum(np.append(users, self.table.positions), shards.number * _USUAL_STRATA)
+        count = partial(queries.count_usage, coresets)
+        rows = stack(shards.ask("usage", count, MOST_STRATA, sizes + 1, queries.in_order))
+        strata = int(rows.key.max(initial=0)) + 1
+        vertices, holders = np.split(rows.section(0, 1 + coresets).dense(strata), [1])
+        leafsets = rows.section(1 + coresets, len(sizes))
+        return Usage(holders.sum(axis=1), holders / np.maximum(vertices, 1), leafsets)
 
     def digest(self) -> list[int]:
         """A hash of all vertices' coresets and covers, the same for any sharding."""

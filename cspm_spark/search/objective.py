@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cspm_spark.arrays.compiling import Flags, Floats, Ints, helper
+from cspm_spark.arrays.compiling import Flags, Floats, Ints, helper, kernel
+from cspm_spark.arrays.csr import CsrMatrix
 
 # Gains are compared after rounding, so that equal gains tie and a zero gain is no gain.
 GAIN_RESOLUTION = 2.0**-20
-FALSE_ALARM_RATE = 0.05
+FALSE_ALARM_RATE, Z = 0.05, 1.96  # the standard errors on each side of a 95% interval
 
 _SMALL_LOGS = np.array([math.log2(max(n, 1)) for n in range(2**15)])
 
@@ -21,6 +22,14 @@ class DescriptionLength(NamedTuple):
     data_bits: float
     model_bits: float
     total_bits: float
+
+
+class Usage(NamedTuple):
+    """Of the active vertices."""
+
+    coresets: Ints  # how many use each
+    shares: Floats  # by coreset and stratum: the share of that stratum's vertices that use it
+    leafsets: CsrMatrix  # how many use each, by stratum
 
 
 class Strength(NamedTuple):
@@ -110,13 +119,20 @@ def significant_bits(tests: int) -> float:
     return math.log2(max(tests, 1) / FALSE_ALARM_RATE)
 
 
-def strength(both: Ints, core: Ints, leaf: Ints, vertices: int, lines: int) -> Strength:
-    """How far each line's 2x2 table of active vertices is from independence."""
-    cells = both, core - both, leaf - both, vertices - core - leaf + both
-    margins = core, vertices - core, leaf, vertices - leaf
-    information = np.full(len(both), vertices * math.log2(max(vertices, 1)))
-    for cell, margin in zip(cells, margins, strict=True):
-        information += cell * logs(cell) - margin * logs(margin)
-    evidence = np.sign(both * vertices - core * leaf) * np.maximum(information, 0)
-    threshold = significant_bits(lines)
-    return Strength(both / core, both * vertices / (core * leaf), evidence, evidence > threshold)
+def strength(core: Ints, leafset: Ints, frequency: Ints, usage: Usage, lines: int) -> Strength:
+    """How far each line's frequency is from what vertices of like degree would give it."""
+    users, expected = usage.coresets[core], _expected(core, leafset, usage)
+    lift, rest = frequency / expected, users - frequency
+    bits = frequency * np.log2(lift)
+    bits += rest * (logs(rest) - np.log2(np.maximum(users - expected, 1e-9)))
+    evidence = np.sign(frequency - expected) * np.maximum(bits, 0)
+    return Strength(frequency / users, lift, evidence, evidence > significant_bits(lines))
+
+
+@kernel
+def _expected(core: Ints, leafset: Ints, usage: Usage) -> Floats:
+    (start, stratum, users), expected = usage.leafsets, np.zeros(len(core))
+    for line in range(len(core)):
+        for i in range(start[leafset[line]], start[leafset[line] + 1]):
+            expected[line] += usage.shares[core[line], stratum[i]] * users[i]
+    return expected

@@ -7,7 +7,7 @@ import numpy as np
 from cspm_spark.arrays import csr
 from cspm_spark.arrays.compiling import Floats, Ids, Ints, helper, kernel, prefetch
 from cspm_spark.arrays.csr import CsrLists, CsrMatrix
-from cspm_spark.engines.shard import Pairs, Shard, move_common, with_room
+from cspm_spark.engines.shard import MOST_STRATA, Pairs, Shard, move_common, with_room
 from cspm_spark.search import decoding, gains, objective, selection
 from cspm_spark.search.gains import CoresetTotals, Lines
 
@@ -33,13 +33,16 @@ def count_users(shard: Shard) -> Ints:
     return shard.users.lengths()
 
 
-def count_usage(coresets: int, shard: Shard) -> Ints:
-    """Active vertices: in all, then by coreset, then by leafset."""
-    active = np.zeros(len(shard.cores.start) - 1, np.bool_)
+def count_usage(coresets: int, shard: Shard) -> CsrMatrix:
+    """Active vertices by stratum: a row of all, then one for each coreset and for each leafset."""
+    active = np.zeros(len(shard.stratum), np.bool_)
     active[shard.users.item] = True
-    cores = shard.cores.item[np.repeat(active, shard.cores.lengths())]
-    by_core = np.bincount(cores, minlength=coresets)
-    return np.concatenate([[active.sum()], by_core, count_users(shard)])
+    everyone = CsrLists(np.array([0, active.sum()]), np.flatnonzero(active).astype(np.uint32))
+    holders = csr.transpose(shard.cores.where(active[shard.cores.parent_rows()]), coresets)
+    groups = csr.stack([everyone, holders, shard.users])
+    rows = np.arange(len(groups.start) - 1, dtype=np.uint32)
+    by_stratum = Shard(CsrLists.of_one_each(shard.stratum), groups)
+    return _count_lines(by_stratum, Pairs(rows, rows), MOST_STRATA)
 
 
 def count_cores(coresets: int, shard: Shard) -> Ints:
@@ -55,6 +58,12 @@ def count_misdecoded(merges: Pairs, shard: Shard) -> Ints:
     leafsets = decoding.leafset_values(len(shard.users.start) - 1, merges)
     before, after = shard.covers(), shard.merged(merges).covers()
     return np.array([decoding.misdecoded_vertices(before, after, leafsets)])
+
+
+def in_order(row_range: slice, sums: CsrMatrix) -> CsrMatrix:
+    """With each row's keys ascending, so that no sum over them depends on the shards."""
+    order = np.argsort(csr.pair_keys(sums.parent_rows(), sums.key))
+    return CsrMatrix(sums.start, sums.key[order], sums.tally[order])
 
 
 def all_partners(leafsets: Ids, row_range: slice, shared: CsrMatrix) -> Pairs:
@@ -106,7 +115,7 @@ def _look_ahead(covers: CsrLists, users: Ids, at: int) -> None:
 @kernel
 def _count_partners(shard: Shard, covers: CsrLists, leafsets: Ids) -> CsrMatrix:
     """For each leafset, the positions that it shares with every leafset, itself included."""
-    cores, users = shard
+    cores, users, _ = shard
     sums = np.zeros(len(users.start) - 1, np.uint32)
     out = csr.new_matrix(len(leafsets), len(sums))
     for row, leafset in enumerate(leafsets):
@@ -138,7 +147,7 @@ def _count_lines(shard: Shard, pairs: Pairs, coresets: int) -> CsrMatrix:
 
     Fastest when the left leafset is the more used one, and equal lefts follow each other.
     """
-    cores, (start, users) = shard
+    cores, (start, users), _ = shard
     out = csr.new_matrix(len(pairs.left), coresets)
     sums = np.zeros(coresets, np.uint32)
     # Marks are single bytes, so that they stay in the nearest cache. They are wiped when used up.
@@ -176,7 +185,7 @@ def _count_merges(shard: Shard, merges: Pairs, coresets: int) -> CsrMatrix:
 
     They may name each other's unions, by the numbers that those get if all are applied.
     """
-    cores, users = shard
+    cores, users, _ = shard
     out = csr.new_matrix(len(merges.left), coresets)
     sums = np.zeros(coresets, np.uint32)
     trial, known, free = with_room(users, len(merges.left)), len(users.start) - 1, len(users.item)

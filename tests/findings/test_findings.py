@@ -23,7 +23,6 @@ from tests.graphs import (
     SAMPLE,
     TABLES,
     assert_same_model,
-    bundled,
     flags,
     paths,
     tables,
@@ -131,7 +130,7 @@ def test_the_figures_follow_their_definitions(dirty, directed):
         assert stated == pytest.approx(figures(row["core"], row["leaves"]))
 
 
-@pytest.mark.parametrize("options", [{}, {"directed": True, "coresets": "slim"}])
+@pytest.mark.parametrize("options", [{}, {"directed": True}])
 def test_engines_and_partitions_change_nothing(on, dirty, options, monkeypatch):
     expected = mine(*dirty, max_merges=0, partitions=1, **options)
     monkeypatch.setattr("cspm_spark.engines.protocol.COUNTS_PER_QUERY", 15_000)
@@ -147,24 +146,6 @@ def test_arcs_that_go_one_way_have_no_mirrors(sample_model):
     both = pa.concat_tables([edges, pa.table(edges.columns[::-1], edges.column_names)])
     two_way = mine(both, attributes, directed=True, max_merges=0)
     assert two_way.table("findings") == sample_model.table("findings")
-
-
-def test_a_slim_core_is_listed_only_if_it_says_more_than_its_values(sample_model):
-    edges, rows = bundled()
-    rows = rows.filter([len(value) > 1 for value in rows["value"].to_pylist()])
-    found = mine(edges, rows, coresets="slim").findings(mirrors=True)
-    cores = {tuple(core) for core, _ in stars(found)}
-    assert cores == {("bass", "drums"), ("mic", "piano", "voice"), ("cook",)}
-    slim = mine(*SAMPLE, coresets="slim", max_merges=0)
-    assert slim.table("findings") == sample_model.table("findings")
-
-    # Those with both x and y follow z. Those with one of them follow each other.
-    kinds, followed = ["xy"] * 4 + ["x", "y"] + ["z"] * 4, [6, 7, 8, 9, 5, 4, 0, 1, 2, 3]
-    rows = [(v, value) for v in range(900) for value in kinds[v % 10]]
-    edges = [(v, v // 10 * 10 + followed[v % 10]) for v in range(900)]
-    model = mine(*tables(edges, rows), coresets="slim", directed=True)
-    assert (["x", "y"], ["z"]) in stars(model.findings())
-    verify(model, *tables(edges, rows))
 
 
 @given(st.lists(st.integers(1, 500), min_size=4, max_size=4))

@@ -5,6 +5,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from benchmarks.planted import plant
+from benchmarks.robustness import lift_coverage
 from cspm_spark import InputError, members, mine
 from tests.graphs import PAPER, SAMPLE, bundled, flags
 
@@ -42,7 +43,7 @@ def as_dict(table):
 
 @pytest.mark.parametrize(("directed", "ids"), [(False, pa.int64()), (True, pa.string())])
 def test_rows_follow_their_definition_on_a_graph_that_the_model_has_not_seen(on, directed, ids):
-    model = mine(*bundled(), directed=directed, coresets="slim")
+    model = mine(*bundled(), directed=directed)
     edges, rows = bundled(seed=2, people=300)
     edges = pa.concat_tables(
         [edges, pa.table({"src": range(300), "dst": [v * v % 300 for v in range(300)]})]
@@ -79,3 +80,66 @@ def test_a_model_needs_findings():
     for findings, message in ((False, "findings=False"), (True, "lists no finding")):
         with pytest.raises(InputError, match=message):
             members(mine(*PAPER, findings=findings), *PAPER)
+
+
+def test_any_astar_is_counted_as_a_finding_is(on, sample_model):
+    listed = sample_model.findings(core="singer").to_pylist()[0]
+    found = members(sample_model, *SAMPLE, core="singer", leaves=["guitar", "drums"], **on)
+    (row,) = found.summary["findings"]
+    for name in ("rank", "holders", "lift", "lift_low", "lift_high"):
+        assert row[name] == pytest.approx(listed[name])
+    assert (
+        f"more than chance would give to vertices of like degree. It is finding {row['rank']}"
+        in str(found)
+    )
+
+    asked = {"core": ["reading", "singer"], "leaves": ["cooking", "drums"]}
+    found = members(sample_model, *SAMPLE, **asked, partitions=3, **on)
+    unlisted = pa.Table.from_pylist([asked | {"rank": None}])
+    expected = by_definition(unlisted, *map(pq.read_table, SAMPLE), False)
+    assert as_dict(found.table()) == expected
+    (row,) = found.summary["findings"]
+    assert (row["holders"], row["matches"]) == (len(expected), sum(r[0] for r in expected.values()))
+
+
+@pytest.mark.parametrize(
+    ("asked", "status", "said"),
+    [
+        ("--core reading --leaves cooking", 0, "That is not beyond chance"),
+        ("--core singer --leaves drums", 0, "It is no finding, so it may be"),
+        ("--core singer", 2, "needs both --core and --leaves"),
+        (
+            "--core singer --leaves drum",
+            2,
+            "--leaves names 'drum', which is no value of the model; did you mean 'drums'",
+        ),
+        ("--core singer --leaves drums --top 1", 2, "give only one of"),
+    ],
+)
+def test_the_answer_is_a_sentence_and_needs_no_output(
+    cspm, sample_model, tmp_path, asked, status, said
+):
+    sample_model.save(tmp_path / "m")
+    found, printed, error = cspm("members", tmp_path / "m", *flags(*SAMPLE), *asked.split())
+    assert (found, said in printed + error) == (status, True), printed + error
+
+
+def test_what_nobody_holds_or_matches_is_said():
+    model = mine(*PAPER, findings=False)
+    assert "no vertex that has neighbours" in str(members(model, *PAPER, core=[*"abc"], leaves="a"))
+    nowhere = members(model, *PAPER, core="a", leaves=[*"abc"])
+    assert "chance cannot be judged" in str(nowhere)
+    assert nowhere.summary["findings"][0]["lift_high"] is None
+
+
+def test_with_types_of_edge_the_leaves_name_theirs():
+    graph = PAPER[0].append_column("type", [[*"xxyxy"]]), PAPER[1]
+    model = mine(*graph, edge_type_column="type")
+    assert len(members(model, *graph, core="a", leaves=["x:c"]).table()) == 3
+    for leaves in (["c"], ["x:c", "y:b"]):
+        with pytest.raises(InputError, match="must begin with the same kind of edge"):
+            members(model, *graph, core="a", leaves=leaves)
+
+
+def test_about_95_percent_of_the_intervals_hold_the_true_lift():
+    assert 0.9 <= lift_coverage(range(50), 600) <= 0.995

@@ -39,8 +39,8 @@ def test_verify_notices_a_lossy_encoding(sample_model, monkeypatch):
     merged = Shard.merged
 
     def lossy(shard, merges):
-        cores, users = merged(shard, merges)
-        return Shard(cores, users.where(np.arange(len(users.item)) > 0))
+        users = merged(shard, merges).users
+        return shard._replace(users=users.where(np.arange(len(users.item)) > 0))
 
     monkeypatch.setattr(Shard, "merged", lossy)
     with pytest.raises(VerificationError, match="1 vertices do not decode"):

@@ -6,7 +6,7 @@ import pytest
 
 from cspm_spark import InputError, Model, diff, members, mine, report, verify
 from cspm_spark.model.folder import FORMAT_VERSION
-from tests.graphs import PAPER, ROOT, TABLES, assert_same_model, shop, tables
+from tests.graphs import PAPER, ROOT, TABLES, assert_same_model, guild, shop, tables
 
 
 @pytest.fixture
@@ -40,11 +40,30 @@ def test_every_format_version_opens_whole(version, tmp_path):
 
 
 def test_the_format_without_a_code_table_opens_whole(tmp_path):
-    assert {*STORED, 3} == {*range(1, FORMAT_VERSION + 1)}
+    assert {*STORED, 3, 4} == {*range(1, FORMAT_VERSION + 1)}
     Model.load(ROOT / "tests" / "fixtures" / "model-v3").save(tmp_path / "copy")
     model = Model.load(tmp_path / "copy")
     assert (model.manifest["format_version"], len(model.table("value_pairs"))) == (3, 8)
     assert verify(model, *PAPER).astars == 8
+
+
+def test_the_format_with_sets_opens_whole(tmp_path):
+    Model.load(ROOT / "tests" / "fixtures" / "model-v4").save(tmp_path / "copy")
+    model = Model.load(tmp_path / "copy")
+    assert (model.manifest["format_version"], verify(model, *guild()).terms) == (4, 1)
+    assert "{smith, town} and miller attract each other" in str(model)
+
+
+def test_a_model_of_release_0_4_keeps_its_figures_and_is_compared(cspm):
+    """It has no sets, and its lines are not judged by degree."""
+    folder = ROOT / "tests" / "fixtures" / "model-v1-with-activity"
+    old, new = Model.load(folder), mine(*guild())
+    assert old.table()["lift"] != new.table()["lift"]
+    assert verify(old, *guild()).terms == len(old.mixing()) > 1
+    assert "miller with" in report(old)
+    assert "{smith, town}" not in cspm("mixing", folder)[1]
+    summary = diff(old, new, *guild()).summary
+    assert (summary["changes"], summary["mixing_changes"]) == (0, 0)
 
 
 def test_a_model_of_the_earlier_method_is_neither_damaged_nor_changed(cspm, tmp_path):

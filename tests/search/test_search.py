@@ -72,14 +72,21 @@ def test_strength_and_rank_follow_their_definitions(graph):
     model, reference = mine(*tables(*graph)), Reference(*graph)
     assert_exact(model, reference)
     astars, active = model.table().to_pylist(), set().union(*reference.lines.values())
+    holders, (edges, _) = {vertex for vertex, _ in graph[1]}, graph
+    arcs = {arc for u, v in edges for arc in ((u, v), (v, u)) if u != v and {u, v} <= holders}
+    strata = {v: (sum(u == v for u, _ in arcs) ** 2).bit_length() for v in active}
+    like = {v: {u for u in active if strata[u] == strata[v]} for v in active}
     for row in astars:
         core, leaf = (
             {v for key, at in reference.lines.items() if key[side] == wanted for v in at}
             for side, wanted in enumerate((*row["core"], frozenset(row["leaves"])))
         )
-        cells = [(a & b, a, b) for a in (core, active - core) for b in (leaf, active - leaf)]
-        bits = sum(len(c) * log2(len(c) * len(active) / len(a) / len(b)) for c, a, b in cells if c)
-        lift = len(core & leaf) / len(core) / (len(leaf) / len(active))
+        both, expected = len(core & leaf), sum(len(core & like[v]) / len(like[v]) for v in leaf)
+        cells = (both, expected), (len(core) - both, len(core) - expected)
+        bits, lift = (
+            sum(found * log2(found / due) for found, due in cells if found),
+            both / expected,
+        )
         assert row["lift"] == pytest.approx(lift)
         assert row["evidence_bits"] == pytest.approx(bits if lift > 1 else -bits, abs=ZERO)
         assert row["significant"] == (row["evidence_bits"] > log2(len(astars) / 0.05))
