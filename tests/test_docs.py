@@ -32,7 +32,9 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
-def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path):
+def test_the_examples_run_and_print_what_the_page_shows(page, tmp_path, request):
+    if any("$CSPM_DATA" in code for _, code in blocks(page)):
+        request.getfixturevalue("real_data")
     for folder in ("conf", "data", "jobs"):
         (tmp_path / folder).symlink_to(ROOT / folder)
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -77,3 +79,8 @@ def test_help_begins_with_the_three_flags_that_a_newcomer_needs(cspm):
     assert shown[:3] == ["--edges", "--attributes", "--output"]
     assert "--drop-values" in shown
     assert "--drop-values" not in cspm("score", "--help")[1]
+
+
+def test_the_manual_is_short():
+    manual = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    assert sum(len(page.read_text().split()) for page in manual) <= 17_000

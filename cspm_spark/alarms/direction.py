@@ -1,6 +1,13 @@
-"""Which of two alarms comes first. `docs/alarms.md` explains the counts.
+"""Which of two alarms comes first. A pair of alarms is keyed `cause * alarms + effect`.
 
-A pair of alarms is keyed `cause * alarms + effect`.
+1. An alarm A leads an event of B if A was raised nearby, within the window, and since B was last
+   raised. `trails` counts the reverse.
+2. Each device has at most five votes on a pair's order. The pair's bits are what its usual order
+   saves on those votes, compared with a coin. It is significant if both its counts and its votes
+   are beyond chance.
+3. Each event is assigned to the significant cause that leads it most reliably, and `explains`
+   counts these events. A significant pair is kept if it explains a quarter of the events that it
+   leads.
 """
 
 from collections.abc import Callable

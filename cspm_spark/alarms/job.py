@@ -99,6 +99,7 @@ def find_alarm_rules(
         found, pairs = rules.rules_and_pairs(model, log, judged, fitted)
         tables = {"pairs": Table.of(pairs), "rules": Table.of(found)}
         summary = {
+            "logs": [source.label for source in sources["events"]],
             "events": log.rows,
             "unusable_events": log.rows - int(log.frequency.sum()),
             "alarm_types": len(log.names),

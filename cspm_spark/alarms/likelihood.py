@@ -1,4 +1,20 @@
-"""Keeps a pair if it saves bits in saying when its effect occurs, as `docs/alarms.md` says."""
+"""Keeps a pair if it saves bits in saying when its effect occurs.
+
+1. Each alarm gets a rate on each device, as in a Hawkes process: a base rate, which follows how
+   often the device raises it, plus a weight for each earlier alarm that fades exponentially. The
+   same device and linked devices have separate weights for each of two decay times. Expectation-
+   maximisation fits them, on a sample of 1,000 to 50,000 events for a frequent alarm.
+2. The decay times are chosen. They are the two adjacent ones among 0.1, 1, 10, 100 and 1,000
+   seconds that save the most bits, `decay_seconds` in the summary. An alarm's own repeats may use
+   all five.
+3. Each pair is scored. Its gain is the bits that are lost without the cause, less `log(events) / 2`
+   for each weight and `log(types - 1)` for naming the cause. It is kept if its score, the gain less
+   any gain of the reverse pair, is above 0.
+4. Fragile pairs are dropped. One noisy device could create a rule, so its events count for at most
+   five times those of the median device, and a pair needs three such devices. A common cause can
+   also fake a pair, so a pair needs 3% of the score of any cause that both share. Neither ranking
+   keeps a pair that was seen only once.
+"""
 
 import operator
 from collections import defaultdict

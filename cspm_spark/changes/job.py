@@ -8,13 +8,12 @@ from typing import Any, Unpack
 import pyarrow as pa
 
 from cspm_spark.arguments import public
-from cspm_spark.arrays.compiling import Flags
 from cspm_spark.changes import evidence, terms
 from cspm_spark.changes.evidence import Meetings, Share
 from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.engines.placement import Placement
-from cspm_spark.errors import InputError, counted, flag
+from cspm_spark.errors import InputError, flag
 from cspm_spark.findings.finder import recount
 from cspm_spark.findings.strength import FindingStrength
 from cspm_spark.inputs.edges import EdgeTypes
@@ -22,16 +21,16 @@ from cspm_spark.inputs.samples import Reading, records_of
 from cspm_spark.inputs.sources import Input
 from cspm_spark.mining.job import mine_graph
 from cspm_spark.mixing.fitting import MixingFitter
-from cspm_spark.model import display, mixing_text
+from cspm_spark.model import change_text, display, mixing_text
+from cspm_spark.model.change_text import CHANGES
 from cspm_spark.model.codebook import Codebook, build_options_for, known_values, open_as_mined
-from cspm_spark.model.display import Columns, Row, values_named
+from cspm_spark.model.display import Row, values_named
 from cspm_spark.model.folder import MIXING, VALUE_SET, has_exact_swaps
 from cspm_spark.model.model import Model, ModelOrPath, as_model
 from cspm_spark.options import GraphJobOptions, reading_options
 from cspm_spark.outputs import Result
 from cspm_spark.progress import log
 
-CHANGES = ("new", "gone", "stronger", "weaker")
 _SCHEMA = pa.schema(
     {
         "core": VALUE_SET,
@@ -43,6 +42,7 @@ _SCHEMA = pa.schema(
         "old_rank": pa.int64(),
         "new_rank": pa.int64(),
         "mirror": pa.bool_(),
+        "diluted": pa.bool_(),
     }
 )
 # These choose a day's rows, or say how its files are written.
@@ -110,16 +110,16 @@ def diff(
             _check_graph(stored, asdict(built.counts))
             astars = Codebook(old, built.vocabulary.values, graph.types).sides(before)
             now = recount(built, *astars, graph.sides)
-            moves, tests = terms.moves(old, new, MixingFitter(graph, built))
+            moves, tests, unlisted = terms.moves(old, new, MixingFitter(graph, built))
         uncompared = sorted({*moved.values()})
         moves = [m for m in moves if moved.keys().isdisjoint(chain(*m.effect.ends()))]
         moves = [move for move in moves if move.effect.attribute not in uncompared]
         changed = terms.changes(moves, tests, old, stored)
         older, newer = before.to_pylist(), after.to_pylist()
         least = evidence.least_bits(len({*map(_content, older + newer)}))
-        rows = [*_of_older(older, newer, *now), *_of_newer(old, new, newer)]
+        rows = [*_of_older(older, newer, now), *_of_newer(old, new, newer)]
         rows = [row for row in rows if row["change_bits"] > least]
-        rows = [r for r in rows if terms.is_borne_out(r, moves, old, new)]
+        rows = [*_borne_out(rows, moves, old, new)]
         rows.sort(key=lambda row: (-row["change_bits"], row["core"], row["leaves"]))
         ranks = {_content(row): row["rank"] for row in stored.findings(mirrors=True).to_pylist()}
         # A mirror stands for itself, unless the same links have changed from the other end too.
@@ -133,14 +133,14 @@ def diff(
             "old_findings": len(older),
             "new_findings": len(newer),
         }
-        summary |= {change: sum(row["change"] == change for row in rows) for change in CHANGES}
+        summary |= {change: sum(row["change"] == change for row in rows) for change in CHANGES[:4]}
         summary |= {
             "mixing_changes": len(changed),
             "directed": graph.directed,
             "not_compared": [name or "value" for name in uncompared],
             "runs": [mixing_text.run_of(model.manifest) for model in (old, stored)],
         }
-        side_by_side = [*terms.comparison(old, new, uncompared)]
+        side_by_side = [*terms.comparison(old, new, unlisted, uncompared)]
         named = {
             v for row in (*rows, *changed, *side_by_side) for v in values_named(row, graph.types)
         }
@@ -151,11 +151,17 @@ def diff(
             MIXING: Table.of(pa.Table.from_pylist(changed, terms.TERM_CHANGES)),
             "comparison": Table.of(pa.Table.from_pylist(side_by_side, terms.COMPARISON)),
         }
-        lines = [_list_changed_findings(summary, rows), terms.list_changes(summary, changed)]
         if moved:
-            lines.append(mixing_text.not_compared(summary["not_compared"]))
-            log.warning("%s", lines[-1])
-        return deliver(tables, summary, "\n".join(lines))
+            log.warning("%s", change_text.not_compared(summary["not_compared"]))
+        return deliver(tables, summary, change_text.list_changes(summary, changed, rows))
+
+
+def _borne_out(rows: list[Row], moves: list[terms.Move], old: Model, new: Model) -> Iterator[Row]:
+    """More neighbours put more values around a vertex, and more surely. So if the density has
+    changed, a finding has only if a term behind it has."""
+    for row in rows:
+        if (behind := terms.behind(row, moves, new)) or evidence.is_as_dense(old, new):
+            yield row | {"diluted": bool(behind) and all(move.row["diluted"] for move in behind)}
 
 
 def _holders(values: set[str], *models: Model) -> dict[str, int]:
@@ -229,16 +235,14 @@ def _content(finding: Row) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return tuple(finding["core"]), tuple(finding["leaves"])
 
 
-def _of_older(
-    older: list[Row], newer: list[Row], now: FindingStrength, paying: Flags
-) -> Iterator[Row]:
+def _of_older(older: list[Row], newer: list[Row], now: FindingStrength) -> Iterator[Row]:
     listed = {*map(_content, newer)}
-    for finding, frequency, holders, lift, pays in zip(
-        older, now.frequency, now.holders, now.lift, paying, strict=True
+    for finding, frequency, holders, lift, lowest in zip(
+        older, now.frequency, now.holders, now.lift, now.lift_low, strict=True
     ):
         then = Share(finding["frequency"], display.holders(finding))
         bits = evidence.finding_bits(then, Share(frequency, holders), (finding["lift"], lift))
-        stands = pays or _content(finding) in listed
+        stands = lowest > 1 or _content(finding) in listed
         yield {
             "core": finding["core"],
             "leaves": finding["leaves"],
@@ -276,17 +280,3 @@ def _of_newer(old: Model, new: Model, newer: list[Row]) -> Iterator[Row]:
             ),
             "mirror": finding["mirror_of"] is not None,
         }
-
-
-def _list_changed_findings(summary: Row, rows: list[Row]) -> str:
-    if not rows:
-        return terms.unchanged(summary, "finding")
-    kinds = ", ".join(f"{summary[change]:,} {change}" for change in CHANGES if summary[change])
-    columns: Columns = {
-        "change": "{change}",
-        "before": lambda row: display.confidence(row.get("old_confidence")),
-        "now": lambda row: display.confidence(row["new_confidence"]),
-        "finding": display.pattern,
-    }
-    table = display.grid(rows, columns)
-    return f"{counted(len(rows), 'change')} beyond chance, mirrors included: {kinds}\n{table}"

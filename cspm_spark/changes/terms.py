@@ -11,18 +11,17 @@ import pyarrow as pa
 
 from cspm_spark.changes import evidence
 from cspm_spark.changes.evidence import Link, Meetings
-from cspm_spark.errors import counted
 from cspm_spark.inputs.casts import casefolded
 from cspm_spark.inputs.edges import EdgeTypes
 from cspm_spark.mixing.effects import Effect, factors
 from cspm_spark.mixing.evidence import BITS_PER_SQUARED_Z
 from cspm_spark.mixing.fitting import MixingFitter
 from cspm_spark.mixing.terms import LEAST_PAIR, attribute_of
-from cspm_spark.model import display, mixing_text
+from cspm_spark.model import mixing_text
 from cspm_spark.model.codebook import known_values
-from cspm_spark.model.display import Columns, Row
-from cspm_spark.model.folder import ACTIVITY, ENDS, IMPORTANCE, TERM
-from cspm_spark.model.model import Model, with_terms
+from cspm_spark.model.display import Row
+from cspm_spark.model.folder import ENDS, TERM
+from cspm_spark.model.model import Model, context_of
 from cspm_spark.search.objective import Z
 
 # Where links are dense, odds rise with the density alone, by up to about this power of it.
@@ -36,6 +35,7 @@ TERM_CHANGES = pa.schema(
         "change_bits": pa.float64(),
         "old_rank": pa.int64(),
         "new_rank": pa.int64(),
+        "diluted": pa.bool_(),
     }
 )
 
@@ -48,18 +48,24 @@ class Move(NamedTuple):
     row: Row
 
 
+class Moves(NamedTuple):
+    found: list[Move]
+    tests: int  # the terms that were looked at
+    unlisted: list[Effect]  # the older terms that the newer model lacks, as its graph gives them
+
+
 def terms_of(model: Model) -> list[Effect]:
     return [*map(Effect.of, mixing_text.detailed(model.manifest, model.mixing()))]
 
 
-def moves(old: Model, new: Model, fitter: MixingFitter) -> tuple[list[Move], int]:
-    """And the number of terms that were looked at. `fitter` has the newer graph.
+def moves(old: Model, new: Model, fitter: MixingFitter) -> Moves:
+    """`fitter` has the newer graph.
 
     A term's odds depend on which others are fitted. So the older terms are fitted to the newer
     graph twice, alone and beside the newer ones, and a change must show both times.
     """
     older, newer, denser = terms_of(old), terms_of(new), evidence.growth(old, new)
-    known, listed = ({effect.term() for effect in its} for its in (older, newer))
+    known, listed = ({effect.term(): effect for effect in its} for its in (older, newer))
     fresh = [effect for effect in newer if effect.term() not in known]
     alone = fitter.refit(older)
     together = fitter.refit(older + fresh) if fresh else alone
@@ -74,18 +80,21 @@ def moves(old: Model, new: Model, fitter: MixingFitter) -> tuple[list[Move], int
         by_density = max(_WITH_DENSITY * (denser if stronger else -denser), 0)
         steps = min((effect.reach or 3) - 1, 7) if effect.kind == "near" else 1
         if abs(rise) * steps >= LEAST_PAIR + by_density:
-            word = {"change": "stronger" if stronger else "weaker"}
+            word = {"change": "stronger" if stronger else "weaker", "diluted": False}
             found.append(Move(effect, math.copysign(z, rise), word | row))
 
     for then, first, second in zip(older, alone, together, strict=False):
         # If nobody holds its values any more, it is as if it had no effect.
         now = second or then._replace(odds=1.0, odds_low=1.0, odds_high=1.0)
         z = min(_shift(then, fit or now) for fit in (first, second))
-        row: Row = {"old_odds": then.odds, "new_odds": second and second.odds}
-        usual = _usual(then, newer)
+        shown, usual = listed.get(then.term(), second), _usual(then, newer)
+        row: Row = {"old_odds": then.odds, "new_odds": shown and shown.odds}
         # A value that is no exception any more still has the factor of its attribute.
-        if then.term() not in listed and not usual and (second is None or second.gain_bits <= 0):
-            row["change"] = "gone"
+        if not (usual or (now.odds_low > 1 if then.odds > 1 else now.odds_high < 1)):
+            is_reversed = then.term() in listed and (now.odds > 1) != (then.odds > 1)
+            row["change"] = (
+                "reversed" if is_reversed else "weaker" if then.term() in listed else "gone"
+            )
         note(then, usual, z, then.odds, [now.odds, (first or now).odds], row)
     scale = math.sqrt(min(old.manifest["input"]["edges"] / new.manifest["input"]["edges"], 1))
     for effect, fit in zip(fresh, together[len(older) :], strict=True):
@@ -94,7 +103,28 @@ def moves(old: Model, new: Model, fitter: MixingFitter) -> tuple[list[Move], int
         if fit:
             z = min(_beyond_missing(fit, scale), _shift(usual, fit) if usual else math.inf)
             note(effect, usual, z, usual.odds if usual else 1, [fit.odds], row)
-    return _not_overlooked(found, old, new), len(older) + len(fresh)
+    found = _not_overlooked(found, old, new)
+    _mark_diluted(found, older + fresh, fitter)
+    unlisted = [
+        fit._replace(kind=then.kind)
+        for then, fit in zip(older, together, strict=False)
+        if fit and fit.term() not in listed
+    ]
+    return Moves(found, len(older) + len(fresh), unlisted)
+
+
+def _mark_diluted(found: list[Move], terms: list[Effect], fitter: MixingFitter) -> None:
+    """If the leading change has added links, those ignore the other terms, and so weaken them all.
+    A term is only diluted if, among the other links, it has moved less than half as far."""
+    leading = max(found, key=lambda move: abs(move.z), default=None)
+    weakened = [move for move in found if move.row["change"] in ("weaker", "gone")]
+    if not (leading and leading.z > 0 and leading.effect.kind != "near" and weakened):
+        return
+    elsewhere = dict(zip(terms, fitter.refit(terms, apart_from=leading.effect), strict=True))
+    for effect, _, row in weakened:
+        if effect != leading.effect and (fit := elsewhere[effect]) and row["new_odds"]:
+            left, whole = (abs(math.log(x / row["old_odds"])) for x in (fit.odds, row["new_odds"]))
+            row["diluted"] = left < whole / 2
 
 
 def _not_overlooked(found: list[Move], old: Model, new: Model) -> list[Move]:
@@ -142,19 +172,18 @@ def changes(found: list[Move], tests: int, old: Model, new: Model) -> list[Row]:
     return sorted(sure, key=lambda row: -row["change_bits"])
 
 
-def is_borne_out(row: Row, found: list[Move], old: Model, new: Model) -> bool:
-    """More neighbours put more values around a vertex, and more surely. So if the density has
-    changed, a finding has only if a term that joins its core to a leaf has moved the same way."""
-    links = evidence.split_links(EdgeTypes.of(new.manifest["reading"]), evidence.links_of(row))
-    pairs = [{value, other} for value, _, other in links]
-    way = 1 if row["change"] in ("new", "stronger") else -1
-    return evidence.is_as_dense(old, new) or any(
-        pair in map(set, product(*effect.ends()))
-        or (effect.attribute and all(value.startswith(f"{effect.attribute}=") for value in pair))
-        for effect, z, _ in found
-        if z * way > _HINTING_Z
-        for pair in pairs
-    )
+def behind(finding: Row, found: list[Move], new: Model) -> list[Move]:
+    """The terms that join a finding's core to a leaf, and have moved the same way."""
+    types, way = EdgeTypes.of(new.manifest["reading"]), finding["change"] in ("new", "stronger")
+    pairs = [{a, b} for a, _, b in evidence.split_links(types, evidence.links_of(finding))]
+
+    def joins(effect: Effect, pair: set[str]) -> bool:
+        if effect.attribute:
+            return all(value.startswith(f"{effect.attribute}=") for value in pair)
+        return pair in map(set, product(*effect.ends()))
+
+    moved = (move for move in found if (move.z if way else -move.z) > _HINTING_Z)
+    return [move for move in moved if any(joins(move.effect, pair) for pair in pairs)]
 
 
 def _shift(then: Effect, now: Effect) -> float:
@@ -171,24 +200,6 @@ def _beyond_missing(now: Effect, scale: float) -> float:
     saved, cost = max(now.gain_bits + now.cost_bits, 0), now.cost_bits
     z, needed = (math.sqrt(bits / BITS_PER_SQUARED_Z) for bits in (saved, cost))
     return max(min(scale * z - needed, scale * now.clearance), 0) / math.hypot(1, scale)
-
-
-def unchanged(summary: Row, what: str) -> str:
-    among = " that could be compared" if summary["not_compared"] else ""
-    return f"No {what}{among} has changed beyond chance."
-
-
-def list_changes(summary: Row, rows: list[Row]) -> str:
-    if not rows:
-        return unchanged(summary, "term of the mixing table")
-    columns: Columns = {
-        "change": "{change}",
-        "odds before": lambda row: mixing_text.odds(row["old_odds"]),
-        "now": lambda row: mixing_text.odds(row["new_odds"]),
-        "term": lambda row: mixing_text.label(row, summary["directed"]),
-    }
-    table = display.grid(rows, columns)
-    return f"{counted(len(rows), 'term')} of the mixing table changed beyond chance:\n{table}"
 
 
 # Two models side by side: all their terms and shares, changed or not.
@@ -228,23 +239,26 @@ def read_otherwise(old: Model, new: Model) -> dict[str, str]:
     return {v: name for name, its in held.items() if differs(name, *its) for v in set.union(*its)}
 
 
-def _rows_of(model: Model) -> dict[tuple[Any, ...], Row]:
+def _rows_of(model: Model, unlisted: Iterable[Effect] = ()) -> dict[tuple[Any, ...], Row]:
     """By what each is about. Slopes for steps of other sizes are other terms."""
-    more = with_terms(model)
+    context = context_of(model)
     terms = mixing_text.detailed(model.manifest, model.mixing())
-    shares = (row | {"kind": "share"} for row in more[IMPORTANCE])
+    terms += (effect._asdict() for effect in unlisted)
+    shares = (row | {"kind": "share"} for row in context.importance)
     return {
         (
             row["kind"] if row.get("other") is None else "pair",
             *(row.get(name) for name in (*_NAMES[1:], "step")),
         ): row
-        for row in (*shares, *terms, *map(mixing_text.as_term, more[ACTIVITY]))
+        for row in (*shares, *terms, *map(mixing_text.as_term, context.activity))
     }
 
 
-def comparison(old: Model, new: Model, uncompared: Collection[str]) -> Iterator[Row]:
-    """A figure that a model does not list is unknown, and so is a ratio across two readings."""
-    older, newer = _rows_of(old), _rows_of(new)
+def comparison(
+    old: Model, new: Model, unlisted: list[Effect], uncompared: Collection[str]
+) -> Iterator[Row]:
+    """A figure that was not fitted is unknown, and so is a ratio across two readings."""
+    older, newer = _rows_of(old), _rows_of(new, unlisted)
     order = {"share": 0, "activity": 2}
     for key, either in sorted(
         (newer | older | newer).items(), key=lambda item: order.get(item[1]["kind"], 1)

@@ -17,9 +17,9 @@ from cspm_spark.arguments import Count
 from cspm_spark.dataflow.session import session_for
 from cspm_spark.errors import counted, redacted
 from cspm_spark.inputs.casts import csv_line
-from cspm_spark.model import display, mixing_text
+from cspm_spark.model import change_text, display, mixing_text
 from cspm_spark.model.folder import has_code_table, is_current
-from cspm_spark.model.model import as_model, from_one_model, summaries, with_terms
+from cspm_spark.model.model import as_model, context_of, from_one_model, summaries
 from cspm_spark.progress import log
 from cspm_spark.storage.locating import locate
 
@@ -104,9 +104,9 @@ def run_mixing(
         log.info("%s", " ".join([mixing_text.mixing_headline(manifest), *notes]))
         _print_rows(shown, format)
     elif table == "mixing":
-        print(mixing_text.list_terms(manifest, rows, top, note, **with_terms(stored)))
+        print(mixing_text.list_terms(manifest, rows, top, note, context_of(stored)))
     elif table == "activity":
-        lines = mixing_text.list_activity(manifest, with_terms(stored)[table], top, note)
+        lines = mixing_text.list_activity(manifest, context_of(stored).activity, top, note)
         print("\n".join(lines) or mixing_text.NO_ACTIVITY)
     else:
         print(mixing_text.list_importance(manifest, shown), *notes)
@@ -178,7 +178,7 @@ def run_diff(
     result = cspm_spark.diff(**options)
     with suppress(BrokenPipeError):  # the status still matters
         if format == "table" and table == "comparison":
-            print(mixing_text.list_comparison(result.summary, result.table(table).to_pylist()))
+            print(change_text.list_comparison(result.summary, result.table(table).to_pylist()))
         elif format == "table":
             print(result)
         else:

@@ -1,4 +1,17 @@
-"""The chance of each value in one attribute's cells."""
+"""The chance of each value in one attribute's cells.
+
+For a cell's 25 likeliest values, and the rest taken together, `blend` weighs these clues by
+multinomial regression. The weights are fitted on about 10,000 filled cells, or on all if there are
+fewer.
+
+1. How common the value is, among vertices and among the ends of links.
+2. Its share among the neighbours, also with less weight for those of high degree.
+3. What the vertex's other values go with, and what its neighbours' values go with.
+4. Who the neighbours are, since a person may be popular with one group. This is a regression of the
+   8 to 32 commonest values on the neighbours' ids, in 3 to 6 steps of two hops each. A larger graph
+   gets fewer of both. A filled cell gets this clue from a run in which its fold, at most a fifth of
+   the cells, was hidden.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,19 @@
-"""The scores of all values, for a small block of vertices."""
+"""The scores of all values, for a small block of vertices.
+
+For each vertex's 25 likeliest values, `blend` weighs five estimates by logistic regression.
+
+1. The neighbours' values. Each known neighbour shares one vote among its values.
+2. Values further away, spread by normalised propagation, in which a vertex passes on at most 100.
+   The number of hops is 16 divided by the mean number of known neighbours, from 1 to 8.
+3. The code table's `P(own value | value around)`, averaged over the values near and far.
+4. The lifts of the findings whose leaves are around the vertex. Findings do not memorise single
+   neighbourhoods, so they can safely raise a rare value.
+5. How common the value is.
+
+The weights are fitted on up to about 2,000 known vertices. These are hidden from the propagation,
+at most a tenth of the known vertices at a time. The model has counted them, so each one's own
+counts are subtracted from the code table first.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace

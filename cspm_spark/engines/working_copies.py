@@ -3,6 +3,10 @@
 So plans never deepen, and Spark can rebuild whatever an executor loses. To spare opening a shard
 and replaying the merges in every job, each executor keeps a working copy in Spark's scratch
 folder, to which each merge is applied once. A copy that is missing only costs the time to make it.
+
+A job first sends only the shards' names and the last rounds of merges, because sending the
+neighbourhoods takes as long as most queries. If a task finds no usable copy, the job runs again
+with them. Once that happens often, the first try is skipped.
 """
 
 import os

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints
+from cspm_spark.arrays.compiling import Floats, Ids, Ints
 from cspm_spark.arrays.csr import CsrLists, CsrMatrix, stack, take_rows
 from cspm_spark.engines.coresets import Cores
 from cspm_spark.engines.engine import GraphEngine
 from cspm_spark.findings import choosing, surroundings
-from cspm_spark.findings.choosing import Contingency, cost, saving
+from cspm_spark.findings.choosing import Contingency
 from cspm_spark.findings.strength import FindingStrength, strength
 from cspm_spark.findings.surroundings import Margins, Totals
 from cspm_spark.inputs.joining.ids import Sides
@@ -69,19 +69,6 @@ class Finder:
         holders = self._margins.holders[astars.core]
         table = Contingency(self._margins.vertices, holders, astars.matched, astars.both)
         return strength(table, self.cores.sets.take(astars.core), astars.leaves)
-
-    def pays(self, astars: CountedAStars) -> Flags:
-        """Whether each would gain as its core's only rule."""
-        vertices, holders = self._margins.vertices, self._margins.holders[astars.core]
-        sizes = self.cores.sets.lengths()[astars.core], astars.leaves.lengths()
-        pays = (
-            saving(Contingency(vertices, held, matched, both))
-            > self._naming + cost(self._values, core, max(held.sum(), 1), leaves)
-            for held, matched, both, core, leaves in zip(
-                holders, astars.matched, astars.both, *sizes, strict=True
-            )
-        )
-        return np.fromiter(pays, np.bool_)
 
     def _patterns(self, core: Ids, leaves: CsrLists, choose: bool) -> CountedAStars:
         """The rules that can be made of each core's leaves. Without `choose`, all in one."""
@@ -157,13 +144,11 @@ def find(engine: GraphEngine, partners_over: Callable[[int], Partners]) -> Findi
 
 def recount(
     engine: GraphEngine, cores: CsrLists, leaves: CsrLists, sides: Sides
-) -> tuple[FindingStrength, Flags]:
-    """The figures that the engine's graph gives these findings, and whether each still pays."""
+) -> FindingStrength:
+    """The figures that the engine's graph gives these findings."""
     values, size = len(engine.vocabulary.values), len(cores.start) - 1
     kinds = leaves.item[leaves.start[:-1]] // values
-    columns: list[Any] = [
-        np.zeros(size, kind) for kind in (np.int64, *[float] * 4, np.int64, np.bool_)
-    ]
+    columns: list[Any] = [np.zeros(size, kind) for kind in (np.int64, *[float] * 4, np.int64)]
     for kind in np.unique(kinds).tolist():
         rows = np.flatnonzero(kinds == kind)
         its_cores, (start, item) = cores.take(rows), leaves.take(rows)
@@ -171,10 +156,9 @@ def recount(
         core[sets] = values + np.arange(len(sets))
         finder = Finder(engine, its_cores.take(sets), kind, sides)
         found = finder.recount(core, CsrLists(start, item % np.uint32(values)))
-        figures = *finder.strength(found), finder.pays(found)
-        for column, part in zip(columns, figures, strict=True):
+        for column, part in zip(columns, finder.strength(found), strict=True):
             column[rows] = part
-    return FindingStrength(*columns[:-1]), columns[-1]
+    return FindingStrength(*columns)
 
 
 def mirrors(cores: CsrLists, leaves: CsrLists, engine: GraphEngine) -> list[int | None]:

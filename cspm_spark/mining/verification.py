@@ -203,7 +203,7 @@ def _check_findings(model: Model, codebook: Codebook, engine: GraphEngine) -> in
     )
     gain = np.array(stored["gain_bits"])
     _require(bool((np.diff(gain, append=0) <= 0).all() and gain.all()), "findings are out of order")
-    strength, _ = recount(engine, cores, leaves, sides_counted(model.manifest, engine.sides))
+    strength = recount(engine, cores, leaves, sides_counted(model.manifest, engine.sides))
     found = Findings(cores, leaves, strength, gain, mirrors(cores, leaves, engine))
     _check_table(FINDINGS, stored, findings_table(found, engine))
     _require(found.summary() == model.manifest["findings"], "findings are missing or added")

@@ -21,9 +21,8 @@ from dataclasses import replace
 import numpy as np
 
 from cspm_spark.arrays.compiling import Floats
-from cspm_spark.arrays.csr import CsrLists, stack
-from cspm_spark.mixing.regression import Cells, Fit, column_sums, design_of
-from cspm_spark.mixing.swaps import Swaps, SwapSample
+from cspm_spark.mixing.regression import Cells, Fit, arcs_and_swaps, column_sums
+from cspm_spark.mixing.swaps import SwapSample
 from cspm_spark.mixing.terms import Near, Term, TermSpace
 
 _WEAK_FIT, _WEAK_TERM = 0.2, 0.7  # the least mean of r (1 - r), and the largest coefficient
@@ -61,18 +60,10 @@ class Balancer:
         data, space = self._data, self._space
         assert data.draw
         (one, two), world, drawn = data.draw
-        arcs, size = np.arange(len(world), dtype=np.uint32), np.bincount(world)
+        size = np.bincount(world)
         per_pair = 2 * drawn / np.maximum(size * (size - 1), 1)
-        # Swapped with an arc between two vertices without values, an arc has just its own count.
-        blank = np.uint32(len(data.held.start) - 1)
-        padded = data._replace(
-            held=stack([data.held, CsrLists.of([[]])]),
-            source=np.append(data.source, blank),
-            target=np.append(data.target, blank),
-        )
-        ends = np.append(arcs, one), np.append(np.full_like(arcs, len(arcs)), two)
         weight = np.append((per_pair * size)[world], np.full(len(one), -1))
-        design = design_of(padded, Swaps(*ends, weight, weight), space, terms)
+        design = arcs_and_swaps(data, one, two, space, terms)
         wanted = column_sums(design, weight, len(terms))
         held, width, term, value, other = Cells.of(data.held, space, terms)
         for number, factor in enumerate(per_pair):

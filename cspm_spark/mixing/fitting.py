@@ -24,7 +24,7 @@ from cspm_spark.mixing.effects import (
     importance_shares,
     swap_accuracy,
 )
-from cspm_spark.mixing.regression import Fit
+from cspm_spark.mixing.regression import Fit, untouched_by
 from cspm_spark.mixing.selection import TermSelection
 from cspm_spark.mixing.swaps import SwapSample, draw_swaps
 from cspm_spark.mixing.terms import Near, Same, Term, TermSpace, attribute_of, attributes_of
@@ -159,12 +159,17 @@ class MixingFitter:
                     found = space.attributes[term - space.width]
                     yield Activity(found.name, None, *where, *figures, found.step, found.unit)
 
-    def refit(self, effects: Sequence[Effect]) -> list[Effect | None]:
-        """What this graph gives just these terms. None for a term that it cannot have."""
+    def refit(
+        self, effects: Sequence[Effect], apart_from: Effect | None = None
+    ) -> list[Effect | None]:
+        """What this graph gives just these terms, perhaps among the pairs that one does not apply
+        to. None for a term that it cannot have."""
         found: dict[tuple[str, ...], Effect] = {}
         for edge_type, data in self._possible():
             its = (self._term(effect) for effect in effects if effect.edge_type == edge_type)
-            if terms := [*dict.fromkeys(filter(None, its))]:
+            if apart_from and apart_from.edge_type == edge_type:
+                data = untouched_by(self._term(apart_from), data, self.space)
+            if (terms := [*dict.fromkeys(filter(None, its))]) and len(data.swaps.one):
                 chosen = TermSelection(data, self.space, terms).choose()
                 fitted = effects_of(chosen, data, self.space, self.values, edge_type)
                 found |= {effect.term(): effect for effect in fitted}

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cspm_spark.arrays.compiling import Flags, Floats, Ids, Ints, helper, kernel
-from cspm_spark.arrays.csr import CsrLists, offsets, take_rows
+from cspm_spark.arrays.csr import CsrLists, offsets, stack, take_rows
 from cspm_spark.arrays.newton import FitState, maximised
 from cspm_spark.dataflow.partitions import LocalPartitions
 from cspm_spark.engines.coresets import Cores
@@ -175,6 +175,27 @@ def _fill(
                 end += 1 if abs(count[end]) > 1e-6 else 0
         start[swap + 1] = end
     return len(swaps.one)
+
+
+def arcs_and_swaps(
+    data: SwapSample, one: Ids, two: Ids, space: TermSpace, terms: Sequence[Term]
+) -> Design:
+    """A row for each arc by itself, and then one for each of these swaps."""
+    # Swapped with an arc between vertices without values, an arc has just its own counts.
+    blank, arcs = np.uint32(len(data.held.start) - 1), np.arange(len(data.source), dtype=np.uint32)
+    source, target = np.append(data.source, blank), np.append(data.target, blank)
+    padded = data._replace(held=stack([data.held, CsrLists.of([[]])]), source=source, target=target)
+    ends = np.append(arcs, one), np.append(np.full_like(arcs, len(arcs)), two)
+    return design_of(padded, Swaps(*ends, *np.ones((2, len(ends[0])))), space, terms)
+
+
+def untouched_by(term: Term | None, data: SwapSample, space: TermSpace) -> SwapSample:
+    """Without the swaps in which the term counts any of the four arcs."""
+    one, two, *_ = data.swaps
+    design = arcs_and_swaps(data, one, two, space, [term] if term else [])
+    is_counted = np.concatenate([rows.terms.lengths() for rows in design.collect()]) > 0
+    kept = ~(is_counted[one] | is_counted[two] | is_counted[len(data.source) :])
+    return data._replace(swaps=take_rows(data.swaps, kept), draw=None)
 
 
 def column_sums(design: Design, weight: Floats, terms: int) -> Floats:

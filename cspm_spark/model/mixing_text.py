@@ -2,16 +2,21 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from cspm_spark.errors import counted, flag, listed, redacted
+from cspm_spark.errors import counted, redacted
 from cspm_spark.model import display
 from cspm_spark.model.display import Row
 from cspm_spark.model.folder import Manifest, has_exact_swaps
 
 NOTHING_MATTERS = "No attribute was found to matter: none changes the odds of a link beyond chance."
+_ONLY_ACTIVITY = (
+    "Some values go with busier or quieter vertices, as listed below. "
+    "Beyond that, no attribute changes the odds of a link."
+)
 NO_ACTIVITY = "No value was found to go with more links, or with fewer."
 NOT_CONVERGED = (
     "The fit of the mixing table stopped at a limit on its work, before it had converged. "
@@ -22,15 +27,7 @@ _EARLIER = (
     "mine the graph again for exact ones, and for the importance of each attribute."
 )
 BARE_VALUES = "values without an attribute"
-_MOST_NAMED, _MOST_SHARES, _LITTLE_ACCURACY = 3, 6, 0.555
-
-
-def not_compared(attributes: list[str]) -> str:
-    return (
-        f"Terms and findings with {listed(attributes)} were not compared, since the two models "
-        "lack it or read it differently. Mine both graphs again with the same columns and types, "
-        f"the newer with {flag('bins_from')}."
-    )
+_MOST_NAMED, _MOST_SHARES, _LITTLE_ACCURACY, _CLEAR_Z = 3, 6, 0.555, 3.5
 
 
 def file_name(path: str) -> str:
@@ -46,7 +43,8 @@ def run_of(manifest: Manifest) -> Row:
     path = redacted(manifest["reading"]["edges"]["source"]).removeprefix("edges ").strip("'\"")
     path = file_name(path)
     sizes = {name: manifest["input"][name] for name in ("vertices", "edges")}
-    where = manifest["options"]["input"].get("edges_where")
+    conditions = (manifest["options"]["input"].get(f"{t}_where") for t in ("edges", "attributes"))
+    where = " and ".join(filter(None, conditions))
     found = {
         "data": f"{path} where {where}" if where else path,
         "mined_at": manifest.get("mined_at"),
@@ -68,12 +66,10 @@ def held_fixed(manifest: Manifest) -> str:
     return f"{meaning} and the other terms fixed. Brackets give its 95% interval."
 
 
-def mixing_headline(manifest: Manifest) -> str:
-    terms = manifest["mixing"]["terms"]
-    if not terms:
-        return (
-            NOTHING_MATTERS.replace("odds", "amount") if is_weighted(manifest) else NOTHING_MATTERS
-        )
+def mixing_headline(manifest: Manifest, activity: Sequence[Row] = ()) -> str:
+    if not (terms := manifest["mixing"]["terms"]):
+        nothing = _ONLY_ACTIVITY if activity else NOTHING_MATTERS
+        return nothing.replace("odds", "amount") if is_weighted(manifest) else nothing
     what = (
         "amounts, beyond each vertex's total" if is_weighted(manifest) else "links, beyond degree"
     )
@@ -106,15 +102,53 @@ def _explain_little(manifest: Manifest) -> bool:
     return (manifest["mixing"].get("swap_accuracy") or 1) < _LITTLE_ACCURACY
 
 
-def opening(manifest: Manifest, rows: list[Row]) -> list[str]:
-    """With the rows of the importance table."""
+class Context(NamedTuple):
+    """What goes with the terms. A model of an earlier release may lack any of it."""
+
+    importance: list[Row]
+    activity: list[Row]
+    matrix: list[Row]
+    examined: list[str]  # the attributes
+
+
+def opening(manifest: Manifest, context: Context) -> list[str]:
+    rows = context.importance
     shares = [f"{subject(row)} {display.share(row['share'])}" for row in rows[:_MOST_SHARES]]
     if rows[_MOST_SHARES:]:
         shares.append(f"{len(rows) - _MOST_SHARES:,} more")
     matters = f"Each attribute's own share of what the terms explain: {display.and_list(shares)}."
     named = any(row["attribute"] for row in rows)
     lines = [*([matters] if named else []), *accuracy(manifest)]
-    return [*lines[:: -1 if _explain_little(manifest) else 1], *caveats(manifest)]
+    lines = lines[:: -1 if _explain_little(manifest) else 1]
+    return [*lines, *idle(context), *direction(manifest, context.matrix), *caveats(manifest)]
+
+
+def idle(context: Context) -> list[str]:
+    named = {row["attribute"] for row in context.importance}
+    names = [display.value(name) for name in context.examined if name not in named]
+    if names[_MOST_SHARES:]:
+        names[_MOST_SHARES - 1 :] = [f"{len(names) - _MOST_SHARES + 1:,} more"]
+    said = f"Examined too, and adding nothing beyond chance: {display.and_list(names)}."
+    return [said] if names and named else []
+
+
+def direction(manifest: Manifest, matrix: list[Row]) -> list[str]:
+    """Of the two values whose links most clearly go one way."""
+    links = {(row["edge_type"], row["value"], row["other"]): row["links"] for row in matrix}
+
+    def back(row: Row) -> int:
+        return int(links.get((row["edge_type"], row["other"], row["value"]), 0))
+
+    def z(row: Row) -> float:
+        return float((row["links"] - back(row)) / math.sqrt(row["links"] + back(row) + 1))
+
+    if not (manifest["options"]["directed"] and matrix) or z(row := max(matrix, key=z)) < _CLEAR_Z:
+        return []
+    kind = "" if row["edge_type"] is None else f" of type {_name(row, 'edge_type')}"
+    return [
+        f"Links{kind} go from {_name(row, 'value')} to {_name(row, 'other')} {row['links']:,} "
+        f"times, and the other way {counted(back(row), 'time')}."
+    ]
 
 
 def subject(row: Row) -> str:
@@ -293,40 +327,9 @@ def _sentence(term: Row, attributes: list[Row], manifest: Manifest) -> str:
     return f"{value} and {other} {term['kind']} each other: that {multiplies}{beyond}."
 
 
-def list_terms(
-    manifest: Manifest,
-    terms: pa.Table,
-    most: int,
-    note: str,
-    importance: list[Row],
-    activity: list[Row],
-) -> str:
+def list_terms(manifest: Manifest, terms: pa.Table, most: int, note: str, context: Context) -> str:
     """With a `note` as for `list_activity`."""
     rows = _first(sentences(manifest, terms, most), len(terms), note)
-    lines, about = [mixing_headline(manifest), *rows], opening(manifest, importance)
+    lines, about = [mixing_headline(manifest, context.activity), *rows], opening(manifest, context)
     lines = [*about, *lines, held_fixed(manifest)] if most and len(terms) else [*lines, *about]
-    return "\n".join([*lines, *list_activity(manifest, activity, most, note)])
-
-
-def compared(row: Row, directed: bool) -> dict[str, str]:
-    """A row of two models side by side, in words."""
-    if row["kind"] == "share":
-        shares = row["old_share"], row["new_share"]
-        before, now = ("unlisted" if one is None else display.share(one) for one in shares)
-        what = f"the share of {subject(row)}"
-    else:
-        factors = row["old_factor"], row["new_factor"]
-        before, now = ("unknown" if one is None else odds(one) for one in factors)
-        what = ("links of: " if row["kind"] == "activity" else "") + label(row, directed)
-    ratio, ends = odds(row["ratio"]), {"odds_low": row["ratio_low"], "odds_high": row["ratio_high"]}
-    if row["ratio_low"] is not None:
-        ratio += " (unbounded)" if [*ends.values()] == [0, math.inf] else f" ({interval(ends)})"
-    return {"before": before, "now": now, "ratio": ratio, "what": what}
-
-
-def list_comparison(summary: Row, rows: list[Row]) -> str:
-    if not rows:
-        return "Neither model lists a term."
-    in_words = [compared(row, summary["directed"]) for row in rows]
-    table = display.grid(in_words, {name: f"{{{name}}}" for name in in_words[0]})
-    return f"{table}\nA factor that a model does not list is unknown, and need not be 1."
+    return "\n".join([*lines, *list_activity(manifest, context.activity, most, note)])

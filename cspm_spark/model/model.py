@@ -2,6 +2,7 @@
 
 import os
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from difflib import SequenceMatcher
 from functools import partial
@@ -20,6 +21,7 @@ from cspm_spark.dataflow.table import Table
 from cspm_spark.engines.placement import Placement
 from cspm_spark.errors import InputError, flag, listed
 from cspm_spark.inputs.edges import EdgeTypes
+from cspm_spark.mixing.terms import attribute_of
 from cspm_spark.model import display, folder, mixing_text
 from cspm_spark.model.folder import ACTIVITY, FINDINGS, IMPORTANCE, MATRIX, MIXING, Manifest
 from cspm_spark.options import EngineOptions
@@ -252,7 +254,7 @@ class Model:
         from cspm_spark.model.pages import page  # Jinja takes a moment to import
 
         return page(
-            __package__, "notebook.html", model=self, astars=self._shown(), **with_terms(self)
+            __package__, "notebook.html", model=self, astars=self._shown(), context=context_of(self)
         )
 
     def _shown(self) -> pa.Table | None:
@@ -321,13 +323,18 @@ def lines_of(model: Model) -> Table | StoredTable:
     return source_of(model, name)
 
 
-def with_terms(model: Model) -> dict[str, list[dict[str, Any]]]:
-    """The rows of the tables that go with the terms. A model of an earlier release has none."""
-    rows: dict[str, list[dict[str, Any]]] = {
-        n: model.table(n).to_pylist() if n in model._tables else [] for n in (IMPORTANCE, ACTIVITY)
-    }
+def context_of(model: Model) -> mixing_text.Context:
+    def rows(name: str) -> list[display.Row]:
+        return model.table(name).to_pylist() if name in model._tables else []
+
     details = (model.manifest.get(MIXING) or {}).get("activity_details", ())
-    return rows | {ACTIVITY: mixing_text.with_details(rows[ACTIVITY], details)}
+    columns = model.manifest["reading"]["attributes"]["columns"]
+    values = model.table("standard_table")["value"].to_pylist()
+    sizes = Counter(attribute_of(value, columns) for value in values)
+    examined = [name for name, size in sizes.items() if name and size > 1]
+    return mixing_text.Context(
+        rows(IMPORTANCE), mixing_text.with_details(rows(ACTIVITY), details), rows(MATRIX), examined
+    )
 
 
 def is_on_disk(table: Table | StoredTable) -> TypeGuard[StoredTable]:
@@ -337,7 +344,7 @@ def is_on_disk(table: Table | StoredTable) -> TypeGuard[StoredTable]:
 def summaries(model: Model, most: int) -> Iterator[str]:
     """The first lines of the mixing table and of the findings, if the model has them."""
     if model.manifest.get(MIXING):
-        yield mixing_text.list_terms(model.manifest, model.mixing(), most, "", **with_terms(model))
+        yield mixing_text.list_terms(model.manifest, model.mixing(), most, "", context_of(model))
     if model.manifest.get(FINDINGS):
         yield display.list_findings(model.manifest, model.findings(), most)
 

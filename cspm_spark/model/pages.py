@@ -6,7 +6,7 @@ from urllib.parse import quote
 import jinja2
 
 from cspm_spark.errors import counted, redacted
-from cspm_spark.model import display, mixing_text
+from cspm_spark.model import change_text, display, mixing_text
 
 
 def page(package: str, name: str, **values: Any) -> str:
@@ -24,6 +24,10 @@ def page(package: str, name: str, **values: Any) -> str:
         f"on {at[:10]} at {at[11:16]} UTC" if at else "at an unknown time"
     )
     templates.filters["anchor"] = lambda value: "#value=" + quote(display.shortened(value), safe="")
-    templates.globals |= {"display": display, "mixing_text": mixing_text}
+    templates.globals |= {
+        "display": display,
+        "mixing_text": mixing_text,
+        "change_text": change_text,
+    }
     templates.policies["json.dumps_kwargs"] = {"ensure_ascii": False, "separators": (",", ":")}
     return templates.get_template(name).render(values)

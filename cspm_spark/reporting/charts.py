@@ -1,11 +1,12 @@
 """The report's charts: their scales, and the cells of its heat maps."""
 
 import math
+import operator
 import unicodedata
 from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain, groupby
+from itertools import chain, groupby, takewhile
 from typing import Any
 
 import networkx
@@ -39,6 +40,24 @@ def shade(found: int, expected: float) -> int:
 def poisson_bits(found: Any, expected: Any) -> Any:
     ratio = found / np.maximum(expected, 1e-12)
     return found * np.log2(np.maximum(ratio, 1e-12)) - (found - expected) / np.log(2)
+
+
+def labels(names: Sequence[str], most: int) -> list[str]:
+    """Cut short, but each with the place at which it differs from the others."""
+    found: list[str] = []
+    for name in names:
+        label = display.shortened(name, most)
+        alike = max((_alike_for(name, one) for one in names if one != name), default=0)
+        if label != name and alike >= most - 1:
+            head = most // 3
+            rest = name[min(alike - 3, len(name) - (most - head - 1)) :]
+            label = f"{name[:head]}\u2026{display.shortened(rest, most - head - 1)}"
+        found.append(f"{label} ({len(found) + 1})" if label in found else label)
+    return found
+
+
+def _alike_for(one: str, other: str) -> int:
+    return len([*takewhile(bool, map(operator.eq, one, other))])
 
 
 def share_axis() -> tuple[Callable[[float], float], list[float]]:
@@ -175,8 +194,16 @@ def of_findings(findings: list[Row], alike: list[Row], terms: list[Row]) -> Row:
 
 
 def of_causes(pairs: list[Row]) -> Row:
-    ends = ((p["cause"], p["effect"], p["share"] or 0) for p in pairs)
-    return _map(([a], [b], f"{a} -> {b}", bisect_left(_SHARES, share)) for a, b, share in ends)
+    found = _map(
+        (
+            [p["cause"]],
+            [p["effect"]],
+            f"{p['cause']} -> {p['effect']}",
+            bisect_left(_SHARES, p["share"] or 0),
+        )
+        for p in pairs
+    )
+    return found | {"unsure": {((p["cause"],), (p["effect"],)) for p in pairs if p["unsure"]}}
 
 
 def _map(fans: Iterable[tuple[list[str], list[str], str, int]]) -> Row:
@@ -190,11 +217,11 @@ def _map(fans: Iterable[tuple[list[str], list[str], str, int]]) -> Row:
             [a for a in arrows if a not in graph.edges], about=about, weight=weight
         )
         drawn += 1
-    labels = [display.shortened(", ".join(name), _LABEL) for name in graph]
-    sizes = np.array([(_label_width(label), _HEIGHT) for label in labels])
+    names = labels([", ".join(name) for name in graph], _LABEL)
+    sizes = np.array([(_label_width(label), _HEIGHT) for label in names])
     linked = networkx.to_numpy_array(graph, weight=None) > 0
     centres = (place(sizes, linked, WIDTH) + _MARGIN).round(1)
-    for node, label, size, centre in zip(graph.nodes.values(), labels, sizes, centres, strict=True):
+    for node, label, size, centre in zip(graph.nodes.values(), names, sizes, centres, strict=True):
         node.update(label=label, size=size, centre=centre)
     for a, b, arrow in graph.edges(data=True):
         if a != b:

@@ -13,8 +13,9 @@ from cspm_spark.arguments import Positive, public
 from cspm_spark.dataflow.session import SparkSession, session_for
 from cspm_spark.errors import InputError, first_line
 from cspm_spark.inputs.edges import EdgeTypes
-from cspm_spark.model.folder import MIXING, has_code_table, is_current
-from cspm_spark.model.model import Model, ModelOrPath, from_one_model, with_terms
+from cspm_spark.model.display import Row
+from cspm_spark.model.folder import MIXING, TERM, has_code_table, is_current
+from cspm_spark.model.model import Model, ModelOrPath, context_of, from_one_model
 from cspm_spark.model.pages import page
 from cspm_spark.outputs import SUMMARY, Result, open_result, read_consistent
 from cspm_spark.reporting import charts
@@ -91,14 +92,21 @@ def _render_result(min_holders: int, result: Result) -> str:
             without_values(result.table(name), rare, types).to_pylist()
             for name in (MIXING, "changes", "comparison")
         )
-        changes = [row for row in changes if not row["mirror"]]
-        changes.sort(key=lambda row: -abs(row["new_confidence"] - (row["old_confidence"] or 0)))
-        rows = {"changes": changes, "terms": terms[:_MOST_ROWS], "pairs": pairs, "most": _MOST_ROWS}
+        changed = {_about(row) for row in terms}
+        steady = [row for row in pairs if _about(row) not in changed]
+        rows = {"changes": changes, "terms": terms, "steady": steady, "most": _MOST_ROWS}
         return _page("diff.html", summary=summary, rare=rare, min_holders=min_holders, **rows)
     pairs = result.table("pairs").sort_by("rank")
     kept = pairs.filter(pairs["keep"])
     unsure = is_uncertain(*(np.asarray(kept[name]) for name in ("leads", "trails")))
-    return _page("alarms.html", summary=summary, pairs=kept[:_MOST_ROWS].to_pylist(), unsure=unsure)
+    kept = kept.append_column("unsure", [unsure])
+    return _page("alarms.html", summary=summary, pairs=kept[:_MOST_ROWS].to_pylist())
+
+
+def _about(row: Row) -> tuple[str | None, ...]:
+    """A pair of values stays the same term if it turns from avoiding to attracting."""
+    kind = "pair" if row["other"] else row["kind"]
+    return kind, *(row.get(name) for name in TERM if name != "kind")
 
 
 def _render(min_holders: int, whole: Model) -> str:
@@ -111,7 +119,7 @@ def _render(min_holders: int, whole: Model) -> str:
         "listing": has_code_table(model.manifest),
         "rare": model.rare,
         "min_holders": min_holders,
-        **with_terms(model),
+        "context": context_of(model),
     }
     return _page("report.html", model=model, dropped=dropped, **parts)
 

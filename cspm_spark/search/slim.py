@@ -1,7 +1,17 @@
 """Coresets of several values: SLIM (Smets and Vreeken, SDM 2012), many candidates a round.
 
-`docs/method.md` explains the steps. Itemsets keep their numbers for the whole search; a
-query numbers those that it needs by their place in the cover order.
+1. Pairs of coresets get SLIM's estimate of their gain. The best pairs that hardly overlap become
+   candidates.
+2. Each candidate's support gives it its place in the cover order.
+3. The vertices are covered again, for the exact gain of adding each candidate and of pruning each
+   coreset.
+4. The best changes are checked together. If they do not shorten the total, only the better half is
+   tried, and so on.
+
+A rejected pair is tried again once its joint usage has changed by a tenth.
+
+Itemsets keep their numbers for the whole search; a query numbers those that it needs by their place
+in the cover order.
 """
 
 from functools import partial

@@ -3,13 +3,14 @@ import json
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 
 from benchmarks.planted import plant
 from benchmarks.towns import town
-from cspm_spark import InputError, diff, mine
-from tests.graphs import PAPER, SAMPLE, flags, paths
+from cspm_spark import InputError, diff, mine, report
+from tests.graphs import PAPER, ROOT, SAMPLE, flags, paths
 
 (EDGES, ROWS), PLANTED = plant(0, 10_000, 200, 20)
 FIRST, SECOND = sorted(PLANTED, key=lambda star: (-len(star[1]), star[0]))[:2]
@@ -100,7 +101,7 @@ def test_the_command_and_its_report(cspm, sample_model, tmp_path):
     assert cspm("report", tmp_path / "d", "--output", tmp_path / "r.html")[0] == 0
     page = (tmp_path / "r.html").read_text()
     assert "<bdi>chess</bdi>" in page
-    assert "<dt>new</dt><dd>1</dd>" in page  # its mirrors are not counted
+    assert "<dt>new</dt><dd>4</dd>" in page  # three terms and a finding, but not its mirrors
     assert "with 3,000 vertices, 4,045 edges and 3 findings" in page
     assert "unknown" in cspm(*command, "--table", "comparison")[1]
     assert "the older model first" in cspm("diff", tmp_path / "new", tmp_path / "old", *graph)[2]
@@ -149,7 +150,7 @@ def test_a_change_among_moved_bins_is_found_and_cuts_can_be_kept(cspm, file, tmp
     result = diff(old, new, *graphs[1])
     assert result.summary["not_compared"] == ["views"]
     assert "with 'views' were not compared" in str(result)
-    assert "No finding has changed" not in str(result)
+    assert "No term or finding has changed" not in str(result)
 
 
 @pytest.mark.parametrize("name", ["deezer-ro", "polblogs"])
@@ -176,7 +177,7 @@ def test_the_word_follows_the_effect_and_the_comparison_has_every_term():
     same = rows["same"]
     assert same["ratio"] == pytest.approx(same["new_factor"] / same["old_factor"], rel=1e-3)
     assert 0.8 < same["ratio_low"] < same["ratio"] < same["ratio_high"] < 1.25
-    assert (rows["alike"]["new_factor"], rows["alike"]["ratio"]) == (None, None)
+    assert rows["alike"]["new_factor"] == rise.table("mixing")["new_odds"][0].as_py()
     assert (rows["share"]["old_share"], rows["share"]["new_share"]) == (1, 1)
     assert rows["activity"]["old_factor"] < 1
 
@@ -201,3 +202,66 @@ def test_terms_whose_odds_have_changed(on):
 
 def test_two_towns_with_the_same_forces_have_the_same_terms():
     assert term_changes(town(1, 5000, 12), town(2, 5000, 12)) == set()
+
+
+@pytest.fixture(scope="module")
+def college():
+    """Gives the changes once links are added, each between two groups of the students."""
+    files = (ROOT / "data" / "college" / f"{name}.csv" for name in ("friends", "students"))
+    edges, students = map(pyarrow.csv.read_csv, files)
+    old, people = mine(edges, students, code_table=False), students.to_pandas()
+
+    def with_more(links, *pairs):
+        random = np.random.default_rng(0)
+        ends = [[random.choice(people.query(end).id, links) for end in pair] for pair in pairs]
+        more = pa.concat_tables([edges, pa.table([*np.hstack(ends)], edges.column_names)])
+        return diff(old, mine(more, students, code_table=False), more, students)
+
+    return with_more
+
+
+def test_the_largest_change_leads_and_has_one_figure(college):
+    result = college(70, ("major == 'law'", "major == 'physics'"))
+    (row,) = result.table("mixing").to_pylist()
+    first, counts, *_ = str(result).splitlines()
+    assert "major=law with major=physics" in first
+    assert f"from 0.15 to {row['new_odds']:.2f}" in first
+    assert counts == "In all, 1 term and 0 findings have changed beyond chance: 1 gone."
+    page = report(result)
+    assert (first in page, "<dt>gone</dt><dd>1</dd>" in page) == (True, True)
+    assert page.count("<bdi>major=law with major=physics</bdi>") == 1
+
+
+def test_a_term_that_turns_round_is_reversed(college):
+    result = college(300, ("major == 'law'", "major == 'physics'"))
+    assert result.table("mixing")["change"].to_pylist() == ["reversed"]
+
+
+def test_what_was_only_diluted_is_set_apart(college):
+    years = [(f"year == {year}",) * 2 for year in range(2023, 2027)]
+    result = college(1200, *years)
+    leading, *rest = result.table("mixing").to_pylist()
+    assert (leading["attribute"], leading["change"], leading["diluted"]) == (
+        "year",
+        "stronger",
+        False,
+    )
+    assert {(row["change"], row["diluted"]) for row in rest} == {("weaker", True)}
+    assert "same dorm" in str(result).partition("Only diluted")[2]
+    assert "same dorm" in report(result).partition('id="diluted"')[2].partition("</section>")[0]
+
+
+def test_a_term_that_has_really_weakened_is_not_diluted():
+    before, after = ({("same", "district"): a, ("same", "sport"): b} for a, b in ((6, 1.5), (3, 8)))
+    old, new = (town(0, 4000, 12, forces) for forces in (before, after))
+    rows = diff(mine(*old, code_table=False), mine(*new, code_table=False), *new).table("mixing")
+    assert rows.select(["attribute", "diluted"]).to_pylist() == [
+        {"attribute": "sport", "diluted": False},
+        {"attribute": "district", "diluted": False},
+    ]
+
+
+def test_runs_that_differ_in_a_condition_have_other_names():
+    old, new = mine(*SAMPLE, attributes_where="value != 'go'"), mine(*SAMPLE)
+    names = [run["data"] for run in diff(old, new, *SAMPLE).summary["runs"]]
+    assert names == ["edges.parquet where value != 'go'", "edges.parquet"]

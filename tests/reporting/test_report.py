@@ -10,11 +10,10 @@ import pyarrow.csv
 import pytest
 from playwright.sync_api import sync_playwright
 
-from benchmarks.towns import town
-from cspm_spark import InputError, Model, diff, find_alarm_rules, mine, report
-from cspm_spark.model.display import shortened, times
+from cspm_spark import InputError, Model, find_alarm_rules, mine, report
+from cspm_spark.model.display import shortened
 from cspm_spark.reporting import charts
-from tests.graphs import PAPER, ROOT, SAMPLE, bundled, tables
+from tests.graphs import PAPER, ROOT, SAMPLE, bundled, paths, tables
 
 HOSTILE = {
     "bass": "</script><script>document.title='broken'</script>",
@@ -110,6 +109,66 @@ def test_a_value_is_looked_up_and_the_address_keeps_it(visit):
     assert page.inner_text("#about h2") == "singer"
 
 
+def test_a_link_takes_the_focus_along_and_back_finds_the_table_as_it_was(visit, sample_model):
+    page = visit(sample_model)
+    page.get_by_role("button", name="Encoded").click()
+    page.click("#next")
+    before = page.inner_text("#table")
+    page.locator("#rows a").first.press("Enter")
+    page.wait_for_selector("#about h2")
+    assert page.evaluate("document.activeElement.id") == "lookup"
+    page.evaluate("history.back()")
+    page.wait_for_selector("#code-table #table")
+    assert page.inner_text("#count").startswith("16 to 30")
+    assert page.inner_text("#table") == before
+
+
+def test_spaces_and_hyphens_do_not_matter_and_long_values_are_told_apart(visit):
+    names = [f"Faculty of Engineering and {n} Science" for n in ("Hip Hop", "Marine", "Materials")]
+    random, people = np.random.default_rng(0), np.arange(300)
+    src = random.integers(300, size=900)
+    edges = pa.table({"src": src, "dst": src % 3 + 3 * random.integers(100, size=900)})
+    page = visit(mine(edges, pa.table({"id": people, "unit": np.array(names)[people % 3]})))
+    for typed, name in (("hip-hop", names[0]), (f"unit = {names[1]}", names[1])):
+        page.fill("#search", typed)
+        assert page.inner_text("#about h2") == f"unit={name}"
+    labels = page.locator(".heat tbody th").all_inner_texts()
+    assert [word in label for word, label in zip(("Hip", "Mari", "Mate"), labels, strict=True)] == [
+        True
+    ] * 3
+
+
+def test_a_pair_of_uncertain_direction_has_no_arrow(visit):
+    random = np.random.default_rng(0)
+    start, device = random.uniform(0, 3e6, 400), random.integers(20, size=400)
+    lags = random.uniform(0.5, 5, 400) * random.choice([-1, 1], 400, p=[0.47, 0.53])
+    log = {
+        "alarm": ["a"] * 400 + ["b"] * 400,
+        "device": [*device] * 2,
+        "start": [*start, *start + lags],
+    }
+    found = find_alarm_rules(pa.table(log))
+    assert "direction uncertain" in str(found)
+    page = visit(found)
+    assert page.locator(".map > path[stroke-dasharray]").count() == 1
+    assert page.locator(".map > path[marker-end]").count() == 0
+
+
+def test_the_direction_of_links_is_told(real_data):
+    model = mine(*paths(real_data / "lawyers"), directed=True)
+    assert "242 times, and the other way 59 times." in report(model)
+    assert "242 times, and the other way 59 times." in str(model)
+
+
+def test_activity_alone_is_not_called_nothing():
+    random, people = np.random.default_rng(0), np.arange(600)
+    tickets = people.repeat(1 + 3 * (people % 2))
+    edges = pa.table([*random.choice(tickets, (2, 3000))], ["src", "dst"])
+    model = mine(edges, pa.table({"id": people, "role": np.array(["a", "b"])[people % 2]}))
+    assert (len(model.mixing()), len(model.activity())) == (0, 1)
+    assert "No attribute was found to matter" not in report(model) + str(model)
+
+
 def test_a_whole_value_comes_before_a_part_and_the_direction_is_told(visit):
     edges, _ = bundled()
     cells = pa.table({"id": range(600), "country": ["TR", "TRY", "US"] * 200})
@@ -131,6 +190,8 @@ def test_findings_come_first_as_stars_and_as_a_map(visit, sample_model):
         "Of 150 vertices with singer, 150 (100%) have drums and guitar around them."
     )
     assert page.inner_text(".strength >> nth=0").startswith("6.6")
+    saved = [int(text.split()[1]) for text in page.locator(".strength span").all_inner_texts()]
+    assert saved == sorted(saved, reverse=True)
     assert sorted(page.locator(".map .core text").all_text_contents()) == [
         "chess",
         "climber",
@@ -149,6 +210,7 @@ def test_attributes_lead_with_their_matrices(visit):
     )
     assert page.locator("#matrices table >> nth=0").locator("tbody tr").count() == 8
     assert "sport" not in page.inner_text("#attributes")
+    assert "adding nothing beyond chance: sport." in page.inner_text("#mixing")
 
 
 def test_no_two_boxes_of_the_map_overlap():
@@ -225,53 +287,12 @@ def test_a_large_model_fits_and_says_what_it_left_out(visit):
     assert page.inner_text("#count") == f"1 to 15 of {held}"
 
 
-def test_the_values_around_one_count_every_vertex_that_matches(visit):
-    edges, rows = bundled()
-    model, held = mine(edges, rows), rows.to_pandas().groupby("id").value.agg(set)
-    around = {vertex: set() for vertex in held.index}
-    for edge in edges.to_pylist():
-        for u, v in (edge.values(), reversed(edge.values())):
-            around[u] |= held[v] if u != v else set()
-    page = visit(model)
-    for core, leaf, title in (
-        ("bass", "mic", "Most"),
-        ("cook", "cook", "Most"),
-        ("cook", "bass", "Least"),
-    ):
-        near = [leaf in around[vertex] for vertex in held.index if core in held[vertex]]
-        usual = np.average([leaf in around[v] for v in held.index], weights=held.map(len))
-        page.fill("#search", core)
-        share = np.mean(near)
-        line = f"{leaf} {sum(near)} ({share:.1%}), {times(share / usual)}\u00d7 the usual"
-        assert line in part(page, f"{title} often around it")
-
-
 def test_values_that_attract_their_own_kind_have_a_ring():
     finding = {"core": ["a"], "leaves": ["b"], "frequency": 9, "confidence": 0.5, "lift": 2}
     alike = finding | {"core": ["b"]}
     term = {"kind": "alike", "value": "a", "other": "a", "odds": 1.5}
     assert charts.of_findings([finding], [alike], [])["rings"] == {("b",)}
     assert charts.of_findings([finding], [], [term])["rings"] == {("a",)}
-
-
-@pytest.fixture(scope="module")
-def pages():
-    """A model, changes of every kind, and alarm rules."""
-    before = {
-        ("same", "district"): 6,
-        ("attract", "job=j1", "job=j2"): 30,
-        ("attract", "job=j5", "job=j6"): 40,
-    }
-    after = {
-        ("same", "district"): 2,
-        ("attract", "job=j3", "job=j4"): 30,
-        ("attract", "job=j5", "job=j6"): 9,
-    }
-    graphs = [town(0, 4000, 8, forces) for forces in (before, after)]
-    models = [mine(*graph, max_merges=3) for graph in graphs]
-    changes = diff(*models, *graphs[1])
-    assert {"new", "gone", "weaker"} <= {*changes.table()["change"].to_pylist()}
-    return models[1], changes, find_alarm_rules(ROOT / "data" / "alarms" / "events.csv")
 
 
 @pytest.mark.parametrize(("width", "media"), [(390, "screen"), (1280, "screen"), (700, "print")])
@@ -334,5 +355,7 @@ def test_the_report_of_alarm_rules_draws_the_causes(visit, cspm, tmp_path, ranki
     assert page.locator(".map > path").count() == found.summary["kept_pairs"] > 0
     assert HOSTILE["bass"] in page.locator("#pairs").inner_text()
     assert ("direction uncertain" in page.inner_text("#pairs")) == ("uncertain" in str(found))
+    assert "the events table" in page.inner_text("header")
+    assert page.locator("#pairs dfn").count() == (3 if ranking == "likelihood" else 1)
     assert cspm("report", tmp_path / "rules", "--output", tmp_path / "s.html")[0] == 0
     assert (tmp_path / "s.html").read_text() == (tmp_path / "r.html").read_text()

@@ -3,9 +3,9 @@
 const PAGE = 15, MOST_SHOWN = 40, MOST_MATCHES = 60, KEY = "#value=";
 const [CORE, LEAVES, FREQUENCY, CONFIDENCE, LIFT, EVIDENCE, CODE, SIGNIFICANT] = Array(8).keys();
 const byId = (id) => document.getElementById(id);
-const { values, prefixes, terms, findings, around, astars, cut } = JSON.parse(byId("data").textContent);
+const { values, prefixes, terms, findings, astars, cut } = JSON.parse(byId("data").textContent);
 const names = values.map(([name]) => name);
-const fold = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase().trim();
+const fold = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase().replace(/\s|(?<=\p{L})[-_](?=\p{L})/gu, "");
 const folded = names.map(fold), tails = names.map((name) => fold(name.slice(name.indexOf("=") + 1)));
 const plain = (leaf) => Math.floor(leaf / prefixes.length);
 const figure = (number, digits = 0) =>
@@ -46,10 +46,6 @@ function about(value) {
     .map((term) => [term[1], " ", ...links(term[2].filter((other) => other !== value), false)]);
   const found = (holds) => findings.filter(holds).map(([core, leaves, , often, lift]) =>
     [...links(core, false), ` ${often} have `, ...links(leaves, true), ` around them, ${lift}\u00D7 as often as expected`]);
-  const near = around.find((row) => row[0] === value);
-  const met = (end) => (near ? near[end] : []).map(([leaf, count, ratio]) =>
-    [link(leaf, true), ` ${figure(count)} (${percent(count / holders)}), ${ratio}\u00D7 the usual`]);
-  const unclear = near ? "None, beyond chance." : "This page holds that only for the commonest values.";
   return [
     element("h2", "", element("bdi", "", name)),
     element("p", "", `${figure(holders)} ${holders === 1 ? "vertex holds" : "vertices hold"} it.`),
@@ -58,8 +54,6 @@ function about(value) {
       part("Findings with it as the core", found((row) => row[CORE].includes(value)), none("findings")),
       part("Findings with it as a leaf", found((row) => row[LEAVES].some((leaf) => plain(leaf) === value)), none("findings")),
     ] : []),
-    element("div", "halves", part("Most often around it", met(1), unclear), part("Least often around it", met(2), unclear)),
-    element("p", "note", "These count its holders that have at least one such neighbour, and compare with the holders of all values. The clearest come first. Nothing is held fixed, not even the degrees."),
   ];
 }
 
@@ -93,8 +87,13 @@ function look(typed) {
 function followFragment() {
   let typed = location.hash.startsWith(KEY) ? location.hash.slice(KEY.length) : "";
   try { typed = decodeURIComponent(typed); } catch { /* a link that was cut short is taken as it is */ }
+  const before = history.state;
   look((byId("search").value = typed));
-  if (typed) byId("lookup").scrollIntoView();
+  if (before) return restore(before);
+  if (typed) {
+    byId("lookup").scrollIntoView();
+    byId("lookup").focus({ preventScroll: true });
+  }
 }
 
 const headers = [...document.querySelectorAll("#table th")];
@@ -119,8 +118,18 @@ function select() {
   show(0);
 }
 
+// Each step of the history keeps its view of the table.
+function restore(view) {
+  ({ column, direction } = view);
+  byId("role").value = view.role;
+  byId("significant").checked = view.significant;
+  select();
+  show(view.first);
+}
+
 function show(from) {
   const page = matching.slice((first = from), first + PAGE);
+  history.replaceState({ first, column, direction, role: byId("role").value, significant: byId("significant").checked }, "");
   byId("rows").replaceChildren(...page.map((row) => {
     const evidence = (row[SIGNIFICANT] ? "\u25CF " : "") + figure(row[EVIDENCE], 1);
     const figures = [figure(row[FREQUENCY]), percent(row[CONFIDENCE]), figure(row[LIFT], 2), evidence, figure(row[CODE], 2)];
@@ -161,5 +170,9 @@ byId("search").addEventListener("input", ({ target }) => {
 });
 byId("search").addEventListener("change", () => (typing = false));
 addEventListener("hashchange", () => { typing = false; followFragment(); });
-document.addEventListener("click", ({ target }) => target.closest("a")?.hash === location.hash && followFragment());
+document.addEventListener("click", ({ target }) => {
+  if (target.closest("a")?.hash !== location.hash) return;
+  history.replaceState(null, "");
+  followFragment();
+});
 followFragment();
