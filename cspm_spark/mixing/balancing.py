@@ -66,9 +66,12 @@ class Balancer:
         design = arcs_and_swaps(data, one, two, space, terms)
         wanted = column_sums(design, weight, len(terms))
         held, width, term, value, other = Cells.of(data.held, space, terms)
+        holder, vertices = held.parent_rows(), len(held.start) - 1
         for number, factor in enumerate(per_pair):
             leaving, arriving = (
-                np.bincount(held.take(end[world == number]).item, minlength=width)
+                np.bincount(
+                    held.item, np.bincount(end[world == number], None, vertices)[holder], width
+                )
                 for end in (data.source, data.target)
             )
             wanted -= factor * np.bincount(term, leaving[value] * arriving[other], len(terms))

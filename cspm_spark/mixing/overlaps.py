@@ -13,8 +13,8 @@ from cspm_spark.mixing.regression import Fit
 from cspm_spark.mixing.terms import Pair, Term, TermSpace
 
 _MOST_SETS, _MOST_REFINED = 100, 200  # offers in a round, and the terms that they come from
-_COMPANIONS, _RIVALS = 3, 2  # for each value
-_FEWEST_HOLDERS, _LEAST_CORRELATION = 5, 0.5
+_COMPANIONS, _RIVALS = 3, 3  # for each value
+_FEWEST_HOLDERS, _LEAST_CORRELATION = 5, 0.3
 _SAME = -1  # for the other end of a term whose two ends are alike
 
 

@@ -2,7 +2,7 @@
 
 import os
 import unicodedata
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from difflib import SequenceMatcher
 from functools import partial
@@ -329,9 +329,11 @@ def context_of(model: Model) -> mixing_text.Context:
 
     details = (model.manifest.get(MIXING) or {}).get("activity_details", ())
     columns = model.manifest["reading"]["attributes"]["columns"]
-    values = model.table("standard_table")["value"].to_pylist()
-    sizes = Counter(attribute_of(value, columns) for value in values)
-    examined = [name for name, size in sizes.items() if name and size > 1]
+    holders: dict[str, list[int]] = defaultdict(list)
+    for row in rows("standard_table"):
+        holders[attribute_of(row["value"], columns)].append(row["frequency"])
+    # What so few hold cannot have a term, and its name may be a part of a private value.
+    examined = [name for name, its in holders.items() if name and its[1:] and sum(its) >= 5]
     return mixing_text.Context(
         rows(IMPORTANCE), mixing_text.with_details(rows(ACTIVITY), details), rows(MATRIX), examined
     )
