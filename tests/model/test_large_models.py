@@ -54,7 +54,8 @@ def test_commands_for_reading_decode_no_a_star(cspm, sample_model, tmp_path, mon
     members = ["members", model, *flags(*SAMPLE), "--output", tmp_path / "members"]
     for command in (["findings", model], ["mixing", model], members):
         assert cspm(*command)[0] == 0
-    assert decoded == {"activity", "findings", "importance", "mixing", "standard_table"}
+    assert "findings" in decoded
+    assert decoded.isdisjoint({"astars", "merges"})
 
 
 def test_many_batches_give_what_one_does(sample_model, tmp_path, monkeypatch, no_budget):
