@@ -142,9 +142,8 @@ def _not_overlooked(found: list[Move], old: Model, new: Model) -> list[Move]:
 
     def has_moved(link: Link, z: float) -> bool:
         met, holders = then.share(link)
-        return met > 0.9 * holders or evidence.link_bits(link, then, now) * np.sign(
-            z
-        ) > evidence.least_bits(1)
+        bits = evidence.link_bits(link, then, now) * np.sign(z)
+        return bool(met > 0.9 * holders or bits > evidence.least_bits(1))
 
     return [
         move for move in found if move.effect not in links or has_moved(links[move.effect], move.z)

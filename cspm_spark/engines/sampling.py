@@ -52,7 +52,7 @@ class SampledVertices(NamedTuple):
 
 class VertexSample(NamedTuple):
     vertices: SampledVertices
-    totals: NDArray[Any]  # as in `Linked`
+    totals: NDArray[Any]  # as in `GraphPartition`
 
     @staticmethod
     def join(parts: Sequence["VertexSample"]) -> "VertexSample":

@@ -233,11 +233,9 @@ def for_table(own: Sequence[str], of_all: Sequence[str], options: ReadingOptions
     def fits(name: str | None) -> bool:
         return bool(name and (named(own, name) or not named([*dict.fromkeys(of_all)], name)))
 
-    ends: Sequence[str | None] = (options["src_column"], *targets_of(options)) * options[
-        "bipartite"
-    ]
+    ends = [options["src_column"], *targets_of(options)] if options["bipartite"] else []
     if targets_of(options)[1:] and all(named(own, end) for end in targets_of(options)):
-        ends = (options["src_column"],)  # one sheet is both tables
+        ends = [options["src_column"]]  # one sheet is both tables
     its_end = next((end for end in ends if end and named(own, end)), None)
     return options | {
         "id_column": options["id_column"] if fits(options["id_column"]) else its_end,

@@ -74,9 +74,8 @@ def open_run(
     if bins_from:
         earlier = as_model(bins_from, options).manifest
         cuts = earlier["reading"]["cuts"]
-        asked = {name: earlier["options"]["input"][name] for name in ("bins", "continuous")} | dict(
-            asked
-        )
+        binning = {name: earlier["options"]["input"][name] for name in ("bins", "continuous")}
+        asked = {**binning, **asked}
     placement = Placement(options["partitions"], options["search_on"], options["driver_budget"])
     given = open_graph(edges, attributes, {**asked, "engine": placement.engine(options["engine"])})
     return replace(given, mined=StoredReading(cuts=cuts)), with_defaults(Settings, asked), placement

@@ -16,13 +16,8 @@ from cspm_spark.mixing.swaps import SwapSample, shared_values
 from cspm_spark.mixing.terms import Near, Pair, Same, TermSpace
 from cspm_spark.search.objective import Z
 
-DETAILS = (
-    "unit",
-    "reach",
-    "separated",
-    "replaced",
-    "stand_in",
-)  # of a term, which the manifest holds
+# Of a term. The manifest holds them.
+DETAILS = ("unit", "reach", "separated", "replaced", "stand_in")
 
 
 class Effect(NamedTuple):

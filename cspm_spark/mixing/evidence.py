@@ -26,11 +26,8 @@ from cspm_spark.mixing.swaps import SwapSample
 from cspm_spark.search.objective import Z
 
 BITS_PER_SQUARED_Z = 1 / (2 * math.log(2))
-_FEWEST_CLUSTERS, _MOST_CLUSTERS, _CELLS = (
-    1 << 9,
-    1 << 16,
-    1 << 20,
-)  # the last, of clusters by terms
+_FEWEST_CLUSTERS, _MOST_CLUSTERS = 1 << 9, 1 << 16
+_CELLS = 1 << 20  # clusters times terms
 _BITS_PER_WITNESS, _FEW = 2.5, 10
 _TINY = 1e-30  # keeps 0 / 0 and log 0 out
 

@@ -34,9 +34,7 @@ Design = LocalPartitions[DesignRows]
 
 class _Counting(NamedTuple):
     terms: int
-    others: (
-        CsrLists  # by a source's value: the values of a target with which it counts in some term
-    )
+    others: CsrLists  # by a source's value: the target's values with which some term counts it
     term: Ids  # for each of those
     attribute: Ints  # by value: its attribute if it has a place, or else -1
     place: Floats

@@ -20,12 +20,8 @@ from cspm_spark.model.model import Model
 
 FAINT_BITS = 5  # a count with less evidence may be chance
 MOST_ROWS, MOST_SHARES, _MOST_MATRICES, _MOST_TICKS, _MOST_POINTS = 20, 10, 6, 6, 400
-SHADE_STEPS = (
-    1.25,
-    2,
-    4,
-    10,
-)  # of observed over expected, or its inverse, at which the colour deepens
+# Of observed over expected, or its inverse, at which the colour deepens.
+SHADE_STEPS = (1.25, 2, 4, 10)
 
 
 def shade(found: int, expected: float) -> int:

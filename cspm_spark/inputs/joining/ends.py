@@ -47,10 +47,8 @@ def check_ends(table: InputTable, known: Frame, steps: Sequence[str]) -> None:
         )
     if source.format == "json" and not table.options["edges_format"]:
         sample = source.peek(ends, table.spark).fold("try the edges", _first_rows, min) or []
-        if (
-            min(_shares(sample, known_among(known, {c for row in sample for c in row})), default=1)
-            < 0.5
-        ):
+        met = known_among(known, {cell for row in sample for cell in row})
+        if min(_shares(sample, met), default=1) < 0.5:
             raise _unknown_ends(
                 source,
                 sample,
